@@ -1,0 +1,1 @@
+"""Drivers, device profiles and microcontroller firmware."""

@@ -1,0 +1,1 @@
+"""The cloud side: scheme files, flows, scheduling, forecasts, the service and its pages."""

@@ -1,0 +1,1 @@
+"""One question: what flows, and what power, in this state?"""

@@ -1,0 +1,1 @@
+"""Pure: a scheme, its flows and its levels in, a plan out."""

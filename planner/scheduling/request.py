@@ -1,0 +1,47 @@
+"""What the scheduler is asked."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from planner.scheme.model import State
+
+
+@dataclass(frozen=True)
+class Hold:
+    """A device that is not the plan's to choose for a while: overridden, failed, or on a node that is out of reach."""
+
+    device: str
+    start_s: int
+    end_s: int
+    is_on: bool
+
+
+@dataclass(frozen=True)
+class Situation:
+    """How things stand at the start of the horizon."""
+
+    volumes_m3: Mapping[str, float]
+    on: State | None = None
+    """The devices that are on now. None: unknown, so that any may start in either position."""
+    held_s: Mapping[str, float] = field(default_factory=dict)
+    """How long each device has been as it is. Absent: long enough."""
+    starts_today: Mapping[str, int] = field(default_factory=dict)
+    """Pump starts since local midnight."""
+    holds: tuple[Hold, ...] = ()
+    doubtful: frozenset[str] = frozenset()
+    """Tanks whose valves may shut unasked. They are never a running pump's only path."""
+    out_of_service: frozenset[str] = frozenset()
+    """Tanks that get nothing and do not count in anyone's share."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    time_limit_s: float | None = None
+    """The best plan so far is returned when it runs out."""
+    seed: int = 0
+    effort: float = 1.0
+    """Scales the search's fixed amount of work. Unlike the time limit, it gives the same plan on any machine."""
+    workers: int = 1
+    """Processes to search in. The plan does not depend on it unless the time limit cuts in."""
+    min_open_valves: int = 1
+    """Prefer that a running pump has this many paths, so that one tank closing at full cannot dead-head it."""

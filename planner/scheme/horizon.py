@@ -1,0 +1,127 @@
+"""A stretch of time, cut wherever the draw, the price or the supply changes."""
+
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
+from typing import Self
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from planner.arrays import Bools, Floats, Ints
+from planner.scheme.model import DAY_S, Scheme, Tank
+
+_CLOCK_CHANGE_GRID_S = 900  # every zone changes its clocks on a quarter hour of UTC
+
+
+@dataclass(frozen=True, eq=False)
+class Horizon:
+    edges_s: Floats
+    """From 0 to the length; one more than there are periods."""
+    price_per_kwh: Floats
+    may_supply: Bools
+    draw_lps: Floats
+    """[period, tank]. A tank with no pattern draws evenly."""
+    start_clock_s: int = 0
+    end_clock_s: int = 0
+    """The local time of day at either end."""
+
+    @property
+    def length_s(self) -> int:
+        return round(self.edges_s[-1])
+
+    def period_at(self, time_s: Floats) -> Ints:
+        return np.clip(np.searchsorted(self.edges_s, time_s, side="right") - 1, 0, len(self.edges_s) - 2)
+
+    def drawn_m3(self, time_s: Floats) -> Floats:
+        """[time, tank]: the volume drawn since the start."""
+        by_period = self.draw_lps * np.diff(self.edges_s)[:, None]
+        before = np.cumsum(by_period, axis=0) - by_period
+        period = self.period_at(time_s)
+        drawn: Floats = (before[period] + self.draw_lps[period] * (time_s - self.edges_s[period])[:, None]) / 1000
+        return drawn
+
+    def cut_at(self, times_s: Floats) -> Self:
+        """The same horizon with more edges."""
+        edges_s = np.union1d(self.edges_s, np.clip(times_s, 0, self.edges_s[-1]))
+        period = self.period_at(edges_s[:-1])
+        return replace(
+            self,
+            edges_s=edges_s,
+            price_per_kwh=self.price_per_kwh[period],
+            may_supply=self.may_supply[period],
+            draw_lps=self.draw_lps[period],
+        )
+
+    def without_supply(self, start_s: float, end_s: float) -> Self:
+        """With a power cut."""
+        cut = self.cut_at(np.array([start_s, end_s], float))
+        return replace(cut, may_supply=cut.may_supply & ~cut._within(start_s, end_s))
+
+    def with_draw(
+        self, tank_index: int, start_s: float, end_s: float, *, scale: float = 1, extra_lps: float = 0
+    ) -> Self:
+        """With one tank's draw scaled, then raised, for a while."""
+        cut = self.cut_at(np.array([start_s, end_s], float))
+        within = cut._within(start_s, end_s)
+        cut.draw_lps[within, tank_index] = cut.draw_lps[within, tank_index] * scale + extra_lps
+        return cut
+
+    def _within(self, start_s: float, end_s: float) -> Bools:
+        return (self.edges_s[:-1] >= start_s) & (self.edges_s[:-1] < end_s)
+
+
+def nominal_day(scheme: Scheme) -> Horizon:
+    """The 24 hours from midnight that the scheme file describes."""
+    edges_s = _clock_edges_s(scheme)
+    return _horizon(scheme, edges_s, (edges_s[:-1] + edges_s[1:]) / 2)
+
+
+def horizon_between(scheme: Scheme, start: datetime, end: datetime) -> Horizon:
+    """Real time between two aware moments, following the scheme's local clock through any change of it."""
+    zone = ZoneInfo(scheme.timezone)
+    start = start.astimezone(UTC).replace(microsecond=0)
+    length_s = int((end.astimezone(UTC) - start).total_seconds())
+
+    def clock_s(time_s: int) -> int:
+        local = (start + timedelta(seconds=time_s)).astimezone(zone)
+        return local.hour * 3600 + local.minute * 60 + local.second
+
+    grid_s = [0, *range(-int(start.timestamp()) % _CLOCK_CHANGE_GRID_S, length_s, _CLOCK_CHANGE_GRID_S)]
+    offsets_s = np.array([(clock_s(time_s) - time_s) % DAY_S for time_s in grid_s])
+    changes = np.flatnonzero(np.diff(offsets_s, prepend=-1))
+    spans_s = np.array([*(grid_s[i] for i in changes), length_s], float)
+    days_s = DAY_S * np.arange(length_s // DAY_S + 2)
+    clock_edges_s = (_clock_edges_s(scheme)[None, :] + days_s[:, None]).ravel()
+    edges_s = spans_s
+    for offset_s, from_s, to_s in zip(offsets_s[changes], spans_s[:-1], spans_s[1:], strict=True):
+        edges_s = np.union1d(edges_s, np.clip(clock_edges_s - offset_s, from_s, to_s))
+    middles_s = (edges_s[:-1] + edges_s[1:]) / 2
+    clocks_s = (middles_s + offsets_s[changes][np.searchsorted(spans_s, middles_s) - 1]) % DAY_S
+    return replace(_horizon(scheme, edges_s, clocks_s), start_clock_s=clock_s(0), end_clock_s=clock_s(length_s))
+
+
+def _clock_edges_s(scheme: Scheme) -> Floats:
+    edges_s: list[float] = [0, DAY_S, *(band.from_s for band in scheme.tariff)]
+    edges_s += [edge for window in scheme.supply for edge in (window.from_s, window.to_s)]
+    for steps in {len(tank.pattern) for tank in scheme.tanks if tank.pattern}:
+        edges_s += [DAY_S * step / steps for step in range(steps)]
+    return np.unique(np.round(edges_s, 6)).astype(float)
+
+
+def _horizon(scheme: Scheme, edges_s: Floats, clocks_s: Floats) -> Horizon:
+    bands = sorted(scheme.tariff, key=lambda band: band.from_s)
+    prices = np.array([band.price_per_kwh for band in bands] or [1.0], float)
+    # Index -1, before the first band, is the last band: it wraps at midnight.
+    price_per_kwh = prices[np.searchsorted([band.from_s for band in bands], clocks_s, side="right") - 1]
+    may_supply = np.full(len(clocks_s), not scheme.supply)
+    for window in scheme.supply:
+        may_supply |= (clocks_s - window.from_s) % DAY_S < ((window.to_s - window.from_s) % DAY_S or DAY_S)
+    draw_lps = np.column_stack([_draw_lps(tank, clocks_s) for tank in scheme.tanks])
+    return Horizon(edges_s, price_per_kwh, may_supply, draw_lps)
+
+
+def _draw_lps(tank: Tank, clocks_s: Floats) -> Floats:
+    pattern = np.array(tank.pattern or [1.0], float)
+    ratios = pattern[(clocks_s * len(pattern) / DAY_S).astype(int)] / (pattern.mean() or 1.0)
+    draw_lps: Floats = ratios * tank.daily_demand_m3 * 1000 / DAY_S
+    return draw_lps

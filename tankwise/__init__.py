@@ -1,0 +1,1 @@
+"""Plans and runs the pumps and valves of a rural water scheme."""

@@ -1,0 +1,69 @@
+"""The command line. Only the chosen command is imported, so that a node never loads the planner."""
+
+import argparse
+import importlib
+import importlib.util
+import io
+import os
+import sys
+import time
+from collections.abc import Sequence
+
+from userfiles.errors import InputError
+
+COMMANDS = {
+    "demo": "run a whole simulated scheme on this machine",
+    "init": "draft a scheme from an EPANET network or a spreadsheet of tanks",
+    "plan": "plan a day for a scheme or an EPANET network",
+    "simulate": "run a scheme for days or weeks in virtual time",
+    "survey": "measure the flows of a scheme's states",
+    "forecast": "forecast demand from a file of history",
+    "serve": "run the planning service and its web page",
+    "worker": "run planning jobs for services that share a PostgreSQL database",
+    "user": "manage the people and tokens that may use the web page and API",
+    "db": "back up, restore or move the service's database",
+    "enroll": "make a node's bundle and the broker's entries",
+    "keys": "rotate keys or revoke a node",
+    "agent": "run a node at a tank or pump house",
+    "probe": "show a node's live readings and diagnose its devices",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    started_s = time.monotonic()
+    words = list(sys.argv[1:] if argv is None else argv)
+    # Our matrices are small: BLAS threads only slow the start and fight the solver for cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a name in any script must not crash an old console
+    try:
+        args = _parser(words[0] if words else None).parse_args(words, argparse.Namespace(started_s=started_s))
+        return int(args.run(args))
+    except InputError as error:
+        print(error, file=sys.stderr)
+        return 2
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except KeyboardInterrupt:
+        return 130
+
+
+def _parser(chosen: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="tankwise", description="Plans and runs the pumps and valves of a rural water scheme."
+    )
+    if chosen == "--version":
+        from importlib.metadata import version
+
+        parser.add_argument("--version", action="version", version=f"tankwise {version('tankwise')}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        if importlib.util.find_spec(f"tankwise.commands.{name}") is None:
+            continue
+        command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        if name == chosen:
+            module = importlib.import_module(f"tankwise.commands.{name}")
+            module.configure(command)
+            command.set_defaults(run=module.run)
+    return parser

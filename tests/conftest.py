@@ -1,0 +1,26 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support.mosquitto import Mosquitto
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=50, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("TANKWISE_NO_SKIPS"):
+        report.outcome, report.longrepr = "failed", f"nothing may skip here: {report.longrepr}"
+    return report
+
+
+@pytest.fixture
+def mosquitto(tmp_path):
+    """A running broker on loopback that lets anyone in."""
+    with Mosquitto(tmp_path / "mosquitto") as broker:
+        yield broker
