@@ -1,0 +1,108 @@
+"""Messages to and from MQTT packets. A payload is a line of JSON; on the downlink, a line follows for each signature."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
+
+from pydantic import ValidationError
+
+from agent.protocol.base import Message
+from agent.protocol.downlink import Command, Downlink, KeySet, Receipt, TimeAnswer, Timeline
+from agent.protocol.signing import SigningKey, is_signed
+from agent.protocol.topics import Address, Channel, parse_topic
+from agent.protocol.uplink import Ack, Backlog, Status, Telemetry, TimeRequest, Uplink
+
+MOST_UPLINK_BYTES = 64 * 1024
+MOST_DOWNLINK_BYTES = 256 * 1024
+MOST_SIGNATURES = 8
+
+_DOWNLINK: dict[Channel, type[Downlink]] = {
+    Channel.TIMELINE: Timeline,
+    Channel.COMMAND: Command,
+    Channel.KEYS: KeySet,
+    Channel.RECEIPT: Receipt,
+    Channel.TIME_ANSWER: TimeAnswer,
+}
+_UPLINK: dict[Channel, type[Uplink]] = {
+    Channel.STATUS: Status,
+    Channel.ACK: Ack,
+    Channel.LIVE: Telemetry,
+    Channel.BACKLOG: Backlog,
+    Channel.TIME_REQUEST: TimeRequest,
+}
+_CHANNELS: dict[type[Message], Channel] = {model: channel for channel, model in [*_DOWNLINK.items(), *_UPLINK.items()]}
+# Only retained messages use QoS 1. The rest are repeated end to end until answered, so a PUBACK would be wasted bytes.
+_RETAINED = (Timeline, KeySet, Status)
+
+M = TypeVar("M", bound=Message)
+
+
+class BadMessage(Exception):
+    """To be logged and ignored."""
+
+
+class Packet(NamedTuple):
+    topic: str
+    payload: bytes
+    qos: int = 0
+    retain: bool = False
+
+
+def encode_uplink(address: Address, message: Uplink) -> Packet:
+    return _packet(address, message, ())
+
+
+def encode_downlink(address: Address, message: Downlink, keys: Sequence[SigningKey]) -> Packet:
+    """Signed by each of `keys`: during a rotation, give both the old and the new."""
+    return _packet(address, message, keys)
+
+
+def decode_uplink(topic: str, payload: bytes) -> tuple[Address, Uplink]:
+    parsed = parse_topic(topic)
+    if parsed is None or parsed[1] not in _UPLINK:
+        raise BadMessage("not a topic that nodes publish on")
+    _check_size(payload, MOST_UPLINK_BYTES)
+    model: type[Uplink] = _UPLINK[parsed[1]]
+    return parsed[0], _parse(model, payload)
+
+
+def decode_downlink(address: Address, topic: str, payload: bytes, public_keys: Sequence[str]) -> Downlink:
+    """Nothing is parsed until a signature has been checked."""
+    channel = topic.removeprefix(f"{address.prefix}/")
+    if channel == topic or channel not in _DOWNLINK:
+        raise BadMessage("not a topic that this node reads")
+    _check_size(payload, MOST_DOWNLINK_BYTES)
+    body, *signatures = payload.split(b"\n", MOST_SIGNATURES)
+    if not any(is_signed(_signed_part(topic, body), signature, public_keys) for signature in signatures):
+        raise BadMessage("not signed for this node by a trusted key")
+    model: type[Downlink] = _DOWNLINK[Channel(channel)]
+    return _parse(model, body)
+
+
+def _packet(address: Address, message: Message, keys: Sequence[SigningKey]) -> Packet:
+    topic = address.topic(_CHANNELS[type(message)])
+    body = message.model_dump_json(exclude_none=True, exclude=_empty_lists(message)).encode()
+    is_retained = isinstance(message, _RETAINED)
+    payload = b"\n".join([body, *(key.sign(_signed_part(topic, body)) for key in keys)])
+    return Packet(topic, payload, int(is_retained), is_retained)
+
+
+def _empty_lists(message: Message) -> set[str] | None:
+    return {"events"} if isinstance(message, Telemetry) and not message.events else None
+
+
+def _signed_part(topic: str, body: bytes) -> bytes:
+    return topic.encode() + b"\n" + body
+
+
+def _check_size(payload: bytes, most: int) -> None:
+    if len(payload) > most:
+        raise BadMessage(f"{len(payload)} bytes is over the limit of {most}")
+
+
+def _parse(model: type[M], body: bytes) -> M:
+    try:
+        return model.model_validate_json(body)
+    except ValidationError as error:
+        first = error.errors(include_input=False)[0]
+        place = ".".join(str(part) for part in (model.__name__, *first["loc"]))
+        raise BadMessage(f"{place}: {first['msg']}"[:200]) from None
