@@ -1,0 +1,128 @@
+"""scheme.toml in, a checked Scheme out."""
+
+import math
+import zoneinfo
+from pathlib import Path
+
+from planner.scheme.form import SchemeForm
+from planner.scheme.model import Limits, Pump, Scheme, SupplyWindow, Tank, TariffBand
+from planner.scheme.names import id_key
+from userfiles.errors import InputError, suggest
+from userfiles.text import MEGABYTE, tidy
+from userfiles.toml import TomlFile
+
+MAX_SCHEME_BYTES = 2 * MEGABYTE
+
+
+def load_scheme(path: Path) -> Scheme:
+    """The file that [flows] names is read later, by `load_flows`: a scheme that awaits its survey has none yet."""
+    file = TomlFile(path, MAX_SCHEME_BYTES)
+    form = file.checked(SchemeForm)
+    for check in (_check_flows, _check_ids, _check_valves, _check_patterns, _check_levels, _check_tariff):
+        check(file, form)
+    limits = form.limits
+    return Scheme(
+        name=tidy(form.name or path.stem),
+        tanks=tuple(
+            Tank(
+                **tank.model_dump(exclude={"pattern"}),
+                pattern=tuple(form.patterns[tank.pattern]) if tank.pattern else None,
+            )
+            for tank in form.tanks
+        ),
+        pumps=tuple(Pump(pump.id) for pump in form.pumps),
+        timezone=_timezone(file, form.timezone),
+        objective=form.objective or ("cost" if form.pumps else "time"),
+        limits=Limits(
+            min_slot_s=_whole_seconds(limits.min_slot_minutes),
+            min_valve_s=_whole_seconds(limits.min_valve_minutes),
+            min_pump_s=_whole_seconds(limits.min_pump_minutes),
+            max_pump_starts=limits.max_pump_starts,
+            min_level=limits.min_level,
+            max_level=limits.max_level,
+        ),
+        tariff=tuple(TariffBand(band.from_s, band.price) for band in sorted(form.tariff, key=lambda band: band.from_s)),
+        supply=tuple(SupplyWindow(window.from_s, window.to_s) for window in form.supply),
+        table=_beside(path, form.flows.table),
+        network=_beside(path, form.flows.network),
+    )
+
+
+def _whole_seconds(minutes: float) -> int:
+    return math.ceil(round(minutes * 60, 6))
+
+
+def _beside(path: Path, name: str | None) -> Path | None:
+    return path.parent / name.replace("\\", "/") if name else None
+
+
+def _timezone(file: TomlFile, name: str) -> str:
+    try:
+        zoneinfo.ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        remedy = suggest(name, sorted(zoneinfo.available_timezones()))
+        remedy = remedy if remedy.startswith("Did") else 'Give a region and a city, such as "Asia/Kolkata".'
+        raise InputError(file.place("timezone"), f'"{name}" is not a known time zone', remedy) from None
+    return name
+
+
+def _check_flows(file: TomlFile, form: SchemeForm) -> None:
+    if bool(form.flows.table) == bool(form.flows.network):
+        cause = "it names both a table and a network" if form.flows.table else "it names no file"
+        raise InputError(file.place("flows"), cause, 'Give either table = "states.csv" or network = "network.inp".')
+
+
+def _check_ids(file: TomlFile, form: SchemeForm) -> None:
+    seen: dict[str, str] = {}
+    for kind, devices in (("pumps", form.pumps), ("tanks", form.tanks)):
+        for index, device in enumerate(devices):
+            if (key := id_key(device.id)) in seen:
+                remedy = "Give every pump and tank an id of its own, differing by more than letter case."
+                raise InputError(file.place(kind, index, "id"), f'the id "{seen[key]}" is used twice', remedy)
+            seen[key] = device.id
+
+
+def _check_valves(file: TomlFile, form: SchemeForm) -> None:
+    if not form.flows.network:
+        return
+    owners = {pump.id: pump.id for pump in form.pumps}
+    for index, tank in enumerate(form.tanks):
+        if tank.valve is None:
+            remedy = f'Add valve = "..." with the link of {form.flows.network} that is its inlet.'
+            raise InputError(file.place("tanks", index), f'tank "{tank.id}" names no valve', remedy)
+        if owners.setdefault(tank.valve, tank.id) != tank.id:
+            cause = f'the link "{tank.valve}" already belongs to "{owners[tank.valve]}"'
+            raise InputError(file.place("tanks", index, "valve"), cause, "Give each tank an inlet link of its own.")
+
+
+def _check_patterns(file: TomlFile, form: SchemeForm) -> None:
+    for index, tank in enumerate(form.tanks):
+        if tank.pattern is None:
+            continue
+        if tank.pattern not in form.patterns:
+            cause = f'tank "{tank.id}" has the pattern "{tank.pattern}", which is not under [patterns]'
+            remedy = suggest(tank.pattern, form.patterns) if form.patterns else "Add it there, or remove this line."
+            raise InputError(file.place("tanks", index, "pattern"), cause, remedy)
+        if tank.daily_demand_m3 and not any(form.patterns[tank.pattern]):
+            cause = f'every step is 0, so "{tank.id}" could never draw its demand'
+            raise InputError(file.place("patterns", tank.pattern), cause, "Make at least one step more than 0.")
+
+
+def _check_levels(file: TomlFile, form: SchemeForm) -> None:
+    limits = form.limits
+    ranges: list[tuple[tuple[str | int, ...], float, float]] = [(("limits",), limits.min_level, limits.max_level)]
+    for index, tank in enumerate(form.tanks):
+        low = limits.min_level if tank.min_level is None else tank.min_level
+        ranges.append((("tanks", index), low, limits.max_level if tank.max_level is None else tank.max_level))
+    for keys, low, high in ranges:
+        if low >= high:
+            cause = f"min_level {low:g} is not below max_level {high:g}"
+            raise InputError(file.place(*keys, "min_level"), cause, "Leave a working range between them.")
+
+
+def _check_tariff(file: TomlFile, form: SchemeForm) -> None:
+    starts = [band.from_s for band in form.tariff]
+    for index, start in enumerate(starts):
+        if start in starts[:index]:
+            cause = "an earlier band starts at the same time"
+            raise InputError(file.place("tariff", index, "from"), cause, "Remove one of them, or change its time.")

@@ -1,0 +1,48 @@
+"""Units as people write them in the names of columns."""
+
+import re
+import unicodedata
+from collections.abc import Mapping
+
+_M3 = {
+    **dict.fromkeys(("m3", "cum", "cbm", "kl", "kilolitres", "kiloliters", "cubicmetres", "cubicmeters"), 1.0),
+    **dict.fromkeys(("l", "lt", "ltr", "ltrs", "lit", "litre", "litres", "liter", "liters"), 0.001),
+    **dict.fromkeys(("lakhl", "lakhlitres", "lakhliters"), 100.0),
+    "ml": 1000.0,
+}
+_SECONDS = {"s": 1, "sec": 1, "second": 1, "min": 60, "minute": 60, "h": 3600, "hr": 3600, "hour": 3600}
+_SECONDS |= {"d": 86_400, "day": 86_400}
+
+VOLUME_M3: Mapping[str, float] = _M3
+FLOW_LPS: Mapping[str, float] = {
+    **{
+        f"{volume}{per}{time}": m3 * 1000 / seconds
+        for volume, m3 in _M3.items()
+        for time, seconds in _SECONDS.items()
+        for per in ("", "p", "per")
+    },
+    "lpm": 1 / 60,
+    "cmh": 1 / 3.6,
+    "cmd": 1 / 86.4,
+    "cumec": 1000.0,
+    "gpm": 3.785411784 / 60,
+}
+POWER_KW: Mapping[str, float] = {"kw": 1.0, "w": 0.001, "hp": 0.7457}
+PERCENT: Mapping[str, float] = dict.fromkeys(("%", "percent", "pct", "%full"), 0.01)
+
+
+def fold(name: str) -> str:
+    """What is left of a column's name without its case, spaces and punctuation."""
+    return re.sub(r"[\s_\-./()\[\]^:,*#]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def split_unit(heading: str, units: Mapping[str, float]) -> tuple[str, float | None]:
+    """`("T1", 1/3.6)` from "T1 (m3/h)" or "T1_m3_h". The factor is None when the heading ends in none of `units`."""
+    for gap in re.finditer(r"[\s_\-(\[,:]+|(?=%)", heading):
+        if (factor := units.get(fold(heading[gap.end() :]))) is not None and gap.start():
+            return heading[: gap.start()].removesuffix(" in"), factor
+    return heading, None
+
+
+def is_unit(text: str) -> bool:
+    return any(fold(text) in units for units in (FLOW_LPS, VOLUME_M3, POWER_KW, PERCENT))
