@@ -30,7 +30,9 @@ class BrokerSettings(BaseModel):
     allow_plain: bool = False
     keepalive_s: Annotated[int, Field(ge=1, le=3600)] = 150
     timeout_s: Annotated[float, Field(gt=0, le=600)] = 30.0
-    """How long the broker may take to answer. Both are real seconds, even on a fast clock."""
+    """How long the broker may take to answer."""
+    longest_retry_s: Annotated[float, Field(gt=0, le=3600)] = 120.0
+    """The longest pause between attempts to connect. All three are real seconds, even on a fast clock."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -79,10 +81,9 @@ class Connector:
             clean_session=True,
         )
 
-
-def reconnect_delay_s(failures: int, longest_s: float = 120.0) -> float:
-    """Doubles with each failure, with jitter so that a district's nodes do not all return in the same second."""
-    return min(longest_s, 2.0 ** min(failures, 20)) * random.uniform(0.5, 1.0)
+    def retry_delay_s(self, failures: int) -> float:
+        """Doubles with each failure, with jitter so that a district's nodes do not all return in the same second."""
+        return min(self.settings.longest_retry_s, 2.0 ** min(failures, 20)) * random.uniform(0.5, 1.0)
 
 
 def _tls_context(settings: BrokerSettings) -> ssl.SSLContext:

@@ -1,4 +1,4 @@
-"""Messages to and from MQTT packets. A payload is a line of JSON; on the downlink, a line follows for each signature."""
+"""Messages to and from MQTT packets: a line of JSON and, on the downlink, a further line for each signature."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
