@@ -3,11 +3,31 @@
 from planner.flows.base import Flows
 from planner.flows.table import TableFlows
 from planner.scheme.model import Scheme
+from userfiles.errors import InputError
+
+# EPANET and the fitted model are imported only when they are used: they would slow every command's start.
 
 
 def load_flows(scheme: Scheme) -> Flows:
-    if scheme.table:
-        return TableFlows.read(scheme.table, scheme)
-    from planner.flows.network import NetworkFlows  # a scheme with a table need not load EPANET
+    return load_flows_and_notices(scheme)[0]
 
-    return NetworkFlows(scheme)
+
+def load_flows_and_notices(scheme: Scheme) -> tuple[Flows, tuple[str, ...]]:
+    """The notices tell the user how the file was read, where that may surprise them."""
+    if scheme.network:
+        from planner.flows.network import NetworkFlows
+
+        network = NetworkFlows(scheme.network, scheme)
+        return network, network.notices
+    if scheme.table is None:
+        remedy = 'Add [flows] with table = "states.csv" or network = "network.inp". `tankwise survey` measures a table.'
+        raise InputError(scheme.path or scheme.name, "the scheme names no source of flows", remedy)
+    table = TableFlows.read(scheme.table, scheme)
+    notices = []
+    if scheme.pumps and scheme.objective == "cost" and not any(flow.power_kw for flow in table.states.values()):
+        notices.append(f'{scheme.table.name} gives no power, so pumping costs nothing. Add a "power_kw" column.')
+    if scheme.predict:
+        from planner.flows.learned.predicted import predict_missing
+
+        return predict_missing(scheme, table), tuple(notices)
+    return table, tuple(notices)

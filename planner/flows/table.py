@@ -83,9 +83,10 @@ class _StateReader:
             raise table.missing("on")
         self._on_column = on_column
         self._power = table.measure(("power", "pump power"), POWER_KW)
-        if self._power is None and (odd := [name for name in table.header if re.match(r"(?i)pow|kw$", name)]):
-            if not self._ids.find(split_unit(odd[0], FLOW_LPS)[0]):
-                raise InputError(table.place(), f'the column "{odd[0]}" is not understood', 'Name it "power_kw".')
+        for heading in () if self._power else table.header:
+            # Passing over it would make pumping look free.
+            if re.match(r"(?i)pow|kw$", heading) and split_unit(heading, FLOW_LPS)[1] is None:
+                raise InputError(table.place(), f'the column "{heading}" is not understood', 'Name it "power_kw".')
         self._inflows = self._inflow_columns()
 
     def _inflow_columns(self) -> list[tuple[int, float]]:

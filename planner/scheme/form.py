@@ -56,6 +56,8 @@ class _Form(BaseModel):
 class FlowsForm(_Form):
     table: str | None = None
     network: str | None = None
+    predict: bool = False
+    shared_pipes: list[Annotated[list[Id], Field(min_length=2)]] = Field([], max_length=MAX_TANKS)
 
 
 class LimitsForm(_Form):
@@ -98,7 +100,7 @@ class SchemeForm(_Form):
     name: Annotated[str, Field(min_length=1, max_length=200)] | None = None
     timezone: str = "UTC"
     objective: Literal["cost", "time"] | None = None
-    flows: FlowsForm
+    flows: FlowsForm = Field(default_factory=FlowsForm)
     limits: LimitsForm = Field(default_factory=LimitsForm)
     patterns: dict[Id, Pattern] = {}
     tariff: list[BandForm] = Field([], max_length=MAX_BANDS)

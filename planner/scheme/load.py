@@ -45,6 +45,9 @@ def load_scheme(path: Path) -> Scheme:
         supply=tuple(SupplyWindow(window.from_s, window.to_s) for window in form.supply),
         table=_beside(path, form.flows.table),
         network=_beside(path, form.flows.network),
+        predict=form.flows.predict,
+        shared_pipes=tuple(map(frozenset, form.flows.shared_pipes)),
+        path=path,
     )
 
 
@@ -67,9 +70,15 @@ def _timezone(file: TomlFile, name: str) -> str:
 
 
 def _check_flows(file: TomlFile, form: SchemeForm) -> None:
-    if bool(form.flows.table) == bool(form.flows.network):
-        cause = "it names both a table and a network" if form.flows.table else "it names no file"
-        raise InputError(file.place("flows"), cause, 'Give either table = "states.csv" or network = "network.inp".')
+    flows = form.flows
+    if flows.table and flows.network:
+        raise InputError(file.place("flows"), "it names both a table and a network", "Keep one of them.")
+    if flows.predict and not flows.table:
+        raise InputError(file.place("flows", "predict"), "only a table's flows can be predicted", "Remove this line.")
+    tanks = [tank.id for tank in form.tanks]
+    for name in (name for pipe in flows.shared_pipes for name in pipe):
+        if name not in tanks:
+            raise InputError(file.place("flows", "shared_pipes"), f'there is no tank "{name}"', suggest(name, tanks))
 
 
 def _check_ids(file: TomlFile, form: SchemeForm) -> None:

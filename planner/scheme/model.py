@@ -70,6 +70,12 @@ class Scheme:
     supply: tuple[SupplyWindow, ...] = ()
     table: Path | None = None
     network: Path | None = None
+    predict: bool = False
+    """States that the table lacks get their flows from a model fitted to it."""
+    shared_pipes: tuple[frozenset[str], ...] = ()
+    """For each stretch of main that is known, the tanks beyond it."""
+    path: Path | None = field(default=None, compare=False)
+    """The file that it was read from."""
 
     @cached_property
     def tank_ids(self) -> tuple[str, ...]:

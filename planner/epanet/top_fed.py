@@ -1,0 +1,108 @@
+"""A scheme's network, made into one whose flows depend only on which pumps and valves are on."""
+
+from pathlib import Path
+
+from planner.epanet.edits import listing, make_outlet, release_links, remove_demands
+from planner.epanet.graph import Graph
+from planner.epanet.inp import Inp, read_inp
+from planner.epanet.project import Project
+from planner.scheme.model import Scheme
+from userfiles.errors import InputError, suggest
+
+
+def top_fed_network(path: Path, scheme: Scheme) -> tuple[Inp, list[int]]:
+    """The network, and for each tank +1 or -1: whether its valve is drawn towards it or away from it."""
+    valves = {tank.valve or "": tank.id for tank in scheme.tanks}
+    inp = read_inp(path, [*valves, *scheme.pump_ids])
+    Project(inp).close()  # its errors name the lines as they stand in the file
+    _check_links(inp, scheme, Graph(inp))
+    release_links(inp, {*valves, *scheme.pump_ids})
+    # EPANET refuses to switch a check valve. NetworkFlows lets no inlet run backwards in any case.
+    inp.sections["PIPES"] = [
+        line._replace(words=line.words[:-1])
+        if line.id in valves and line.words[-1].upper() in ("CV", "CLOSED")
+        else line
+        for line in inp.sections["PIPES"]
+    ]
+    graph = Graph(inp)
+    if others := sorted(graph.pumps - {*valves, *scheme.pump_ids}):
+        inp.notices.append(f"The pumps {listing(others)} are not in the scheme: they stay as drawn, at no cost.")
+    if throttles := [line.id for line in inp.lines("VALVES") if line.id in valves and line.keyword(4) != "TCV"]:
+        inp.notices.append(
+            f"The control valves {listing(throttles)} are inlets, so they are fully open when on. "
+            "To keep a setting, name a pipe beside the valve as the inlet."
+        )
+    signs = [_direction(graph, valve, tank, valves) for valve, tank in valves.items()]
+    _make_outlets(inp, graph, valves, [graph.ends[valve][sign > 0] for valve, sign in zip(valves, signs, strict=True)])
+    drop_cut_off_demands(inp)
+    return inp, signs
+
+
+def drop_cut_off_demands(inp: Inp) -> None:
+    """EPANET would deliver them through the closed link, at an impossible pressure."""
+    graph = Graph(inp)
+    if cut_off := sorted(graph.consumers - set(graph.reach(graph.stores, without=graph.closed))):
+        remove_demands(inp, cut_off)
+        inp.notices.append(f"The demand at {listing(cut_off)} is unserved: a closed link cuts it off from all water.")
+
+
+def _check_links(inp: Inp, scheme: Scheme, graph: Graph) -> None:
+    for tank in scheme.tanks:
+        if tank.valve not in graph.ends:
+            cause = f'the scheme\'s tank "{tank.id}" has the valve "{tank.valve}", but there is no such link'
+            raise InputError(inp.path, cause, suggest(tank.valve or "", graph.ends))
+    for pump in scheme.pump_ids:
+        if pump not in graph.pumps:
+            cause = f'the scheme has the pump "{pump}", but there is none of that id under [PUMPS]'
+            raise InputError(inp.path, cause, suggest(pump, sorted(graph.pumps)))
+
+
+def _direction(graph: Graph, valve: str, tank: str, valves: dict[str, str]) -> int:
+    """The tank's side of the valve is the one with the tank's id, or else the one that is no part of the main."""
+
+    def is_tank_side(node: str) -> tuple[bool, bool]:
+        side = _side(graph, node, valves)
+        links = {link for node in side if node not in graph.stores for link in graph.links_at[node]} - {valve}
+        is_branch = links.isdisjoint(valves) and links.isdisjoint(graph.pumps)
+        return tank in side and is_branch, is_branch
+
+    start, end = graph.ends[valve]
+    # A source feeding several valves directly looks like a branch too, unless its other links are counted.
+    is_source = start in graph.stores and sum(link in valves for link in graph.links_at[start]) > 1
+    return -1 if not is_source and is_tank_side(start) > is_tank_side(end) else 1
+
+
+def _side(graph: Graph, node: str, valves: dict[str, str]) -> list[str]:
+    """The nodes from a valve's end up to the first tank or reservoir on each path, nearest first."""
+    if node in graph.stores:
+        return [node]
+    return list(graph.reach([node], without={*valves, *graph.pumps, *graph.closed}, stop_at=graph.stores))
+
+
+def _make_outlets(inp: Inp, graph: Graph, valves: dict[str, str], mouths: list[str]) -> None:
+    nodes = {line.id: line for line in inp.lines("JUNCTIONS", "TANKS")}
+    main_ends = {graph.across(valve, mouth) for valve, mouth in zip(valves, mouths, strict=True)}
+    made, drawn_beyond = [], set[str]()
+    for (valve, tank), mouth in zip(valves.items(), mouths, strict=True):
+        side = _side(graph, mouth, valves)
+        outlets = [node for node in side if node in graph.stores] or [node for node in side if node in graph.consumers]
+        if not outlets:
+            cause = f'no tank, reservoir or demand lies beyond "{valve}", the valve of "{tank}"'
+            raise InputError(inp.path, cause, "Name the link that feeds the tank, or draw the tank beyond it.")
+        outlet = tank if tank in outlets else outlets[0]
+        if line := nodes.pop(outlet, None):
+            has_levels = outlet in graph.tanks and len(line.words) > 4
+            make_outlet(inp, outlet, float(line.words[1]) + (float(line.words[4]) if has_levels else 0))
+            made.append(outlet)
+        if main_ends.isdisjoint(side):
+            drawn_beyond |= graph.consumers.intersection(side) - {outlet}
+    if made:
+        inp.notices.append(
+            f"Taken as filled from the top, whatever the level: {listing(made)} "
+            "(a tank at its maximum level, a junction at its elevation)."
+        )
+    if drawn_beyond:
+        remove_demands(inp, drawn_beyond)
+        inp.notices.append(
+            f"The demand at {listing(sorted(drawn_beyond))} is taken as part of its tank's daily demand."
+        )
