@@ -1,0 +1,106 @@
+"""The hourly forecast of a set of series."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from planner.arrays import Floats
+from planner.forecast.calendar import Calendar
+from planner.forecast.predictors import Predictors
+from planner.forecast.profile import Profile, Week, take_apart
+from planner.forecast.regression import predict_in_turn
+from planner.forecast.screening import screened
+from planner.forecast.smoothing import DAY_H, TINY, day_mean, filled, known_mean, known_median
+
+MOST_HISTORY_H = 2 * 364 * DAY_H
+_MOST_LEAD_DAYS = 7
+_POOL_SERIES = 24  # bounds the memory; a larger pool teaches little more
+_PATTERN_DAYS = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    values: Floats
+    """[series, hour ahead]. NaN for a series with neither history nor a pattern."""
+    errors: Floats
+    """[series, past day, hour ahead]: actual less forecast, for a forecast made at this time on each past day."""
+
+
+def forecast(
+    history: Floats,
+    origin_hour: int,
+    hours: int,
+    calendar: Calendar,
+    patterns: Floats | None = None,
+    weather: Floats | None = None,
+) -> Forecast:
+    """Forecast `hours` clock hours from `origin_hour`, which counts clock hours since 1970.
+
+    `history` is [series, hour] and ends just before the origin; NaN is a gap. `patterns` is [series, hour of the day]:
+    what to expect with no history. `weather` is [variable, hour] and runs from the history's start.
+    """
+    # A "day" here is 24 hours that end at the origin's time of day, so every past day rehearses this forecast.
+    days = 7 * max(-(-min(history.shape[1], MOST_HISTORY_H) // (7 * DAY_H)), 1) + 1
+    lead_days = -(-hours // DAY_H)
+    first_hour, skipped_h = origin_hour - days * DAY_H, history.shape[1] - days * DAY_H
+    actual = _days(history, skipped_h, days)
+    values = screened(actual)
+    conditions = _days(np.empty((0, 0)) if weather is None else weather, skipped_h, days + lead_days)
+    week = calendar.week(values.reshape(len(values), -1), first_hour, days + lead_days)
+    usual = _usual_day(values) if patterns is None else np.roll(patterns, -origin_hour, axis=1)
+
+    ahead, errors = [], []
+    for pool in np.array_split(np.arange(len(values)), -(-len(values) // _POOL_SERIES)):
+        unit = np.fmax(known_mean(np.abs(values[pool]), (1, 2)), np.abs(filled(usual[pool])).mean(axis=1))
+        unit = np.where(unit > 0, unit, 1)[:, None, None]
+        pattern = filled(usual[pool]) / unit[:, 0]
+        profile = take_apart(values[pool] / unit, week, pattern, 0 if patterns is None else _PATTERN_DAYS)
+        future, rehearsed = _forecast_pool(values[pool] / unit, profile, week, conditions, lead_days)
+        ahead.append(future * unit)
+        errors.append(actual[pool, 1:] - rehearsed * unit)
+    floor = np.minimum(filled(values).min(axis=(1, 2)), 0)[:, None]
+    result = np.maximum(np.concatenate(ahead).reshape(len(values), -1)[:, :hours], floor)
+    return Forecast(np.where(np.isnan(usual[:, :1]), np.nan, result), np.concatenate(errors))
+
+
+def _forecast_pool(
+    values: Floats, profile: Profile, week: Week, weather: Floats, lead_days: int
+) -> tuple[Floats, Floats]:
+    """The days ahead, and the day-ahead forecast of each past day but the first."""
+    predictors = Predictors(profile, week, weather)
+    by_lead = [_at_lead(values, profile, week, predictors, lead + 1) for lead in range(min(lead_days, _MOST_LEAD_DAYS))]
+    future = np.stack([made[:, -1] for made in by_lead], axis=1)
+    # Further on, only the kind of day is known to change.
+    effects = profile.effect[:, -1][:, week.kinds[values.shape[1] :], np.arange(DAY_H)]
+    settled = (future - effects[:, : len(by_lead)])[:, -3:].mean(axis=1, keepdims=True)
+    return np.concatenate([future, settled + effects[:, len(by_lead) :]], axis=1), by_lead[0][:, :-1]
+
+
+def _at_lead(values: Floats, profile: Profile, week: Week, predictors: Predictors, lead_days: int) -> Floats:
+    """[series, day, hour]: the forecast made at the end of each day for `lead_days` later."""
+    base = profile.level + week.pick(profile.effect, lead_days)
+    target = np.full_like(values, np.nan)
+    target[:, :-lead_days] = values[:, lead_days:] - base[:, :-lead_days]
+    target[np.cumsum(np.isfinite(values), axis=1) < 2] = np.nan
+    size = np.fmax(known_mean(np.abs(target), (1, 2)), day_mean(profile.spread)[:, -1, 0] / 2)[:, None, None] + TINY
+    defaults, columns = zip(*predictors.at_lead(lead_days), strict=True)
+    stacked = np.moveaxis(np.stack([np.broadcast_to(column / size, base.shape) for column in columns]), 0, -1)
+    tolerance = day_mean(profile.spread) / size + 0.1
+    return base + size * predict_in_turn(stacked, np.array(defaults), target / size, tolerance, lead_days)
+
+
+def _days(hourly: Floats, skipped_h: int, days: int) -> Floats:
+    """[row, day, hour] from the hour `skipped_h` on, with gaps where `hourly` does not reach."""
+    kept = hourly[:, max(skipped_h, 0) : skipped_h + days * DAY_H]
+    padded = np.full((len(hourly), days * DAY_H), np.nan)
+    padded[:, max(-skipped_h, 0) :][:, : kept.shape[1]] = kept
+    return padded.reshape(len(hourly), days, DAY_H)
+
+
+def _usual_day(values: Floats) -> Floats:
+    """[series, hour]: the median day, with hours that were never seen filled from their neighbours."""
+    usual, hours = known_median(values, axis=1), np.arange(DAY_H)
+    for day in usual:
+        if (seen := np.isfinite(day)).any():
+            day[:] = np.interp(hours, hours[seen], day[seen], period=DAY_H)
+    return usual
