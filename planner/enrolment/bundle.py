@@ -1,0 +1,120 @@
+"""A node's bundle: all that is copied to its Pi."""
+
+from pathlib import Path
+
+from agent.protocol.topics import Address
+from planner.enrolment.broker import Broker, user_name
+from planner.enrolment.folder import write_private
+from planner.enrolment.nodes import Node
+from planner.scheme.model import Scheme, Tank
+from userfiles.toml import toml_string
+
+_RELAYS_ON_A_BOARD = 8
+
+_HEAD = """\
+# Correct every line marked EDIT to match the site, then check it with `tankwise probe node.toml`.
+scheme = {scheme}
+node = {node}
+planner_keys = [{key}]
+
+[broker]
+host = {host}
+port = {port}
+ca_file = "ca.crt"
+username = {user}
+password_file = "password"
+
+[buses.rs485]
+kind = "rtu"
+path = "/dev/ttyUSB0"  # EDIT: a name under /dev/serial/by-id/ survives replugging
+baud = 9600
+"""
+_BOARD = """
+[devices.{board}]
+bus = "rs485"
+profile = "waveshare-relay"  # EDIT: `tankwise probe --profiles` lists them
+unit_id = {unit_id}
+"""
+_TANK = """
+[tanks.{id}]
+capacity_m3 = {capacity_m3}
+depth_m = 4  # EDIT: the depth of water when it holds that much
+valve = "inlet{n}"
+level = "level{n}"
+# float_switch = "float{n}"  # advised: it shuts the valve even if the probe is wrong
+
+[devices.probe{n}]
+bus = "rs485"
+profile = "qdy30a"  # EDIT
+unit_id = {unit_id}  # EDIT: most devices ship as 1, and each needs its own
+
+[sensors.level{n}]
+device = "probe{n}"
+quantity = "level_m"
+offset = 0.0  # EDIT: the measured depth less the reading, in metres
+
+# [switches.float{n}]
+# device = "{board}"
+# channel = {channel}
+# invert = true  # the contact opens at full, so that a cut wire also shuts the valve
+
+[outputs.inlet{n}]
+kind = "{kind}"  # EDIT: solenoid, latching or motorised
+device = "{board}"
+channel = {channel}
+travel_s = {travel_s}  # no more than the node was enrolled with: plans allow for that
+safe_state = "off"
+"""
+_PUMP = """
+[pumps.{id}]
+output = "pump{n}"
+flow = "flow{n}"
+min_flow_lps = 1  # EDIT: about a third of the least flow in any state that runs this pump
+
+[devices.meter{n}]
+bus = "rs485"
+profile = "tuf-2000m"  # EDIT
+unit_id = {unit_id}  # EDIT: most devices ship as 1, and each needs its own
+
+[sensors.flow{n}]
+device = "meter{n}"
+quantity = "flow_lps"
+
+[outputs.pump{n}]
+kind = "pump"
+device = "{board}"
+channel = {channel}
+lease_s = 60  # the board stops the pump if the node dies; prove it with `tankwise probe node.toml --test pump{n}`
+"""
+
+
+def node_toml(scheme: Scheme, node: Node, broker: Broker, planner_key: str) -> str:
+    """A working file for the commonest parts, to be edited for the site."""
+    texts = {"scheme": scheme.name, "node": node.id, "key": planner_key, "host": broker.hosts[0]}
+    texts["user"] = user_name(Address(scheme.name, node.id))
+    parts = [_HEAD.format(port=broker.port, **{key: toml_string(text) for key, text in texts.items()})]
+    tanks: dict[str, Tank] = {tank.id: tank for tank in scheme.tanks}
+    unit_ids = iter(range(1, 256))
+    for index, device in enumerate(node.devices):
+        board_index, channel = divmod(index, _RELAYS_ON_A_BOARD)
+        board = f"relays{board_index + 1 if board_index else ''}"
+        if channel == 0:
+            parts.append(_BOARD.format(board=board, unit_id=next(unit_ids)))
+        fields = {"id": toml_string(device), "n": index + 1 if len(node.devices) > 1 else "", "board": board}
+        fields |= {"channel": channel + 1, "unit_id": next(unit_ids)}
+        if device in tanks:
+            kind = "motorised" if node.travel_s else "solenoid"
+            capacity_m3 = f"{tanks[device].capacity_m3:.10g}"
+            parts.append(_TANK.format(capacity_m3=capacity_m3, kind=kind, travel_s=node.travel_s, **fields))
+        else:
+            parts.append(_PUMP.format(**fields))
+    return "".join(parts)
+
+
+def write_bundle(folder: Path, settings: str, password: str, authority: str) -> bool:
+    """False if the folder held a node.toml already: that is kept, and the new one is put beside it."""
+    is_new = not (folder / "node.toml").exists()
+    write_private(folder / ("node.toml" if is_new else "node.toml.new"), settings)
+    write_private(folder / "ca.crt", authority)
+    write_private(folder / "password", password + "\n")
+    return is_new

@@ -1,0 +1,70 @@
+"""`tankwise keys`: list and change the keys and credentials in the service's data folder."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+
+from planner.enrolment.enrol import renew, renew_broker, revoke
+from planner.enrolment.keyring import keyring_file, load_keyring, rotate_keyring
+from planner.enrolment.nodes import every_enrolled_node
+from planner.scheme.load import load_scheme
+from tankwise.commands.enroll import RELOAD, add_data_option, add_out_option, describe
+from userfiles.errors import InputError
+from userfiles.text import tidy
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    actions = parser.add_subparsers(title="actions", metavar="ACTION", required=True)
+
+    def action(name: str, summary: str, act: Callable[[argparse.Namespace], None]) -> argparse.ArgumentParser:
+        command = actions.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        command.set_defaults(act=act)
+        add_data_option(command)
+        return command
+
+    action("list", "show the planner's public key and every enrolled node", _list)
+    action("rotate", "replace the key that signs plans; nodes take the new one over the link", _rotate)
+    renewal = action("renew", "give a node a new password; its old one stops working", _renew)
+    add_out_option(renewal)
+    for command in (renewal, action("revoke", "shut a lost or stolen node out", _revoke)):
+        command.add_argument("scheme", type=Path, metavar="SCHEME.toml")
+        command.add_argument("node", type=tidy, metavar="NODE")
+    broker = action("broker", "replace the broker's TLS key and the service's password; nodes need no change", _broker)
+    broker.add_argument("--host", help="a further name or address for the certificate, and for new nodes")
+
+
+def run(args: argparse.Namespace) -> int:
+    args.act(args)
+    return 0
+
+
+def _list(args: argparse.Namespace) -> None:
+    if not keyring_file(args.data).exists():
+        raise InputError(args.data, "there are no keys here", "Give the service's folder with --data.")
+    keyring = load_keyring(args.data)
+    print(f"Planner's public key (revision {keyring.revision}): {keyring.current.public}")
+    for scheme_id, node in every_enrolled_node(args.data):
+        print(f"{scheme_id} / {node.id}: {'REVOKED' if node.is_revoked else 'works ' + ', '.join(node.devices)}")
+
+
+def _rotate(args: argparse.Namespace) -> None:
+    keyring = rotate_keyring(args.data)
+    print(f"Planner's public key (revision {keyring.revision}): {keyring.current.public}")
+    print("The service sends it to each node, which then refuses the old one. Back up the data folder again.")
+
+
+def _renew(args: argparse.Namespace) -> None:
+    print(describe(renew(args.data, load_scheme(args.scheme), args.node, args.out)))
+    print("Copy its `password` file to the node and restart the agent. Until then the node runs on the plan it holds.")
+    print(RELOAD)
+
+
+def _revoke(args: argparse.Namespace) -> None:
+    revoke(args.data, load_scheme(args.scheme).name, args.node)
+    print(f"{args.node} is revoked. If it is still wired in, it goes on with the plan that it holds.")
+    print(RELOAD)
+
+
+def _broker(args: argparse.Namespace) -> None:
+    renew_broker(args.data, args.host)
+    print("The broker has a new TLS key, and the service a new password. Restart them both.")
