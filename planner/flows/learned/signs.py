@@ -88,7 +88,7 @@ def _wear(day: Day, model: FlowModel, groups: Floats, ratios: Estimate) -> tuple
 
 
 def _tank_signs(day: Day) -> Iterator[Sign]:
-    """A leak draws at all hours, which people do not. A passing valve fills while shut, if the main is under pressure."""
+    """A leak draws at all hours, which people do not. A passing valve fills while it is shut and water flows."""
     balance, scheme = day.balance, day.scheme
     has_pressure = balance.is_flowing if scheme.pumps else np.ones(len(balance.spells), bool)
     for column, tank in enumerate(scheme.tanks):
