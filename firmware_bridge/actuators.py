@@ -64,7 +64,7 @@ class Actuator(ABC):
         self._allowed_s = max(output.travel_s * OVERRUN, FEEDBACK_S)
         self._pending: tuple[Write, ...] = ()
         self._tries = 0
-        self._written_s = -math.inf
+        self._written_s = self._released_s = -math.inf
 
     @abstractmethod
     def step(self, want_on: bool, now_s: float, seen: Seen) -> Step:
@@ -84,9 +84,9 @@ class Actuator(ABC):
 
     def _release_unseen(self, now_s: float) -> Step:
         """A board that cannot answer may still hear, so it is told to drop its relays. It is never told to pull one."""
-        if now_s - self._written_s < RETRY_S:
+        if now_s - self._released_s < RETRY_S:
             return Step(_UNREACHABLE)
-        self._written_s = now_s
+        self._released_s = now_s
         return Step(_UNREACHABLE, tuple(Write(channel, False) for channel in self.output.channels))
 
     def _position(self, target: bool, elapsed_s: float, seen: Seen) -> OutputState:
@@ -152,9 +152,8 @@ class TwoRelay(Actuator):
         if want_on != self._target:
             self._target, self._started_s, self._is_done = want_on, None, False
         if seen.relays is None:
-            if not self._is_done:
-                self._started_s = None
-            return self._release_unseen(now_s)
+            # One lost frame must not stop a motor half-way.
+            return Step(_UNREACHABLE) if self._is_motor_running(now_s) else self._release_unseen(now_s)
         towards, away = self.output.channels if want_on else self.output.channels[::-1]
         if seen.relays[away]:
             self._started_s, self._is_done = None, False
@@ -174,6 +173,10 @@ class TwoRelay(Actuator):
             return Step(state)
         self._started_s = None
         return self._start(towards, now_s)
+
+    def _is_motor_running(self, now_s: float) -> bool:
+        is_in_time = self._started_s is not None and now_s - self._started_s < self._allowed_s
+        return self.output.kind == "motorised" and is_in_time and not self._is_done
 
     @property
     def _rest_after_jam_s(self) -> float:

@@ -153,6 +153,9 @@ class Profile(Table):
             raise ValueError("the profile describes nothing. Add [quantities], [relays] or [inputs].")
         if self.stream and (self.relays or self.inputs or [q.words for q in self.quantities.values()] != [1]):
             raise ValueError("a [stream] sensor has one 16-bit quantity and nothing else. Remove the rest.")
+        for name, quantity in self.quantities.items():
+            if not self.stream and "address" not in quantity.model_fields_set:
+                raise ValueError(f'the quantity "{name}" needs an "address". Give it as sent on the wire, from 0.')
         for bank in filter(None, (self.relays, self.inputs)):
             timer = bank.timer if isinstance(bank, Relays) else None
             if max(bank.address, timer.address if timer else 0) + bank.count > 0x10000:

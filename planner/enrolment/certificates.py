@@ -25,7 +25,7 @@ def authority_file(data: Path) -> Path:
 
 
 def issue_broker_certificate(data: Path, hosts: Iterable[str]) -> None:
-    """A new key and certificate, in one file so that they always match. Nodes trust the authority, and need no change."""
+    """A new key and certificate, in one file so that they always match. Nodes trust the authority, not these."""
     authority, key = _authority_key(data), ec.generate_private_key(ec.SECP256R1())
     draft = (
         _draft(_BROKER, key, is_authority=False)

@@ -1,0 +1,1 @@
+"""Programs for microcontrollers. They run under MicroPython, and nothing here imports them."""
