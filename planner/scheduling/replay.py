@@ -19,4 +19,6 @@ def planned_volumes_m3(scheme: Scheme, flows: Flows, horizon: Horizon, plan: Pla
     filled_m3 = np.vstack([np.zeros(len(scheme.tanks)), filled_m3])
     initial_m3 = np.array([plan.initial_m3.get(tank, 0.0) for tank in scheme.tank_ids])
     shares = np.array([plan.shares.get(tank, plan.served_fraction) for tank in scheme.tank_ids])
-    return times_s, initial_m3 + filled_m3 - shares * horizon.drawn_m3(times_s)
+    volumes_m3 = initial_m3 + filled_m3 - shares * horizon.drawn_m3(times_s)
+    unmet_m3 = np.minimum.accumulate(np.minimum(volumes_m3, 0), axis=0)  # an empty tank gives nothing
+    return times_s, volumes_m3 - unmet_m3 * [tank.pattern is not None for tank in scheme.tanks]

@@ -42,6 +42,8 @@ class Settings:
     effort: float = 1.0
     """Scales the search's fixed amount of work. Unlike the time limit, it gives the same plan on any machine."""
     workers: int = 1
-    """Processes to search in. The plan does not depend on it unless the time limit cuts in."""
+    """Searches to run side by side, each in a process of its own and with the full effort."""
     min_open_valves: int = 1
     """Prefer that a running pump has this many paths, so that one tank closing at full cannot dead-head it."""
+    ration_to_keep_range: bool = False
+    """When the starting levels are too low to stay in range, cut everyone's share rather than draw on the reserve."""

@@ -1,0 +1,121 @@
+"""What a schedule leads to, exactly: its levels, its cost, and the limits that it comes near."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from planner.arrays import Bools, Floats, Ints
+from planner.scheduling.problem import ABOVE_SOFT_CEILING, BELOW_RESERVE_AN_HOUR, Problem, Schedule
+
+TOLERANCE = 2e-4
+"""Of a tank: how far past a limit still counts as on it."""
+
+
+class Limit(NamedTuple):
+    """Parallel arrays: each entry is one tank's level at one point, against what it should be."""
+
+    point: Ints
+    tank: Ints
+    missed: Floats
+    """The limit less the level."""
+    under: Floats
+    over: Floats
+    """The price of a unit below the limit, and above it."""
+    is_wall: Bools
+    """The edge of the working range, whose price the search scales by its strictness."""
+    is_end: Bools
+
+
+@dataclass(frozen=True)
+class Course:
+    """Points are the switchings and the edges of periods; levels run straight over the pieces between them."""
+
+    problem: Problem
+    schedule: Schedule
+    points_h: Floats
+    slot: Ints
+    period: Ints
+    """Of each piece."""
+    fill: Floats
+    """[slot, tank]"""
+    slope: Floats
+    """[piece, tank]"""
+    level: Floats
+    """[point, tank]"""
+    limits: Limit
+    cost: float
+    """Of running, and of the shares not served."""
+    soft_penalty: float
+    wall_penalty: float
+    is_valid: bool
+
+    def merit(self, strictness: float) -> float:
+        return self.cost + self.soft_penalty + strictness * self.wall_penalty
+
+    def drawn(self, point: Ints, tank: Ints) -> Floats:
+        by_piece = self.problem.draw[self.period] * np.diff(self.points_h)[:, None]
+        drawn: Floats = np.cumsum(by_piece, axis=0)[point - 1, tank]
+        return drawn
+
+    def near(self, radius_h: float) -> Limit:
+        """The limits that could come into play if the times moved by this much."""
+        limits = self.limits
+        room = np.where(limits.under > 0, -limits.missed, limits.missed)
+        reach = 3 * radius_h * np.abs(self.slope).max(axis=0)
+        if self.problem.levels.start is None:
+            return limits  # the starting levels are free to move any distance
+        return Limit(*(values[limits.is_end | (room < reach[limits.tank])] for values in limits))
+
+
+def follow(problem: Problem, schedule: Schedule) -> Course:
+    inner_h = schedule.times_h[1:-1]
+    unsorted_h = np.concatenate([[0.0], problem.edges_h[1:-1], inner_h, problem.edges_h[-1:]])
+    order = np.argsort(unsorted_h, kind="stable")
+    points_h = unsorted_h[order]
+    slot = np.cumsum(order[:-1] >= len(problem.price))
+    period = np.arange(len(slot)) - slot
+    lengths_h = points_h[1:] - points_h[:-1]
+    fill = problem.states.fill[schedule.rows]
+    slope = fill[slot] - problem.draw[period] * (problem.shares.member @ schedule.shares)
+    level = np.cumsum(np.concatenate([schedule.start[None], slope * lengths_h[:, None]]), axis=0)
+    priced, flat = problem.hourly_costs(schedule.rows)
+    cost = (priced[slot] * problem.price[period] + flat[slot]) @ lengths_h
+    cost += problem.shares.reward @ (problem.shares.most - schedule.shares)
+
+    limits, is_hard = _limits(problem, slope, level, period)
+    penalty = np.maximum(limits.under * limits.missed, -limits.over * limits.missed)
+    wall_penalty = float(penalty @ limits.is_wall)
+    is_valid = not (is_hard & (penalty > 0) & (np.abs(limits.missed) > TOLERANCE)).any()
+    penalties = float(penalty.sum()) - wall_penalty, wall_penalty
+    return Course(problem, schedule, points_h, slot, period, fill, slope, level, limits, cost, *penalties, is_valid)
+
+
+def _limits(problem: Problem, slope: Floats, level: Floats, period: Ints) -> tuple[Limit, Bools]:
+    """Only a turning point can be the first to leave the range. Also says which of the limits are hard."""
+    levels, value, tanks = problem.levels, problem.water_value, np.arange(problem.tank_count)
+    direction = np.sign(slope)
+    is_turn = direction != np.concatenate([direction[1:], np.zeros((1, len(tanks)))])
+    piece, tank = np.nonzero(is_turn & (direction != 0))
+    is_top = direction[piece, tank] > 0
+    bound = np.where(is_top, levels.ceiling[period[piece], tank], levels.floor[tank])
+    piece, tank, is_top, bound = (values[np.isfinite(bound)] for values in (piece, tank, is_top, bound))
+    is_wall = ~(is_top & levels.ceiling_is_soft[tank])
+    price = value[tank] * np.where(is_wall, 1.0, ABOVE_SOFT_CEILING)
+    groups = [(piece + 1, tank, bound - level[piece + 1, tank], price * ~is_top, price * is_top, is_wall)]
+
+    if (has_reserve := levels.reserve > levels.floor).any():
+        period_ends = np.flatnonzero(np.append(period[1:] != period[:-1], True))
+        at, tank = np.nonzero(has_reserve & np.ones((len(period_ends), 1), bool))
+        point, none = period_ends[at] + 1, np.zeros(len(at))
+        price = BELOW_RESERVE_AN_HOUR * value[tank] * np.diff(problem.edges_h)[at]
+        groups.append((point, tank, levels.reserve[tank] - level[point, tank], price, none, none > 0))
+        piece, tank = np.nonzero(is_turn & (direction < 0) & has_reserve)
+        missed, none = levels.reserve[tank] - level[piece + 1, tank], np.zeros(len(tank))
+        groups.append((piece + 1, tank, missed, BELOW_RESERVE_AN_HOUR * value[tank], none, none > 0))
+
+    missed = levels.end - level[-1] + (level[0] if levels.start is None else 0)
+    groups.append((np.full(len(tanks), len(slope)), tanks, missed, *problem.end_prices(), tanks < 0))
+    point, tank, missed, under, over, is_wall = (np.concatenate(parts) for parts in zip(*groups, strict=True))
+    is_end = np.arange(len(point)) >= len(point) - len(tanks)
+    return Limit(point, tank, missed, under, over, is_wall, is_end), is_wall | (is_end & ~levels.end_is_soft[tank])

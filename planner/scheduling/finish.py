@@ -1,0 +1,124 @@
+"""From the search's best schedule to a plan in whole seconds."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from planner.arrays import Floats
+from planner.scheduling.budget import Budget
+from planner.scheduling.course import TOLERANCE, Course, follow
+from planner.scheduling.plan import Plan, Slot
+from planner.scheduling.problem import Problem, Schedule
+from planner.scheduling.timing import Timed, Timing
+from planner.scheme.horizon import Horizon
+from planner.scheme.model import Scheme
+
+_MOST_NUDGES = 400
+
+
+def polished(timed: Timed, budget: Budget) -> Course:
+    """With the last of the linear model's error taken out, and in whole seconds."""
+    course = timed.course
+    for radius_h in (0.5, 0.1, 0.02):
+        problem = _without_unmet_draw(course)
+        course = follow(problem, course.schedule)
+        if budget.seconds_left() < 0:
+            break
+        again = Timing(problem, budget).improve(course.schedule, problem.strictest, radius_h)
+        if again and again.course.merit(problem.strictest) < course.merit(problem.strictest):
+            course = again.course
+    return _in_whole_seconds(course)
+
+
+def _without_unmet_draw(course: Course) -> Problem:
+    """The model lets a tank owe water. A real one just runs dry, and then fills from empty."""
+    problem = course.problem
+    is_tracked = np.isfinite(problem.levels.reserve) & ~np.isfinite(problem.levels.floor)
+    owed = -np.minimum.accumulate(np.minimum(course.level, 0), axis=0) * is_tracked
+    if owed.max() <= TOLERANCE:
+        return problem
+    unmet = np.zeros_like(problem.draw)
+    np.add.at(unmet, course.period, np.diff(owed, axis=0))
+    share = np.maximum(problem.shares.member @ course.schedule.shares, 1e-9)
+    return replace(problem, draw=np.maximum(problem.draw - unmet / share / np.diff(problem.edges_h)[:, None], 0))
+
+
+def _in_whole_seconds(course: Course) -> Course:
+    """In a very small tank half a second shows, so times are nudged while that brings the levels nearer."""
+    problem, schedule = course.problem, course.schedule
+    times_s = np.floor(schedule.times_h * 3600 + 0.501)
+    schedule = schedule.reordered(schedule.rows, np.diff(times_s) / 3600)
+    times_s = np.round(schedule.times_h * 3600)
+
+    def at(times_s: Floats) -> Course:
+        return follow(problem, replace(schedule, times_h=times_s / 3600))
+
+    def error(rounded: Course) -> float:
+        return float(((rounded.level[-1] - course.level[-1]) ** 2).sum())
+
+    best, spacing = at(times_s), problem.rules.spacing(schedule.rows, schedule.times_h)
+    if spacing is None or len(times_s) ** 2 > _MOST_NUDGES:
+        return best
+    places = np.arange(len(times_s))
+    nudges = [step * ((places >= a) & (places < b)) for b in places for a in range(1, b) for step in (-1, 1)]
+    while error(best) > TOLERANCE**2:
+        allowed = [
+            nudged
+            for nudged in (times_s + nudge for nudge in nudges)
+            if (np.diff(nudged) > 0).all()
+            and (nudged[spacing.later] - nudged[spacing.earlier] > spacing.least_h * 3600 - 0.5).all()
+            and ((nudged > spacing.earliest_h * 3600 - 0.5) & (nudged < spacing.latest_h * 3600 + 0.5)).all()
+        ]
+        better = min(map(at, allowed), key=error, default=best)
+        if error(better) >= error(best):
+            break
+        best, times_s = better, np.round(better.schedule.times_h * 3600)
+    return best
+
+
+def as_plan(scheme: Scheme, horizon: Horizon, course: Course, out_of_service: frozenset[str]) -> Plan:
+    problem, schedule, states = course.problem, course.schedule, course.problem.states
+    times_s, positions = np.round(schedule.times_h * 3600).astype(int).tolist(), problem.rules.positions(schedule.rows)
+    slots = tuple(
+        Slot(start_s, end_s, states.state_of(bits), bool(states.is_predicted[row]))
+        for start_s, end_s, bits, row in zip(times_s, times_s[1:], positions, schedule.rows, strict=False)
+    )
+    energy_kwh = states.power_kw[schedule.rows][course.slot] * np.diff(course.points_h)
+    share = np.where((share := problem.shares.member @ schedule.shares) > 1 - 1e-6, 1.0, share.clip(0))
+    wanted_m3 = horizon.drawn_m3(horizon.edges_s[-1:])[0]
+    served_m3 = share * (np.diff(problem.edges_h) @ problem.draw) * states.unit_m3
+    is_tracked = np.array([tank.pattern is not None for tank in scheme.tanks])
+    # A tank with no level has had what it was sent, whatever was meant.
+    served_m3 += np.where(~is_tracked & problem.levels.end_is_soft, course.level[-1].clip(max=0), 0) * states.unit_m3
+    is_counted = (wanted_m3 > 0) & np.array([tank not in out_of_service for tank in scheme.tank_ids])
+    switched = problem.rules.switchings(schedule.rows)
+
+    def by_tank(values: Floats) -> dict[str, float]:
+        return dict(zip(scheme.tank_ids, values.tolist(), strict=True))
+
+    half_m3 = np.array([tank.capacity_m3 / 2 for tank in scheme.tanks])
+    return Plan(
+        slots,
+        initial_m3=by_tank(np.where(is_tracked, course.level[0] * states.unit_m3, half_m3)),
+        final_m3=by_tank(np.where(is_tracked, course.level[-1].clip(0) * states.unit_m3, half_m3)),
+        cost=float(energy_kwh @ problem.price[course.period]),
+        energy_kwh=float(energy_kwh.sum()),
+        served_fraction=float(share[is_counted].min(initial=1.0)),
+        shares=by_tank(share),
+        shortfall_m3=by_tank(np.where(is_counted & (served_m3 < wanted_m3 * (1 - 1e-6)), wanted_m3 - served_m3, 0.0)),
+        supply_s=round(3600 * float(np.diff(schedule.times_h) @ course.fill.any(axis=1))),
+        valve_operations=int(switched[: len(slots), : problem.tank_count].sum()),
+        pump_starts=int((switched[:-1] & positions)[:, problem.tank_count :].sum()),
+    )
+
+
+def as_schedule(problem: Problem, plan: Plan, from_clock_s: int, shares: Floats) -> Schedule:
+    """A repeating day laid over the horizon, as a start for its search."""
+    states, length_s = problem.states, problem.rules.length_h * 3600
+    days = int((from_clock_s + length_s) // plan.length_s) + 1
+    masks = [states.mask_of(slot.on) for slot in plan.slots]
+    rows = np.tile([max(states.find(mask), 0) for mask in masks], days)
+    ends_s = np.array([day * plan.length_s + slot.end_s for day in range(days) for slot in plan.slots]) - from_clock_s
+    lengths_h = np.diff(np.append(0, ends_s.clip(0, length_s))) / 3600
+    assert problem.levels.start is not None
+    return Schedule(rows, problem.edges_h[[0, -1]], problem.levels.start, shares).reordered(rows, lengths_h)

@@ -1,0 +1,192 @@
+"""From a scheme and a situation to the problems to try, the most demanding first."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from planner.arrays import Bools, Floats
+from planner.scheduling.plan import Plan
+from planner.scheduling.problem import Levels, Problem, Rates, Shares
+from planner.scheduling.request import Settings, Situation
+from planner.scheduling.rules import Rules
+from planner.scheduling.states import States
+from planner.scheme.horizon import Horizon
+from planner.scheme.model import Scheme
+
+_COST_WEIGHT_WHEN_SHORT = 0.01  # the share comes first: 1% more water is worth doubling the bill
+_PRIORITY_RATIO = 30.0
+_MOST_PRIORITY_RATIO = 1e3
+_LEAST_SHARE_TO_KEEP_RANGE = 0.5
+_RECOVERY_PACE = 0.5  # of a tank's best inflow, as others need the main too
+
+
+def repeating_problems(
+    scheme: Scheme, horizon: Horizon, states: States, settings: Settings, out_of_service: frozenset[str] = frozenset()
+) -> Iterator[Problem]:
+    """The whole demand, and then the largest equal share of it."""
+    rules = Rules(scheme, horizon, states, None, None)
+    low, high = _working_range(scheme, states)
+    ceiling, never = np.tile(high, (len(horizon.price_per_kwh), 1)), np.zeros(len(low), bool)
+    levels = Levels(low, low, ceiling, never, None, np.zeros(len(low)), never)
+    is_served = _can_be_reached(states) & ~_among(scheme, out_of_service)
+    problem = _problem(scheme, horizon, rules, levels, is_served.astype(float), settings, frozenset())
+    yield problem
+    yield _rationed(scheme, problem, is_served)
+
+
+def replan_problems(
+    scheme: Scheme,
+    horizon: Horizon,
+    rules: Rules,
+    situation: Situation,
+    settings: Settings,
+    repeating: Plan,
+    target_m3: Mapping[str, float],
+) -> Iterator[Problem]:
+    """Keep in range; failing that, use the reserve; failing that, ration."""
+    states = rules.states
+    low, high = _working_range(scheme, states)
+    is_out = _among(scheme, situation.out_of_service)
+    is_tracked = np.isfinite(low) & ~is_out
+    start = np.where(is_tracked, _in_units(scheme, states, situation.volumes_m3), 0.0)
+    end = np.where(is_tracked, _in_units(scheme, states, target_m3), 0.0)
+    share = np.array([repeating.shares.get(tank, repeating.served_fraction) for tank in scheme.tank_ids]) * ~is_out
+    low, high = np.where(is_tracked, low, -np.inf), np.where(is_tracked, high, np.inf)
+
+    horizon = horizon.cut_at(np.concatenate([rules.zone_edges_h * 3600, np.arange(0, horizon.length_s, 7200)]).round(3))
+    drawn = horizon.drawn_m3(horizon.edges_s[:-1]) / states.unit_m3 * share
+    ceiling = np.maximum(high, start - drawn)
+    is_held = (rules.held_on | rules.held_off)[:, : len(low)].any(axis=0)
+    levels = Levels(low, low, ceiling, rules.held_on[:, : len(low)].any(axis=0), start, end, is_tracked | is_held)
+    strict = _problem(scheme, horizon, rules, levels, share, settings, situation.doubtful)
+    lowest, draw = _best_case(strict, start, is_tracked)
+    is_free = (share > 0) & ~is_held
+    if settings.ration_to_keep_range and (start >= low).all():
+        yield strict
+        rationed = _rationed(scheme, strict, is_free)
+        least = np.maximum(rationed.shares.least, rationed.shares.most * _LEAST_SHARE_TO_KEEP_RANGE)
+        yield replace(rationed, shares=replace(rationed.shares, least=least))
+
+    # A limit that a tank is bound to break is priced, not enforced: it should recover, without starving the others.
+    def with_floor(floor: Floats) -> Problem:
+        floor = np.where((lowest < floor) | is_held, -np.inf, floor)
+        return replace(strict, levels=replace(levels, floor=floor), draw=draw)
+
+    yield with_floor(low)
+    on_reserve = with_floor(np.minimum(low, 0.0))
+    if (low > 0).any():
+        yield on_reserve
+    yield _rationed(scheme, on_reserve, is_free)
+
+
+def _among(scheme: Scheme, tanks: frozenset[str]) -> Bools:
+    return np.array([tank in tanks for tank in scheme.tank_ids])
+
+
+def _in_units(scheme: Scheme, states: States, volumes_m3: Mapping[str, float]) -> Floats:
+    return np.array([volumes_m3.get(tank, 0.0) for tank in scheme.tank_ids]) / states.unit_m3
+
+
+def _working_range(scheme: Scheme, states: States) -> tuple[Floats, Floats]:
+    ranges_m3 = np.array([scheme.working_range_m3(t) if t.pattern else (-np.inf, np.inf) for t in scheme.tanks])
+    return ranges_m3[:, 0] / states.unit_m3, ranges_m3[:, 1] / states.unit_m3
+
+
+def _can_be_reached(states: States) -> Bools:
+    """A tank that no state feeds must not drag everyone's equal share down to nothing."""
+    for tank in range(states.tank_count):
+        for pumps in {states.pump_mask, *(1 << place for place in range(states.tank_count, len(states.devices)))}:
+            if states.fill[:, tank].max() < 1e-4:
+                states.find(pumps | 1 << tank)
+    is_reached: Bools = states.fill.max(axis=0) >= 1e-4
+    return is_reached
+
+
+def _best_case(problem: Problem, start: Floats, is_tracked: Bools) -> tuple[Floats, Floats]:
+    """Each tank's lowest level if it is filled whenever it may be, and the draw less what an empty tank cannot give."""
+    rules, states, share = problem.rules, problem.states, problem.shares.member @ problem.shares.most
+    _can_be_reached(states)
+    draw, level, lowest = problem.draw.copy(), start.copy(), start.copy()
+    best_fill = np.maximum(
+        states.fill.max(axis=0) * _RECOVERY_PACE, np.minimum(states.fill.max(axis=0), draw.max(axis=0))
+    )
+    zones = rules.zone_at((problem.edges_h[:-1] + problem.edges_h[1:]) / 2)
+    for period, (zone, length_h) in enumerate(zip(zones, np.diff(problem.edges_h), strict=True)):
+        fill = best_fill * rules.zones[zone].may_supply * ~rules.held_off[zone, : len(start)]
+        level = np.minimum(level + (fill - draw[period] * share) * length_h, problem.levels.ceiling[period])
+        lowest = np.minimum(lowest, level)
+        unmet = np.where(is_tracked, np.maximum(-level, 0), 0)
+        draw[period] -= unmet / length_h / np.maximum(share, 1e-9)
+        level += unmet
+    return lowest, draw
+
+
+def _problem(
+    scheme: Scheme,
+    horizon: Horizon,
+    rules: Rules,
+    levels: Levels,
+    share: Floats,
+    settings: Settings,
+    doubtful: frozenset[str],
+) -> Problem:
+    states, lengths_h = rules.states, np.diff(horizon.edges_s) / 3600
+    demand_m3 = np.array([tank.daily_demand_m3 for tank in scheme.tanks])
+    total_m3 = max(float(demand_m3.sum()), float(states.unit_m3.min()) * 1e-3)
+    # Scale the objective by a day in one of the better states, whatever the currency and the size of the scheme.
+    m3_per_h = np.maximum(states.fill[: len(states)] @ states.unit_m3, 1e-12)
+    best = int(m3_per_h.argmax())
+    hours = min(total_m3 / m3_per_h[best], 24.0)
+    typical_cost = states.power_kw[best] * hours * np.abs(horizon.price_per_kwh) @ lengths_h / lengths_h.sum()
+    if scheme.objective == "cost" and typical_cost > 0:
+        rates = Rates(1 / typical_cost, 0.0, _among(scheme, doubtful), settings.min_open_valves, 1 / hours)
+    else:
+        rates = Rates(0.0, 1 / hours, _among(scheme, doubtful), settings.min_open_valves, 1 / hours)
+    values, group = np.unique(share, return_inverse=True)
+    shares = Shares(np.eye(len(values))[group], values, values, np.zeros(len(values)))
+    draw = horizon.draw_lps * 3.6 / states.unit_m3
+    hard_price = 5 * states.unit_m3 / np.maximum(demand_m3, states.unit_m3 / 10)
+    return Problem(
+        states,
+        rules,
+        horizon.edges_s / 3600,
+        horizon.price_per_kwh,
+        draw,
+        levels,
+        shares,
+        rates,
+        states.unit_m3 / total_m3,
+        hard_price,
+    )
+
+
+def _rationed(scheme: Scheme, problem: Problem, is_free: Bools) -> Problem:
+    """Free tanks of one priority share alike, and each priority outweighs all that are below it."""
+    share = problem.shares.member @ problem.shares.most
+    keys = [
+        (bool(free), tank.priority, float(most)) for free, tank, most in zip(is_free, scheme.tanks, share, strict=True)
+    ]
+    groups = sorted(set(keys))
+    member = np.array([[key == group for group in groups] for key in keys], float)
+    free, most = np.array([group[0] for group in groups]), np.array([group[2] for group in groups])
+    priorities = sorted({priority for is_rationed, priority, _ in groups if is_rationed})
+    ratio = min(_PRIORITY_RATIO, _MOST_PRIORITY_RATIO ** (1 / max(len(priorities) - 1, 1)))
+    weight = np.array(
+        [ratio ** priorities.index(priority) if is_rationed else 0.0 for is_rationed, priority, _ in groups]
+    )
+    demand = np.array([tank.daily_demand_m3 for tank in scheme.tanks]) @ member
+    reward = weight * demand / max(demand[free].sum(), 1e-12)
+    rates, cheaper = problem.rates, _COST_WEIGHT_WHEN_SHORT
+    return replace(
+        problem,
+        shares=Shares(member, most * ~free, most, reward),
+        rates=replace(
+            rates,
+            per_kwh=rates.per_kwh * cheaper,
+            per_supply_h=rates.per_supply_h * cheaper,
+            typical=rates.typical * cheaper,
+        ),
+        water_value=problem.water_value * cheaper,
+        hard_price=problem.hard_price * max(reward.sum(), 1.0),
+    )

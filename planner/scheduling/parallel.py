@@ -1,0 +1,53 @@
+"""Runs several searches side by side, and keeps the best."""
+
+import multiprocessing
+import pickle
+import sys
+import threading
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+
+import numpy as np
+
+from planner.arrays import Floats
+from planner.scheduling.budget import Budget
+from planner.scheduling.rules import Spacing
+from planner.scheduling.course import follow
+from planner.scheduling.problem import Problem, Schedule
+from planner.scheduling.relaxation import Relaxed
+from planner.scheduling.search import Search
+from planner.scheduling.timing import Timed
+
+
+def best_search(
+    problem: Problem,
+    relaxed: Relaxed,
+    hints: Sequence[Schedule],
+    seeds: Sequence[int],
+    budget: Budget,
+    *,
+    may_give_up: bool,
+) -> Timed:
+    own = Search(problem, relaxed, seeds[0], budget)
+    if len(seeds) == 1:
+        return own.run(hints, may_give_up)
+    # Forking starts at once, which a one-second limit needs, but is safe only with no other threads.
+    can_fork = sys.platform == "linux" and threading.active_count() == 1
+    with ProcessPoolExecutor(len(seeds) - 1, multiprocessing.get_context("fork" if can_fork else "spawn")) as pool:
+        # Pickled now: the pool would do it later, on a thread, while our own search adds states.
+        job = pickle.dumps((problem, relaxed, hints, budget, may_give_up))
+        futures = [pool.submit(_search, job, seed) for seed in seeds[1:]]
+        found = [own.run(hints, may_give_up)]
+        for future in futures:
+            masks, schedule, spacing, water_price = future.result()
+            rows = np.array([problem.states.find(mask) for mask in masks])
+            found.append(Timed(follow(problem, replace(schedule, rows=rows)), spacing, water_price))
+    return min(found, key=own.rank)
+
+
+def _search(job: bytes, seed: int) -> tuple[list[int], Schedule, Spacing, Floats]:
+    """States go back as masks, since each process numbers new ones its own way."""
+    problem, relaxed, hints, budget, may_give_up = pickle.loads(job)
+    best = Search(problem, relaxed, seed, budget).run(hints, may_give_up)
+    return [problem.states.masks[row] for row in best.schedule.rows], best.schedule, best.spacing, best.water_price

@@ -1,0 +1,103 @@
+"""Plan a repeating day, or plan on from the levels as they are."""
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from planner.flows.base import Flows
+from planner.scheduling import explain
+from planner.scheduling.bound import Bound, lower_bound, proven_bound
+from planner.scheduling.budget import Budget
+from planner.scheduling.finish import as_plan, as_schedule, polished
+from planner.scheduling.formulation import repeating_problems, replan_problems
+from planner.scheduling.parallel import best_search
+from planner.scheduling.plan import Plan
+from planner.scheduling.problem import Problem
+from planner.scheduling.relaxation import Relaxation
+from planner.scheduling.replay import planned_volumes_m3
+from planner.scheduling.request import Settings, Situation
+from planner.scheduling.rules import Rules
+from planner.scheduling.states import States
+from planner.scheme.horizon import Horizon, nominal_day
+from planner.scheme.model import Scheme
+
+__all__ = ["Bound", "lower_bound", "plan_day", "replan"]
+
+_SMALL_LP_WORK_S = 1.0  # however low the effort, a small scheme's LP is solved to the end
+
+
+def plan_day(scheme: Scheme, flows: Flows, settings: Settings | None = None, horizon: Horizon | None = None) -> Plan:
+    """The day that can repeat for ever, from starting levels of its own choosing."""
+    settings, horizon = settings or Settings(), horizon or nominal_day(scheme)
+    states, budget = _prepare(scheme, flows, settings)
+    return _solve(scheme, horizon, repeating_problems(scheme, horizon, states, settings), settings, budget)
+
+
+def replan(
+    scheme: Scheme,
+    flows: Flows,
+    horizon: Horizon,
+    situation: Situation,
+    settings: Settings | None = None,
+    repeating: Plan | None = None,
+) -> Plan:
+    """A plan from fixed levels that steers to the repeating day's, so that it cannot look cheap by draining tanks."""
+    settings, day = settings or Settings(), nominal_day(scheme)
+    states, budget = _prepare(scheme, flows, settings)
+    if repeating is None:
+        problems = repeating_problems(scheme, day, states, settings, situation.out_of_service)
+        repeating = _solve(scheme, day, problems, settings, budget.part(0.4), situation.out_of_service)
+    times_s, volumes_m3 = planned_volumes_m3(scheme, flows, day, repeating)
+    target_m3 = {
+        tank: float(np.interp(horizon.end_clock_s, times_s, volumes_m3[:, place]))
+        for place, tank in enumerate(scheme.tank_ids)
+    }
+    rules = Rules(scheme, horizon, states, situation, repeating)
+    problems = replan_problems(scheme, horizon, rules, situation, settings, repeating, target_m3)
+    plan = _solve(scheme, horizon, problems, settings, budget, situation.out_of_service, repeating)
+    limited_by = tuple(dict.fromkeys(repeating.limited_by + plan.limited_by))
+    return replace(plan, initial_m3={**plan.initial_m3, **situation.volumes_m3}, limited_by=limited_by)
+
+
+def _prepare(scheme: Scheme, flows: Flows, settings: Settings) -> tuple[States, Budget]:
+    tanks = len(scheme.tanks)
+    work_s = max(0.16 * tanks**2, 1.0) if tanks <= 20 else 46 + 0.9 * tanks
+    deadline_s = math.inf if settings.time_limit_s is None else time.monotonic() + settings.time_limit_s
+    budget, states = Budget(work_s * settings.effort, deadline_s), States(scheme, flows)
+    states.enumerate_all(budget.part(0.4))
+    return states, budget
+
+
+def _solve(
+    scheme: Scheme,
+    horizon: Horizon,
+    problems: Iterator[Problem],
+    settings: Settings,
+    budget: Budget,
+    out_of_service: frozenset[str] = frozenset(),
+    repeating: Plan | None = None,
+) -> Plan:
+    """Takes the first problem that has a valid schedule; the last is the least demanding, and always counts."""
+    seeds = [settings.seed * 64 + worker for worker in range(max(settings.workers, 1))]
+    in_turn = list(problems)
+    for problem in in_turn:
+        is_last = problem is in_turn[-1]
+        relaxed = Relaxation(problem).solve(budget.part(0.25, _SMALL_LP_WORK_S))
+        if not is_last and not relaxed.is_feasible and (relaxed.is_converged or problem.states.is_complete):
+            continue
+        hints = [as_schedule(problem, repeating, horizon.start_clock_s, relaxed.shares)] if repeating else []
+        timed = best_search(problem, relaxed, hints, seeds, budget.part(0.96), may_give_up=not is_last)
+        course = polished(timed, budget)
+        if timed.course.is_valid or course.is_valid:
+            break
+    plan = as_plan(scheme, horizon, course, out_of_service)
+    plan = replace(plan, limited_by=tuple(explain.limits(scheme, plan, course, relaxed, out_of_service)))
+    is_by_time = scheme.objective == "time"
+    if bool(problem.rates.per_supply_h) != is_by_time or (bound := proven_bound(course, relaxed, budget)) is None:
+        return plan
+    reached = plan.supply_s if is_by_time else plan.cost
+    bound = min(bound, reached)  # whole seconds can take a plan a hair under it
+    return replace(plan, lower_bound=bound, gap=(reached - bound) / abs(bound) if bound else None)
