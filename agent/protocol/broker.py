@@ -12,6 +12,8 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 from agent.protocol.wire import Packet
 from userfiles.errors import InputError
 
+_NO_CHECK_TIME = 0x200000  # OpenSSL's X509_V_FLAG_NO_CHECK_TIME
+
 
 class BrokerSettings(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
@@ -62,7 +64,7 @@ class Connector:
 
     def __init__(self, settings: BrokerSettings) -> None:
         self.settings = settings
-        self.tls = _tls_context(settings) if settings.tls else None
+        self._tls = _tls_context(settings) if settings.tls else None
         self._password = _read_password(settings.password_file) if settings.password_file else settings.password
 
     def client(self, identifier: str, will: Packet | None = None) -> aiomqtt.Client:
@@ -74,12 +76,18 @@ class Connector:
             identifier=identifier,
             username=settings.username,
             password=self._password,
-            tls_context=self.tls,
+            tls_context=self._tls,
             will=aiomqtt.Will(*will) if will else None,
             keepalive=settings.keepalive_s,
             timeout=settings.timeout_s,
             clean_session=True,
         )
+
+    def check_dates(self, is_wanted: bool) -> None:
+        """A node whose clock is wrong has to overlook the certificate's dates, or it could never ask for the time."""
+        if self._tls:
+            others = int(self._tls.verify_flags) & ~_NO_CHECK_TIME
+            self._tls.verify_flags = ssl.VerifyFlags(others if is_wanted else others | _NO_CHECK_TIME)
 
     def retry_delay_s(self, failures: int) -> float:
         """Doubles with each failure, with jitter so that a district's nodes do not all return in the same second."""

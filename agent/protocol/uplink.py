@@ -1,7 +1,8 @@
 """From a node to the planner. The broker's ACL vouches for the sender."""
 
+from collections.abc import Sequence
 from enum import StrEnum
-from typing import Annotated
+from typing import Annotated, Self
 
 from pydantic import Field
 
@@ -113,6 +114,11 @@ class Telemetry(Message):
     """Random, and new at each start of the agent."""
     readings: Annotated[tuple[Reading, ...], Field(max_length=MOST_RECORDS)] = ()
     events: Annotated[tuple[Event, ...], Field(max_length=MOST_RECORDS)] = ()
+
+    @classmethod
+    def of(cls, stream: str, records: Sequence[Reading | Event]) -> Self:
+        readings = tuple(record for record in records if isinstance(record, Reading))
+        return cls(stream=stream, readings=readings, events=tuple(one for one in records if isinstance(one, Event)))
 
     @property
     def seqs(self) -> list[int]:

@@ -1,0 +1,188 @@
+"""node.toml: who a node is, how it reaches the planner, and which tanks and pumps it works."""
+
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from agent.geometry import SHAPE_REMEDY, Metres, Shape
+from agent.protocol.base import DAY_S, Id
+from agent.protocol.broker import BrokerSettings
+from agent.protocol.downlink import PublicKey
+from agent.protocol.topics import Address
+from firmware_bridge.config import HardwareConfig, Table
+from userfiles.errors import suggest
+from userfiles.toml import read_toml
+
+MOST_DEVICES = 32
+Seconds = Annotated[float, Field(ge=0.1, le=7 * DAY_S)]
+
+_QUANTITIES = {
+    "level": ("level_m", "distance_m", "pressure_kpa"),
+    "flow": ("flow_lps",),
+    "total": ("volume_m3",),
+    "pressure": ("pressure_kpa",),
+    "power": ("power_kw",),
+    "energy": ("energy_kwh",),
+}
+_SWITCHES = ("float_switch", "sump_switch", "hand_switch", "off_switch")
+
+
+class Timing(Table):
+    poll_s: Seconds = 5.0
+    pump_poll_s: float = Field(default=10.0, ge=0.1, le=30)
+    """The longest pause while a pump runs, whatever `poll_s` says: a guard sees only what it polls."""
+    reading_every_s: Seconds = 60.0
+    report_every_s: Seconds = 120.0
+    receipt_timeout_s: Seconds = 60.0
+    time_sync_every_s: Seconds = 21_600.0
+    clock_drift_ppm: float = Field(default=50.0, ge=0, le=10_000)
+    clock_has_battery: bool = False
+    local_override_s: Seconds = 14_400.0
+    band_patience_s: Seconds = 300.0
+    """How long a level must stay outside its band before the node asks for a replan."""
+    replan_every_s: Seconds = 1800.0
+
+
+class Controlled(Table):
+    """What tanks and pumps have in common. Each value is a name in [sensors] or [switches]."""
+
+    flow: str | None = None
+    total: str | None = None
+    hand_switch: str | None = None
+    off_switch: str | None = None
+
+
+class TankConfig(Controlled, Shape):
+    valve: str | None = None
+    level: str | None = None
+    float_switch: str | None = None
+    sensor_height_m: Metres | None = None
+    full_level: float = Field(default=0.98, ge=0.1, le=1)
+    fastest_fill_s: Seconds = 1800.0
+    """No inflow fills it from empty in less. The nearer to full this says it could be, the sooner it is polled."""
+    stuck_after_s: Seconds = 1800.0
+    without_level: Literal["safe_state", "timeline"] = "safe_state"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.level is None and not (self.valve and self.float_switch):
+            raise ValueError('nothing tells when this tank is full. Add "level", or a "float_switch" for its valve.')
+        if self.level is not None and not self.curve:
+            raise ValueError(f"a level cannot become a volume without the tank's shape. {SHAPE_REMEDY}")
+        if self.valve is None:
+            self._refuse("a tank with no valve", "hand_switch", "off_switch")
+        return self
+
+
+class PumpConfig(Controlled):
+    output: str
+    pressure: str | None = None
+    power: str | None = None
+    energy: str | None = None
+    min_flow_lps: float | None = Field(default=None, gt=0)
+    max_pressure_m: float | None = Field(default=None, gt=0)
+    min_power_kw: float | None = Field(default=None, gt=0)
+    unguarded: bool = False
+    priming_s: float = Field(default=30.0, ge=1, le=600)
+    sump_switch: str | None = None
+    sump: str | None = None
+    min_sump_level: float = Field(default=0.1, ge=0, le=0.8)
+    outlets: tuple[str, ...] = ()
+    longest_run_s: Seconds | None = None
+    rest_s: Seconds = 900.0
+    restart_delay_s: float = Field(default=180.0, ge=0, le=DAY_S)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        guards = {"min_flow_lps": "flow", "max_pressure_m": "pressure", "min_power_kw": "power"}
+        limits = [limit for limit in guards if getattr(self, limit) is not None]
+        for limit in limits:
+            self._need(f'"{limit}"', guards[limit])
+        if not limits and not self.unguarded:
+            raise ValueError(
+                "nothing would stop this pump running against closed valves. Give flow with min_flow_lps, pressure "
+                "with max_pressure_m, or power with min_power_kw; or unguarded = true if its starter protects it."
+            )
+        return self
+
+
+class NodeConfig(HardwareConfig):
+    format: Literal[1] = 1
+    scheme: Id
+    node: Id
+    planner_keys: tuple[PublicKey, ...] = Field(min_length=1, max_length=4)
+    state_dir: Path | None = None
+    broker: BrokerSettings
+    timing: Timing = Field(default_factory=Timing)
+    tanks: dict[Id, TankConfig] = Field(default_factory=dict, max_length=MOST_DEVICES)
+    pumps: dict[Id, PumpConfig] = Field(default_factory=dict, max_length=MOST_DEVICES)
+
+    @property
+    def address(self) -> Address:
+        return Address(self.scheme, self.node)
+
+    def state_folder(self, node_file: Path) -> Path:
+        from_systemd = os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
+        return node_file.parent / (self.state_dir or from_systemd or "state")
+
+    @model_validator(mode="after")
+    def _check_parts(self) -> Self:
+        if not self.tanks and not self.pumps:
+            raise ValueError("this node has nothing to work. Add a [tanks.ID] or a [pumps.ID] table.")
+        for both in self.tanks.keys() & self.pumps.keys():
+            raise ValueError(f'"{both}" is both a tank and a pump. Use the ids in the scheme file.')
+        for table, part in self._parts():
+            for key in _SWITCHES:
+                _check_name(table, key, getattr(part, key, None), self.switches, "[switches]")
+            for key, quantities in _QUANTITIES.items():
+                fitting = {name: one for name, one in self.sensors.items() if one.quantity.endswith(quantities)}
+                _check_name(table, key, getattr(part, key, None), fitting, f"[sensors] of {' or '.join(quantities)}")
+        return self
+
+    @model_validator(mode="after")
+    def _check_outputs(self) -> Self:
+        owners: dict[str, str] = {}
+        for table, part in self._parts():
+            is_pump = isinstance(part, PumpConfig)
+            key, name = ("output", part.output) if isinstance(part, PumpConfig) else ("valve", part.valve)
+            fitting = {name: output for name, output in self.outputs.items() if (output.kind == "pump") == is_pump}
+            _check_name(table, key, name, fitting, f"{'pumps' if is_pump else 'valves'} in [outputs]")
+            if name is not None and owners.setdefault(name, table) != table:
+                raise ValueError(f'[{owners[name]}] and [{table}] both work "{name}". Give each its own output.')
+        for name in self.outputs.keys() - owners.keys():
+            raise ValueError(f"no tank or pump works [outputs.{name}]. Name it as a valve or an output, or remove it.")
+        return self
+
+    @model_validator(mode="after")
+    def _check_tanks(self) -> Self:
+        for name, tank in self.tanks.items():
+            is_distance = tank.level is not None and self.sensors[tank.level].quantity.endswith("distance_m")
+            if is_distance != (tank.sensor_height_m is not None):
+                raise ValueError(
+                    f'in [tanks.{name}], "sensor_height_m" goes with a sensor of distance_m, and only with one. '
+                    + ("Give its height above the floor." if is_distance else "Remove it.")
+                )
+        measured = {name: tank for name, tank in self.tanks.items() if tank.level}
+        valved = {name: tank for name, tank in self.tanks.items() if tank.valve}
+        for name, pump in self.pumps.items():
+            _check_name(f"pumps.{name}", "sump", pump.sump, measured, "[tanks] with a level")
+            for outlet in pump.outlets:
+                _check_name(f"pumps.{name}", "outlets", outlet, valved, "[tanks] with a valve")
+        return self
+
+    def _parts(self) -> Iterator[tuple[str, TankConfig | PumpConfig]]:
+        yield from ((f"tanks.{name}", tank) for name, tank in self.tanks.items())
+        yield from ((f"pumps.{name}", pump) for name, pump in self.pumps.items())
+
+
+def load_node(path: Path) -> NodeConfig:
+    return read_toml(path, NodeConfig)
+
+
+def _check_name(table: str, key: str, name: str | None, known: Mapping[str, object], among: str) -> None:
+    if name is not None and name not in known:
+        remedy = suggest(name, known) if known else "Add a table for it."
+        raise ValueError(f'"{key}" in [{table}] is "{name}", which is not among the {among}. {remedy}')

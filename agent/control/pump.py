@@ -1,0 +1,177 @@
+"""A pump and its guards."""
+
+import math
+from collections.abc import Mapping
+
+from agent.config import NodeConfig
+from agent.control.cycle import KPA_PER_M, Debounced, Inputs, Noticeboard, Streak
+from agent.control.output import OutputControl, SensorWatch, rounded
+from agent.control.tank import TankControl
+from agent.orders import Orders
+from agent.protocol.uplink import AlarmCode, DeviceInfo, DeviceReading, Why
+from agent.timekeeper import Moment
+from firmware_bridge.actuators import Fault
+
+NO_FLOW_S = 15.0
+OVER_PRESSURE_S = 5.0
+SUMP_UNSEEN_S = 20.0
+SUMP_REFILL = 0.1  # of capacity
+SUMP_SETTLES_S = 60.0
+FIRST_LOCKOUT_S = 300.0
+LONGEST_LOCKOUT_S = 3600.0
+PROVEN_AFTER_S = 120.0
+QUICK_TRIES = 2
+
+_TRIPS = {
+    Why.NO_FLOW: (AlarmCode.NO_FLOW, "it ran without moving water: closed valves, lost priming or no power"),
+    Why.OVER_PRESSURE: (AlarmCode.OVER_PRESSURE, "the pressure went over its limit: closed valves or a blockage"),
+    Why.LONGEST_RUN: (AlarmCode.LONGEST_RUN, "it ran for as long as it may, and is resting"),
+}
+
+
+class PumpControl:
+    def __init__(
+        self, device: str, config: NodeConfig, orders: Orders, board: Noticeboard, tanks: Mapping[str, TankControl]
+    ) -> None:
+        self.device, self._poll_s, self._orders, self._board = device, config.timing.pump_poll_s, orders, board
+        self._pump = pump = config.pumps[device]
+        self.output = OutputControl(device, pump.output, pump, config, orders, board)
+        self._sump = tanks[pump.sump].gauge if pump.sump else None
+        self._outlets = [valve for name in pump.outlets if (valve := tanks[name].output)]
+        meters = [pump.flow, pump.total, pump.pressure, pump.power, pump.energy]
+        self._sensors = SensorWatch(device, meters, [pump.sump_switch, pump.hand_switch, pump.off_switch], board)
+        self._dry = Debounced(0.0, SUMP_SETTLES_S)
+        self._sump_unseen, self._unproven, self._pressed = Streak(), Streak(), Streak()
+        self._started_s: float | None = None
+        self._stopped_s: float | None = None
+        self._lockout: Why | None = None
+        self._lockout_ends_s = -math.inf
+        self._trips = 0
+        self._revision, self._resets = orders.revision, orders.resets(device)
+
+    def info(self) -> DeviceInfo:
+        return DeviceInfo(kind="pump", travel_s=self.output.spec.travel_s)
+
+    def reading(self, inputs: Inputs) -> DeviceReading:
+        pump = self._pump
+        return DeviceReading(
+            on=self.output.seen.is_on,
+            why=self.output.why,
+            flow_lps=rounded(inputs.sensor(pump.flow), 3),
+            total_m3=rounded(inputs.sensor(pump.total), 3),
+            pressure_m=rounded(self._pressure_m(inputs), 2),
+            power_kw=rounded(inputs.sensor(pump.power), 3),
+            energy_kwh=rounded(inputs.sensor(pump.energy), 2),
+        )
+
+    def step(self, now: Moment, inputs: Inputs) -> float:
+        """Returns how long it can wait for the next step."""
+        output, now_s = self.output, now.monotonic_s
+        self._sensors.update(now, inputs)
+        output.look(now, inputs)
+        self._forgive()
+        wait_s = math.inf if self._started_s is None else self._guard(now_s - self._started_s, now_s, inputs)
+        # Starting counts as stopping: the pump may have been running a moment before the power came back.
+        if self._stopped_s is None or (self._started_s is not None and output.seen.fault is Fault.DROPPED_OUT):
+            self._stop(now_s)
+        veto, for_s = self._veto(now_s, inputs)
+        output.command(now, veto, for_s)
+        if output.is_on and self._started_s is None:
+            self._started_s, self._unproven.since_s, self._pressed.since_s = now_s, None, None
+        elif not output.is_on and self._started_s is not None:
+            self._stop(now_s)
+        if output.wishes.is_on:
+            wait_s = min(wait_s, for_s or self._poll_s)
+        return min(wait_s, output.wait_s(now))
+
+    def _stop(self, now_s: float) -> None:
+        self._started_s, self._stopped_s = None, now_s
+
+    def _veto(self, now_s: float, inputs: Inputs) -> tuple[Why | None, float | None]:
+        if sump_veto := self._sump_veto(now_s, inputs):
+            return sump_veto, None
+        if now_s < self._lockout_ends_s:
+            return self._lockout, self._lockout_ends_s - now_s
+        if self._outlets and not any(valve.is_on and valve.seen.is_on for valve in self._outlets):
+            return Why.NO_PATH, None
+        if self._started_s is None:
+            if self._read_meters(inputs)[0] is Why.SAFE_STATE:
+                return Why.SAFE_STATE, None
+            if (delay_s := (self._stopped_s or 0.0) + self._pump.restart_delay_s - now_s) > 0:
+                return Why.RESTART_DELAY, delay_s
+        return None, None
+
+    def _sump_veto(self, now_s: float, inputs: Inputs) -> Why | None:
+        pump, sump = self._pump, self._sump
+        if not (pump.sump_switch or sump):
+            return None
+        has_water = [inputs.switch(pump.sump_switch)] if pump.sump_switch else []
+        if sump and sump.blind_s is not None:
+            has_water.append(True)
+        elif sump and sump.is_current:
+            least = pump.min_sump_level + (SUMP_REFILL if self._dry.is_set else 0.0)
+            has_water.append((sump.volume_m3 or 0.0) > least * sump.capacity_m3)
+        is_unseen = all(seen is None for seen in has_water)
+        is_dry = self._dry.update(self._dry.is_set if is_unseen else False in has_water, now_s)
+        self._board.alarm(AlarmCode.DRY_SUMP, self.device, "the sump is too low to pump from" if is_dry else None)
+        grace_s = 0.0 if self._started_s is None else SUMP_UNSEEN_S
+        is_lost = self._sump_unseen.length_s(is_unseen, now_s) >= grace_s
+        return Why.DRY_SUMP if is_dry else Why.SAFE_STATE if is_lost else None
+
+    def _guard(self, running_s: float, now_s: float, inputs: Inputs) -> float:
+        """Trips the running pump if it must, and returns how long until it might have to."""
+        pump = self._pump
+        doubt, is_pressed = self._read_meters(inputs)
+        unproven_s = self._unproven.length_s(doubt is not None, now_s)
+        pressed_s = self._pressed.length_s(is_pressed, now_s)
+        limits = [(pump.longest_run_s - running_s, Why.LONGEST_RUN)] if pump.longest_run_s else []
+        if is_pressed:
+            limits.append((OVER_PRESSURE_S - pressed_s, Why.OVER_PRESSURE))
+        if doubt:
+            limits.append((max(NO_FLOW_S - unproven_s, pump.priming_s - running_s), doubt))
+        left_s, why = min(limits, default=(math.inf, Why.NO_FLOW))
+        if left_s <= 0:
+            self._trip(why, now_s)
+        elif self._lockout and not doubt and running_s >= PROVEN_AFTER_S:
+            self._lockout, self._trips = None, 0
+            for code, _ in _TRIPS.values():
+                self._board.alarm(code, self.device, None)
+        return left_s
+
+    def _read_meters(self, inputs: Inputs) -> tuple[Why | None, bool]:
+        """Why the pump cannot be shown to be moving water, and whether the pressure is too high."""
+        pump = self._pump
+        flow_lps = inputs.sensor(pump.flow) if pump.min_flow_lps else None
+        power_kw = inputs.sensor(pump.power) if pump.min_power_kw else None
+        pressure_m = self._pressure_m(inputs) if pump.max_pressure_m else None
+        if flow_lps is None and power_kw is None and pressure_m is None:
+            is_guarded = pump.min_flow_lps or pump.min_power_kw or pump.max_pressure_m
+            return Why.SAFE_STATE if is_guarded else None, False
+        if pressure_m is not None and pressure_m > (pump.max_pressure_m or math.inf):
+            return Why.OVER_PRESSURE, True
+        is_idle = flow_lps is not None and flow_lps < (pump.min_flow_lps or 0.0)
+        is_idle |= power_kw is not None and power_kw < (pump.min_power_kw or 0.0)
+        return Why.NO_FLOW if is_idle else None, False
+
+    def _trip(self, why: Why, now_s: float) -> None:
+        """Each trip in a row doubles the wait, so that a lasting fault does not hammer the pump."""
+        if why is Why.LONGEST_RUN:
+            wait_s = self._pump.rest_s
+        else:
+            wait_s = min(FIRST_LOCKOUT_S * 2 ** min(self._trips, 10), LONGEST_LOCKOUT_S)
+            self._trips += 1
+        self._lockout, self._lockout_ends_s = why, now_s + wait_s
+        if why in _TRIPS:
+            self._board.alarm(_TRIPS[why][0], self.device, _TRIPS[why][1])
+
+    def _forgive(self) -> None:
+        """A reset, or at first a new plan, may have cured the cause. The restart delay still applies."""
+        revision, resets = self._orders.revision, self._orders.resets(self.device)
+        is_cured = resets != self._resets or (revision != self._revision and self._trips <= QUICK_TRIES)
+        if is_cured and self._lockout is not Why.LONGEST_RUN:
+            self._lockout_ends_s = -math.inf
+        self._revision, self._resets = revision, resets
+
+    def _pressure_m(self, inputs: Inputs) -> float | None:
+        pressure_kpa = inputs.sensor(self._pump.pressure)
+        return None if pressure_kpa is None else pressure_kpa / KPA_PER_M

@@ -1,0 +1,156 @@
+"""A tank: its level, its inlet valve if it has one, and when to ask for a new plan."""
+
+import math
+
+from agent.config import NodeConfig
+from agent.control.cycle import RECHECK_S, Debounced, Inputs, Noticeboard, Streak
+from agent.control.level import LevelGauge
+from agent.control.output import CLEAR_AFTER_S, OutputControl, SensorWatch, rounded
+from agent.orders import Orders
+from agent.protocol.schedule import band_at
+from agent.protocol.uplink import AlarmCode, Cause, DeviceInfo, DeviceReading, Why
+from agent.timekeeper import Moment
+
+REOPEN_BELOW = 0.03  # of capacity
+CONFIRM_FULL_S = 2.0
+REOPEN_AFTER_S = 60.0
+FLOAT_SETTLES_S = 300.0
+WARNING_S = 900.0
+
+
+class TankControl:
+    def __init__(
+        self, device: str, config: NodeConfig, orders: Orders, board: Noticeboard, blind_zone_m: float
+    ) -> None:
+        self.device, self._timing, self._orders, self._board = device, config.timing, orders, board
+        self._tank = tank = config.tanks[device]
+        self.gauge = LevelGauge(tank, config.sensors[tank.level].quantity, blind_zone_m) if tank.level else None
+        self.output = OutputControl(device, tank.valve, tank, config, orders, board) if tank.valve else None
+        switches = [tank.float_switch, tank.hand_switch, tank.off_switch]
+        self._sensors = SensorWatch(device, [tank.flow, tank.total], switches, board)
+        self._is_filling = False
+        self._full = Debounced(CONFIRM_FULL_S, REOPEN_AFTER_S)
+        self._reopen_m3 = math.inf
+        self._floated = Debounced(0.0, FLOAT_SETTLES_S)
+        self._float_silent = Streak()
+        self._failed = Debounced(0.0, CLEAR_AFTER_S)
+        self._overflowing = Debounced(120.0, 600.0)
+        self._outside = Streak()
+        self._revision = 0
+        self._asked_s = {"band": -math.inf, "full": -math.inf}
+
+    def info(self) -> DeviceInfo:
+        full_m3 = rounded(self.gauge.full_m3, 3) if self.gauge else None
+        if self.output is None:
+            return DeviceInfo(kind="level", full_m3=full_m3)
+        return DeviceInfo(kind="valve", travel_s=self.output.spec.travel_s, full_m3=full_m3)
+
+    def reading(self, inputs: Inputs) -> DeviceReading:
+        gauge = self.gauge if self.gauge and self.gauge.is_current else None
+        return DeviceReading(
+            on=self.output.seen.is_on if self.output else None,
+            why=self.output.why if self.output else None,
+            level_m=rounded(gauge.level_m, 3) if gauge else None,
+            volume_m3=rounded(gauge.volume_m3, 4 if gauge.capacity_m3 < 10 else 3) if gauge else None,
+            flow_lps=rounded(inputs.sensor(self._tank.flow), 3),
+            total_m3=rounded(inputs.sensor(self._tank.total), 3),
+        )
+
+    def step(self, now: Moment, inputs: Inputs) -> float:
+        """Returns how long it can wait for the next step."""
+        self._sensors.update(now, inputs)
+        wait_s = self._measure(self.gauge, now, inputs) if self.gauge else math.inf
+        if valve := self.output:
+            was_on = valve.is_on
+            valve.look(now, inputs)
+            valve.command(now, self._veto(valve, now, inputs))
+            flow_lps = inputs.sensor(self._tank.flow)
+            is_planned = valve.seen.is_on is True and valve.why is None
+            self._is_filling = bool(valve.is_on) and (is_planned if flow_lps is None else flow_lps > 0)
+            wait_s = min(wait_s, valve.wait_s(now))
+            if self.gauge and valve.is_on != was_on:
+                self.gauge.restart_trend()
+            if valve.is_on:
+                wait_s = min(wait_s, self._watch_filling(valve, now, inputs))
+        return wait_s
+
+    def _measure(self, gauge: LevelGauge, now: Moment, inputs: Inputs) -> float:
+        gauge.update(inputs.sensor(self._tank.level), now.monotonic_s, self._is_filling)
+        if self._failed.is_set != self._failed.update(gauge.fault is not None, now.monotonic_s):
+            self._board.alarm(AlarmCode.LEVEL_SENSOR, self.device, gauge.fault)
+        if gauge.volume_m3 is not None and gauge.is_current:
+            brim_m3 = max(gauge.capacity_m3 * 0.995, gauge.full_m3 + gauge.capacity_m3 * 0.01)
+            if self._overflowing.is_set != self._overflowing.update(gauge.volume_m3 >= brim_m3, now.monotonic_s):
+                detail = "the water is at the overflow" if self._overflowing.is_set else None
+                self._board.alarm(AlarmCode.OVERFLOW, self.device, detail)
+            self._check_band(gauge.volume_m3, now)
+        return gauge.wait_s(now.monotonic_s)
+
+    def _veto(self, valve: OutputControl, now: Moment, inputs: Inputs) -> Why | None:
+        tank, gauge, has_float = self._tank, self.gauge, False
+        is_full = gauge is not None and self._is_full(gauge, valve, now, inputs)
+        if tank.float_switch:
+            is_high = inputs.switch(tank.float_switch)
+            is_full |= self._floated.update(self._floated.is_set if is_high is None else is_high, now.monotonic_s)
+            has_float = self._float_silent.length_s(is_high is None, now.monotonic_s) < 20
+        if is_full:
+            return Why.FULL
+        if has_float or (gauge and gauge.is_usable) or valve.spec.is_safe_on:
+            return None
+        why = valve.wishes.why
+        is_watched = why is Why.LOCAL_SWITCH or (tank.without_level == "timeline" and why is not Why.FALLBACK)
+        return None if is_watched else Why.SAFE_STATE
+
+    def _is_full(self, gauge: LevelGauge, valve: OutputControl, now: Moment, inputs: Inputs) -> bool:
+        if gauge.blind_s is not None:
+            return True
+        if gauge.volume_m3 is None or not gauge.is_usable:
+            return self._full.update(False, now.monotonic_s)
+        if self._full.is_set:
+            return self._full.update(gauge.volume_m3 > self._reopen_m3, now.monotonic_s)
+        self._reopen_m3 = min(gauge.volume_m3, gauge.full_m3) - REOPEN_BELOW * gauge.capacity_m3
+        is_full = self._full.update(self._headroom_m3(gauge, valve, now, inputs) <= 0, now.monotonic_s)
+        return is_full or (not valve.is_on and self._full.due_s < math.inf)  # never open on a doubt
+
+    def _headroom_m3(self, gauge: LevelGauge, valve: OutputControl, now: Moment, inputs: Inputs) -> float:
+        """The room that would be left once the valve had closed, if it were told to now."""
+        headroom_m3 = gauge.full_m3 - (gauge.volume_m3 or 0.0)
+        lag_s = now.monotonic_s - gauge.believed_s + CONFIRM_FULL_S + valve.spec.travel_s
+        if not valve.is_on or headroom_m3 > gauge.capacity_m3 * lag_s / self._tank.fastest_fill_s:
+            return headroom_m3
+        trend = gauge.trend()
+        rise_m3_per_s = trend.m3_per_s - 2 * trend.error_m3_per_s if trend else 0.0
+        return headroom_m3 - lag_s * max(rise_m3_per_s, (inputs.sensor(self._tank.flow) or 0.0) / 1000, 0.0)
+
+    def _watch_filling(self, valve: OutputControl, now: Moment, inputs: Inputs) -> float:
+        """Warns of a tank that will be full too soon, and returns how long the open valve may go unwatched."""
+        gauge, fill_s = self.gauge, self._tank.fastest_fill_s
+        if gauge is None or gauge.volume_m3 is None or not gauge.is_usable:
+            return fill_s / 200
+        if self._full.due_s < math.inf:
+            return RECHECK_S
+        soonest_s = (gauge.full_m3 - gauge.volume_m3) / gauge.capacity_m3 * fill_s
+        if soonest_s < WARNING_S and valve.why is None and (trend := gauge.trend()):
+            sure_m3_per_s = trend.m3_per_s - 3 * trend.error_m3_per_s
+            left_s = (gauge.full_m3 - trend.volume_m3) / sure_m3_per_s if sure_m3_per_s > 0 else math.inf
+            if left_s < min(WARNING_S, valve.wishes.lasts_s) and self._may_ask("full", now):
+                self._board.replan(Cause.NEARLY_FULL, self.device, until_s=now.utc_s + max(left_s, 0.0))
+        return max((soonest_s - valve.spec.travel_s) / 2, fill_s / 200)
+
+    def _check_band(self, volume_m3: float, now: Moment) -> None:
+        timeline = self._orders.timeline
+        if timeline is None or not now.is_trusted or (band := timeline.bands.get(self.device)) is None:
+            return
+        if timeline.revision != self._revision:
+            self._revision, self._outside.since_s = timeline.revision, None
+        low_m3, high_m3 = band_at(band, now.utc_s) or (-math.inf, math.inf)
+        outside_s = self._outside.length_s(not low_m3 <= volume_m3 <= high_m3, now.monotonic_s)
+        if outside_s >= self._timing.band_patience_s and self._may_ask("band", now):
+            detail = f"{volume_m3:.1f} m3, where {low_m3:.1f} to {high_m3:.1f} was planned"
+            self._board.replan(Cause.LEVEL_LOW if volume_m3 < low_m3 else Cause.LEVEL_HIGH, self.device, detail)
+
+    def _may_ask(self, about: str, now: Moment) -> bool:
+        if now.monotonic_s - self._asked_s[about] < self._timing.replan_every_s:
+            return False
+        self._asked_s[about] = now.monotonic_s
+        return True
