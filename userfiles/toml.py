@@ -6,7 +6,7 @@ import tomllib
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar, get_args
+from typing import Any, TypeAlias, TypeVar, cast, get_args
 
 from pydantic import BaseModel, ValidationError
 
@@ -66,7 +66,7 @@ class TomlFile:
         lines = self._key_lines()
         line = next((lines[keys[:n]] for n in range(len(keys), 0, -1) if keys[:n] in lines), None)
         name = "".join(f"[{key + 1}]" if isinstance(key, int) else f".{key}" for key in keys).lstrip(".")
-        return ", ".join(filter(None, [str(self.path), line and f"line {line}", name]))
+        return ", ".join(filter(None, [str(self.path), f"line {line}" if line else "", name]))
 
     def _keys_in_file(self, location: Keys, is_missing: bool) -> Keys:
         """Without the labels that pydantic adds for the branches of a union."""
@@ -75,7 +75,7 @@ class TomlFile:
         for key in location[:-1] if is_missing else location:
             if (isinstance(value, dict) and key in value) or (isinstance(value, list) and isinstance(key, int)):
                 keys.append(key)
-                value = value[key]
+                value = cast(Any, value)[key]
         return [*keys, location[-1]] if is_missing else keys
 
     def _key_lines(self) -> dict[tuple[str | int, ...], int]:

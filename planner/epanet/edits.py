@@ -1,13 +1,9 @@
 """Changes to a network that let a schedule rule it. Each leaves a notice of what it did."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 
 from planner.epanet.inp import LINK_SECTIONS, MAX_ID_BYTES, NODE_SECTIONS, Inp, Line
-
-
-def listing(names: Iterable[str], most: int = 8) -> str:
-    unique = list(dict.fromkeys(names))
-    return ", ".join(unique[:most]) + (f" and {len(unique) - most} more" if len(unique) > most else "")
+from planner.scheme.names import listing
 
 
 def release_links(inp: Inp, links: Collection[str]) -> None:

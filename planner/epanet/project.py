@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import epanet as toolkit
-from epanet_plus import EpanetConstants as EN  # noqa: N817
+from epanet_plus import EpanetConstants as EN
 
 from planner.arrays import Floats
 from planner.epanet.inp import LINK_SECTIONS, NODE_SECTIONS, Inp, Line, parse_inp

@@ -1,19 +1,17 @@
 """A scheme's network, made into one whose flows depend only on which pumps and valves are on."""
 
-from pathlib import Path
-
-from planner.epanet.edits import listing, make_outlet, release_links, remove_demands
+from planner.epanet.edits import make_outlet, release_links, remove_demands
 from planner.epanet.graph import Graph
-from planner.epanet.inp import Inp, read_inp
+from planner.epanet.inp import Inp
 from planner.epanet.project import Project
 from planner.scheme.model import Scheme
+from planner.scheme.names import listing
 from userfiles.errors import InputError, suggest
 
 
-def top_fed_network(path: Path, scheme: Scheme) -> tuple[Inp, list[int]]:
-    """The network, and for each tank +1 or -1: whether its valve is drawn towards it or away from it."""
+def make_top_fed(inp: Inp, scheme: Scheme) -> list[int]:
+    """Change it in place. Returns for each tank +1 or -1: whether its valve is drawn towards it or away from it."""
     valves = {tank.valve or "": tank.id for tank in scheme.tanks}
-    inp = read_inp(path, [*valves, *scheme.pump_ids])
     Project(inp).close()  # its errors name the lines as they stand in the file
     _check_links(inp, scheme, Graph(inp))
     release_links(inp, {*valves, *scheme.pump_ids})
@@ -34,11 +32,11 @@ def top_fed_network(path: Path, scheme: Scheme) -> tuple[Inp, list[int]]:
         )
     signs = [_direction(graph, valve, tank, valves) for valve, tank in valves.items()]
     _make_outlets(inp, graph, valves, [graph.ends[valve][sign > 0] for valve, sign in zip(valves, signs, strict=True)])
-    drop_cut_off_demands(inp)
-    return inp, signs
+    _drop_cut_off_demands(inp)
+    return signs
 
 
-def drop_cut_off_demands(inp: Inp) -> None:
+def _drop_cut_off_demands(inp: Inp) -> None:
     """EPANET would deliver them through the closed link, at an impossible pressure."""
     graph = Graph(inp)
     if cut_off := sorted(graph.consumers - set(graph.reach(graph.stores, without=graph.closed))):

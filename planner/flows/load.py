@@ -15,9 +15,11 @@ def load_flows(scheme: Scheme) -> Flows:
 def load_flows_and_notices(scheme: Scheme) -> tuple[Flows, tuple[str, ...]]:
     """The notices tell the user how the file was read, where that may surprise them."""
     if scheme.network:
+        from planner.epanet.inp import read_inp
         from planner.flows.network import NetworkFlows
 
-        network = NetworkFlows(scheme.network, scheme)
+        links = [*scheme.pump_ids, *(tank.valve or "" for tank in scheme.tanks)]
+        network = NetworkFlows(read_inp(scheme.network, links), scheme)
         return network, network.notices
     if scheme.table is None:
         remedy = 'Add [flows] with table = "states.csv" or network = "network.inp". `tankwise survey` measures a table.'

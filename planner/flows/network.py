@@ -1,14 +1,14 @@
 """Flows from an EPANET network."""
 
 import threading
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from planner.arrays import Floats
+from planner.epanet.inp import Inp
 from planner.epanet.project import EN, FIRST_ERROR_CODE, Project, toolkit
-from planner.epanet.top_fed import top_fed_network
+from planner.epanet.top_fed import make_top_fed
 from planner.flows.base import StateFlow
 from planner.scheme.model import Scheme, State
 
@@ -21,9 +21,9 @@ class NetworkFlows:
     on what was asked before, and the same seed would no longer give the same plan.
     """
 
-    def __init__(self, path: Path, scheme: Scheme) -> None:
+    def __init__(self, inp: Inp, scheme: Scheme) -> None:
         self._scheme = scheme
-        self._inp, self._signs = top_fed_network(path, scheme)
+        self._inp, self._signs = inp, make_top_fed(inp, scheme)
         self.notices = tuple(self._inp.notices)
         self._open()
 
@@ -41,6 +41,11 @@ class NetworkFlows:
                 self._remembered.clear()
             self._remembered[on] = flow
         return flow
+
+    def pump_speeds(self) -> dict[str, float]:
+        return {
+            pump: self._project.call("EN_getlinkvalue", self._links[pump], EN.EN_INITSETTING) for pump in self._pumps
+        }
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("_scheme", "_inp", "_signs", "notices")}

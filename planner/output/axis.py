@@ -24,12 +24,13 @@ class TimeAxis:
         return min(max(100 * (time_s - self.start_s) / (self.end_s - self.start_s), 0), 100)
 
 
-def day_axis(length_s: float = DAY_S, start_clock_s: float = 0) -> TimeAxis:
-    """For times in seconds from 0, on a clock that does not change."""
-    step_s = _step_s(length_s)
-    times_s = range(round(-start_clock_s % step_s), int(length_s) + 1, step_s)
+def day_axis(length_s: float = DAY_S, start_clock_s: float = 0, from_s: float = 0) -> TimeAxis:
+    """For times in seconds from 0, on a clock that does not change. Those before `from_s` are not shown."""
+    step_s = _step_s(length_s - from_s)
+    times_s = range(round(from_s + -(start_clock_s + from_s) % step_s), int(length_s) + 1, step_s)
     ticks = tuple((time_s, clock_text(start_clock_s + time_s, is_end=time_s == length_s)) for time_s in times_s)
-    return TimeAxis(0, length_s, ticks, lambda time_s: clock_text(start_clock_s + time_s, length_s < 4 * 3600))
+    with_seconds = length_s - from_s < 4 * 3600
+    return TimeAxis(from_s, length_s, ticks, lambda time_s: clock_text(start_clock_s + time_s, with_seconds))
 
 
 def calendar_axis(start: datetime, end: datetime, zero_s: float = 0) -> TimeAxis:

@@ -14,6 +14,7 @@ from planner.arrays import Floats
 from planner.output.axis import TimeAxis, value_ticks
 
 Colour: TypeAlias = Literal["water", "pump", "price", "muted", "alert", "good"]
+Key: TypeAlias = Colour | Literal["shade", "band"]
 Span: TypeAlias = tuple[float, float]
 Values: TypeAlias = Sequence[float] | Floats
 
@@ -52,11 +53,16 @@ class Level(NamedTuple):
 
 
 def gantt(
-    axis: TimeAxis, tracks: Sequence[Track], label: str, shaded: Sequence[Span] = (), now_s: float | None = None
+    axis: TimeAxis,
+    tracks: Sequence[Track],
+    label: str,
+    shaded: Sequence[Span] = (),
+    now_s: float | None = None,
+    beside: Iterable[str] = (),
 ) -> Markup:
     """A long chart is cut into blocks, each with its own time axis, so that one is always in view."""
     row_px = 24 if len(tracks) <= 20 else 16
-    gutter = _gutter(track.label for track in tracks)
+    gutter = _gutter([*(track.label for track in tracks), *beside])
     blocks = -(-len(tracks) // _ROWS_PER_BLOCK) or 1
     size = -(-len(tracks) // blocks) or 1
     charts = []
@@ -81,7 +87,7 @@ def line_chart(
     now_s: float | None = None,
     beside: Iterable[str] = (),
 ) -> Markup:
-    """`band` marks a range of values. The scale takes in `span`, or else 0. `beside` are the labels of a Gantt chart
+    """`band` marks a range of values. The scale takes in `span`, or else 0. `beside` are the labels of another chart
     to line up with.
     """
     values = np.concatenate([np.asarray(line.values, float) for line in series] + [band or (), span or (0,)])
@@ -135,7 +141,7 @@ def level_curves(axis: TimeAxis, levels: Sequence[Level], shaded: Sequence[Span]
     return Markup('<div class="multiples">{}</div>').format(Markup().join(figures))
 
 
-def legend(entries: Iterable[tuple[str, Colour | Literal["shade", "band"]]]) -> Markup:
+def legend(entries: Iterable[tuple[str, Key]]) -> Markup:
     keys = (Markup('<span><i class="key {1}"></i>{0}</span>').format(*entry) for entry in entries)
     return Markup('<p class="legend">{}</p>').format(Markup().join(keys))
 

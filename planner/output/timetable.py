@@ -31,6 +31,14 @@ class Timetable:
     def devices(self) -> tuple[str, ...]:
         return self.pumps + self.valves
 
+    @property
+    def shown_s(self) -> tuple[int, int]:
+        """The part of the day that a chart shows: all of it, unless a short run would be only a smudge on it."""
+        active = [slot for slot in self.plan.slots if slot.on]
+        if not active or active[-1].end_s - active[0].start_s > self.plan.length_s / 6:
+            return 0, self.plan.length_s
+        return active[0].start_s // 1200 * 1200, -(-active[-1].end_s // 1200) * 1200
+
     @cached_property
     def _with_seconds(self) -> bool:
         return needs_seconds([0, *(slot.end_s for slot in self.plan.slots)])

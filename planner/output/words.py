@@ -33,3 +33,7 @@ def amount_text(value: float) -> str:
     if size < 1e-9:
         return "0"
     return f"{value:,.0f}" if size >= 10_000 else f"{value:,.1f}" if size >= 10 else f"{value:.3g}"
+
+
+def count_text(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

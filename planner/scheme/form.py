@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
 from planner.scheme.model import DAY_S
-from planner.scheme.names import checked_id
+from planner.scheme.names import checked_id, printable
 
 FORMAT_VERSION = 1
 MAX_TANKS = 500
@@ -15,6 +15,8 @@ MAX_PUMPS = 50
 MAX_PATTERN_STEPS = 1440
 MAX_BANDS = 288
 MAX_VOLUME_M3 = 1e8
+MAX_POPULATION = 100_000_000
+MAX_PRIORITY = 100
 
 
 def _clock_s(value: object) -> int:
@@ -57,7 +59,7 @@ class FlowsForm(_Form):
     table: str | None = None
     network: str | None = None
     predict: bool = False
-    shared_pipes: list[Annotated[list[Id], Field(min_length=2)]] = Field([], max_length=MAX_TANKS)
+    shared_pipes: list[Annotated[list[Id], Field(min_length=2)]] = Field(default=[], max_length=MAX_TANKS)
 
 
 class LimitsForm(_Form):
@@ -89,15 +91,15 @@ class TankForm(_Form):
     daily_demand_m3: float = Field(ge=0, le=MAX_VOLUME_M3)
     pattern: Id | None = None
     valve: Id | None = None
-    priority: int = Field(0, ge=-100, le=100)
-    population: Annotated[int, Field(ge=0, le=100_000_000)] | None = None
+    priority: int = Field(0, ge=-MAX_PRIORITY, le=MAX_PRIORITY)
+    population: Annotated[int, Field(ge=0, le=MAX_POPULATION)] | None = None
     min_level: Fraction | None = None
     max_level: Fraction | None = None
 
 
 class SchemeForm(_Form):
     format: Annotated[int, AfterValidator(_known_format)] = FORMAT_VERSION
-    name: Annotated[str, Field(min_length=1, max_length=200)] | None = None
+    name: Annotated[str, Field(min_length=1, max_length=200), AfterValidator(printable)] | None = None
     timezone: str = "UTC"
     objective: Literal["cost", "time"] | None = None
     flows: FlowsForm = Field(default_factory=FlowsForm)

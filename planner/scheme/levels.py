@@ -3,12 +3,12 @@
 from pathlib import Path
 
 from planner.scheme.model import Scheme
-from planner.scheme.names import Ids
+from planner.scheme.names import Ids, listing
 from planner.scheme.table import read_table
 from planner.scheme.units import PERCENT, VOLUME_M3
 from userfiles.errors import InputError, suggest
 
-TANK_COLUMNS = ("tank", "tank id", "id", "tank name", "name", "village")
+TANK_COLUMNS = ("tank", "tank id", "id", "tank name", "name", "village", "village name")
 MAX_FILL = 1.5
 """A probe may read a little above full. Far above it, the unit is wrong."""
 
@@ -43,6 +43,6 @@ def read_levels(path: Path, scheme: Scheme) -> dict[str, float]:
             cause = f'{volume_m3:g} m3 is far more than the {tank.capacity_m3:g} m3 that "{tank.id}" holds'
             raise InputError(table.place(row, column), cause, "Check the number, and the unit in the column's name.")
     if missing := [tank.id for tank in scheme.tanks if tank.pattern and tank.id not in volumes_m3]:
-        cause = f"there is no level for {', '.join(missing[:12])}{', ...' if len(missing) > 12 else ''}"
+        cause = f"there is no level for {listing(missing)}"
         raise InputError(path, cause, "Add a row for every tank.")
     return {tank: volumes_m3.get(tank, 0.0) for tank in scheme.tank_ids}

@@ -31,7 +31,7 @@ def load_scheme(path: Path) -> Scheme:
             for tank in form.tanks
         ),
         pumps=tuple(Pump(pump.id) for pump in form.pumps),
-        timezone=_timezone(file, form.timezone),
+        timezone=checked_timezone(form.timezone, file.place("timezone")),
         objective=form.objective or ("cost" if form.pumps else "time"),
         limits=Limits(
             min_slot_s=_whole_seconds(limits.min_slot_minutes),
@@ -59,13 +59,13 @@ def _beside(path: Path, name: str | None) -> Path | None:
     return path.parent / name.replace("\\", "/") if name else None
 
 
-def _timezone(file: TomlFile, name: str) -> str:
+def checked_timezone(name: str, place: str) -> str:
     try:
         zoneinfo.ZoneInfo(name)
     except (KeyError, ValueError, OSError):
         remedy = suggest(name, sorted(zoneinfo.available_timezones()))
         remedy = remedy if remedy.startswith("Did") else 'Give a region and a city, such as "Asia/Kolkata".'
-        raise InputError(file.place("timezone"), f'"{name}" is not a known time zone', remedy) from None
+        raise InputError(place, f'"{name}" is not a known time zone', remedy) from None
     return name
 
 
@@ -83,12 +83,12 @@ def _check_flows(file: TomlFile, form: SchemeForm) -> None:
 
 def _check_ids(file: TomlFile, form: SchemeForm) -> None:
     seen: dict[str, str] = {}
-    for kind, devices in (("pumps", form.pumps), ("tanks", form.tanks)):
-        for index, device in enumerate(devices):
-            if (key := id_key(device.id)) in seen:
+    for kind, ids in (("pumps", [pump.id for pump in form.pumps]), ("tanks", [tank.id for tank in form.tanks])):
+        for index, device in enumerate(ids):
+            if (key := id_key(device)) in seen:
                 remedy = "Give every pump and tank an id of its own, differing by more than letter case."
                 raise InputError(file.place(kind, index, "id"), f'the id "{seen[key]}" is used twice', remedy)
-            seen[key] = device.id
+            seen[key] = device
 
 
 def _check_valves(file: TomlFile, form: SchemeForm) -> None:

@@ -13,9 +13,18 @@ def checked_id(text: str) -> str:
     name = tidy(text)
     if not 0 < len(name) <= MAX_ID_LENGTH:
         raise ValueError(f"the id is empty or too long. Give it 1 to {MAX_ID_LENGTH} characters.")
+    return printable(name)
+
+
+def printable(name: str) -> str:
     if any(unicodedata.category(letter) == "Cc" for letter in name):
-        raise ValueError("the id holds a control character. Type it again.")
+        raise ValueError("it holds a control character. Type it again.")
     return name
+
+
+def listing(names: Iterable[str], most: int = 8) -> str:
+    unique = list(dict.fromkeys(names))
+    return ", ".join(unique[:most]) + (f" and {len(unique) - most} more" if len(unique) > most else "")
 
 
 def id_key(name: str) -> str:

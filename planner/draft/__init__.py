@@ -1,0 +1,1 @@
+"""A first scheme.toml, from what an engineer already has."""

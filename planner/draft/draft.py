@@ -1,0 +1,94 @@
+"""A drafted scheme, and its text."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from planner.output.text import paragraphs
+from planner.output.words import clock_text
+from planner.scheme.form import FORMAT_VERSION
+from planner.scheme.model import TariffBand
+from planner.scheme.names import listing
+from userfiles.toml import toml_string
+
+HOUSEHOLD = (2, 2, 2, 2, 5, 13, 21, 23, 20, 15, 11, 9, 9, 8, 7, 8, 11, 16, 18, 15, 10, 6, 4, 3)
+"""Hourly draws with a morning and an evening peak."""
+CAPACITY_PER_DAILY_DEMAND = 0.5
+
+
+@dataclass
+class DraftTank:
+    """None where the input does not say."""
+
+    id: str
+    capacity_m3: float | None = None
+    daily_demand_m3: float | None = None
+    pattern: tuple[float, ...] | None = None
+    valve: str | None = None
+    priority: int | None = None
+    population: int | None = None
+    guessed: set[str] = field(default_factory=set)
+    """The keys whose values are only placeholders."""
+
+
+@dataclass
+class Draft:
+    name: str
+    tanks: list[DraftTank]
+    pumps: list[str]
+    flows_key: str
+    flows_path: Path
+    flows_text: str
+    """The file to write there."""
+    assumptions: list[str]
+    tariff: Sequence[TariffBand] = ()
+
+    def fill_gaps(self) -> None:
+        """Give every tank that has a demand a capacity and a pattern, and say so."""
+        unsized = [tank for tank in self.tanks if tank.capacity_m3 is None]
+        for tank in unsized:
+            tank.capacity_m3 = float(f"{CAPACITY_PER_DAILY_DEMAND * (tank.daily_demand_m3 or 2):.3g}")
+            tank.guessed.add("capacity_m3")
+        if unsized:
+            names = listing(tank.id for tank in unsized)
+            self.assumptions.append(f"GUESS: no capacity is given for {names}, so each holds half a day's demand.")
+        if plain := [tank.id for tank in self.tanks if tank.pattern is None]:
+            self.assumptions.append(f"The draw from {listing(plain)} has a morning and an evening peak.")
+        self.assumptions.append("The [limits] are common ones, and water may flow at any hour.")
+        if self.pumps and not self.tariff:
+            self.assumptions.append("No tariff is given, so the cost is the energy in kWh.")
+
+    def toml(self, timezone: str) -> str:
+        patterns: dict[tuple[float, ...], str] = {}
+        for tank in self.tanks:
+            patterns.setdefault(tank.pattern or HOUSEHOLD, f"draw{len(patterns) + 1}" if tank.pattern else "household")
+        blocks = [
+            "\n".join(f"# {line}" for line in paragraphs("A draft. It assumes", self.assumptions).splitlines()),
+            f"format = {FORMAT_VERSION}\nname = {toml_string(self.name)}\ntimezone = {toml_string(timezone)}\n"
+            f'objective = "{"cost" if self.pumps else "time"}"',
+            f"[flows]\n{self.flows_key} = {toml_string(self.flows_path.name)}",
+            "[limits]\nmin_slot_minutes = 1\nmin_valve_minutes = 15\n"
+            + "min_pump_minutes = 15\nmax_pump_starts = 6\n" * bool(self.pumps)
+            + "min_level = 0.1\nmax_level = 0.95",
+            "[patterns]\n"
+            + "\n".join(f"{name} = [{', '.join(f'{step:g}' for step in steps)}]" for steps, name in patterns.items()),
+            '# If power or water comes only at some hours, add a window for each:\n# [[supply]]\n# from = "22:00"\n'
+            '# to = "06:00"',
+            *(
+                f'[[tariff]]\nfrom = "{clock_text(band.from_s)}"\nprice = {band.price_per_kwh:.6g}'
+                for band in self.tariff
+            ),
+            *(f"[[pumps]]\nid = {toml_string(pump)}" for pump in self.pumps),
+            *(_tank_toml(tank, patterns[tank.pattern or HOUSEHOLD]) for tank in self.tanks),
+        ]
+        return "\n\n".join(blocks) + "\n"
+
+
+def _tank_toml(tank: DraftTank, pattern: str) -> str:
+    lines = ["[[tanks]]"]
+    for key in ("id", "valve", "capacity_m3", "daily_demand_m3", "pattern", "priority", "population"):
+        value = pattern if key == "pattern" else getattr(tank, key)
+        if value is not None:
+            text = toml_string(value) if isinstance(value, str) else f"{value:.6g}" if type(value) is not int else value
+            lines.append(f"{key} = {text}{'  # GUESS' * (key in tank.guessed)}")
+    return "\n".join(lines)

@@ -1,0 +1,120 @@
+"""A network redrawn so that each tank is a valve, a check valve and a free outlet at its inlet's level."""
+
+from planner.draft.roles import Roles, mains
+from planner.epanet.edits import make_outlet, remove_demands, unused_id
+from planner.epanet.graph import Graph
+from planner.epanet.inp import LINK_SECTIONS, NODE_SECTIONS, Inp
+from planner.scheme.names import listing
+
+_UNTHROTTLED = 1.0  # the loss coefficient up to which a TCV may be taken as fully open
+_STUB_MM = 1000  # what we add is wide enough to lose no head
+
+
+def redraw(inp: Inp, roles: Roles, heads_m: dict[str, float]) -> dict[str, str]:
+    """Change a network that is in L/s, in place. `heads_m` has each source and inlet. Returns each tank's valve."""
+    graph = Graph(inp)
+    remove_demands(inp, {line.id for line in inp.lines("JUNCTIONS")})
+    _keep_only(inp, graph, _supply_links(graph, roles))
+    graph = Graph(inp)
+    for source in roles.sources:
+        if source in graph.links_at:
+            make_outlet(inp, source, heads_m[source])
+    valves = {tank: _fit_inlet(inp, graph, tank, heads_m[tank]) for tank in roles.tanks}
+    if added := [tank for tank, valve in valves.items() if valve not in graph.ends]:
+        inp.notices.append(f"An ON/OFF valve was added at the inlet of {listing(added)}.")
+    for section in ("TIMES", "OPTIONS"):
+        inp.remove([section], lambda line: line.keyword(0).startswith(("DURA", "ACCU", "TRIA", "DEMAND", "PATTERN")))
+    inp.add("TIMES", "Duration", 0)
+    inp.add("OPTIONS", "Accuracy", "0.00001")
+    inp.add("OPTIONS", "Trials", 200)
+    return valves
+
+
+def _supply_links(graph: Graph, roles: Roles) -> set[str]:
+    """The links that carry water from the sources to the tanks: no tank's outlet, and no balancing tank's inlet."""
+    main = mains(graph, roles.sources)
+    outlets = graph.stores.intersection(roles.tanks)
+    links = {
+        link
+        for link, (start, end) in graph.ends.items()
+        if {start, end} <= main
+        and link not in graph.closed
+        and not {start, end} <= outlets
+        and not (link in graph.one_way and (start in outlets or end in roles.sources))
+    }
+    dropped = graph.ends.keys() - links
+    for pump in graph.pumps & links:
+        end = graph.ends[pump][1]
+        beyond = [end] if end in graph.stores else graph.reach([end], dropped, stop_at=graph.stores, flowing=True)
+        if roles.tanks.keys().isdisjoint(beyond):
+            links.remove(pump)
+    feeding = graph.reach(roles.tanks, without=graph.ends.keys() - links, stop_at=roles.sources)
+    links = {link for link in links if feeding.keys() >= set(graph.ends[link])}
+    fed = graph.reach(roles.sources, without=graph.ends.keys() - links)
+    return {link for link in links if graph.ends[link][0] in fed}
+
+
+def _keep_only(inp: Inp, graph: Graph, links: set[str]) -> None:
+    nodes = {node for link in links for node in graph.ends[link]}
+    inp.remove([*LINK_SECTIONS, "STATUS", "VERTICES", "ROUGHNESS"], lambda line: line.id not in links)
+    inp.remove([*NODE_SECTIONS, "COORDINATES"], lambda line: line.id not in nodes)
+    inp.remove(["ENERGY"], lambda line: line.keyword(0) == "PUMP" and line.words[1] not in links)
+    inp.sections["LEAKAGE"] = []
+    if dropped := sorted(graph.pumps - links):
+        inp.notices.append(f"The pumps {listing(dropped)} feed none of these tanks directly, and are left out.")
+
+
+def _fit_inlet(inp: Inp, graph: Graph, tank: str, head_m: float) -> str:
+    if tank in graph.stores:
+        outlet, inlets = tank, graph.links_at[tank]
+        make_outlet(inp, tank, head_m)
+        valve = _drawn_valve(inp, graph, tank)
+        if valve and inlets[0] in graph.check_valves:
+            return valve
+        feed = _add_junction(inp, f"{tank}_in", tank, head_m)
+        for section in LINK_SECTIONS:
+            inp.sections[section] = [
+                line._replace(words=(line.id, *(feed if n == tank else n for n in line.words[1:3]), *line.words[3:]))
+                for line in inp.sections[section]
+            ]
+    else:
+        outlet, valve, feed = unused_id(inp, f"{tank}_tank"), None, tank
+        inp.add("RESERVOIRS", outlet, head_m)
+        _place_at(inp, outlet, tank)
+    if valve is None:
+        valve, start, feed = unused_id(inp, f"V_{tank}"), feed, _add_junction(inp, f"{tank}_top", tank, head_m)
+        inp.add("VALVES", valve, start, feed, _STUB_MM, "TCV", 0, 1)
+    roughness = next((line.words[5] for line in inp.lines("PIPES") if len(line.words) > 5), "130")
+    inp.add("PIPES", unused_id(inp, f"CV_{tank}"), feed, outlet, 1, _STUB_MM, roughness, 0, "CV")
+    return valve
+
+
+def _drawn_valve(inp: Inp, graph: Graph, tank: str) -> str | None:
+    """An unthrottled TCV on the branch that feeds only this tank. It is turned to point at the tank."""
+    valves = {line.id: index for index, line in enumerate(inp.sections["VALVES"])}
+    node, links = tank, graph.links_at[tank]
+    while len(links) == 1 and (link := links[0]) not in graph.pumps:
+        above = graph.across(link, node)
+        if link in valves:
+            line = inp.sections["VALVES"][valves[link]]
+            has_status = any(status.id == link for status in inp.lines("STATUS"))
+            if line.keyword(4) == "TCV" and float(line.words[5]) <= _UNTHROTTLED and not has_status:
+                inp.sections["VALVES"][valves[link]] = line._replace(words=(link, above, node, *line.words[3:]))
+                return link
+        if above in graph.stores or above in graph.consumers:
+            break
+        node, links = above, [other for other in graph.links_at[above] if other != link]
+    return None
+
+
+def _add_junction(inp: Inp, wanted: str, beside: str, elevation_m: float) -> str:
+    junction = unused_id(inp, wanted)
+    inp.add("JUNCTIONS", junction, elevation_m)
+    _place_at(inp, junction, beside)
+    return junction
+
+
+def _place_at(inp: Inp, node: str, beside: str) -> None:
+    for line in inp.lines("COORDINATES"):
+        if line.id == beside:
+            inp.add("COORDINATES", node, *line.words[1:])

@@ -1,0 +1,133 @@
+"""Which nodes of a drawn network are sources, which are tanks, and whose water each consumer takes."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+from planner.epanet.graph import Graph
+from planner.epanet.inp import Inp
+from planner.epanet.project import EN, Project
+from planner.scheme.names import listing
+from userfiles.errors import InputError, suggest
+
+_SOURCE_NAME = re.compile(r"(?i)(sump|source|src|well|river|lake|intake|spring|wtp)(?![a-z])")
+
+
+@dataclass
+class Roles:
+    sources: list[str]
+    balancing: list[str] = field(default_factory=list)
+    """Sources that are themselves filled by the network."""
+    tanks: dict[str, list[str]] = field(default_factory=dict)
+    """Each with the consumers that draw from it. A demand node that stands for a tank is its own consumer."""
+    unserved: list[str] = field(default_factory=list)
+
+
+def find_roles(project: Project, graph: Graph, heads: dict[str, float], named: Collection[str]) -> Roles:
+    """`heads` has every tank and reservoir; `named` are sources that the user gave."""
+    inp = project.inp
+    for node in named:
+        if node not in project.nodes:
+            raise InputError("--source", f'{inp.path.name} has no node "{node}"', suggest(node, sorted(graph.stores)))
+    inflows = [node for node, i in project.nodes.items() if project.call("EN_getnodevalue", i, EN.EN_BASEDEMAND) < 0]
+    roles = Roles(list(dict.fromkeys([*_sources(graph, heads, inflows, named), *named])))
+    if not roles.sources:
+        raise InputError(inp.path, "no source of water was found", "Name it with --source NODE.")
+    roles.balancing = [node for node in named if node in graph.tanks]
+    while feeder := _feeder(graph, roles.sources):
+        roles.sources.append(feeder)
+        roles.balancing.append(feeder)
+
+    main = mains(graph, roles.sources)
+    roles.tanks = {node: [] for node in project.nodes if node in graph.stores & main and node not in roles.sources}
+    _assign_consumers(graph, roles, main, [node for node in project.nodes if node in graph.consumers])
+    if not roles.tanks:
+        remedy = "Draw each tank as a tank, a reservoir or a junction with a demand, and check the pumps' directions."
+        raise InputError(inp.path, f"water from {listing(roles.sources)} reaches no tank", remedy)
+    if cut_off := sorted(graph.stores - main):
+        inp.notices.append(f"Left out, as no source feeds them: {listing(cut_off)}.")
+    return roles
+
+
+def mains(graph: Graph, sources: Collection[str]) -> set[str]:
+    """The nodes that water reaches from the sources without passing through a tank."""
+    return set(graph.reach(sources, without=graph.closed, stop_at=graph.stores, flowing=True))
+
+
+def open_inlets(inp: Inp) -> None:
+    """A closed link on the only way to a tank is a valve that happened to be shut when the file was saved."""
+    graph = Graph(inp)
+    reached = graph.reach(graph.stores - graph.tanks, without=graph.closed, flowing=True)
+    opened = set()
+    for link in graph.closed:
+        start, end = graph.ends[link]
+        if (start in reached) != (end in reached) or end not in graph.reach([start], without={link}):
+            opened.add(link)
+    inp.remove(["STATUS"], lambda line: line.id in opened and line.keyword(1) == "CLOSED")
+    inp.sections["PIPES"] = [
+        line._replace(words=line.words[:-1]) if line.id in opened and line.words[-1].upper() == "CLOSED" else line
+        for line in inp.sections["PIPES"]
+    ]
+    if opened:
+        inp.notices.append(f"Closed in the file, but the only way through, so opened: {listing(sorted(opened))}.")
+
+
+def _sources(graph: Graph, heads: dict[str, float], inflows: list[str], named: Collection[str]) -> list[str]:
+    """Reservoirs that can only give, or whose names say so; and the highest store wherever those leave a zone dry."""
+    outlets = {end for pump in graph.pumps for end in graph.ends[pump][1:]}
+    sources = [
+        node
+        for node in heads
+        if node not in graph.tanks
+        and (
+            _SOURCE_NAME.match(node)
+            or all(link in graph.one_way and graph.ends[link][0] == node for link in graph.links_at[node])
+        )
+    ]
+    seen: set[str] = set()
+    for start in [*sorted(heads, key=lambda node: (node in graph.tanks, -heads[node])), *inflows]:
+        if start not in seen:
+            zone = graph.reach([start], without=graph.pumps | graph.closed)
+            seen.update(zone)
+            # A bypass round a pump puts both its ends in one zone, which that pump then does not feed.
+            is_pumped_into = any(
+                graph.ends[pump][1] in zone and graph.ends[pump][0] not in zone for pump in graph.pumps
+            )
+            if not is_pumped_into and zone.keys().isdisjoint([*sources, *named]):
+                suctions = [graph.ends[pump][0] for pump in sorted(graph.pumps) if graph.ends[pump][0] in zone]
+                nearest = (node for node in graph.reach(suctions, without=graph.pumps) if node in heads)
+                sources.append(start if outlets.isdisjoint(zone) else next(nearest, start))
+    return sources
+
+
+def _feeder(graph: Graph, sources: list[str]) -> str | None:
+    """A store that others can be filled only through."""
+    main = mains(graph, sources)
+    for node in sorted((graph.stores & main) - set(sources)):
+        beyond = graph.reach([node], without=graph.closed, stop_at=graph.stores | main, flowing=True)
+        if not graph.stores.isdisjoint(beyond.keys() - main):
+            return node
+    return None
+
+
+def _assign_consumers(graph: Graph, roles: Roles, main: set[str], consumers: list[str]) -> None:
+    """Each draws from the nearest tank that can supply it. One on the main that no tank can supply is a tank itself."""
+    suppliers: dict[str, str] = {}
+    drawn_as_tanks = [node for node in roles.tanks if node in graph.tanks]
+    drawn_as_reservoirs = [node for node in roles.tanks if node not in graph.tanks]
+    for tanks, barred in (
+        (drawn_as_tanks, graph.pumps),
+        (drawn_as_tanks, set()),
+        (drawn_as_reservoirs, {link for node in main - graph.stores for link in graph.links_at[node]}),
+    ):
+        nearest: dict[str, str] = {}
+        for node, link in graph.reach(tanks, graph.closed | barred, stop_at=graph.stores, flowing=True).items():
+            nearest[node] = node if link is None else nearest[graph.across(link, node)]
+        suppliers = nearest | suppliers
+    for node in consumers:
+        if node in suppliers:
+            roles.tanks[suppliers[node]].append(node)
+        elif node in main:
+            roles.tanks[node] = [node]
+        else:
+            roles.unserved.append(node)

@@ -1,0 +1,132 @@
+"""The report on a scheme's plan."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from markupsafe import Markup
+
+from planner.output import charts
+from planner.output.axis import TimeAxis, day_axis
+from planner.output.baselines import Baseline
+from planner.output.charts import Level, Span, Track
+from planner.output.page import figures, folded, note, notices, page, section, subheading, table
+from planner.output.run_sheet import switching_table
+from planner.output.summary import Summary
+from planner.output.words import amount_text, count_text, duration_text
+from planner.scheduling.replay import planned_volumes_m3
+from planner.scheme.horizon import Horizon
+
+
+def plan_report(summary: Summary, day: Horizon, baselines: Sequence[Baseline], remarks: Sequence[str] = ()) -> str:
+    plan = summary.plan
+    no_supply = _no_supply(day)
+    return page(
+        summary.scheme.name,
+        summary.subtitle,
+        figures(summary.figures()),
+        notices(plan.limited_by, is_urgent=True),
+        notices([*plan.notes, *remarks]),
+        _comparison(summary, baselines),
+        _schedule(summary, day, no_supply),
+        _levels(summary, day, no_supply),
+        _tanks(summary),
+        section(
+            "Timetable",
+            folded(count_text(len(summary.timetable.switchings()), "switching"), switching_table(summary.timetable)),
+        ),
+    )
+
+
+def _no_supply(day: Horizon) -> list[Span]:
+    changes = np.flatnonzero(np.diff(np.r_[0, ~day.may_supply, 0]))
+    return [(start_s, end_s) for start_s, end_s in day.edges_s[changes].reshape(-1, 2).tolist()]
+
+
+def _schedule(summary: Summary, day: Horizon, no_supply: list[Span]) -> Markup:
+    scheme, plan = summary.scheme, summary.plan
+    from_s, to_s = summary.timetable.shown_s
+    axis = day_axis(to_s, from_s=from_s)
+    tracks = [Track(pump, plan.on_spells(pump), "pump") for pump in scheme.pump_ids]
+    tracks += [Track(tank, plan.on_spells(tank)) for tank in scheme.tank_ids]
+    edges_s = [0, *(slot.end_s for slot in plan.slots)]
+    states = [summary.flows.in_state(slot.on) for slot in plan.slots]
+    lines = [charts.steps("Flow into all tanks, L/s", edges_s, [flow.inflow_lps.sum() for flow in states], "water")]
+    if scheme.pumps:
+        lines.append(charts.steps("Power, kW", edges_s, [flow.power_kw for flow in states], "pump"))
+        lines.append(
+            charts.steps(f"Tariff, per kWh{'' if scheme.tariff else ' (none given)'}", day.edges_s, day.price_per_kwh)
+        )
+    labels = [*summary.timetable.devices, "0.0000"]  # the widest label sets the margin that all the charts share
+    keys: list[tuple[str, charts.Key]] = [("Pump running", "pump")] if scheme.pumps else []
+    keys.append(("Valve open", "water"))
+    if no_supply:
+        keys.append(("No supply", "shade"))
+    return section(
+        "Schedule",
+        charts.legend(keys),
+        charts.gantt(axis, tracks, "When each pump runs and each valve is open", no_supply, beside=labels),
+        *(_strip_chart(axis, line, no_supply, labels) for line in reversed(lines)),
+    )
+
+
+def _strip_chart(axis: TimeAxis, line: charts.Series, no_supply: list[Span], labels: list[str]) -> Markup:
+    chart = charts.line_chart(axis, [line], line.label, height_px=70, shaded=no_supply, beside=labels)
+    return subheading(line.label) + chart
+
+
+def _levels(summary: Summary, day: Horizon, no_supply: list[Span]) -> Markup:
+    scheme = summary.scheme
+    times_s, volumes_m3 = planned_volumes_m3(scheme, summary.flows, day, summary.plan)
+    levels = [
+        Level(tank.id, times_s, volumes_m3[:, index], tank.capacity_m3, scheme.working_range_m3(tank))
+        for index, tank in enumerate(scheme.tanks)
+        if tank.pattern
+    ]
+    parts = [charts.legend([("Level", "water"), ("Working range", "band")])] if levels else []
+    parts.append(charts.level_curves(day_axis(day.length_s), levels, no_supply))
+    if len(levels) < len(scheme.tanks):
+        parts.append(note("A tank with no pattern has no level curve: only its daily volume is planned."))
+    return section("Tank levels", *parts)
+
+
+def _tanks(summary: Summary) -> Markup:
+    rows = []
+    for tank, pumped_m3 in zip(summary.scheme.tanks, summary.pumped_m3, strict=True):
+        spells = summary.plan.on_spells(tank.id)
+        volumes_m3 = (tank.capacity_m3, tank.daily_demand_m3, pumped_m3, summary.shortfall_m3(tank))
+        open_s = sum(end_s - start_s for start_s, end_s in spells)
+        rows.append([tank.id, *map(amount_text, volumes_m3), f"{summary.share(tank):.1%}", duration_text(open_s)])
+    volumes = (f"{name}, m\u00b3" for name in ("Capacity", "Demand", "Delivered", "Shortfall"))
+    listing = table(["Tank", *volumes, "Share", "Valve open"], rows, numeric=range(1, 7))
+    return section("Tanks", listing if len(rows) <= 30 else folded(count_text(len(rows), "tank"), listing))
+
+
+def _comparison(summary: Summary, baselines: Sequence[Baseline]) -> Markup:
+    scheme, plan = summary.scheme, summary.plan
+    ours = Baseline("This plan", "", plan.cost, plan.energy_kwh, plan.supply_s, float(summary.pumped_m3.sum()), True)
+    is_timed = scheme.objective == "time" or not scheme.pumps
+    shown = [ours, *(baseline for baseline in baselines if not baseline.unavailable)]
+    per_m3 = [(way.supply_s if is_timed else way.cost) / (way.delivered_m3 or np.inf) for way in shown]
+    rows = []
+    for way, unit_cost in zip(shown, per_m3, strict=True):
+        has_saving = way is not ours and unit_cost > 0 and ours.delivered_m3 > 0
+        rows.append(
+            [
+                Markup("<b>{}</b>").format(way.name) + ("" if way.is_enough else " *"),
+                charts.bar(unit_cost / (max(per_m3) or 1), "water" if way is ours else "muted"),
+                f"{1 - per_m3[0] / unit_cost:.1%}" if has_saving else "",
+                *([amount_text(way.cost), amount_text(way.energy_kwh)] if scheme.pumps else []),
+                duration_text(way.supply_s),
+                amount_text(way.delivered_m3),
+            ]
+        )
+    header = ["", f"{'Time' if is_timed else 'Cost'} per m\u00b3", "The plan saves"]
+    header += [*(["Cost", "Energy, kWh"] if scheme.pumps else []), "Supply time", "Water, m\u00b3"]
+    rules = [
+        f"{way.name}: not worked out, as {way.unavailable}." if way.unavailable else f"{way.name}: {way.rule}"
+        for way in baselines
+    ]
+    rules.append("Savings are per m\u00b3 delivered. The last two ways ignore tank levels and pay the mean price.")
+    starred = [] if all(way.is_enough for way in shown) else [note("* Cannot meet the demand in a day's supply hours.")]
+    comparison = table(header, rows, numeric=range(2, len(header)))
+    return section("Saving against the usual ways", comparison, *starred, note(" ".join(rules)))

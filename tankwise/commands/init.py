@@ -1,0 +1,103 @@
+"""`tankwise init`: a first scheme.toml, from an EPANET network or a spreadsheet of tanks."""
+
+import argparse
+import shlex
+from pathlib import Path
+
+from planner.draft.draft import Draft
+from planner.draft.network import draft_from_network
+from planner.draft.sheet import TEMPLATE, draft_from_sheet
+from planner.output.text import paragraphs
+from planner.output.words import count_text
+from planner.scheme.load import checked_timezone
+from tankwise import arguments
+from userfiles.errors import InputError
+from userfiles.output import check_output, write_output
+
+_SHEETS = ("tanks.xlsx", "tanks.csv")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file",
+        type=Path,
+        nargs="?",
+        metavar="NETWORK.inp|TANKS.csv",
+        help="with neither, tanks.xlsx or tanks.csv is read, or else written for you to fill in",
+    )
+    parser.add_argument(
+        "--out", type=Path, default=Path("scheme.toml"), metavar="SCHEME.toml", help="default: %(default)s"
+    )
+    parser.add_argument("--force", action="store_true", help="replace an earlier draft")
+    parser.add_argument("--timezone", metavar="ZONE", help="such as Asia/Kolkata (default: this machine's)")
+    parser.add_argument("--gravity", action="store_true", help="the spreadsheet's scheme has no pump")
+    network = parser.add_argument_group("for a network")
+    network.add_argument("--tanks", type=Path, metavar="TANKS.csv", help="capacities and demands, in place of its own")
+    network.add_argument(
+        "--source", action="append", default=[], metavar="NODE", help="a node that is a source of water"
+    )
+    network.add_argument(
+        "--inlet-height",
+        type=arguments.number(0, 200),
+        default=0.0,
+        metavar="METRES",
+        help="of a tank that is drawn as a demand node, above that node (default: 0)",
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    out: Path = args.out
+    timezone = checked_timezone(args.timezone, "--timezone") if args.timezone else _local_timezone()
+    path = args.file or args.tanks or next((sheet for name in _SHEETS if (sheet := out.parent / name).exists()), None)
+    if path is None:
+        return _write_template(out.parent / "tanks.csv")
+    _check_free(out, args)
+    if path.suffix.lower() == ".inp":
+        redrawn = out.with_name(f"{out.stem}-network.inp")
+        _check_free(redrawn, args)
+        draft = draft_from_network(path, redrawn, args.source, args.inlet_height, args.tanks)
+        write_output(redrawn, draft.flows_text)
+    else:
+        draft = draft_from_sheet(path, out.parent / "states.csv", args.gravity)
+        _write_states(draft)
+    draft.fill_gaps()
+    if not args.timezone:
+        draft.assumptions.append(f"Clock times are in {timezone}, this machine's zone.")
+    write_output(out, draft.toml(timezone))
+    print(f"Wrote {out}: {count_text(len(draft.tanks), 'tank')} and {count_text(len(draft.pumps), 'pump')}.\n")
+    print(paragraphs("It assumes", draft.assumptions))
+    print(f"\nCheck those, then run: tankwise plan {shlex.quote(str(out))}")
+    return 0
+
+
+def _check_free(path: Path, args: argparse.Namespace) -> None:
+    check_output(path, [args.file, args.tanks])
+    if path.exists() and not args.force:
+        raise InputError(path, "it already exists", "Give another name with --out, or replace it with --force.")
+
+
+def _write_states(draft: Draft) -> None:
+    if draft.flows_path.exists():  # measurements take days, so not even --force replaces them
+        draft.assumptions.append(f"{draft.flows_path.name} was already there, and is left as it is.")
+    else:
+        write_output(draft.flows_path, draft.flows_text)
+
+
+def _write_template(path: Path) -> int:
+    write_output(path, TEMPLATE)
+    print(
+        f"Wrote {path}. Add a row for each tank, then run `tankwise init` again.\n"
+        "Each needs a name, and a daily demand or a population. The rest may be left empty;\n"
+        "inflow_lps and power_kw are as measured with only that tank's valve open.\n"
+        "If you have an EPANET model, run `tankwise init NETWORK.inp` instead."
+    )
+    return 0
+
+
+def _local_timezone() -> str:
+    from tzlocal import get_localzone_name
+
+    try:
+        return checked_timezone(get_localzone_name() or "UTC", "")
+    except (InputError, LookupError, ValueError, OSError):
+        return "UTC"
