@@ -38,8 +38,8 @@ class Bus(Table):
     parity: Parity = "none"
     stop_bits: Literal[1, 2] = 1
     host: Text | None = None
-    port: int = Field(502, ge=1, le=65535)
-    timeout_s: float = Field(0.5, ge=0.01, le=10)
+    port: int = Field(default=502, ge=1, le=65535)
+    timeout_s: float = Field(default=0.5, ge=0.01, le=10)
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from firmware_bridge.config import Bus, Device, HardwareConfig
-from firmware_bridge.drivers import ModbusDriver
+from firmware_bridge.drivers import Driver
 from firmware_bridge.errors import DeviceError, NoReply, PortError, Refused, WrongWordOrder
 from firmware_bridge.modbus import Line, Request
 from firmware_bridge.profile import Profile
@@ -14,7 +14,7 @@ FACTORY_UNIT_ID = 1
 SEARCH_TIMEOUT_S = 0.35  # the slowest shipped device takes 0.3 s
 
 
-async def wrong_word_order(driver: ModbusDriver, profile: Profile) -> str | None:
+async def wrong_word_order(driver: Driver, profile: Profile) -> str | None:
     """Tries every 32-bit quantity, because the one in use may look sane either way round."""
     for name, quantity in profile.quantities.items():
         try:

@@ -30,6 +30,7 @@ class Quantity(Table):
     most: float = 1e12
     no_reading: tuple[int, ...] = ()
     blind_zone_m: float = Field(0.0, ge=0)
+    is_setting: bool = False  # `tankwise probe` shows it beside the readings
     fault_address: Word | None = None
     fault_bits: tuple[str, ...] = Field((), max_length=16)
 

@@ -14,7 +14,7 @@ from planner.scheme.model import Scheme
 from userfiles.errors import InputError, suggest
 from userfiles.text import read_text
 
-MOST_DEVICES = 64
+MOST_DEVICES = 32  # the most tanks that a node.toml may hold
 
 
 class Bundle(NamedTuple):

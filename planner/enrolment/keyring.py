@@ -55,10 +55,15 @@ def load_keyring(data: Path) -> Keyring:
         raise InputError(path, "a key in it is damaged", restore) from None
 
 
+def existing_keyring(data: Path) -> Keyring:
+    if not keyring_file(data).exists():
+        raise InputError(data, "there is no signing key here", "Give the service's folder with --data.")
+    return load_keyring(data)
+
+
 def rotate_keyring(data: Path) -> Keyring:
+    existing_keyring(data)
     with locked(data):
-        if not keyring_file(data).exists():
-            raise InputError(data, "there is no signing key here to rotate", "Give the service's folder with --data.")
         old = load_keyring(data)
         new = Keyring(old.revision + 1, (SigningKey.generate(), *old.signers[: MOST_SIGNATURES - 1]))
         _save(keyring_file(data), new)

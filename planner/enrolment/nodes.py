@@ -20,10 +20,10 @@ Name = Annotated[str, Field(min_length=1, max_length=200)]
 class Node(Stored):
     id: Name
     devices: tuple[Name, ...]
-    travel_s: int = Field(TRAVEL_S, ge=0, le=1800)
+    travel_s: int = Field(default=TRAVEL_S, ge=0, le=1800)
     """How long its slowest valve takes to open or shut."""
     is_revoked: bool = False
-    password_hash: str | None = Field(None, pattern=r"^\$7\$[A-Za-z0-9+/=$]+$", repr=False)
+    password_hash: str | None = Field(default=None, pattern=r"^\$7\$[A-Za-z0-9+/=$]+$", repr=False)
 
 
 class _NodesFile(StoredFile):

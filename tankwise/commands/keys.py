@@ -5,11 +5,10 @@ from collections.abc import Callable
 from pathlib import Path
 
 from planner.enrolment.enrol import renew, renew_broker, revoke
-from planner.enrolment.keyring import keyring_file, load_keyring, rotate_keyring
+from planner.enrolment.keyring import existing_keyring, rotate_keyring
 from planner.enrolment.nodes import every_enrolled_node
 from planner.scheme.load import load_scheme
 from tankwise.commands.enroll import RELOAD, add_data_option, add_out_option, describe
-from userfiles.errors import InputError
 from userfiles.text import tidy
 
 
@@ -39,9 +38,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _list(args: argparse.Namespace) -> None:
-    if not keyring_file(args.data).exists():
-        raise InputError(args.data, "there are no keys here", "Give the service's folder with --data.")
-    keyring = load_keyring(args.data)
+    keyring = existing_keyring(args.data)
     print(f"Planner's public key (revision {keyring.revision}): {keyring.current.public}")
     for scheme_id, node in every_enrolled_node(args.data):
         print(f"{scheme_id} / {node.id}: {'REVOKED' if node.is_revoked else 'works ' + ', '.join(node.devices)}")
