@@ -1,0 +1,1 @@
+"""The planning service: what to plan when, and how a plan safely reaches the nodes."""

@@ -1,0 +1,160 @@
+"""What operators and surveys can ask for. Each may be called from any process, and is logged with who asked.
+
+They change only the database; the running service acts on it within a second or so. A bad argument is an InputError.
+"""
+
+import math
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+
+from agent.protocol.downlink import LONGEST_OVERRIDE_S, Action
+from planner.scheme.model import DAY_S, Scheme
+from planner.service import tables
+from planner.service.commands import order, withdraw
+from planner.service.database import upsert
+from planner.service.decisions import retarget
+from planner.service.engine import Engine
+from planner.service.planning import PlanRequest
+from planner.service.requests import gather
+from planner.service.state import Drive, Notice, Override, Reason, Trigger
+from planner.service.turn import Job, Note, Turn
+from userfiles.errors import InputError, suggest
+
+BY_EYE = "by_eye"
+_FURTHEST_NOTICE_S = 31 * DAY_S
+_MOST_NOTICES = 100
+
+
+class Actions:
+    """One person's actions on one scheme at one moment."""
+
+    def __init__(self, engine: Engine, scheme: str, actor: str, now_s: float) -> None:
+        _check_name("scheme", scheme, engine.sites)
+        self._engine, self._site, self._actor, self._now_s = engine, engine.sites[scheme], actor, int(now_s)
+
+    def replan(self) -> None:
+        """It also gives failed devices another chance."""
+        with self._logged("replan", "asked for a replan", is_replan=True) as turn:
+            for device, fault in turn.state.faults.items():
+                if device in turn.layout.pumps and fault.until_s > turn.now_s:
+                    order(turn, turn.node_of(device), Action.RESET, device)
+            turn.state.faults.clear()
+
+    def override(self, device: str, is_on: bool, until_s: float) -> None:
+        """It is pending until its `stage` in the scheme's state is CONFIRMED."""
+        _check_name("device", device, _devices(self._site.scheme))
+        self._check_end(until_s, LONGEST_OVERRIDE_S)
+        with self._logged("override", f"overrode {device} {'ON' if is_on else 'OFF'}", device) as turn:
+            withdraw(turn, device)
+            turn.state.overrides.append(Override(device, is_on, int(until_s), self._actor))
+
+    def cancel_override(self, device: str) -> None:
+        _check_name("device", device, _devices(self._site.scheme))
+        with self._logged("cancel_override", f"cancelled the override of {device}", device) as turn:
+            withdraw(turn, device)
+
+    def set_in_service(self, tank: str, is_in_service: bool) -> None:
+        _check_name("tank", tank, self._site.scheme.tank_ids)
+        words = f"put {tank} back in service" if is_in_service else f"took {tank} out of service"
+        with self._logged("service", words, tank, is_replan=True) as turn:
+            others = [other for other in turn.state.out_of_service if other != tank]
+            turn.state.out_of_service = others if is_in_service else [*others, tank]
+
+    def preview(self, notice: Notice) -> PlanRequest:
+        """Give this to `make_plan` to see the plan that `announce` would lead to. Nothing is stored."""
+        words, site = self._checked(notice), self._site
+        if site.flows is None:
+            raise InputError(site.id, "there are no flows to plan with yet", "Run `tankwise survey` first.")
+        with self._engine.database.begin() as connection:
+            turn = self._engine.glance(connection, site.id, self._now_s)
+            turn.state.notices.append(notice)
+            reason = Reason(Trigger.OPERATOR, f"A preview of {words}")
+            return gather(connection, turn, site.flows, Job(site.id, 0, is_urgent=True), [reason])
+
+    def announce(self, notice: Notice) -> None:
+        with self._logged("announce", f"announced {self._checked(notice)}", notice.tank, is_replan=True) as turn:
+            if len(turn.state.notices) >= _MOST_NOTICES:
+                raise InputError("notice", f"{_MOST_NOTICES} are announced already", "Withdraw one first.")
+            if notice not in turn.state.notices:
+                turn.state.notices.append(notice)
+
+    def withdraw_notice(self, notice: Notice) -> None:
+        with self._logged("withdraw_notice", f"withdrew {_described(notice)}", notice.tank, is_replan=True) as turn:
+            if notice not in turn.state.notices:
+                raise InputError("notice", "it has ended or was withdrawn", "Look at the list again.")
+            turn.state.notices.remove(notice)
+
+    def enter_level(self, tank: str, volume_m3: float) -> None:
+        """A level read by eye. It stands until the next reading."""
+        scheme = self._site.scheme
+        _check_name("tank", tank, scheme.tank_ids)
+        capacity_m3 = scheme.tanks[scheme.tank_ids.index(tank)].capacity_m3
+        if not 0 <= volume_m3 <= 1.1 * capacity_m3:
+            raise InputError(tank, f"it cannot hold {volume_m3:g} m3", f"Give a volume from 0 to {capacity_m3:g}.")
+        row = {"scheme": self._site.id, "node": "", "stream": BY_EYE, "seq": self._now_s, "device": tank}
+        row |= {"time_s": self._now_s, "stored_s": self._now_s, "is_time_guessed": False, "volume_m3": volume_m3}
+        with self._engine.turn(self._site.id, self._now_s) as (connection, turn):
+            upsert(connection, tables.readings, [row])
+            message = f"{self._actor} read {volume_m3:g} m3 in {tank} by eye"
+            turn.notes.append(Note("action", message, "enter_level", device=tank, actor=self._actor))
+            turn.wish(Trigger.OPERATOR, message)
+
+    def drive(self, on: Collection[str], until_s: float, read_every_s: int | None = None) -> None:
+        """For a survey: holds this state, under the rollout's rule and the nodes' guards, then returns to the plan.
+
+        The return is in the timelines, so it happens even if the survey, the service or the link is gone by then.
+        """
+        for device in on:
+            _check_name("device", device, _devices(self._site.scheme))
+        self._check_end(until_s, DAY_S)
+        with self._logged("drive", f"holds {' '.join(sorted(on)) or 'everything off'}") as turn:
+            turn.state.drive = Drive(tuple(sorted(on)), int(until_s))
+            retarget(turn)
+            for node in turn.state.nodes if read_every_s else ():
+                order(turn, node, Action.WATCH, until_s=int(until_s), every_s=read_every_s)
+
+    def release(self) -> None:
+        """Ends a survey's hold now."""
+        with self._logged("release", "let go of the scheme", is_replan=True) as turn:
+            if turn.state.drive:
+                turn.state.drive = None
+                retarget(turn)
+
+    def save_document(self, name: str, body: str) -> None:
+        with self._engine.database.begin() as connection:
+            upsert(connection, tables.documents, [{"scheme": self._site.id, "name": name, "body": body}])
+
+    @contextmanager
+    def _logged(self, code: str, words: str, device: str | None = None, *, is_replan: bool = False) -> Iterator[Turn]:
+        with self._engine.turn(self._site.id, self._now_s) as (_, turn):
+            yield turn
+            turn.notes.append(Note("action", f"{self._actor} {words}", code, device=device, actor=self._actor))
+            if is_replan:
+                turn.wish(Trigger.OPERATOR, f"{self._actor} {words}", after_s=0)
+
+    def _check_end(self, end_s: float, longest_s: int) -> None:
+        if not self._now_s + 1 <= end_s <= self._now_s + longest_s:
+            raise InputError("until", "that time will not do", f"Give one within the next {longest_s // 3600} hours.")
+
+    def _checked(self, notice: Notice) -> str:
+        self._check_end(notice.end_s, _FURTHEST_NOTICE_S)
+        if not notice.start_s < notice.end_s:
+            raise InputError("until", "it ends before it starts", "Give a later time.")
+        if notice.tank is not None:
+            _check_name("tank", notice.tank, self._site.scheme.tank_ids)
+            if not 0 < notice.extra_m3 < math.inf:
+                raise InputError("extra demand", f"{notice.extra_m3:g} m3 will not do", "Give a volume above 0.")
+        return _described(notice)
+
+
+def _described(notice: Notice) -> str:
+    return "a power cut" if notice.tank is None else f"an extra {notice.extra_m3:g} m3 for {notice.tank}"
+
+
+def _devices(scheme: Scheme) -> tuple[str, ...]:
+    return (*scheme.pump_ids, *scheme.tank_ids)
+
+
+def _check_name(kind: str, name: str, known: Collection[str]) -> None:
+    if name not in known:
+        raise InputError(kind, f'there is no "{name[:80]}"', suggest(name[:80], known))

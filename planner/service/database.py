@@ -1,0 +1,103 @@
+"""Opens SQLite or PostgreSQL, and brings it up to date."""
+
+import sqlite3
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
+from functools import cache
+from pathlib import Path
+from typing import Any, Self
+
+from alembic import command
+from alembic.config import Config
+from alembic.util import CommandError
+from sqlalchemy import URL, Connection, Engine, StaticPool, Table, create_engine, event, make_url, text
+from sqlalchemy.dialects import postgresql, sqlite
+from sqlalchemy.exc import ArgumentError, DBAPIError
+
+from userfiles.errors import InputError
+
+_MIGRATION_LOCK = 0x74616E6B
+
+
+class Database:
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+        place = engine.url.database if engine.dialect.name == "sqlite" else engine.url
+        try:
+            self._migrate()
+        except DBAPIError as error:
+            remedy = "Check the address and the permissions, or restore a backup."
+            raise InputError(place, f"cannot open the database ({str(error.orig).strip()})", remedy) from None
+        except CommandError:
+            raise InputError(place, "a later release made this database", "Upgrade Tankwise.") from None
+
+    @classmethod
+    def open(cls, where: Path | str) -> Self:
+        """A SQLite file, which is made if need be, or a postgresql:// URL."""
+        if isinstance(where, str) and "://" in where:
+            return cls(create_engine(_postgresql_url(where), pool_pre_ping=True))
+        try:
+            Path(where).parent.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(where, f"cannot make its folder ({error.strerror})", "Choose another folder.") from None
+        engine = create_engine(URL.create("sqlite", database=str(where)), connect_args={"timeout": 30})
+        event.listen(engine, "connect", _make_durable)
+        return cls(engine)
+
+    @classmethod
+    def in_memory(cls) -> Self:
+        """For simulations: one connection, so one thread at a time."""
+        return cls(create_engine("sqlite://", poolclass=StaticPool, connect_args={"check_same_thread": False}))
+
+    def begin(self) -> AbstractContextManager[Connection]:
+        return self.engine.begin()
+
+    def close(self) -> None:
+        self.engine.dispose()
+
+    def _migrate(self) -> None:
+        with self.begin() as connection:
+            # One transaction and one process at a time, so that a kill or a race leaves no half-made tables.
+            if connection.dialect.name == "sqlite":
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
+            else:
+                connection.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": _MIGRATION_LOCK})
+            config = Config(attributes={"connection": connection})
+            config.set_main_option("script_location", str(Path(__file__).with_name("migrations")).replace("%", "%%"))
+            command.upgrade(config, "head")
+
+
+def insert_new(connection: Connection, table: Table) -> sqlite.Insert | postgresql.Insert:
+    """An insert that skips the rows that are there already."""
+    return _insert(connection.dialect.name, table, is_replacing=False)
+
+
+def upsert(connection: Connection, table: Table, rows: Sequence[Mapping[str, Any]]) -> None:
+    if rows:
+        connection.execute(_insert(connection.dialect.name, table, is_replacing=True), rows)
+
+
+@cache
+def _insert(dialect: str, table: Table, *, is_replacing: bool) -> sqlite.Insert | postgresql.Insert:
+    insert = sqlite.insert(table) if dialect == "sqlite" else postgresql.insert(table)
+    if not is_replacing:
+        return insert.on_conflict_do_nothing()
+    values = {column.name: insert.excluded[column.name] for column in table.columns if not column.primary_key}
+    return insert.on_conflict_do_update(index_elements=list(table.primary_key), set_=values)
+
+
+def _postgresql_url(address: str) -> URL:
+    try:
+        url = make_url(address)
+    except (ArgumentError, ValueError):
+        url = None
+    if url is None or url.get_backend_name() not in ("postgresql", "postgres"):
+        remedy = "Give a SQLite file's path, or postgresql://USER@HOST/NAME."
+        raise InputError("database", "that is not a PostgreSQL address", remedy)
+    return url.set(drivername="postgresql+psycopg")
+
+
+def _make_durable(connection: sqlite3.Connection, _record: object) -> None:
+    connection.execute("PRAGMA journal_mode = WAL")
+    # A receipt lets a node forget its readings, so a commit must outlive a power cut.
+    connection.execute("PRAGMA synchronous = FULL")

@@ -1,0 +1,173 @@
+"""A scheme's decisions, from its stored state, its news and the time. No I/O."""
+
+from collections.abc import Iterable, Mapping
+
+from agent.protocol.downlink import Downlink, KeySet, Timeline
+from agent.protocol.schedule import Band
+from agent.protocol.uplink import Ack, Event, Status
+from planner.scheme.model import DAY_S
+from planner.service.circumstances import circumstances, doubts
+from planner.service.commands import expire_commands, release_overrides, signed_anew
+from planner.service.daily import wish_daily_plan
+from planner.service.hearing import hear, notice_failures, notice_silence
+from planner.service.rollout import Step, with_overlaps
+from planner.service.state import NodeState, Planning, Reason, Trigger, Wish
+from planner.service.tracks import NEVER, Track
+from planner.service.turn import Job, Note, Turn
+
+ASK_AGAIN_S = 900
+"""A planning job that has not answered by then is handed out again."""
+_SLOW_RESEND = 10
+_STEP_NOTES = {
+    Step.SWITCH: "The valves are open for both plans; the pumps get the new one",
+    Step.NARROW: "The pumps hold the new plan; the valves get theirs",
+    Step.DONE: "The rollout is complete",
+}
+
+
+def decide(
+    turn: Turn,
+    news: Iterable[tuple[str, Status | Ack | Event]],
+    heard_s: Mapping[str, int],
+    listening_since_s: int,
+    keys: KeySet | None,
+) -> None:
+    for node, item in news:
+        hear(turn, node, item)
+    turn.forget_layout()
+    notice_silence(turn, heard_s, listening_since_s)
+    notice_failures(turn)
+    _forget_the_past(turn)
+    _roll_out(turn)
+    release_overrides(turn)
+    _send(turn, keys)
+    if turn.site.flows is None:
+        turn.state.wishes.clear()
+    else:
+        wish_daily_plan(turn)
+        _ask_for_plan(turn)
+    turn.is_decided = True
+
+
+def adopt(turn: Turn, tracks: Mapping[str, Track], bands: Mapping[str, Band]) -> None:
+    """Begins the rollout of a finished plan."""
+    state = turn.state
+    state.planned_s, state.planning = turn.now_s, None
+    state.plan_tracks, state.bands = dict(tracks), dict(bands)
+    # The new bands answer these; a node that is outside its new band will ask again.
+    state.wishes = [wish for wish in state.wishes if wish.reason.trigger != Trigger.LEVEL]
+    state.full = {valve: spell for valve, spell in state.full.items() if tracks.get(valve, NEVER).is_on(spell[0])}
+    for valve, (from_s, _) in state.full.items():
+        state.full[valve] = tracks[valve].within(from_s, from_s + DAY_S)[0]
+    retarget(turn)
+
+
+def retarget(turn: Turn) -> None:
+    """Rolls out the plan, with a survey's state in front of it."""
+    state, layout, now_s = turn.state, turn.layout, turn.now_s
+    target = {device: state.plan_tracks.get(device, NEVER) for node in layout.devices.values() for device in node}
+    if drive := state.drive:
+        held = Track.between(now_s, drive.until_s)
+        target = {d: track.since(drive.until_s) | (held if d in drive.on else NEVER) for d, track in target.items()}
+        target = with_overlaps(target, layout, doubts(turn), now_s)
+    state.rollout.begin(target, layout, doubts(turn), now_s)
+
+
+def give_up(turn: Turn, planning: Planning, cause: str) -> None:
+    """The nodes carry on with what they hold, and the plan is tried again later."""
+    turn.state.planning = None
+    turn.notes.append(Note("plan_failed", f"No plan could be made: {cause}"))
+    for reason in planning.reasons:
+        turn.wish(reason.trigger, reason.message, after_s=ASK_AGAIN_S)
+
+
+def _forget_the_past(turn: Turn) -> None:
+    state, now_s = turn.state, turn.now_s
+    expire_commands(turn)
+    state.full = {valve: spell for valve, spell in state.full.items() if spell[1] > now_s}
+    state.faults = {device: fault for device, fault in state.faults.items() if fault.until_s + DAY_S > now_s}
+    state.notices = [notice for notice in state.notices if notice.end_s > now_s]
+    if state.drive and turn.has_come(state.drive.until_s):
+        state.drive = None
+        turn.wish(Trigger.SURVEY, "The survey let go")
+
+
+def _roll_out(turn: Turn) -> None:
+    rollout, layout, feared = turn.state.rollout, turn.layout, doubts(turn)
+    if feared.may_shut and rollout.protect(layout, feared, turn.now_s):
+        names = ", ".join(sorted(feared.may_shut))
+        turn.notes.append(Note("protected", f"Pumping is cut short where it would rely on {names}, which may be shut"))
+        turn.wish(Trigger.DEVICE, f"A pump would have relied on {names}, which may be shut")
+    step = rollout.step
+    rollout.advance(layout, feared, turn.now_s)
+    if rollout.step != step:
+        turn.notes.append(Note("rollout", _STEP_NOTES[rollout.step], code=rollout.step))
+
+
+def _send(turn: Turn, keys: KeySet | None) -> None:
+    """Whatever a node has not acknowledged, at once when it is new and then at intervals."""
+    tuning = turn.tuning
+    for listed in turn.site.nodes:
+        node = turn.state.nodes[listed.id]
+        _write_timeline(turn, listed.id, node)
+        unanswered: list[Downlink] = []
+        if keys and node.status and (node.status.keys_revision or 0) < keys.revision:
+            unanswered.append(keys)
+        if node.timeline and node.revision < node.timeline.revision:
+            unanswered.append(node.timeline)
+            node.awaited_since_s = node.awaited_since_s or turn.now_s
+            turn.has_come(node.awaited_since_s + tuning.ack_timeout_s)
+        unanswered += [signed_anew(command, turn.now_s) for command in node.commands]
+        if unanswered and not listed.is_revoked and turn.has_come(node.resend_s):
+            turn.messages += [(listed.id, message) for message in unanswered]
+            node.resend_s = turn.now_s + tuning.resend_s * (_SLOW_RESEND if node.is_lost else 1)
+            turn.has_come(node.resend_s)
+
+
+def _write_timeline(turn: Turn, node_id: str, node: NodeState) -> None:
+    latest = turn.state.rollout.holding(node_id).latest
+    if latest.revision == (node.timeline.revision if node.timeline else 0):
+        return
+    bands = {} if turn.state.drive else turn.state.bands
+    node.timeline = Timeline(
+        revision=latest.revision,
+        schedules={device: track.as_schedule() for device, track in latest.tracks.items()},
+        bands={device: bands[device] for device in latest.tracks if device in bands},
+        clock_error_s=turn.tuning.clock_error_s,
+    )
+    node.resend_s = 0
+
+
+def _ask_for_plan(turn: Turn) -> None:
+    state = turn.state
+    if state.fingerprint not in (None, turn.site.fingerprint):
+        turn.wish(Trigger.SCHEME, "The scheme was edited")
+    state.fingerprint = turn.site.fingerprint
+    around = _follow_circumstances(turn)
+    if state.planning is None:
+        wishes = [*state.wishes, *state.changes.values()]
+        if not wishes or not turn.has_come(min(wish.due_s for wish in wishes)):
+            return
+        state.serial += 1
+        reasons = list(dict.fromkeys(wish.reason for wish in wishes))
+        is_urgent = any(reason.trigger != Trigger.DAILY for reason in reasons)
+        state.planning = Planning(state.serial, reasons, is_urgent, turn.now_s)
+        state.wishes, state.changes, state.planned_around = [], {}, around
+    if turn.has_come(state.planning.ask_again_s):
+        state.planning.ask_again_s = turn.now_s + ASK_AGAIN_S
+        turn.has_come(state.planning.ask_again_s)
+        turn.jobs.append(Job(turn.site.id, state.planning.serial, state.planning.is_urgent))
+
+
+def _follow_circumstances(turn: Turn) -> dict[str, Reason]:
+    """Keeps a wish for each change since the last planning job. One that is undone in time makes no replan."""
+    state, present = turn.state, list(circumstances(turn))
+    around = {one.key: one.ended for one in present}
+    changes = {key: ended for key, ended in state.planned_around.items() if key not in around}
+    changes |= {one.key: one.began for one in present if one.key not in state.planned_around}
+    state.changes = {
+        key: state.changes.get(key)
+        or Wish(reason, turn.now_s + (0 if reason.trigger == Trigger.OVERRIDE else turn.tuning.debounce_s))
+        for key, reason in changes.items()
+    }
+    return around

@@ -1,0 +1,150 @@
+"""What the service makes of its nodes' statuses, acknowledgements, requests and silences."""
+
+from collections.abc import Mapping
+
+from agent.protocol.uplink import Ack, AlarmCode, Cause, Event, Refusal, Status, Subject
+from planner.scheme.model import DAY_S
+from planner.service.state import Fault, NodeState, Stage, Trigger
+from planner.service.tracks import NEVER
+from planner.service.turn import Note, Turn
+
+_OLDEST_REQUEST_S = 1800
+_LONGEST_FAULT_S = 8 * 3600
+_LEVEL_WORDS: dict[str | None, str] = {Cause.LEVEL_LOW: "below", Cause.LEVEL_HIGH: "above"}
+
+
+def meet_nodes(turn: Turn) -> None:
+    """Follows the scheme's list of nodes."""
+    state = turn.state
+    state.nodes = {node.id: state.nodes.get(node.id) or NodeState(turn.now_s) for node in turn.site.nodes}
+    state.rollout.holdings = {node: state.rollout.holding(node) for node in state.nodes}
+    devices = {device for node in turn.site.nodes for device in node.devices}
+    state.overrides = [override for override in state.overrides if override.device in devices]
+    state.out_of_service = [tank for tank in state.out_of_service if tank in devices]
+    state.faults = {device: fault for device, fault in state.faults.items() if device in devices}
+    state.notices = [notice for notice in state.notices if notice.tank is None or notice.tank in devices]
+
+
+def hear(turn: Turn, node_id: str, news: Status | Ack | Event) -> None:
+    node = turn.state.nodes.get(node_id)
+    if node is None:
+        return
+    if isinstance(news, Event):
+        _hear_request(turn, news)
+    elif news.stream in node.old_streams:
+        return
+    elif isinstance(news, Status):
+        _hear_status(turn, node_id, node, news)
+    elif news.subject == Subject.TIMELINE:
+        _hear_revision(turn, node_id, max(news.held, node.revision))
+    elif news.subject == Subject.KEYS and node.status:
+        node.status = node.status.model_copy(update={"keys_revision": news.held})
+    elif news.subject == Subject.COMMAND and news.refusal not in (Refusal.TRY_AGAIN, Refusal.EXPIRED, Refusal.DISK):
+        _hear_command_answer(turn, node, news)
+
+
+def notice_silence(turn: Turn, heard_s: Mapping[str, int], listening_since_s: int) -> None:
+    """A node is lost when it is silent, or leaves a timeline unanswered, for too long while the service listens."""
+    tuning = turn.tuning
+    for listed in turn.site.nodes:
+        node = turn.state.nodes[listed.id]
+        last_s = heard_s.get(listed.id, node.known_since_s)
+        patience_s = float(tuning.lost_after_s)
+        if node.is_online and node.status:
+            patience_s = max(patience_s, 3 * min(node.status.report_every_s or 0, DAY_S))
+        deadline_s = last_s + patience_s
+        if node.awaited_since_s is not None:
+            deadline_s = min(deadline_s, node.awaited_since_s + tuning.ack_timeout_s)
+        if not node.is_lost:
+            deadline_s = max(deadline_s, listening_since_s + max(tuning.ack_timeout_s, patience_s / 2))
+        is_lost = listed.is_revoked or turn.has_come(deadline_s)
+        if is_lost:
+            turn.has_come(turn.now_s + tuning.lost_after_s)  # readings alone do not wake a scheme
+        if is_lost != node.is_lost:
+            node.is_lost = is_lost
+            kind, words = ("lost", "cannot be reached, and keeps what it holds") if is_lost else ("back", "is back")
+            turn.notes.append(Note(kind, f"Node {listed.id} {words}", node=listed.id))
+
+
+def notice_failures(turn: Turn) -> None:
+    """An alarm that stands keeps its device planned around."""
+    for node_id, node in turn.state.nodes.items():
+        for alarm in (node.status and not node.is_lost and node.status.alarms) or ():
+            if alarm.code == AlarmCode.NOT_OBEYING and alarm.device in turn.layout.devices[node_id]:
+                _fail(turn, str(alarm.device), "does not obey", None)
+                turn.has_come(turn.state.faults[str(alarm.device)].until_s)
+
+
+def _hear_status(turn: Turn, node_id: str, node: NodeState, status: Status) -> None:
+    last = node.status
+    is_same_run = last is not None and last.stream == status.stream
+    if not status.is_online:
+        node.is_online = node.is_online and not is_same_run
+        return
+    if last and is_same_run and (status.count or 0) < (last.count or 0):
+        return
+    if last and not is_same_run:
+        node.old_streams = [*node.old_streams[-3:], last.stream]
+    node.status, node.is_online, node.resend_s = status, True, 0
+    if status.is_clock_trusted is not False:
+        node.adrift_since_s = None
+    elif node.adrift_since_s is None:
+        node.adrift_since_s = turn.now_s
+    # Within one run a node never goes back, so a lower number is a status that an acknowledgement overtook.
+    _hear_revision(turn, node_id, max(status.revision or 0, node.revision if is_same_run else 0))
+
+
+def _hear_revision(turn: Turn, node_id: str, revision: int) -> None:
+    turn.state.nodes[node_id].revision = revision
+    holding = turn.state.rollout.holding(node_id)
+    holding.acknowledge(revision, turn.now_s)
+    if revision > holding.latest.revision > 0:  # the database was restored from a backup
+        holding.issue(holding.latest.tracks, turn.now_s, above=revision)
+    if revision == holding.latest.revision:
+        turn.state.nodes[node_id].awaited_since_s = None
+
+
+def _hear_command_answer(turn: Turn, node: NodeState, ack: Ack) -> None:
+    if all(command.id != ack.number for command in node.commands):
+        return
+    node.commands = [command for command in node.commands if command.id != ack.number]
+    for override in list(turn.state.overrides):
+        if turn.state.nodes[turn.node_of(override.device)] is not node:
+            continue
+        device = override.device
+        if ack.number == override.cancel_id:
+            turn.state.overrides.remove(override)
+            turn.notes.append(Note("confirmed", f"{device} is back on its timeline", device=device))
+        elif ack.number == override.command_id and ack.refusal:
+            turn.state.overrides.remove(override)
+            turn.notes.append(Note("refused", f"The node refused the override of {device}", device=device))
+        elif ack.number == override.command_id:
+            override.stage = Stage.CONFIRMED
+            turn.notes.append(Note("confirmed", f"The node confirmed the override of {device}", device=device))
+
+
+def _hear_request(turn: Turn, event: Event) -> None:
+    state, device = turn.state, str(event.device)
+    if event.at_s < turn.now_s - _OLDEST_REQUEST_S and not event.is_time_guessed:
+        return
+    if event.code in _LEVEL_WORDS and state.drive is None:
+        wait_s = max(turn.tuning.debounce_s, state.planned_s + turn.tuning.replan_gap_s - turn.now_s)
+        turn.wish(Trigger.LEVEL, f"{device} is {_LEVEL_WORDS[event.code]} its planned band", after_s=wait_s)
+    elif event.code in (Cause.NEARLY_FULL, Cause.FULL):
+        # That is harmless while another valve is open, so only a pump left with no path makes a replan.
+        from_s = max(turn.now_s, event.until_s or 0) if event.code == Cause.NEARLY_FULL else turn.now_s
+        track = state.rollout.latest_tracks(turn.layout).get(device, NEVER)
+        if spells := track.within(from_s, from_s + DAY_S):
+            state.full[device] = (from_s, spells[0][1])
+    elif event.code == Cause.GUARD:
+        _fail(turn, device, "is held by a guard or a fault", event.until_s)
+
+
+def _fail(turn: Turn, device: str, words: str, until_s: int | None) -> None:
+    last = turn.state.faults.get(device)
+    if last and turn.now_s < last.until_s:
+        return
+    length_s = min(2 * last.length_s, _LONGEST_FAULT_S) if last else turn.tuning.retry_device_s
+    until_s = min(until_s or turn.now_s + length_s, turn.now_s + DAY_S)
+    turn.state.faults[device] = Fault(until_s, length_s)
+    turn.wish(Trigger.DEVICE, f"{device} {words}")

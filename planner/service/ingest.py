@@ -1,0 +1,86 @@
+"""Stores what nodes send, in bulk and once only. It decides nothing: what matters waits in the scheme's inbox."""
+
+from collections.abc import Collection
+from typing import Any
+
+from sqlalchemy import Connection, insert, update
+
+from agent.protocol.base import Value
+from agent.protocol.topics import Address
+from agent.protocol.uplink import Ack, Backlog, Event, EventKind, Status, Telemetry
+from planner.service import tables
+from planner.service.database import insert_new, upsert
+
+NEWS: dict[str, type[Status | Ack | Event]] = {"status": Status, "ack": Ack, "event": Event}
+_KINDS: dict[type[Value], str] = {model: kind for kind, model in NEWS.items()}
+_Row = dict[str, Any]
+
+
+class Batch:
+    def __init__(self, now_s: float) -> None:
+        self.now_s = now_s
+        self._heard: set[tuple[str, str]] = set()
+        self._readings: list[_Row] = []
+        self._events: list[_Row] = []
+        self._inbox: list[_Row] = []
+        self._requests: dict[tuple[str, str, str, int], _Row] = {}
+
+    def add(self, address: Address, devices: Collection[str], message: Status | Ack | Telemetry) -> None:
+        """A node speaks only for its own `devices`; what it says of others is dropped."""
+        if not isinstance(message, Status) or message.is_online:
+            self._heard.add((address.scheme, address.node))
+        if not isinstance(message, Telemetry):
+            self._inbox.append(_news(address, message))
+            return
+        source = {"scheme": address.scheme, "node": address.node, "stream": _storable(message.stream)}
+        for reading in message.readings:
+            common = source | {
+                "seq": reading.seq,
+                "time_s": reading.at_s,
+                "stored_s": self.now_s,
+                "is_time_guessed": bool(reading.is_time_guessed),
+            }
+            self._readings += [
+                common
+                | {"device": device, "is_on": values.on, "why": values.why and _storable(values.why)}
+                | {name: getattr(values, name) for name in tables.MEASURES}
+                for device, values in reading.devices.items()
+                if device in devices
+            ]
+        for event in message.events:
+            is_its_own = event.device in devices
+            self._events.append(
+                source
+                | {"seq": event.seq, "time_s": event.at_s, "kind": _storable(f"node_{event.kind}")}
+                | {"code": event.code and _storable(event.code), "device": event.device if is_its_own else None}
+                | {"message": _storable(event.detail or (event.code or event.kind).replace("_", " "))}
+            )
+            if event.kind == EventKind.REPLAN and is_its_own and not isinstance(message, Backlog):
+                self._requests[address.scheme, address.node, source["stream"], event.seq] = _news(address, event)
+
+    def store(self, connection: Connection) -> None:
+        heard = [{"scheme": scheme, "node": node, "heard_s": int(self.now_s)} for scheme, node in sorted(self._heard)]
+        # Sorted and first, so that two processes that got the same node's messages queue here and cannot deadlock.
+        upsert(connection, tables.nodes, heard)
+        if self._readings:
+            connection.execute(insert_new(connection, tables.readings), self._readings)
+        inbox = self._inbox
+        if self._events:
+            event = tables.events.c
+            adding = insert_new(connection, tables.events).returning(event.scheme, event.node, event.stream, event.seq)
+            new = {tuple(row) for row in connection.execute(adding, self._events)}
+            inbox = inbox + [row for key, row in self._requests.items() if key in new]
+        if inbox:
+            connection.execute(insert(tables.inbox), inbox)
+        for scheme in sorted({row["scheme"] for row in inbox}):
+            connection.execute(update(tables.schemes).where(tables.schemes.c.scheme == scheme).values(due_s=0))
+
+
+def _news(address: Address, message: Status | Ack | Event) -> _Row:
+    body = message.model_dump_json(exclude_none=True)
+    return {"scheme": address.scheme, "node": address.node, "kind": _KINDS[type(message)], "body": body}
+
+
+def _storable(text: str) -> str:
+    """PostgreSQL refuses NUL, and one such message would fail its whole batch."""
+    return text.replace("\0", "\ufffd")

@@ -1,0 +1,217 @@
+"""The planning job: a picklable request in and a result out, so that it can run in any process."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from typing import Protocol
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from planner.flows.base import Flows
+from planner.flows.learned.refine import RefinedFlows, refine
+from planner.flows.learned.telemetry import Telemetry
+from planner.flows.learned.version import FlowsVersion
+from planner.forecast.draws import Draws
+from planner.forecast.outlook import Outlook, outlook
+from planner.scheduling import planner
+from planner.scheduling.plan import Plan
+from planner.scheduling.replay import planned_volumes_m3
+from planner.scheduling.request import Hold, Settings, Situation
+from planner.scheme.horizon import Horizon, horizon_between
+from planner.scheme.model import DAY_S, Scheme
+from planner.service.circumstances import Fixed
+from planner.service.learning import joined, recovered_draws
+from planner.service.levels import band_of, curve_of, slots_as_run
+from planner.service.record import Curve, Level, PlanRecord
+from planner.service.rollout import Doubts, Layout, with_overlaps
+from planner.service.state import Notice, Reason, Trigger
+from planner.service.tracks import Track
+from planner.service.tuning import Tuning
+from planner.service.turn import Job
+
+_HOUR_S = 3600
+
+
+class Scheduler(Protocol):
+    def plan_day(self, scheme: Scheme, flows: Flows, settings: Settings, horizon: Horizon, /) -> Plan: ...
+
+    def replan(
+        self, scheme: Scheme, flows: Flows, horizon: Horizon, situation: Situation, settings: Settings, day: Plan, /
+    ) -> Plan: ...
+
+
+@dataclass(frozen=True, eq=False)
+class PlanRequest:
+    job: Job
+    reasons: tuple[Reason, ...]
+    asked_s: int
+    start_s: int
+    scheme: Scheme
+    flows: Flows
+    tuning: Tuning
+    layout: Layout
+    levels: dict[str, Level]
+    situation: Situation
+    """Without its holds, which depend on the stretch of time being planned."""
+    fixed: dict[str, Fixed]
+    doubts: Doubts
+    notices: tuple[Notice, ...]
+    in_force: dict[str, Track]
+    """What the nodes go on doing until the start."""
+    basis: str
+    last: PlanRecord | None
+    telemetry: Telemetry
+    draws: dict[str, Draws]
+    flows_version: FlowsVersion | None
+
+    @property
+    def is_daily(self) -> bool:
+        return any(reason.trigger == Trigger.DAILY for reason in self.reasons)
+
+
+@dataclass(frozen=True, eq=False)
+class PlanResult:
+    job: Job
+    record: PlanRecord
+    draws: dict[str, Draws]
+    """Newly recovered."""
+    flows_version: FlowsVersion | None
+    """Newly refined."""
+
+
+def make_plan(request: PlanRequest, scheduler: Scheduler = planner) -> PlanResult:
+    tuning, scheme = request.tuning, request.scheme
+    refined = None
+    if request.is_daily and request.telemetry.spells(scheme):
+        refined = refine(scheme, request.flows, request.flows_version, request.telemetry)
+    version = refined or request.flows_version
+    flows = RefinedFlows(scheme, request.flows, version) if version else request.flows
+    draws = recovered_draws(scheme, flows, request.telemetry)
+
+    start = datetime.fromtimestamp(request.start_s, ZoneInfo(scheme.timezone))
+    end = start + timedelta(days=1)  # by the local clock, so 23 or 25 hours when it changes
+    end_s = int(end.timestamp())
+    seen = outlook(_with_headroom(scheme, tuning.headroom), joined(request.draws, draws), start, end, tuning.demand)
+    settings = Settings(tuning.time_limit_s, effort=tuning.effort, min_open_valves=tuning.min_open_valves)
+    day = _repeating_day(request, seen, flows, settings, scheduler)
+
+    horizon = _with_notices(seen.horizon, request, request.start_s)
+    situation = replace(request.situation, holds=_holds(request.fixed, request.start_s, end_s))
+    plan = scheduler.replan(seen.scheme, flows, horizon, situation, settings, day)
+
+    after = _day_from(seen.scheme, end)
+    if holds := _holds(_lasting(request), end_s, end_s + DAY_S):
+        # The repeating day must also fit around what a lost node goes on repeating.
+        situation = Situation(
+            plan.final_m3, holds=holds, doubtful=situation.doubtful, out_of_service=situation.out_of_service
+        )
+        tail = scheduler.replan(seen.scheme, flows, after, situation, settings, day)
+    else:
+        tail = _rotated(day, after.start_clock_s)
+
+    tracks = _tracks(request, plan, tail, end_s)
+    curves = _curves(seen.scheme, flows, tracks, request.start_s, [(horizon, plan), (after, tail)])
+    served = [tank for tank in seen.scheme.tanks if tank.pattern and tank.id not in situation.out_of_service]
+    hourly_m3 = np.diff(horizon.drawn_m3(np.arange(0, horizon.length_s + 1.0, _HOUR_S)), axis=0).round(4)
+    record = PlanRecord(
+        number=request.last.number + 1 if request.last else 1,
+        reasons=request.reasons,
+        asked_s=request.asked_s,
+        start_s=request.start_s,
+        end_s=end_s,
+        plan=plan,
+        repeating=day,
+        basis=request.basis,
+        levels=request.levels,
+        tracks=tracks,
+        curves=curves,
+        bands={tank.id: band_of(tank, curves[tank.id], end_s, tuning) for tank in served},
+        hourly_draw_m3={tank: tuple(m3) for tank, m3 in zip(scheme.tank_ids, hourly_m3.T.tolist(), strict=True)},
+        reserve_m3=seen.reserve_m3,
+    )
+    return PlanResult(request.job, record, draws, refined)
+
+
+def _with_headroom(scheme: Scheme, headroom: float) -> Scheme:
+    """Room for a village that draws less than expected, but never more than a quarter of the working range."""
+    tanks = []
+    for tank in scheme.tanks:
+        low, high = (m3 / tank.capacity_m3 for m3 in scheme.working_range_m3(tank))
+        tanks.append(replace(tank, max_level=min(high, max(1 - headroom, high - (high - low) / 4))))
+    return replace(scheme, tanks=tuple(tanks))
+
+
+def _repeating_day(request: PlanRequest, seen: Outlook, flows: Flows, settings: Settings, scheduler: Scheduler) -> Plan:
+    if request.last and request.last.basis == request.basis and not request.is_daily:
+        return request.last.repeating
+    day = seen.day
+    for tank in request.situation.out_of_service:
+        day = day.with_draw(seen.scheme.tank_ids.index(tank), 0, DAY_S, scale=0)
+    return scheduler.plan_day(seen.scheme, flows, settings, day)
+
+
+def _with_notices(horizon: Horizon, request: PlanRequest, start_s: int) -> Horizon:
+    for notice in request.notices:
+        span_s = notice.start_s - start_s, notice.end_s - start_s
+        if notice.tank is None:
+            horizon = horizon.without_supply(*span_s)
+        else:
+            extra_lps = 1000 * notice.extra_m3 / (notice.end_s - notice.start_s)
+            horizon = horizon.with_draw(request.scheme.tank_ids.index(notice.tank), *span_s, extra_lps=extra_lps)
+    return horizon
+
+
+def _day_from(scheme: Scheme, start: datetime) -> Horizon:
+    """Exactly 24 hours, as nodes repeat them."""
+    return horizon_between(scheme, start, datetime.fromtimestamp(start.timestamp() + DAY_S, start.tzinfo))
+
+
+def _lasting(request: PlanRequest) -> dict[str, Fixed]:
+    nodes = request.layout.devices
+    return {device: request.fixed[device] for node in request.doubts.unreachable for device in nodes[node]}
+
+
+def _holds(fixed: Mapping[str, Fixed], start_s: int, end_s: int) -> tuple[Hold, ...]:
+    return tuple(
+        Hold(device, from_s - start_s, to_s - start_s, is_on)
+        for device, its in sorted(fixed.items())
+        for is_on, track in ((True, its.on), (False, its.off))
+        for from_s, to_s in track.within(start_s, end_s)
+    )
+
+
+def _rotated(day: Plan, clock_s: int) -> Plan:
+    """The repeating day, begun at that time of day."""
+    slots = [
+        replace(slot, start_s=max(slot.start_s + shift_s, 0), end_s=min(slot.end_s + shift_s, DAY_S))
+        for shift_s in (-clock_s, DAY_S - clock_s)
+        for slot in day.slots
+    ]
+    return replace(day, slots=tuple(slot for slot in slots if slot.start_s < slot.end_s))
+
+
+def _tracks(request: PlanRequest, plan: Plan, tail: Plan, end_s: int) -> dict[str, Track]:
+    start_s, tracks = request.start_s, {}
+    for device, in_force in request.in_force.items():
+        spells = [(start_s + a, start_s + b) for a, b in plan.on_spells(device)]
+        spells += [(end_s + a, end_s + b) for a, b in tail.on_spells(device)]
+        planned = request.fixed.get(device, Fixed()).applied_to(Track.of(spells, end_s))
+        tracks[device] = in_force.until(start_s) | planned.since(start_s)
+    longest_s = max(request.layout.margin_s.values(), default=0)
+    return with_overlaps(tracks, request.layout, request.doubts, start_s - longest_s)
+
+
+def _curves(
+    scheme: Scheme, flows: Flows, tracks: Mapping[str, Track], start_s: int, parts: list[tuple[Horizon, Plan]]
+) -> dict[str, Curve]:
+    initial_m3, times_s, volumes_m3 = parts[0][1].initial_m3, [], []
+    for horizon, plan in parts:
+        as_run = replace(plan, slots=slots_as_run(plan, tracks, start_s, flows), initial_m3=initial_m3)
+        part_s, part_m3 = planned_volumes_m3(scheme, flows, horizon, as_run)
+        times_s.append(start_s + part_s)
+        volumes_m3.append(part_m3)
+        start_s, initial_m3 = start_s + horizon.length_s, dict(zip(scheme.tank_ids, part_m3[-1], strict=True))
+    all_s, first = np.unique(np.rint(np.concatenate(times_s)), return_index=True)
+    all_m3 = np.vstack(volumes_m3)[first]
+    return {tank.id: curve_of(tank, all_s, all_m3[:, index]) for index, tank in enumerate(scheme.tanks)}

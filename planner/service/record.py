@@ -1,0 +1,62 @@
+"""A plan as it is stored: what it is, why it was made, and what it started from."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from pydantic import TypeAdapter
+
+from agent.protocol.schedule import Band
+from planner.scheduling.plan import Plan
+from planner.scheme.model import DAY_S
+from planner.service.state import Reason
+from planner.service.tracks import Track
+
+
+@dataclass(frozen=True)
+class Level:
+    volume_m3: float
+    is_estimated: bool
+    """There was no fresh reading."""
+    read_s: int | None = None
+    """When the reading that it rests on was taken."""
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A tank's planned volume, in straight lines. It goes on through one repeating day."""
+
+    times_s: tuple[int, ...]
+    volumes_m3: tuple[float, ...]
+
+    def at(self, time_s: float) -> float:
+        if time_s > self.times_s[-1]:
+            time_s = self.times_s[-1] - (self.times_s[-1] - time_s) % DAY_S
+        return float(np.interp(time_s, self.times_s, self.volumes_m3))
+
+
+@dataclass(frozen=True)
+class PlanRecord:
+    number: int
+    reasons: tuple[Reason, ...]
+    asked_s: int
+    start_s: int
+    end_s: int
+    plan: Plan
+    """Its seconds count from `start_s`."""
+    repeating: Plan
+    """The day that it steers to. Its seconds count from local midnight."""
+    basis: str
+    """What that day was made for. Replans reuse it until this changes."""
+    levels: dict[str, Level]
+    tracks: dict[str, Track]
+    """With the overlaps, and with the repeating day from `end_s`."""
+    curves: dict[str, Curve]
+    bands: dict[str, Band]
+    hourly_draw_m3: dict[str, tuple[float, ...]]
+    """The forecast, from `start_s`."""
+    reserve_m3: dict[str, float]
+    format: Literal[1] = 1
+
+
+RECORD = TypeAdapter(PlanRecord)

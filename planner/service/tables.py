@@ -1,0 +1,116 @@
+"""The database's tables. Times are Unix seconds. Every change here needs a migration."""
+
+from sqlalchemy import BigInteger, Boolean, Column, Double, Index, Integer, MetaData, Table, Text
+
+metadata = MetaData(naming_convention={"pk": "pk_%(table_name)s"})
+
+_Serial = BigInteger().with_variant(Integer, "sqlite")  # only INTEGER counts by itself in SQLite
+
+MEASURES = ("level_m", "volume_m3", "flow_lps", "total_m3", "pressure_m", "power_kw", "energy_kwh")
+
+
+def _scheme_key() -> Column[str]:
+    return Column("scheme", Text, primary_key=True)
+
+
+schemes = Table(
+    "schemes",
+    metadata,
+    _scheme_key(),
+    Column("version", BigInteger, nullable=False),  # raising it is how a process takes the scheme's lock
+    Column("due_s", BigInteger, nullable=False),
+    Column("state", Text, nullable=False),
+)
+
+nodes = Table(
+    "nodes",
+    metadata,
+    _scheme_key(),
+    Column("node", Text, primary_key=True),
+    Column("heard_s", BigInteger, nullable=False),
+)
+
+# What ingest has stored for a scheme's next decision.
+inbox = Table(
+    "inbox",
+    metadata,
+    Column("id", _Serial, primary_key=True),
+    Column("scheme", Text, nullable=False),
+    Column("node", Text, nullable=False),
+    Column("kind", Text, nullable=False),
+    Column("body", Text, nullable=False),
+    Index("inbox_by_scheme", "scheme"),
+)
+
+readings = Table(
+    "readings",
+    metadata,
+    _scheme_key(),
+    Column("node", Text, primary_key=True),
+    Column("stream", Text, primary_key=True),
+    Column("seq", BigInteger, primary_key=True),
+    Column("device", Text, primary_key=True),
+    Column("time_s", BigInteger, nullable=False),
+    Column("stored_s", Double, nullable=False),
+    Column("is_time_guessed", Boolean, nullable=False),
+    Column("is_on", Boolean),
+    Column("why", Text),
+    *(Column(name, Double) for name in MEASURES),
+    Index("readings_by_time", "scheme", "device", "time_s"),
+)
+
+# From nodes, which give a stream and a sequence number; from the service; and from people, who give an actor.
+events = Table(
+    "events",
+    metadata,
+    Column("id", _Serial, primary_key=True),
+    Column("scheme", Text, nullable=False),
+    Column("time_s", BigInteger, nullable=False),
+    Column("kind", Text, nullable=False),
+    Column("message", Text, nullable=False),
+    Column("code", Text),
+    Column("device", Text),
+    Column("actor", Text),
+    Column("node", Text),
+    Column("stream", Text),
+    Column("seq", BigInteger),
+    Index("events_once", "scheme", "node", "stream", "seq", unique=True),
+    Index("events_by_scheme", "scheme", "id"),
+)
+
+plans = Table(
+    "plans",
+    metadata,
+    _scheme_key(),
+    Column("number", Integer, primary_key=True),
+    Column("made_s", BigInteger, nullable=False),
+    Column("is_daily", Boolean, nullable=False),
+    Column("body", Text, nullable=False),
+)
+
+draws = Table(
+    "draws",
+    metadata,
+    _scheme_key(),
+    Column("tank", Text, primary_key=True),
+    Column("hour_s", BigInteger, primary_key=True),
+    Column("lps", Double, nullable=False),
+    Column("is_lower_bound", Boolean, nullable=False),
+)
+
+flow_versions = Table(
+    "flow_versions",
+    metadata,
+    _scheme_key(),
+    Column("number", Integer, primary_key=True),
+    Column("body", Text, nullable=False),
+)
+
+# Named JSON texts that carry their own format version, such as a survey's progress.
+documents = Table(
+    "documents",
+    metadata,
+    _scheme_key(),
+    Column("name", Text, primary_key=True),
+    Column("body", Text, nullable=False),
+)

@@ -1,0 +1,39 @@
+from hypothesis import given
+from hypothesis import strategies as st
+
+from planner.service.tracks import ALWAYS, NEVER, Track, at_least
+
+HOUR, DAY = 3600, 86_400
+T0 = 20_000 * DAY
+hours = st.integers(0, 72).map(lambda hour: T0 + hour * HOUR)
+tracks = st.sampled_from([NEVER, ALWAYS]) | st.builds(Track.of, st.lists(st.tuples(hours, hours), max_size=5), hours)
+TIMES = range(T0 - DAY + HOUR // 2, T0 + 7 * DAY, HOUR)
+
+
+def test_the_last_day_repeats_for_ever():
+    track = Track.of([(T0 - 50, T0 + 10), (T0 + 100, T0 + 200)], T0)
+    year = T0 + 365 * DAY
+    assert track.within(year - 100, year + 150) == ((year, year + 10), (year + 100, year + 150))
+
+
+@given(tracks, tracks, tracks)
+def test_set_operations_agree_with_each_moment(a, b, c):
+    either, both, only, two = a | b, a & b, a - b, at_least(2, [a, b, c])
+    for time in TIMES:
+        x, y, z = a.is_on(time), b.is_on(time), c.is_on(time)
+        assert (either.is_on(time), both.is_on(time), only.is_on(time)) == (x or y, x and y, x and not y)
+        assert two.is_on(time) == (x + y + z >= 2)
+
+
+@given(tracks)
+def test_widening_and_narrowing_reach_across_the_joins_of_the_repeating_day(track):
+    wide, narrow = track.widened(HOUR), track.narrowed(HOUR)
+    for time in TIMES:
+        around = [track.is_on(time + step) for step in (-HOUR, 0, HOUR)]
+        assert (wide.is_on(time), narrow.is_on(time)) == (any(around), all(around))
+
+
+@given(tracks, hours)
+def test_a_track_is_its_past_and_its_future(track, time):
+    assert (track.until(time) | track.since(time)).agrees_with(track, T0 - DAY)
+    assert not track.until(time) & track.since(time)
