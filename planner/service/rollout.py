@@ -108,17 +108,16 @@ class Rollout:
 
     def begin(self, target: Mapping[str, Track], layout: Layout, doubts: Doubts, now_s: int) -> None:
         """Widen. It is safe at any step of an earlier rollout, as it closes nothing that was surely open."""
-        self.target, self.step = dict(target), Step.WIDEN
+        self.target, self.step = dict(target) | _with_path(target, target, layout, doubts, now_s), Step.WIDEN
         sure = self.surely_open(layout)
-        self._issue(
-            {valve: target.get(valve, NEVER) | sure[valve] for valve in sure}, layout, doubts, now_s, is_news=True
-        )
+        self._issue({valve: target[valve] | sure[valve] for valve in sure}, layout, doubts, now_s, is_news=True)
 
     def advance(self, layout: Layout, doubts: Doubts, now_s: int) -> None:
         """Takes every step whose acknowledgements are in."""
         while self.step != Step.DONE and not self.awaited(layout, doubts):
             if self.step == Step.WIDEN:
-                self._issue(self._with_path(self.target, layout, doubts, now_s), layout, doubts, now_s, is_news=True)
+                pumps = _with_path(self.target, self.surely_open(layout), layout, doubts, now_s)
+                self._issue(pumps, layout, doubts, now_s, is_news=True)
                 self.step = Step.SWITCH
             elif self.step == Step.SWITCH:
                 self._issue(self._narrowed(layout, doubts, now_s), layout, doubts, now_s, is_news=False)
@@ -128,7 +127,7 @@ class Rollout:
 
     def protect(self, layout: Layout, doubts: Doubts, now_s: int) -> bool:
         """Stops the pumps wherever a new doubt leaves them no sure path. True if that took anything away."""
-        tracks = self._with_path(self.latest_tracks(layout), layout, doubts, now_s)
+        tracks = _with_path(self.latest_tracks(layout), self.surely_open(layout), layout, doubts, now_s)
         return self._issue(tracks, layout, doubts, now_s, is_news=False)
 
     def awaited(self, layout: Layout, doubts: Doubts) -> list[str]:
@@ -173,18 +172,6 @@ class Rollout:
             for pump, track in self.maybe_running(layout).items()
         }
 
-    def _with_path(self, wanted: Mapping[str, Track], layout: Layout, doubts: Doubts, now_s: int) -> dict[str, Track]:
-        """The pumps' tracks, less any time with no sure path, and less the scraps of runs which that leaves."""
-        passing, past = _passing(self.surely_open(layout), layout, doubts), ALWAYS.until(now_s)
-        tracks = {}
-        for pump in layout.pumps:
-            track, path = wanted.get(pump, NEVER), _path(passing, layout, pump) | past
-            if track - path:
-                scrap_s = layout.min_pump_s // 4
-                track &= ((track & path) | past).narrowed(scrap_s).widened(scrap_s)
-            tracks[pump] = track
-        return tracks
-
     def _narrowed(self, layout: Layout, doubts: Doubts, now_s: int) -> dict[str, Track]:
         """The valves' new tracks, still open wherever a pump may need them."""
         sure, past = self.surely_open(layout), ALWAYS.until(now_s)
@@ -208,6 +195,21 @@ class Rollout:
                 holding.issue(held | new, now_s)
                 has_issued = True
         return has_issued
+
+
+def _with_path(
+    wanted: Mapping[str, Track], valves: Mapping[str, Track], layout: Layout, doubts: Doubts, now_s: int
+) -> dict[str, Track]:
+    """The pumps' tracks, less any time with no sure path, and less the scraps of runs which that leaves."""
+    passing, past = _passing(valves, layout, doubts), ALWAYS.until(now_s)
+    tracks = {}
+    for pump in layout.pumps:
+        track, path = wanted.get(pump, NEVER), _path(passing, layout, pump) | past
+        if track - path:
+            scrap_s = layout.min_pump_s // 4
+            track &= ((track & path) | past).narrowed(scrap_s).widened(scrap_s)
+        tracks[pump] = track
+    return tracks
 
 
 def _passing(valves: Mapping[str, Track], layout: Layout, doubts: Doubts) -> dict[str, Track]:

@@ -9,9 +9,10 @@ import signal
 from pathlib import Path
 from urllib.parse import urlsplit
 
+from agent.system import Watchdog
+
 from agent.protocol.broker import BrokerSettings, is_loopback
 from agent.protocol.clock import clock_from_environment
-from agent.system import Watchdog
 from planner.service.installation import Installation
 from planner.service.pool import Pool
 from planner.service.runner import Runner

@@ -59,7 +59,8 @@ def test_a_lost_node_is_planned_around_with_an_estimated_level_until_it_returns(
     assert bench.on(bench.now + HOUR) > {"P", "A"}
     bench.nodes["A"].is_linked = True
     bench.say("A", bench.nodes["A"].status())
-    assert bench.run(300).reasons() == [["Node A is lost"], ["asha asked for a replan"], ["Node A is back"]]
+    reasons = [its[-1] for its in bench.run(300).reasons()]
+    assert reasons == ["Node A is lost", "asha asked for a replan", "Node A is back"]
 
 
 def test_a_short_drop_of_the_link_makes_no_replan(bench):

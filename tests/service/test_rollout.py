@@ -90,7 +90,7 @@ def test_only_switchings_that_need_an_overlap_get_one():
 
 def random_target(chance, layout, now):
     """Any timetable at all, even one that dead-heads, with a start that may have passed."""
-    edges = sorted(now + chance.randrange(-600, DAY + 3000) for _ in range(8)) + [now + chance.randrange(900)]
+    edges = [now + chance.randrange(900), *(now + chance.randrange(-600, DAY + 3000) for _ in range(8))]
     repeat_from = now + chance.randrange(3000)
     tracks = {
         device: Track.of([span for span in itertools.pairwise(sorted(edges)) if chance.random() < 0.7], repeat_from)
