@@ -13,6 +13,7 @@ from planner.flows.base import StateFlow
 from planner.scheme.model import Scheme, State
 
 _BACKFLOW_LPS = 1e-3  # EPANET's closed links leak less than this
+_UNBALANCED = 1  # EPANET's warning that it found no solution
 _REMEMBERED_STATES = 2048
 
 
@@ -72,15 +73,36 @@ class NetworkFlows:
 
     def _solve(self, on: State) -> StateFlow:
         """A top inlet cannot run backwards, so one that would is shut and the rest are solved again."""
-        while self._run(on) < FIRST_ERROR_CODE:
+        is_coaxed = False
+        while True:
+            code = self._run(on)
+            if code == _UNBALANCED or code >= FIRST_ERROR_CODE:
+                code, is_coaxed = self._run_patiently(on), True
+            if code == _UNBALANCED or code >= FIRST_ERROR_CODE:
+                return self._nothing  # a state that gives no water is one that no plan uses
             inflow_lps: Floats = self._project.link_values(EN.EN_FLOW)[self._valve_positions] * self._to_lps
             if inflow_lps.min() >= -_BACKFLOW_LPS:
-                handle, power_kw = self._project.handle, 0.0
-                for pump in self._scheme.pump_ids:
-                    power_kw += toolkit.EN_getlinkvalue(handle, self._links[pump], EN.EN_ENERGY)[1]
-                return StateFlow(np.maximum(inflow_lps, 0), power_kw)
+                break
             on -= {self._scheme.tank_ids[index] for index in np.flatnonzero(inflow_lps < -_BACKFLOW_LPS)}
-        return self._nothing  # no solution: a state that gives no water is one that no plan uses
+        handle, power_kw = self._project.handle, 0.0
+        for pump in self._scheme.pump_ids:
+            power_kw += toolkit.EN_getlinkvalue(handle, self._links[pump], EN.EN_ENERGY)[1]
+        # EPANET cannot replay a coaxed state with the file's own options, so plans should prefer others.
+        return StateFlow(np.maximum(inflow_lps, 0), power_kw, is_predicted=is_coaxed)
+
+    def _run_patiently(self, on: State) -> int:
+        """With a big pump and few open valves, EPANET flips check valves for ever and ends on wild flows.
+
+        It settles when it leaves them alone until the flows have converged.
+        """
+        patient = {EN.EN_MAXCHECK: 0, EN.EN_TRIALS: 400}
+        usual = {option: self._project.call("EN_getoption", option) for option in patient}
+        for option, value in patient.items():
+            self._project.call("EN_setoption", option, value)
+        code = self._run(on)
+        for option, value in usual.items():
+            self._project.call("EN_setoption", option, value)
+        return code
 
     def _run(self, on: State) -> int:
         handle = self._project.handle

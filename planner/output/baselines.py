@@ -42,9 +42,9 @@ def baselines(scheme: Scheme, flows: Flows, day: Horizon) -> list[Baseline]:
     """Each runs the fewest pumps that are enough for it, taking the most efficient first."""
     practices = _Practices(scheme, flows, day)
     rules: list[tuple[str, str, Callable[[State], Floats]]] = [
-        ("Float valves", "Each valve opens at half full and closes at full.", practices.float_valves),
-        ("All open", "All valves open together; each closes when it has had its day's water.", practices.all_open),
-        ("One at a time", "Each tank gets its day's water in turn.", practices.one_at_a_time),
+        ("Float valves", "each valve opens at half full and closes at full", practices.float_valves),
+        ("All open", "all open together, and each closes when it has had its day's water", practices.all_open),
+        ("One at a time", "each tank gets its day's water in turn", practices.one_at_a_time),
     ]
     return [practices.best(*rule) for rule in rules]
 

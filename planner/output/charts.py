@@ -18,7 +18,7 @@ Key: TypeAlias = Colour | Literal["shade", "band"]
 Span: TypeAlias = tuple[float, float]
 Values: TypeAlias = Sequence[float] | Floats
 
-_AXIS_PX = 20
+_AXIS_PX = 23
 _LABEL_LETTERS = 20
 _ROWS_PER_BLOCK = 40
 _MOST_POINTS = 1200
@@ -135,7 +135,7 @@ def level_curves(axis: TimeAxis, levels: Sequence[Level], shaded: Sequence[Span]
             height_px=72,
             shaded=shaded,
         )
-        caption = f"{round(np.nanmin(percent))}\u2013{round(np.nanmax(percent))}% of {level.capacity_m3:,.5g} m\u00b3"
+        caption = f"{round(np.nanmin(percent))} to {round(np.nanmax(percent))}% of {level.capacity_m3:,.8g} m\u00b3"
         figure = Markup("<figure><figcaption><b><bdi>{}</bdi></b> <span>{}</span></figcaption>{}</figure>")
         figures.append(figure.format(level.label, caption, chart))
     return Markup('<div class="multiples">{}</div>').format(Markup().join(figures))
@@ -186,7 +186,7 @@ def _frame(
         x = f"{axis.percent(time_s):.3f}%"
         parts.append(f'<line class="grid" x1="{x}" x2="{x}" y2="{height_px}"/>')
         kind = "tick minor" if index % 2 and len(axis.ticks) > 5 else "tick"
-        parts.append(f'<text class="{kind}" x="{x}" y="{height_px + 15}">{escape(name)}</text>')
+        parts.append(f'<text class="{kind}" x="{x}" y="{height_px + 18}">{escape(name)}</text>')
     parts.append(body)
     if now_s is not None and axis.start_s <= now_s <= axis.end_s:
         x = f"{axis.percent(now_s):.3f}%"

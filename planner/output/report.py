@@ -6,7 +6,7 @@ import numpy as np
 from markupsafe import Markup
 
 from planner.output import charts
-from planner.output.axis import TimeAxis, day_axis
+from planner.output.axis import TimeAxis, day_axis, value_ticks
 from planner.output.baselines import Baseline
 from planner.output.charts import Level, Span, Track
 from planner.output.page import figures, folded, note, notices, page, section, subheading, table
@@ -23,7 +23,7 @@ def plan_report(summary: Summary, day: Horizon, baselines: Sequence[Baseline], r
     return page(
         summary.scheme.name,
         summary.subtitle,
-        figures(summary.figures()),
+        figures((name, value, remark.replace("m3", "m\u00b3")) for name, value, remark in summary.figures()),
         notices(plan.limited_by, is_urgent=True),
         notices([*plan.notes, *remarks]),
         _comparison(summary, baselines),
@@ -50,22 +50,25 @@ def _schedule(summary: Summary, day: Horizon, no_supply: list[Span]) -> Markup:
     tracks += [Track(tank, plan.on_spells(tank)) for tank in scheme.tank_ids]
     edges_s = [0, *(slot.end_s for slot in plan.slots)]
     states = [summary.flows.in_state(slot.on) for slot in plan.slots]
-    lines = [charts.steps("Flow into all tanks, L/s", edges_s, [flow.inflow_lps.sum() for flow in states], "water")]
+    below = [charts.steps("Flow into all tanks, L/s", edges_s, [flow.inflow_lps.sum() for flow in states], "water")]
+    above = []
     if scheme.pumps:
-        lines.append(charts.steps("Power, kW", edges_s, [flow.power_kw for flow in states], "pump"))
-        lines.append(
-            charts.steps(f"Tariff, per kWh{'' if scheme.tariff else ' (none given)'}", day.edges_s, day.price_per_kwh)
-        )
-    labels = [*summary.timetable.devices, "0.0000"]  # the widest label sets the margin that all the charts share
+        below.append(charts.steps("Power, kW", edges_s, [flow.power_kw for flow in states], "pump"))
+        title = "Tariff, per kWh" if scheme.tariff else "Tariff: none is given, so a kWh costs 1"
+        above.append(charts.steps(title, day.edges_s, day.price_per_kwh))
+    # The widest label of any of the charts sets the margin that they share.
+    ticks = (tick for line in above + below for tick in value_ticks(min(0, *line.values), max(line.values)))
+    labels = [*summary.timetable.devices, *(f"{tick:,.8g}" for tick in ticks)]
     keys: list[tuple[str, charts.Key]] = [("Pump running", "pump")] if scheme.pumps else []
     keys.append(("Valve open", "water"))
     if no_supply:
         keys.append(("No supply", "shade"))
     return section(
         "Schedule",
+        *(_strip_chart(axis, line, no_supply, labels) for line in above),
         charts.legend(keys),
         charts.gantt(axis, tracks, "When each pump runs and each valve is open", no_supply, beside=labels),
-        *(_strip_chart(axis, line, no_supply, labels) for line in reversed(lines)),
+        *(_strip_chart(axis, line, no_supply, labels) for line in below),
     )
 
 
@@ -112,7 +115,7 @@ def _comparison(summary: Summary, baselines: Sequence[Baseline]) -> Markup:
         has_saving = way is not ours and unit_cost > 0 and ours.delivered_m3 > 0
         rows.append(
             [
-                Markup("<b>{}</b>").format(way.name) + ("" if way.is_enough else " *"),
+                Markup("<b>{}{}</b>").format(way.name, "" if way.is_enough else "*"),
                 charts.bar(unit_cost / (max(per_m3) or 1), "water" if way is ours else "muted"),
                 f"{1 - per_m3[0] / unit_cost:.1%}" if has_saving else "",
                 *([amount_text(way.cost), amount_text(way.energy_kwh)] if scheme.pumps else []),
@@ -123,10 +126,14 @@ def _comparison(summary: Summary, baselines: Sequence[Baseline]) -> Markup:
     header = ["", f"{'Time' if is_timed else 'Cost'} per m\u00b3", "The plan saves"]
     header += [*(["Cost", "Energy, kWh"] if scheme.pumps else []), "Supply time", "Water, m\u00b3"]
     rules = [
-        f"{way.name}: not worked out, as {way.unavailable}." if way.unavailable else f"{way.name}: {way.rule}"
+        f"{way.name}: not worked out, as {way.unavailable}." if way.unavailable else f"{way.name}: {way.rule}."
         for way in baselines
     ]
     rules.append("Savings are per m\u00b3 delivered. The last two ways ignore tank levels and pay the mean price.")
-    starred = [] if all(way.is_enough for way in shown) else [note("* Cannot meet the demand in a day's supply hours.")]
+    starred = (
+        []
+        if all(way.is_enough for way in shown)
+        else [note("* Does not meet the demand: tanks run dry, or the supply hours run out.")]
+    )
     comparison = table(header, rows, numeric=range(2, len(header)))
     return section("Saving against the usual ways", comparison, *starred, note(" ".join(rules)))

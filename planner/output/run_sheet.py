@@ -13,7 +13,7 @@ def run_sheet(title: str, timetable: Timetable) -> str:
     cards = Markup().join(_card(timetable, device) for device in timetable.devices)
     return page(
         f"Run sheet: {title}",
-        "Date: ____________________    Operator: ____________________",
+        "Date: ______________ \u2003 Operator: ____________________",
         section(
             "In order of time",
             note("Work along each row from left to right, so that a pump never runs against closed valves."),
