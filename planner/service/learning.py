@@ -1,6 +1,7 @@
 """What the latest readings teach about each tank's draw."""
 
 from collections.abc import Mapping
+from datetime import UTC, datetime
 
 import numpy as np
 
@@ -8,7 +9,13 @@ from planner.arrays import Bools, Floats
 from planner.flows.base import Flows
 from planner.flows.learned.telemetry import Spell, Telemetry
 from planner.forecast.draws import Draws, recover_draws
-from planner.scheme.model import Scheme
+from planner.scheme.horizon import Horizon, horizon_between
+from planner.scheme.model import DAY_S, Scheme
+
+_HOUR_S = 3600
+_SURGE_SEEN_H, _SURGE_LASTS_H = 3, 8
+_LEAST_SURGE, _MOST_SURGE = 1.4, 4.0  # ordinary days reach about 1.3 times the usual over three hours
+_LEAST_EXCESS = 0.05  # of capacity: less could be the sensor's noise
 
 
 def recovered_draws(scheme: Scheme, flows: Flows, telemetry: Telemetry) -> dict[str, Draws]:
@@ -40,6 +47,40 @@ def joined(old: Mapping[str, Draws], new: Mapping[str, Draws]) -> dict[str, Draw
             np.append(old[tank].is_lower_bound[kept], new[tank].is_lower_bound),
         )
     return both
+
+
+def with_surges(scheme: Scheme, horizon: Horizon, draws: Mapping[str, Draws], start_s: int) -> Horizon:
+    """A village that is drawing far more than usual is taken to go on for some hours. A forecast is slower to believe it."""
+    lasts_s = _SURGE_LASTS_H * _HOUR_S
+    expected_m3 = horizon.drawn_m3(np.array([lasts_s], float))[0]
+    for index, tank in enumerate(scheme.tanks):
+        its = draws.get(tank.id)
+        if its is None or not (is_recent := its.hour_s > start_s - (_SURGE_SEEN_H + 1) * _HOUR_S).any():
+            continue
+        drawn_m3 = 3.6 * its.lps[is_recent].sum()
+        usual_m3 = _usual_m3(scheme, index, its, its.hour_s[is_recent])
+        if drawn_m3 < max(_LEAST_SURGE * usual_m3, usual_m3 + _LEAST_EXCESS * tank.capacity_m3):
+            continue
+        hours_s = its.hour_s[is_recent].max() + _HOUR_S * np.arange(1, _SURGE_LASTS_H + 1)
+        coming_m3 = _usual_m3(scheme, index, its, hours_s)
+        # Where little is usually drawn a ratio means nothing, so the excess itself goes on.
+        if drawn_m3 > _MOST_SURGE * usual_m3:
+            extra_m3 = coming_m3 + (drawn_m3 - usual_m3) * _SURGE_LASTS_H / is_recent.sum() - expected_m3[index]
+            horizon = horizon.with_draw(index, 0, lasts_s, extra_lps=1000 * max(extra_m3, 0) / lasts_s)
+        elif expected_m3[index] > 0:
+            scale = max(drawn_m3 / usual_m3 * coming_m3 / expected_m3[index], 1)
+            horizon = horizon.with_draw(index, 0, lasts_s, scale=scale)
+    return horizon
+
+
+def _usual_m3(scheme: Scheme, index: int, draws: Draws, hours_s: Floats) -> float:
+    """In those hours, each the median of the scheme's own figure and the same hour of the last seven days."""
+    first_s = hours_s.min()
+    ends = (datetime.fromtimestamp(time_s, UTC) for time_s in (first_s, hours_s.max() + _HOUR_S))
+    nominal = horizon_between(scheme, *ends)
+    nominal_m3 = (nominal.drawn_m3(hours_s - first_s + _HOUR_S) - nominal.drawn_m3(hours_s - first_s))[:, index]
+    earlier = (np.isin(draws.hour_s, hour_s - DAY_S * np.arange(1, 8)) & ~draws.is_lower_bound for hour_s in hours_s)
+    return sum(float(np.median([m3, *3.6 * draws.lps[same]])) for m3, same in zip(nominal_m3, earlier, strict=True))
 
 
 def _inflows_lps(scheme: Scheme, flows: Flows, spells: list[Spell]) -> Floats:

@@ -21,7 +21,7 @@ from planner.scheduling.request import Hold, Settings, Situation
 from planner.scheme.horizon import Horizon, horizon_between
 from planner.scheme.model import DAY_S, Scheme
 from planner.service.circumstances import Fixed
-from planner.service.learning import joined, recovered_draws
+from planner.service.learning import joined, recovered_draws, with_surges
 from planner.service.levels import band_of, curve_of, slots_as_run
 from planner.service.record import Curve, Level, PlanRecord
 from planner.service.rollout import Doubts, Layout, with_overlaps
@@ -88,15 +88,16 @@ def make_plan(request: PlanRequest, scheduler: Scheduler = planner) -> PlanResul
     version = refined or request.flows_version
     flows = RefinedFlows(scheme, request.flows, version) if version else request.flows
     draws = recovered_draws(scheme, flows, request.telemetry)
+    history = joined(request.draws, draws)
 
     start = datetime.fromtimestamp(request.start_s, ZoneInfo(scheme.timezone))
     end = start + timedelta(days=1)  # by the local clock, so 23 or 25 hours when it changes
     end_s = int(end.timestamp())
-    seen = outlook(_with_headroom(scheme, tuning.headroom), joined(request.draws, draws), start, end, tuning.demand)
+    seen = outlook(_with_headroom(scheme, tuning.headroom), history, start, end, tuning.demand)
     settings = Settings(tuning.time_limit_s, effort=tuning.effort, min_open_valves=tuning.min_open_valves)
     day = _repeating_day(request, seen, flows, settings, scheduler)
 
-    horizon = _with_notices(seen.horizon, request, request.start_s)
+    horizon = _with_notices(with_surges(scheme, seen.horizon, history, request.start_s), request)
     situation = replace(request.situation, holds=_holds(request.fixed, request.start_s, end_s))
     plan = scheduler.replan(seen.scheme, flows, horizon, situation, settings, day)
 
@@ -151,9 +152,9 @@ def _repeating_day(request: PlanRequest, seen: Outlook, flows: Flows, settings: 
     return scheduler.plan_day(seen.scheme, flows, settings, day)
 
 
-def _with_notices(horizon: Horizon, request: PlanRequest, start_s: int) -> Horizon:
+def _with_notices(horizon: Horizon, request: PlanRequest) -> Horizon:
     for notice in request.notices:
-        span_s = notice.start_s - start_s, notice.end_s - start_s
+        span_s = notice.start_s - request.start_s, notice.end_s - request.start_s
         if notice.tank is None:
             horizon = horizon.without_supply(*span_s)
         else:

@@ -7,16 +7,15 @@ import logging
 import os
 import signal
 from pathlib import Path
-from urllib.parse import urlsplit
 
-from agent.system import Watchdog
-
-from agent.protocol.broker import BrokerSettings, is_loopback
+from agent.protocol.broker import BrokerSettings
 from agent.protocol.clock import clock_from_environment
+from agent.protocol.watchdog import Watchdog
 from planner.service.installation import Installation
 from planner.service.pool import Pool
 from planner.service.runner import Runner
 from tankwise.arguments import whole_number
+from tankwise.broker_url import broker_at
 from tankwise.commands.enroll import add_data_option
 from userfiles.errors import InputError
 
@@ -48,7 +47,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
     logging.getLogger("planner").setLevel(logging.INFO)
-    given = _broker_at(args.broker) if args.broker else None
+    given = broker_at(args.broker) if args.broker else None
     installation = Installation(args.schemes, args.data)
     broker = given or installation.broker()
     if broker is None:
@@ -72,17 +71,3 @@ async def _serve(installation: Installation, broker: BrokerSettings, workers: in
             asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, running.cancel)
         with contextlib.suppress(asyncio.CancelledError):
             await running
-
-
-def _broker_at(url: str) -> BrokerSettings:
-    remedy = "Give mqtt://localhost:1883 or mqtts://HOST:8883. A password goes under [broker] in service.toml."
-    try:
-        parts = urlsplit(url if "://" in url else f"mqtt://{url}")
-        if parts.scheme == "mqtt" and parts.hostname and not is_loopback(parts.hostname):
-            remedy = "Use mqtts://, or set allow_plain = true under [broker] in service.toml."
-            raise InputError("--broker", "without TLS, it must be on this machine", remedy)
-        if parts.scheme in ("mqtt", "mqtts") and not parts.username:
-            return BrokerSettings(host=parts.hostname or "", port=parts.port, tls=parts.scheme == "mqtts")
-    except ValueError:
-        pass
-    raise InputError("--broker", "that is not a broker's address", remedy)
