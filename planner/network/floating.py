@@ -1,0 +1,120 @@
+"""Pump scheduling where tanks float on the mains: shake the schedule's shape, retime it, and keep what wins."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from planner.network.budget import Budget
+from planner.network.hydraulics import Instants, Run
+from planner.network.model import Network
+from planner.network.moves import Shaker, evenly_spread
+from planner.network.outlook import Appraiser, Candidate, Outlook
+from planner.network.replay import FINE_STEP_S
+from planner.network.retime import Descent, Retimer
+from planner.network.schedule import LEAST_STRETCH_S, Schedule, from_changes
+from planner.network.shortlist import Shortlist
+
+USUAL_MAX_STARTS = 8  # when the rules set no limit
+_LEAST_SEARCH_STEP_S = 900
+_PATIENCE = 40  # shakes without a gain, before a fresh start
+_TOLERANCE = 0.003  # how much worse a schedule may be, and still be the next one to shake
+
+
+class FloatingSearch:
+    def __init__(self, network: Network, shortlist: Shortlist, budget: Budget, rng: np.random.Generator) -> None:
+        self.network, self.shortlist, self.budget, self.rng = network, shortlist, budget, rng
+        instants = Instants(network, budget)
+        self.appraiser = Appraiser(network, instants, budget)
+        self.retimer = Retimer(self.appraiser, instants, rng)
+        most = network.rules.max_starts
+        self.shaker = Shaker(self.retimer.partners, USUAL_MAX_STARTS if most is None else most, rng)
+        self._search_steps_s = (max(network.step_s, _LEAST_SEARCH_STEP_S),)
+        self._judged_steps_s = tuple(dict.fromkeys([network.step_s, FINE_STEP_S]))
+        self._day_work_s = 0.0
+        self._waiting: Outlook | None = None
+        self._finish_after_s = 0.0
+
+    def run(self, own: Run, seeds: Sequence[Schedule]) -> None:
+        """`own` is the day under the file's controls."""
+        for start in self._starts(own, seeds):
+            here = best = self._improve(start, math.inf)
+            idle = 0
+            while idle < _PATIENCE and self._goes_on():
+                bar = min(here.merit, best.merit) + _TOLERANCE * self.appraiser.scale * self.rng.random()
+                trial = self._improve(self.shaker.shake(here.candidate, self._fillable(here)), bar)
+                idle = 0 if trial.merit < best.merit - 5e-4 * self.appraiser.scale else idle + 1
+                here = trial if trial.merit < bar else here
+                best = trial if trial.merit < best.merit else best
+            if not self._goes_on():
+                break
+        self._finish()
+
+    def _starts(self, own: Run, seeds: Sequence[Schedule]) -> Iterator[Candidate]:
+        is_full = own.level.max(0) > np.array([tank.high for tank in self.network.tanks]) - 1e-6
+        filled = frozenset(np.flatnonzero(is_full & (not self.network.rules.no_saturation)).tolist())
+        yield from (Candidate(self.shaker.limited(seed), filled) for seed in seeds)
+        yield Candidate(self.shaker.limited(as_schedule(own)), filled)
+        while True:
+            duty, most = self.rng.uniform(0.3, 0.8), min(self.shaker.max_starts, 4)
+            lines = tuple(evenly_spread(duty, most, self.rng.random()) for _ in self.network.pumps)
+            yield Candidate(lines, frozenset(tank for tank in sorted(filled) if self.rng.random() < 0.7))
+
+    def _fillable(self, outlook: Outlook) -> list[int]:
+        """The tanks whose top is in the way, or that have been let fill."""
+        if self.network.rules.no_saturation:
+            return []
+        is_near = outlook.volumes_m3[0].max(0) > 0.99 * self.appraiser.capacity_m3
+        return sorted({*np.flatnonzero(is_near).tolist(), *outlook.candidate.may_fill})
+
+    def _goes_on(self) -> bool:
+        has_work = self.budget.has_work_left(self.shortlist.last_gain_s)
+        return has_work and self.budget.has_time_for(60 * self._day_work_s, most_share=0.4)
+
+    def _improve(self, candidate: Candidate, bar: float) -> Outlook:
+        """Long strides with new spells on offer; then, if that is promising, short ones without."""
+        spent_s = self.budget.spent_s
+        outlook = self.appraiser.appraise(candidate, self._search_steps_s)
+        self._day_work_s = self._day_work_s or self.budget.spent_s - spent_s
+        most = self.shaker.max_starts * (self.rng.random() < 0.7 or math.isinf(bar))
+        rounds = 30 if math.isinf(bar) else 12
+        outlook = self.retimer.descend(outlook, Descent(self._goes_on, 3600, 400, rounds, max_starts=most, bar=bar))
+        if outlook.cost + 0.2 * outlook.penalty < bar + _TOLERANCE * self.appraiser.scale:
+            descent = Descent(self._goes_on, 600, 60, 8, least_s=LEAST_STRETCH_S, bar=bar)
+            outlook = self.retimer.descend(self._pruned(outlook), descent)
+        self._consider(outlook)
+        return outlook
+
+    def _pruned(self, outlook: Outlook, steps_s: tuple[int, ...] = ()) -> Outlook:
+        schedule = tuple(line.within(self.shaker.max_starts, LEAST_STRETCH_S) for line in outlook.candidate.schedule)
+        if schedule == outlook.candidate.schedule and not steps_s:
+            return outlook
+        return self.appraiser.appraise(replace(outlook.candidate, schedule=schedule), steps_s or outlook.steps_s)
+
+    def _consider(self, outlook: Outlook) -> None:
+        """Finishing is dear, so it is kept for what could win, and to about a quarter of the work."""
+        best = self.shortlist.best
+        could_win = not (best and best.is_sound) or outlook.runs[0].total(outlook.runs[0].cost_per_s) < best.objective
+        if could_win and (self._waiting is None or outlook.merit < self._waiting.merit):
+            self._waiting = outlook
+        if self.budget.spent_s >= self._finish_after_s:
+            self._finish()
+
+    def _finish(self) -> None:
+        """Retimes the schedule to hold at both hydraulic steps, and offers it."""
+        if self._waiting is None:
+            return
+        spent_s, outlook, self._waiting = self.budget.spent_s, self._waiting, None
+        outlook = self._pruned(outlook, self._judged_steps_s)
+        both_days_s = self.budget.spent_s - spent_s
+        descent = Descent(
+            lambda: self.budget.has_time_for(3.5 * both_days_s), 900, 10, 12, least_s=LEAST_STRETCH_S, is_final=True
+        )
+        self.shortlist.offer(self.retimer.descend(outlook, descent).candidate.schedule)
+        self._finish_after_s = self.budget.spent_s + 3 * (self.budget.spent_s - spent_s)
+
+
+def as_schedule(run: Run) -> Schedule:
+    rows = max(len(run.time_s) - 1, 1)
+    return from_changes(run.time_s[:rows].tolist(), run.running[:rows].tolist())
