@@ -1,16 +1,17 @@
 """node.toml: who a node is, how it reaches the planner, and which tanks and pumps it works."""
 
 import os
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from agent.geometry import SHAPE_REMEDY, Metres, Shape
 from agent.protocol.base import DAY_S, Id
 from agent.protocol.broker import BrokerSettings
-from agent.protocol.downlink import PublicKey
+from agent.protocol.downlink import PUBLIC_KEY
 from agent.protocol.topics import Address
 from firmware_bridge.config import HardwareConfig, Table
 from userfiles.errors import suggest
@@ -72,6 +73,8 @@ class TankConfig(Controlled, Shape):
             raise ValueError('nothing tells when this tank is full. Add "level", or a "float_switch" for its valve.')
         if self.level is not None and not self.curve:
             raise ValueError(f"a level cannot become a volume without the tank's shape. {SHAPE_REMEDY}")
+        if self.sensor_height_m and self.curve and self.sensor_height_m < self.curve[-1][0]:
+            raise ValueError("the sensor would be under water. Give sensor_height_m from the floor up to its face.")
         if self.valve is None:
             self._refuse("a tank with no valve", "hand_switch", "off_switch")
         return self
@@ -113,7 +116,7 @@ class NodeConfig(HardwareConfig):
     format: Literal[1] = 1
     scheme: Id
     node: Id
-    planner_keys: tuple[PublicKey, ...] = Field(min_length=1, max_length=4)
+    planner_keys: tuple[str, ...] = Field(min_length=1, max_length=4)
     state_dir: Path | None = None
     broker: BrokerSettings
     timing: Timing = Field(default_factory=Timing)
@@ -127,6 +130,13 @@ class NodeConfig(HardwareConfig):
     def state_folder(self, node_file: Path) -> Path:
         from_systemd = os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
         return node_file.parent / (self.state_dir or from_systemd or "state")
+
+    @field_validator("planner_keys")
+    @classmethod
+    def _check_keys(cls, keys: tuple[str, ...]) -> tuple[str, ...]:
+        if not all(re.fullmatch(PUBLIC_KEY, key) for key in keys):
+            raise ValueError("a key is 44 characters of base64. Copy it again from `tankwise enroll`.")
+        return keys
 
     @model_validator(mode="after")
     def _check_parts(self) -> Self:

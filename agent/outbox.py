@@ -127,7 +127,8 @@ class Outbox:
                 wanted &= ~sum(1 << seq - file.first for seq in live if 0 <= seq - file.first < MOST_RECORDS)
             if wanted and (records := self._records(file, wanted)):
                 return Backlog.of(file.stream, records)
-            file.held &= ~wanted  # unreadable now; the file stays for the next start to try
+            if wanted and self._disk.read(file.name):
+                file.held &= ~wanted  # the file can be read, so these lines have rotted
         return None
 
     def _records(self, file: _File, wanted: int) -> list[Reading | Event]:

@@ -89,6 +89,7 @@ class _Loop:
 
     async def run(self, stop: asyncio.Event, linking: asyncio.Task[None], watchdog: Watchdog) -> None:
         node, clock = self._node, self._clock
+        node.clock.observe(clock.monotonic_s(), clock.utc_s(), clock.utc_error_s())
         self._check_dates_if_known()
         while not stop.is_set():
             self.wake.clear()

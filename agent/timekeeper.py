@@ -19,6 +19,7 @@ GOOD_ERROR_S = 5.0
 FIRST_RETRY_S = 10.0
 LAST_RETRY_S = 900.0
 OPEN_REQUESTS = 8
+LATEST_GUESS_S = 2.0**33
 
 
 class Moment(NamedTuple):
@@ -45,7 +46,8 @@ class Timekeeper:
         self._timing, self._boot_id, self._rng = timing, boot_id, rng
         self._drift = timing.clock_drift_ppm / 1e6
         self._file = StateFile(disk, "clock", _Saved)
-        self._anchor = self._recall(monotonic_s, wall_s) or Moment(monotonic_s, max(wall_s, 0.0), math.inf)
+        guess = Moment(monotonic_s, min(max(wall_s, 0.0), LATEST_GUESS_S), math.inf)
+        self._anchor = self._recall(monotonic_s, wall_s) or guess
         self._from_planner: Moment | None = None
         self._saved: Moment | None = None
         self._wall_offset_s = wall_s - monotonic_s

@@ -53,7 +53,8 @@ class LevelGauge:
         self.is_usable = True
         """False once the tank cannot be filled on this gauge's word."""
 
-    def update(self, raw: float | None, monotonic_s: float, is_filling: bool) -> None:
+    def update(self, raw: float | None, monotonic_s: float, filling: float) -> None:
+        """`filling` is how surely water has been coming in, from 0 to 1."""
         level_m = None if raw is None else (self._tank.sensor_height_m or 0.0) + self._scale * raw
         if level_m is not None and not -0.15 <= level_m / self._depth_m <= 1.25:
             level_m = None
@@ -63,7 +64,7 @@ class LevelGauge:
             self._doubted_s = monotonic_s
         if self._doubted_s is not None and monotonic_s - self._doubted_s >= CONFIRMATIONS * RECHECK_S:
             self._suspect_blindness(monotonic_s)
-        self._watch_for_sticking(raw, monotonic_s, is_filling)
+        self._watch_for_sticking(raw, monotonic_s, filling)
         self._judge(monotonic_s)
 
     @property
@@ -145,16 +146,18 @@ class LevelGauge:
         if self.blind_s is None and is_near and self._accepted >= 3:
             self.blind_s = monotonic_s
 
-    def _watch_for_sticking(self, raw: float | None, monotonic_s: float, is_filling: bool) -> None:
+    def _watch_for_sticking(self, raw: float | None, monotonic_s: float, filling: float) -> None:
         elapsed_s, self._seen_s = monotonic_s - self._seen_s, monotonic_s
         if raw is None:
             return
         if raw != self._last_raw:
             self._last_raw, self._still_s, self._stuck_s = raw, 0.0, None
-        elif is_filling:
+        elif filling:
+            share = (self.volume_m3 or 0.0) / self.capacity_m3
             # An empty tank really can stand still, while the village draws all that comes in.
-            self._still_s += elapsed_s / 4 if (self.volume_m3 or 0.0) < 0.02 * self.capacity_m3 else elapsed_s
-            if self._still_s >= self._tank.stuck_after_s:
+            self._still_s += filling * elapsed_s / (4 if share < 0.02 else 1)
+            # Shutting the valve may cost a pump its path, so it waits until the tank could be full.
+            if self._still_s >= max(self._tank.stuck_after_s, (1 - share) * self._tank.fastest_fill_s):
                 self._still_s, self._stuck_s = 0.0, monotonic_s
 
     def _judge(self, monotonic_s: float) -> None:

@@ -16,6 +16,7 @@ CONFIRM_FULL_S = 2.0
 REOPEN_AFTER_S = 60.0
 FLOAT_SETTLES_S = 300.0
 WARNING_S = 900.0
+FALLBACK_FILLING = 1 / 48  # it stands open all day, whether or not a pump runs
 
 
 class TankControl:
@@ -28,7 +29,7 @@ class TankControl:
         self.output = OutputControl(device, tank.valve, tank, config, orders, board) if tank.valve else None
         switches = [tank.float_switch, tank.hand_switch, tank.off_switch]
         self._sensors = SensorWatch(device, [tank.flow, tank.total], switches, board)
-        self._is_filling = False
+        self._filling = 0.0
         self._full = Debounced(CONFIRM_FULL_S, REOPEN_AFTER_S)
         self._reopen_m3 = math.inf
         self._floated = Debounced(0.0, FLOAT_SETTLES_S)
@@ -64,18 +65,16 @@ class TankControl:
             was_on = valve.is_on
             valve.look(now, inputs)
             valve.command(now, self._veto(valve, now, inputs))
-            flow_lps = inputs.sensor(self._tank.flow)
-            is_planned = valve.seen.is_on is True and valve.why is None
-            self._is_filling = bool(valve.is_on) and (is_planned if flow_lps is None else flow_lps > 0)
             wait_s = min(wait_s, valve.wait_s(now))
             if self.gauge and valve.is_on != was_on:
                 self.gauge.restart_trend()
+            self._filling = self._surely_filling(valve, inputs)
             if valve.is_on:
                 wait_s = min(wait_s, self._watch_filling(valve, now, inputs))
         return wait_s
 
     def _measure(self, gauge: LevelGauge, now: Moment, inputs: Inputs) -> float:
-        gauge.update(inputs.sensor(self._tank.level), now.monotonic_s, self._is_filling)
+        gauge.update(inputs.sensor(self._tank.level), now.monotonic_s, self._filling)
         if self._failed.is_set != self._failed.update(gauge.fault is not None, now.monotonic_s):
             self._board.alarm(AlarmCode.LEVEL_SENSOR, self.device, gauge.fault)
         if gauge.volume_m3 is not None and gauge.is_current:
@@ -85,6 +84,13 @@ class TankControl:
                 self._board.alarm(AlarmCode.OVERFLOW, self.device, detail)
             self._check_band(gauge.volume_m3, now)
         return gauge.wait_s(now.monotonic_s)
+
+    def _surely_filling(self, valve: OutputControl, inputs: Inputs) -> float:
+        if not (self.gauge and valve.is_on and valve.seen.is_on):
+            return 0.0
+        if (flow_lps := inputs.sensor(self._tank.flow)) is not None:
+            return float(flow_lps / 1000 * self._tank.stuck_after_s > 0.01 * self.gauge.capacity_m3)
+        return FALLBACK_FILLING if valve.why is Why.FALLBACK else 1.0
 
     def _veto(self, valve: OutputControl, now: Moment, inputs: Inputs) -> Why | None:
         tank, gauge, has_float = self._tank, self.gauge, False

@@ -12,7 +12,8 @@ from agent.protocol.schedule import Band, Schedule, merge
 LONGEST_OVERRIDE_S = 7 * DAY_S
 LONGEST_DELIVERY_S = 3600
 
-PublicKey = Annotated[str, Field(pattern=r"^[A-Za-z0-9+/]{43}=$")]
+PUBLIC_KEY = r"^[A-Za-z0-9+/]{43}=$"
+PublicKey = Annotated[str, Field(pattern=PUBLIC_KEY)]
 """An Ed25519 public key in base64."""
 
 
