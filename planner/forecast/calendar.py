@@ -19,40 +19,69 @@ NO_HOLIDAYS = "none"
 _EPOCH = date(1970, 1, 1)
 _NEARBY_DAYS = 10
 _MOST_SERIES = 48
+_LEAST_WORKING_DAYS = 20
+_LEAST_MATCHES = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Calendar:
-    public: Container[date] = frozenset()
+    public: Container[date] | None = None
+    """None when the country is not known."""
     extra: frozenset[date] = frozenset()
     weekend: tuple[int, ...] = (5, 6)
     """Monday is 0. A holiday is taken to be like the last of these."""
 
     def week(self, history: Floats, first_hour: int, days: int) -> Week:
         """The kinds of `days` days of 24 hours from `first_hour`, where `history` ([series, hour]) also starts."""
+        dates, working, was_rest = self._judge(history, first_hour, days)
+        weekdays = np.array([day.weekday() for day in dates])
+        is_holiday = self._listed(dates) | (working & _recurring(dates, was_rest))
+        kinds = np.repeat(np.where(is_holiday, self.weekend[-1], weekdays), DAY_H)[first_hour % DAY_H :]
+        group = np.array([weekday if weekday in self.weekend else -1 for weekday in range(7)])
+        return Week(kinds[: days * DAY_H].reshape(days, DAY_H), (group[:, None] == group).astype(float))
+
+    def likely_country(self, history: Floats, first_hour: int) -> str | None:
+        """The country whose public holidays are the weekdays that looked like days of rest, if one fits well."""
+        _, _, was_rest = self._judge(history, first_hour, -(-history.shape[1] // DAY_H))
+        found = {day for day, is_rest in was_rest.items() if is_rest}
+        if len(found) < _LEAST_MATCHES:
+            return None
+        fits = {}
+        for country in sorted(_regions()):
+            public = holidays.country_holidays(country, years={day.year for day in was_rest})
+            listed = set(public) & set(was_rest)
+            if len(listed & found) >= _LEAST_MATCHES and tuple(sorted(public.weekend)) == self.weekend:
+                fits[country] = len(listed & found) / len(listed | found)
+        return max((country for country in fits if fits[country] > 0.6), key=fits.__getitem__, default=None)
+
+    def _listed(self, dates: list[date]) -> Bools:
+        return np.array([day in self.extra or (self.public is not None and day in self.public) for day in dates])
+
+    def _judge(self, history: Floats, first_hour: int, days: int) -> tuple[list[date], Bools, dict[date, bool]]:
+        """The dates, which of them are working days, and whether each of those looked like a day of rest."""
         first_day, lead_in_h = divmod(first_hour, DAY_H)
         dates = [_EPOCH + timedelta(days=first_day + day) for day in range(days + 1)]
         weekdays = np.array([day.weekday() for day in dates])
-        listed = np.array([day in self.extra or day in self.public for day in dates])
-        working = ~np.isin(weekdays, self.weekend) & ~listed
-
+        working = ~np.isin(weekdays, self.weekend) & ~self._listed(dates)
         padding = ((0, 0), (lead_in_h, len(dates) * DAY_H - lead_in_h - history.shape[1]))
         by_date = np.pad(history[:_MOST_SERIES], padding, constant_values=np.nan).reshape(-1, len(dates), DAY_H)
-        rest = _likeness_to_rest(by_date, working, weekdays == self.weekend[-1])
-        kinds = np.where(listed | _unlisted_holidays(dates, rest, working), self.weekend[-1], weekdays)
-        group = np.array([weekday if weekday in self.weekend else -1 for weekday in range(7)])
-        hourly = np.repeat(kinds, DAY_H)[lead_in_h : lead_in_h + days * DAY_H]
-        return Week(hourly.reshape(days, DAY_H), (group[:, None] == group).astype(float))
+        if working.sum() < _LEAST_WORKING_DAYS:
+            return dates, working, {}
+        likeness = _likeness_to_rest(by_date, working, weekdays == self.weekend[-1])
+        judged = np.flatnonzero(working & np.isfinite(likeness))
+        if len(judged) < _LEAST_WORKING_DAYS or np.median(np.abs(likeness[judged])) > 0.12:
+            return dates, working, {}  # the two kinds of day are too alike to tell apart
+        return dates, working, {dates[index]: likeness[index] > 0.6 for index in judged}
 
 
 def calendar_for(timezone: str | None, region: str | None = None, extra: Iterable[date] = ()) -> Calendar:
     """`region` is a country ("IN"), a part of one ("IN-KA"), "none", or None for the country of the time zone."""
     if region is None:
-        region = _zone_countries().get(timezone or "", NO_HOLIDAYS)
-        if region not in _regions():
-            region = NO_HOLIDAYS
+        region = _zone_countries().get(timezone or "")
+        if region is None or region not in _regions():
+            return Calendar(None, frozenset(extra))
     if region.casefold() == NO_HOLIDAYS:
-        return Calendar(extra=frozenset(extra))
+        return Calendar(frozenset(), frozenset(extra))
     public = _public_holidays(region)
     return Calendar(public, frozenset(extra), tuple(sorted(public.weekend)))
 
@@ -100,15 +129,12 @@ def _likeness_to_rest(by_date: Floats, working: Bools, resting: Bools) -> Floats
     return np.where(evidence > 0.5 * evidence.max(), likeness, np.nan)
 
 
-def _unlisted_holidays(dates: list[date], likeness: Floats, working: Bools) -> Bools:
-    """Working days that looked like days of rest, and the same dates in later years, until one looks otherwise."""
-    judged = working & np.isfinite(likeness)
-    found = np.zeros(len(dates), bool)
-    if judged.sum() < 20 or np.median(np.abs(likeness[judged])) > 0.12:
-        return found  # the two kinds of day are too alike to tell apart
-    was_rest: dict[tuple[int, int], bool] = {}
-    for index, day in enumerate(dates):
-        if judged[index]:
-            was_rest[day.month, day.day] = likeness[index] > 0.6
-        found[index] = working[index] and was_rest.get((day.month, day.day), False)
-    return found
+def _recurring(dates: list[date], was_rest: dict[date, bool]) -> Bools:
+    """Days that looked like days of rest, and the same dates in later years, until one looks otherwise."""
+    latest: dict[tuple[int, int], bool] = {}
+    found = []
+    for day in dates:
+        if day in was_rest:
+            latest[day.month, day.day] = was_rest[day]
+        found.append(latest.get((day.month, day.day), False))
+    return np.array(found)

@@ -10,12 +10,14 @@ from planner.forecast.predictors import Predictors
 from planner.forecast.profile import Profile, Week, take_apart
 from planner.forecast.regression import predict_in_turn
 from planner.forecast.screening import screened
-from planner.forecast.smoothing import DAY_H, TINY, day_mean, filled, known_mean, known_median
+from planner.forecast.smoothing import DAY_H, day_mean, fading_mean, filled, known_mean, known_median
 
 MOST_HISTORY_H = 2 * 364 * DAY_H
-_MOST_LEAD_DAYS = 7
+_MOST_LEAD_DAYS = 10
+_LEAST_SPREAD = 1e-4
 _POOL_SERIES = 24  # bounds the memory; a larger pool teaches little more
 _PATTERN_DAYS = 3.0
+_OWN_PATTERN_HALF_LIFE_DAYS = 180
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +55,9 @@ def forecast(
     for pool in np.array_split(np.arange(len(values)), -(-len(values) // _POOL_SERIES)):
         unit = np.fmax(known_mean(np.abs(values[pool]), (1, 2)), np.abs(filled(usual[pool])).mean(axis=1))
         unit = np.where(unit > 0, unit, 1)[:, None, None]
-        pattern = filled(usual[pool]) / unit[:, 0]
+        pattern = filled(usual[pool])[:, None] / unit
+        if patterns is None:  # the usual day knows the future, so it may only fill hours not yet seen
+            pattern = fading_mean(values[pool] / unit, _OWN_PATTERN_HALF_LIFE_DAYS, pattern)
         profile = take_apart(values[pool] / unit, week, pattern, 0 if patterns is None else _PATTERN_DAYS)
         future, rehearsed = _forecast_pool(values[pool] / unit, profile, week, conditions, lead_days)
         ahead.append(future * unit)
@@ -70,10 +74,11 @@ def _forecast_pool(
     predictors = Predictors(profile, week, weather)
     by_lead = [_at_lead(values, profile, week, predictors, lead + 1) for lead in range(min(lead_days, _MOST_LEAD_DAYS))]
     future = np.stack([made[:, -1] for made in by_lead], axis=1)
-    # Further on, only the kind of day is known to change.
+    # Further on, the last week of these repeats, but for its holidays.
     effects = profile.effect[:, -1][:, week.kinds[values.shape[1] :], np.arange(DAY_H)]
-    settled = (future - effects[:, : len(by_lead)])[:, -3:].mean(axis=1, keepdims=True)
-    return np.concatenate([future, settled + effects[:, len(by_lead) :]], axis=1), by_lead[0][:, :-1]
+    days = np.arange(lead_days)
+    like = np.where(days < _MOST_LEAD_DAYS, days, _MOST_LEAD_DAYS - 7 + (days - _MOST_LEAD_DAYS) % 7)
+    return future[:, like] + effects - effects[:, like], by_lead[0][:, :-1]
 
 
 def _at_lead(values: Floats, profile: Profile, week: Week, predictors: Predictors, lead_days: int) -> Floats:
@@ -82,11 +87,10 @@ def _at_lead(values: Floats, profile: Profile, week: Week, predictors: Predictor
     target = np.full_like(values, np.nan)
     target[:, :-lead_days] = values[:, lead_days:] - base[:, :-lead_days]
     target[np.cumsum(np.isfinite(values), axis=1) < 2] = np.nan
-    size = np.fmax(known_mean(np.abs(target), (1, 2)), day_mean(profile.spread)[:, -1, 0] / 2)[:, None, None] + TINY
+    size = day_mean(profile.spread) + _LEAST_SPREAD
     defaults, columns = zip(*predictors.at_lead(lead_days), strict=True)
     stacked = np.moveaxis(np.stack([np.broadcast_to(column / size, base.shape) for column in columns]), 0, -1)
-    tolerance = day_mean(profile.spread) / size + 0.1
-    return base + size * predict_in_turn(stacked, np.array(defaults), target / size, tolerance, lead_days)
+    return base + size * predict_in_turn(stacked, np.array(defaults), target / size, lead_days)
 
 
 def _days(hourly: Floats, skipped_h: int, days: int) -> Floats:

@@ -52,7 +52,7 @@ class Weather:
 @dataclass(frozen=True, eq=False)
 class Outlook:
     scheme: Scheme
-    """Each tank has the forecast for the first 24 hours as its demand and pattern, and a floor that holds its reserve."""
+    """Each tank's demand and pattern are the first 24 hours' forecast, and its floor holds its reserve."""
     horizon: Horizon
     reserve_m3: dict[str, float]
     """What the service level asks for. The floor may hold less, to leave the tank a working range."""
@@ -88,7 +88,7 @@ def outlook(
 
     first_day = lps[:, start_hour - origin :][:, :DAY_H]
     by_clock = np.roll(first_day, start_hour, axis=1)
-    is_known = np.isfinite(history).any(axis=1)
+    is_known = np.isfinite(history).sum(axis=1) > 0
     tanks = [_with_day(tank, by_clock[i], patterns[i]) if is_known[i] else tank for i, tank in enumerate(scheme.tanks)]
     is_tracked = np.array([tank.pattern is not None for tank in tanks])
     reserves = is_tracked * reserves_m3(made.errors, first_day, settings.service_level, settings.cover_hours)

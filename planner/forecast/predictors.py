@@ -44,6 +44,7 @@ class Predictors:
         yield 0.1, day_mean(self._fast_level - profile.level)
         yield 0.0, profile.pattern - profile.level
         yield 0.0, blurred(profile.level, 0.8) - profile.level
+        yield 0.0, profile.spread * fading_mean(np.sign(profile.residual), 14)
         # How far the fine shape of the day has lately tended to return to the old one.
         earlier = delayed(detail, lead_days, 0)
         agreement, power = (fading_sum(day_mean(earlier * other), 10) for other in (surprise, earlier))
@@ -61,6 +62,7 @@ class Predictors:
         residual, fade = self._residual, 1 / lead_days
         yield 0.2 * (lead_days == 1), residual[..., -1:] * np.exp(-_HOURS_AHEAD / 1.5)
         yield 0.2 * fade, day_mean(residual[..., -8:]) * np.exp(-_HOURS_AHEAD / 24)
+        yield 0.0, day_mean(residual[..., -8:]) * (self._profile.spread / self._size - 1)
         yield 0.1 * fade, blurred(residual, 1.5)
         yield 0.2 * fade, day_mean(self._profile.clipped[..., -3:]) * np.exp(-_HOURS_AHEAD / 12)
         yield 0.1 * fade, np.median(self._profile.clipped, axis=-1, keepdims=True)
@@ -75,7 +77,8 @@ class Predictors:
         earlier = (earlier / size)[..., None]
         gram = fading_sum(earlier * earlier.swapaxes(-1, -2), 60) + 15 * np.eye(parts.shape[-1])
         moments = fading_sum(earlier * (blurred(surprise, 0.6) / size)[:, :, None], 60)
-        return (np.linalg.solve(gram, parts[..., None]) * moments).sum(axis=2)  # type: ignore[no-any-return]
+        carried: Floats = (np.linalg.solve(gram, parts[..., None]) * moments).sum(axis=2)
+        return carried
 
     def _neighbours(self) -> Iterator[Predictor]:
         """What the other series did yesterday: weather and local events reach them all."""

@@ -1,4 +1,4 @@
-"""A series taken apart, as it would have been at the end of each past day: level by hour + weekday effect + residual."""
+"""A series taken apart as at the end of each past day: level by hour + weekday effect + residual."""
 
 from dataclasses import dataclass
 
@@ -16,7 +16,7 @@ from planner.forecast.smoothing import (
 )
 
 _LEVEL_HALF_LIFE_DAYS = 5
-_SLOW_HALF_LIFE_DAYS = 30
+_SLOW_HALF_LIFE_DAYS = 22
 _EFFECT_HALF_LIFE_DAYS = 60
 _SPREAD_HALF_LIFE_DAYS = 20
 _PATTERN_HALF_LIFE_DAYS = 7
@@ -37,11 +37,20 @@ class Week:
 
     def effects(self, deviations: Floats, half_life_days: float) -> tuple[Floats, Floats]:
         """The mean deviation of each weekday, and of its group. A weekday seen little takes after its group."""
-        is_kind = (self.kinds[: deviations.shape[1], None, :] == np.arange(7)[:, None]).astype(float)
+        is_kind = self._is_kind(deviations.shape[1])
         total = fading_sum(filled(deviations)[:, :, None] * is_kind, half_life_days)
         count = fading_sum(np.isfinite(deviations)[:, :, None] * is_kind, half_life_days)
-        group = (self.alike @ total) / (self.alike @ count + 0.5)
+        group = (self.alike @ total) / (self.alike @ count + 0.35)
         return (total + 4 * group) / (count + 4), group
+
+    def times_seen(self, values: Floats) -> Floats:
+        """How often each hour has been read so far on days of its group."""
+        counts = np.cumsum(np.isfinite(values)[:, :, None] * self._is_kind(values.shape[1]), axis=1)
+        return self.pick(self.alike @ counts, 0)
+
+    def _is_kind(self, days: int) -> Floats:
+        is_kind: Floats = (self.kinds[:days, None, :] == np.arange(7)[:, None]).astype(float)
+        return is_kind
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,10 +74,10 @@ class Profile:
 
 
 def take_apart(values: Floats, week: Week, pattern: Floats, pattern_days: float) -> Profile:
-    """`pattern` is [series, hour]. At first it counts as `pattern_days` days of history; then it fades."""
-    seen = np.isfinite(values)
-    trust = pattern_days * np.exp2(-np.cumsum(seen, axis=1) / _PATTERN_HALF_LIFE_DAYS) + TINY
-    scaled = _scaled_pattern(values, pattern[:, None, :])
+    """At first `pattern` counts as `pattern_days` days of history; then it fades."""
+    days_seen = np.cumsum(np.isfinite(values), axis=1)
+    trust = pattern_days * np.exp2(-days_seen / _PATTERN_HALF_LIFE_DAYS) + TINY
+    scaled = _scaled_pattern(values, pattern)
 
     def levels(plain: Floats) -> tuple[Floats, Floats]:
         slow = fading_mean(plain, _SLOW_HALF_LIFE_DAYS, scaled, trust)
@@ -79,19 +88,21 @@ def take_apart(values: Floats, week: Week, pattern: Floats, pattern_days: float)
         return week.effects(series - fading_mean(plain, _LEVEL_HALF_LIFE_DAYS), _EFFECT_HALF_LIFE_DAYS)
 
     effect, group = effects(values, values)
+    is_familiar = (days_seen > 3) & (week.times_seen(values) > 2)  # a first Sunday is not a spike
     tamed = values
     for _ in range(2):  # a spike also bends the first pass's idea of the days after it
         level = levels(tamed - week.pick(effect, 0))[0]
         expected = delayed(level + week.pick(effect, 1))
         spread = blurred(fading_mean(np.abs(tamed - expected), _SPREAD_HALF_LIFE_DAYS), 1.5)
         limit = _CLIP_SPREADS * delayed(spread)
-        can_clip = (limit > TINY) & (np.cumsum(seen, axis=1) > 3)
+        can_clip = (limit > TINY) & is_familiar
         tamed = np.where(can_clip, np.clip(values, expected - limit, expected + limit), values)
         effect, group = effects(tamed, tamed - week.pick(effect, 0))
     plain = tamed - week.pick(effect, 0)
     level, slow = levels(plain)
     residual = plain - delayed(level)
     spread = blurred(fading_mean(np.abs(residual), _SPREAD_HALF_LIFE_DAYS), 1) + TINY
+    residual *= days_seen / (days_seen + 3)  # a young level has itself moved most of the way
     return Profile(scaled, level, slow, effect, group, plain, residual, filled(values - tamed), spread)
 
 

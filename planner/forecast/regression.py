@@ -5,18 +5,18 @@ import numpy as np
 from planner.arrays import Floats
 from planner.forecast.smoothing import delayed, fading_sum, filled
 
-_HALF_LIFE_WEEKS = 20
+_HALF_LIFE_WEEKS = 13
 _PULL_TO_DEFAULT = 100.0
 _PULL_TO_POOL = 100.0
 _POOL_SHARE = 0.2
 _PASSES = 2
 
 
-def predict_in_turn(predictors: Floats, defaults: Floats, target: Floats, tolerance: Floats, lead_days: int) -> Floats:
+def predict_in_turn(predictors: Floats, defaults: Floats, target: Floats, lead_days: int) -> Floats:
     """[series, day, hour]: each day's prediction, from weights fitted to targets that were known by then.
 
     `predictors` is [series, day, hour, predictor], for a whole number of weeks and one day more. Errors beyond
-    `tolerance` count by their size, not its square (Huber). The series' pooled weights are pulled towards
+    1 count by their size, not its square (Huber). The series' pooled weights are pulled towards
     `defaults`, and each series' own towards the pool's.
     """
     series, days, hours, count = predictors.shape
@@ -30,7 +30,7 @@ def predict_in_turn(predictors: Floats, defaults: Floats, target: Floats, tolera
     prediction = _apply(predictors, weights)
     identity = np.eye(count)
     for _ in range(_PASSES):
-        trust = filled(1 / np.maximum(np.abs(target - prediction), tolerance))
+        trust = filled(1 / np.maximum(np.abs(target - prediction), 1))
         weighted = (rows * by_week(trust)).swapaxes(-1, -2)
         gram, moments = (_before_each_week(weighted @ other) for other in (rows, goals))
         pooled = np.linalg.solve(

@@ -14,6 +14,7 @@ _RECENT_DAYS = 182
 _LEAST_HOURS = 20
 _ASSUMED_DAILY_ERROR, _ASSUMED_HOURLY_ERROR = 0.10, 0.20
 _DAYS_TO_TRUST = 28
+_TRACKING_RATE = 0.16
 
 
 def shortfalls_m3(errors_lps: Floats, cover_hours: int) -> Floats:
@@ -36,12 +37,13 @@ def reserves_m3(errors_lps: Floats, day_lps: Floats, service_level: float, cover
     size = known_mean(np.abs(errors_lps), 2)
     size = fading_mean(size, 10, filled(known_mean(size, 1))[:, None], 3) + TINY
     rescaled = (shortfalls_m3(errors_lps, cover_hours) * size[:, -1:] / delayed(size))[:, -_RECENT_DAYS:]
-    reserves = _assumed_m3(day_lps, service_level, cover_hours)
-    for tank, past in enumerate(rescaled):
-        if len(past := past[np.isfinite(past)]):
-            trust = min(len(past) / _DAYS_TO_TRUST, 1)
-            # Weibull's positions make this the chance that a new day, not a past one, is covered.
-            reserves[tank] += trust * (np.quantile(past, service_level, method="weibull") - reserves[tank])
+    # Weibull's positions make this the chance that a new day, not a past one, is covered.
+    known = [past[np.isfinite(past)] for past in rescaled]
+    learned = np.array([np.quantile(past, service_level, method="weibull") if len(past) else 0.0 for past in known])
+    for shortfall in rescaled.T:  # a run of misses raises it and a calm spell lowers it, so drift cannot last
+        learned *= np.exp(_TRACKING_RATE * np.isfinite(shortfall) * (service_level - (shortfall <= learned)))
+    trust = np.minimum(np.isfinite(rescaled).sum(axis=1) / _DAYS_TO_TRUST, 1)
+    reserves: Floats = trust * learned + (1 - trust) * _assumed_m3(day_lps, service_level, cover_hours)
     return reserves
 
 
