@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
+from agent.protocol.downlink import LONGEST_OVERRIDE_S
+from planner.scheme.model import DAY_S
 from planner.service.rollout import Doubts
 from planner.service.state import Reason, Stage, Trigger
 from planner.service.tracks import ALWAYS, NEVER, Track
@@ -43,7 +45,7 @@ def doubts(turn: Turn) -> Doubts:
         if end_s > now_s and is_valve != is_on:
             tracks = may_shut if is_valve else may_run
             # The node ends it by its own clock.
-            tracks[device] = tracks.get(device, NEVER) | Track.between(start_s, end_s + 2 * turn.tuning.clock_error_s)
+            tracks[device] = tracks.get(device, NEVER) | _during(start_s, end_s + 2 * turn.tuning.clock_error_s)
     return Doubts({name for name, node in state.nodes.items() if node.is_lost}, may_shut, may_run)
 
 
@@ -64,7 +66,7 @@ def doubtful_valves(turn: Turn) -> frozenset[str]:
 
 
 def fixed_devices(turn: Turn, seen_on: Mapping[str, bool | None]) -> dict[str, Fixed]:
-    """Later causes outrank earlier ones. `seen_on` has each device's last known position."""
+    """Later causes outrank earlier ones. `seen_on` has each device's position in its latest reading."""
     state, pumps = turn.state, turn.layout.pumps
     fixed = dict.fromkeys(state.out_of_service, Fixed(off=ALWAYS))
     for name, node in state.nodes.items():
@@ -78,7 +80,7 @@ def fixed_devices(turn: Turn, seen_on: Mapping[str, bool | None]) -> dict[str, F
     spans += [(device, bool(seen_on.get(device)), fault.until_s) for device, fault in state.faults.items()]
     for device, is_on, until_s in spans:
         if until_s > turn.now_s:
-            fixed[device] = fixed.get(device, Fixed()).forced(is_on, Track.between(turn.now_s, until_s))
+            fixed[device] = fixed.get(device, Fixed()).forced(is_on, _during(turn.now_s, until_s))
     return fixed
 
 
@@ -98,6 +100,11 @@ def circumstances(turn: Turn) -> Iterator[Circumstance]:
     for device, is_on, until_s in [*overrides, *_local_overrides(turn)]:
         words = f"{device} is overridden {'ON' if is_on else 'OFF'}", f"The override of {device} ended"
         yield one(f"override {is_on} {until_s} {device}", Trigger.OVERRIDE, *words)
+
+
+def _during(start_s: int, end_s: int) -> Track:
+    """A node may report any end at all, and a track is written out up to its end."""
+    return Track.between(start_s, min(end_s, start_s + LONGEST_OVERRIDE_S + DAY_S))
 
 
 def _is_adrift(turn: Turn, name: str) -> bool:

@@ -125,7 +125,10 @@ def _send(turn: Turn, keys: KeySet | None) -> None:
 
 
 def _write_timeline(turn: Turn, node_id: str, node: NodeState) -> None:
-    latest = turn.state.rollout.holding(node_id).latest
+    holding = turn.state.rollout.holding(node_id)
+    if node.revision > holding.latest.revision > 0:  # the database was restored from a backup
+        holding.issue(holding.latest.tracks, turn.now_s, above=node.revision)
+    latest = holding.latest
     if latest.revision == (node.timeline.revision if node.timeline else 0):
         return
     bands = {} if turn.state.drive else turn.state.bands

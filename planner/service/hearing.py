@@ -9,6 +9,9 @@ from planner.service.tracks import NEVER
 from planner.service.turn import Note, Turn
 
 _OLDEST_REQUEST_S = 1800
+_LONGEST_WARNING_S = 3600
+_HIGHEST_REVISION = 2**52  # above it there may be no room for another
+_FAILED = "{} has failed, or is held by a guard"
 _LONGEST_FAULT_S = 8 * 3600
 _LEVEL_WORDS: dict[str | None, str] = {Cause.LEVEL_LOW: "below", Cause.LEVEL_HIGH: "above"}
 
@@ -52,11 +55,10 @@ def notice_silence(turn: Turn, heard_s: Mapping[str, int], listening_since_s: in
         patience_s = float(tuning.lost_after_s)
         if node.is_online and node.status:
             patience_s = max(patience_s, 3 * min(node.status.report_every_s or 0, DAY_S))
-        deadline_s = last_s + patience_s
+        from_s = 0 if node.is_lost else listening_since_s
+        deadline_s = max(last_s, from_s) + patience_s
         if node.awaited_since_s is not None:
-            deadline_s = min(deadline_s, node.awaited_since_s + tuning.ack_timeout_s)
-        if not node.is_lost:
-            deadline_s = max(deadline_s, listening_since_s + max(tuning.ack_timeout_s, patience_s / 2))
+            deadline_s = min(deadline_s, max(node.awaited_since_s, from_s) + tuning.ack_timeout_s)
         is_lost = listed.is_revoked or turn.has_come(deadline_s)
         if is_lost:
             turn.has_come(turn.now_s + tuning.lost_after_s)  # readings alone do not wake a scheme
@@ -71,7 +73,7 @@ def notice_failures(turn: Turn) -> None:
     for node_id, node in turn.state.nodes.items():
         for alarm in (node.status and not node.is_lost and node.status.alarms) or ():
             if alarm.code == AlarmCode.NOT_OBEYING and alarm.device in turn.layout.devices[node_id]:
-                _fail(turn, str(alarm.device), "does not obey", None)
+                _fail(turn, str(alarm.device), None)
                 turn.has_come(turn.state.faults[str(alarm.device)].until_s)
 
 
@@ -95,13 +97,11 @@ def _hear_status(turn: Turn, node_id: str, node: NodeState, status: Status) -> N
 
 
 def _hear_revision(turn: Turn, node_id: str, revision: int) -> None:
-    turn.state.nodes[node_id].revision = revision
-    holding = turn.state.rollout.holding(node_id)
+    node, holding = turn.state.nodes[node_id], turn.state.rollout.holding(node_id)
+    node.revision = revision if revision < _HIGHEST_REVISION else 0
     holding.acknowledge(revision, turn.now_s)
-    if revision > holding.latest.revision > 0:  # the database was restored from a backup
-        holding.issue(holding.latest.tracks, turn.now_s, above=revision)
     if revision == holding.latest.revision:
-        turn.state.nodes[node_id].awaited_since_s = None
+        node.awaited_since_s = None
 
 
 def _hear_command_answer(turn: Turn, node: NodeState, ack: Ack) -> None:
@@ -132,19 +132,34 @@ def _hear_request(turn: Turn, event: Event) -> None:
         turn.wish(Trigger.LEVEL, f"{device} is {_LEVEL_WORDS[event.code]} its planned band", after_s=wait_s)
     elif event.code in (Cause.NEARLY_FULL, Cause.FULL):
         # That is harmless while another valve is open, so only a pump left with no path makes a replan.
-        from_s = max(turn.now_s, event.until_s or 0) if event.code == Cause.NEARLY_FULL else turn.now_s
+        warned_s = (event.until_s or 0) - turn.now_s if event.code == Cause.NEARLY_FULL else 0
+        from_s = turn.now_s + min(max(warned_s, 0), _LONGEST_WARNING_S)
         track = state.rollout.latest_tracks(turn.layout).get(device, NEVER)
         if spells := track.within(from_s, from_s + DAY_S):
             state.full[device] = (from_s, spells[0][1])
     elif event.code == Cause.GUARD:
-        _fail(turn, device, "is held by a guard or a fault", event.until_s)
+        _fail(turn, device, event.until_s)
+    elif event.code == Cause.RESUMED:
+        _resume(turn, device, is_sure=event.detail != AlarmCode.NOT_OBEYING)
 
 
-def _fail(turn: Turn, device: str, words: str, until_s: int | None) -> None:
+def _resume(turn: Turn, device: str, *, is_sure: bool) -> None:
+    """Once a device is planned around, it agrees with its timeline even if it is still stuck."""
+    state = turn.state
+    others = [wish for wish in state.wishes if wish.reason.message != _FAILED.format(device)]
+    if len(others) < len(state.wishes):
+        state.wishes = others
+        state.faults.pop(device, None)
+    elif is_sure and (fault := state.faults.get(device)) and fault.until_s > turn.now_s + turn.tuning.lead_s:
+        fault.until_s = turn.now_s
+        turn.wish(Trigger.DEVICE, f"{device} works again")
+
+
+def _fail(turn: Turn, device: str, until_s: int | None) -> None:
     last = turn.state.faults.get(device)
     if last and turn.now_s < last.until_s:
         return
     length_s = min(2 * last.length_s, _LONGEST_FAULT_S) if last else turn.tuning.retry_device_s
     until_s = min(until_s or turn.now_s + length_s, turn.now_s + DAY_S)
     turn.state.faults[device] = Fault(until_s, length_s)
-    turn.wish(Trigger.DEVICE, f"{device} {words}")
+    turn.wish(Trigger.DEVICE, _FAILED.format(device))

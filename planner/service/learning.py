@@ -50,7 +50,7 @@ def joined(old: Mapping[str, Draws], new: Mapping[str, Draws]) -> dict[str, Draw
 
 
 def with_surges(scheme: Scheme, horizon: Horizon, draws: Mapping[str, Draws], start_s: int) -> Horizon:
-    """A village that is drawing far more than usual is taken to go on for some hours. A forecast is slower to believe it."""
+    """A village that draws far more than usual is taken to go on for some hours. A forecast is slower to believe it."""
     lasts_s = _SURGE_LASTS_H * _HOUR_S
     expected_m3 = horizon.drawn_m3(np.array([lasts_s], float))[0]
     for index, tank in enumerate(scheme.tanks):

@@ -1,5 +1,6 @@
 """Reads what the service has stored. None of it takes a scheme's lock."""
 
+import math
 from collections.abc import Sequence
 from itertools import groupby
 from typing import Any
@@ -46,7 +47,7 @@ def events(connection: Connection, scheme: str, after_id: int = 0) -> Sequence[R
 
 
 def samples(connection: Connection, site: Site, from_s: float, to_s: float) -> list[Sample]:
-    """The readings whose time can be trusted."""
+    """The readings whose time can be trusted, in order, less any volume that its tank could not hold."""
     reading = tables.readings.c
     query = (
         select(reading.time_s, reading.device, reading.is_on, reading.volume_m3, reading.flow_lps, reading.power_kw)
@@ -54,7 +55,14 @@ def samples(connection: Connection, site: Site, from_s: float, to_s: float) -> l
         .where(reading.time_s.between(int(from_s), int(to_s)), ~reading.is_time_guessed)
         .order_by(reading.device, reading.time_s, reading.seq)
     )
-    return [Sample(*row) for row in connection.execute(query)]
+    found = (Sample(*row) for row in connection.execute(query))
+    capacity_m3 = {tank.id: tank.capacity_m3 for tank in site.scheme.tanks}
+    return [
+        one
+        if -0.1 <= (one.volume_m3 or 0) / capacity_m3.get(one.device, math.inf) <= 1.5
+        else one._replace(volume_m3=None)
+        for one in found
+    ]
 
 
 def draws(connection: Connection, scheme: str, from_s: int) -> dict[str, Draws]:

@@ -32,12 +32,9 @@ def gather(connection: Connection, turn: Turn, flows: Flows, job: Job, reasons: 
     telemetry = Telemetry.from_samples(samples)
     last = queries.latest_plan(connection, site.id)
     in_force = state.rollout.latest_tracks(turn.layout)
-    positions = {device: telemetry.positions(device) for device in in_force}
-    fixed = fixed_devices(
-        turn, {device: bool(seen.values[-1]) for device, seen in positions.items() if len(seen.values)}
-    )
+    fixed = fixed_devices(turn, {sample.device: sample.is_on for sample in samples})
     lately = {
-        device: _as_it_ran(positions[device], fixed[device].applied_to(track) if device in fixed else track)
+        device: _as_it_ran(telemetry.positions(device), fixed[device].applied_to(track) if device in fixed else track)
         for device, track in in_force.items()
     }
     levels = _levels(turn, telemetry, last, start_s)

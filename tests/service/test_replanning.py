@@ -89,9 +89,34 @@ def test_valves_keep_a_path_for_a_lost_pump_whatever_the_plan_says(bench):
 
 def test_a_valve_that_does_not_obey_is_held_as_it_stands_and_tried_less_and_less_often(bench):
     bench.say("B", bench.nodes["B"].status(alarms=[Alarm(code="not_obeying", device="B")]))
-    assert bench.run(4 * HOUR).reasons() == [["B does not obey"]] * 3  # at once, after 1 hour, and after 2 more
+    assert (
+        bench.run(4 * HOUR).reasons() == [["B has failed, or is held by a guard"]] * 3
+    )  # at once, after 1 hour, and after 2 more
     assert bench.requests[1].fixed["B"].off.is_on(bench.requests[1].start_s)
     assert "B" in bench.requests[1].situation.doubtful
+
+
+def test_a_fault_that_clears_at_once_makes_no_replan(bench):
+    for code in ("guard", "resumed"):
+        bench.say("B", bench.nodes["B"].request(bench.now, code))
+        bench.run(20)
+    assert not bench.run(HOUR).reasons()
+
+
+def test_a_guard_that_lets_go_ends_the_wait(bench):
+    for code in ("guard", "resumed"):
+        bench.say("P", bench.nodes["P"].request(bench.now, code))
+        bench.run(600)
+    assert (bench.reasons()[-1], "P" in bench.on()) == (["P works again"], True)
+
+
+def test_wild_figures_from_one_node_do_not_stop_its_scheme(bench):
+    node, far = bench.nodes["C"], 2**37 - 1
+    node.volume_m3 = 1e300
+    bench.say("C", node.status(revision=2**53 - 1, overrides=[Override(device="C", on=False, until_s=far)]))
+    bench.say("C", node.request(bench.now, "nearly_full", until_s=far))
+    assert bench.run(HOUR).on() == {"P", "B"}
+    assert bench.plans[-1].levels["C"].volume_m3 < 50
 
 
 def test_the_pump_is_told_to_stop_before_its_only_tank_is_full(bench):
