@@ -56,13 +56,18 @@ def decode(data: bytes, place: object, names: Iterable[str] = ()) -> str:
         if encoding:
             cause = f"it begins as {encoding.upper()} but is damaged at byte {error.start}"
             raise InputError(place, cause, _SAVE_AS_UTF8) from None
-        text = data.decode(_code_page(data, list(names)), errors="replace")
+        text = _mostly_utf8(data) or data.decode(_code_page(data, list(names)), errors="replace")
     text = text.rstrip("\x1a\0")  # DOS's end mark, and the padding that a power cut leaves
     if "\0" in text:
         raise InputError(place, "it is not a text file", _SAVE_AS_UTF8)
     if not text.isascii():
         text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
     return re.sub(r"\r+\n?", "\n", text)
+
+
+def is_in_code_page(data: bytes) -> bool:
+    """Whether `decode` has to guess."""
+    return not _unicode_encoding(data) and _mostly_utf8(data) is None and not data.isascii()
 
 
 def tidy(text: str) -> str:
@@ -79,6 +84,16 @@ def _unicode_encoding(data: bytes) -> str | None:
     if max(even, odd) > len(head) / 8 and min(even, odd) < max(even, odd) / 4:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
+
+
+def _mostly_utf8(data: bytes) -> str | None:
+    """UTF-8 with a few stray bytes, as when a line was added in another editor."""
+    text = data.decode(errors="surrogateescape")
+    strays = len(re.findall(r"[\udc80-\udcff]", text))
+    sound = len(re.findall(r"[^\0-\x7f]", text)) - strays
+    if sound < max(3 * strays - 2, 1):
+        return None
+    return re.sub(r"[\udc80-\udcff]", lambda stray: bytes([ord(stray[0]) & 0xFF]).decode("cp1252", "replace"), text)
 
 
 def _code_page(data: bytes, names: list[str]) -> str:

@@ -18,8 +18,8 @@ Keys: TypeAlias = Sequence[str | int]
 
 _KINDS = {
     "string": "text, in quotes",
-    "int": "a whole number",
-    "float": "a number, with a point for decimals and no unit",
+    "int": "a whole number with no quotes",
+    "float": "a number with no quotes or unit, and a point for decimals",
     "finite": "an ordinary number",
     "bool": "true or false",
     **dict.fromkeys(("list", "tuple"), "a list: [1, 2] for values, or a [[heading]] in double brackets for each entry"),

@@ -85,7 +85,7 @@ def _sources(graph: Graph, heads: dict[str, float], inflows: list[str], named: C
         )
     ]
     seen: set[str] = set()
-    for start in [*sorted(heads, key=lambda node: (node in graph.tanks, -heads[node])), *inflows]:
+    for start in [*sorted(heads, key=lambda node: -heads[node]), *inflows]:
         if start not in seen:
             zone = graph.reach([start], without=graph.pumps | graph.closed)
             seen.update(zone)

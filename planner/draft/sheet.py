@@ -6,11 +6,13 @@ from pathlib import Path
 from planner.draft.draft import Draft, DraftTank
 from planner.flows.table import MAX_FLOW_LPS, MAX_POWER_KW
 from planner.scheme.form import MAX_POPULATION, MAX_PRIORITY, MAX_TANKS, MAX_VOLUME_M3
+from planner.scheme.grid import MAX_TABLE_BYTES
 from planner.scheme.levels import TANK_COLUMNS
 from planner.scheme.names import checked_id, id_key, listing
 from planner.scheme.table import Row, Table, csv_text, read_table
 from planner.scheme.units import FLOW_LPS, POWER_KW, VOLUME_M3
 from userfiles.errors import InputError
+from userfiles.text import is_in_code_page, read_bytes
 
 TEMPLATE = "tank,capacity_m3,daily_demand_m3,population,inflow_lps,power_kw,priority\n"
 LITRES_PER_PERSON = 55  # a day, the norm for rural India
@@ -44,8 +46,7 @@ class TankSheet:
 
 def read_tank_sheet(path: Path) -> TankSheet:
     table = read_table(path, TANK_COLUMNS)
-    names = ("tank", "tank name", "tank id", "village", "village name", "name", "id")
-    if (id_column := table.column(*names)) is None:
+    if (id_column := table.column(*TANK_COLUMNS)) is None:
         raise table.missing("tank")
     rows = [row for row in table.rows if not table.is_footer(row)]
     if not 0 < len(rows) <= MAX_TANKS:
@@ -53,6 +54,12 @@ def read_tank_sheet(path: Path) -> TankSheet:
     sheet = TankSheet([], [table.place(row) for row in rows], [], [])
     values = {key: _column(table, rows, key, sheet.assumptions) for key in _QUANTITIES}
     sheet.alone = list(zip(values["inflow_lps"], values["power_kw"], strict=True))
+    used = {
+        id_column,
+        *(found[0] for names, units, *_ in _QUANTITIES.values() if (found := table.measure(names, units))),
+    }
+    if unused := [f'"{heading}"' for column, heading in enumerate(table.header) if heading and column not in used]:
+        sheet.assumptions.append(f"These columns are not used: {listing(unused)}.")
     by_people = []
     for index, name in enumerate(_ids(table, rows, id_column)):
         tank = DraftTank(name, values["capacity_m3"][index], values["daily_demand_m3"][index])
@@ -65,6 +72,12 @@ def read_tank_sheet(path: Path) -> TankSheet:
         sheet.tanks.append(tank)
     if by_people:
         sheet.assumptions.append(f"The demand of {listing(by_people)} is {LITRES_PER_PERSON} litres a person a day.")
+    accented = [tank.id for tank in sheet.tanks if not tank.id.isascii()]
+    if accented and table.separator and is_in_code_page(read_bytes(path, MAX_TABLE_BYTES)):
+        sheet.assumptions.append(
+            f"CHECK: {path.name} does not say which code page it is in. If the names {listing(accented)} look wrong, "
+            "save it as CSV UTF-8 or xlsx."
+        )
     return sheet
 
 

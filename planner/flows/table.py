@@ -11,7 +11,7 @@ from planner.flows.base import StateFlow
 from planner.scheme.model import ALL_OFF, Scheme, State
 from planner.scheme.names import Ids
 from planner.scheme.table import Row, Table, csv_text, read_table
-from planner.scheme.units import FLOW_LPS, POWER_KW, split_unit
+from planner.scheme.units import FLOW_LPS, POWER_KW, split_unit, unit_splits
 from userfiles.errors import InputError, suggest
 
 MAX_STATES = 70_000
@@ -92,15 +92,18 @@ class _StateReader:
     def _inflow_columns(self) -> list[tuple[int, float]]:
         table, found = self._table, dict[str, tuple[int, float]]()
         for column, heading in enumerate(table.header):
-            stem, factor = split_unit(heading, FLOW_LPS)
-            tank = self._ids.find(stem) or self._ids.find(re.sub(r"(?i)^(in)?flow[ _]|[ _](in)?flow$", "", stem))
-            if tank and factor and found.setdefault(tank, (column, factor))[0] != column:
+            named = ((self._tank_in(stem), factor) for stem, factor in unit_splits(heading, FLOW_LPS))
+            tank, factor = next(((tank, factor) for tank, factor in named if tank), ("", 0.0))
+            if tank and found.setdefault(tank, (column, factor))[0] != column:
                 raise InputError(table.place(), f'two columns give the flow into "{tank}"', "Keep one of them.")
         for tank in self._scheme.tank_ids:
             if tank not in found:
                 remedy = f'Name one "{tank}_lps", or give its unit as L/min, m3/h or MLD.'
                 raise InputError(table.place(), f'no column gives the flow into "{tank}" with a known unit', remedy)
         return [found[tank] for tank in self._scheme.tank_ids]
+
+    def _tank_in(self, stem: str) -> str | None:
+        return self._ids.find(stem) or self._ids.find(re.sub(r"(?i)^(in)?flow[ _]|[ _](in)?flow$", "", stem))
 
     def state(self, row: Row) -> State:
         text = self._table.text(row, self._on_column)

@@ -48,7 +48,7 @@ def epanet_controls(plan: Plan, links: Mapping[str, str], speeds: Mapping[str, f
     for slot in plan.slots:
         # EPANET cuts the time down to whole seconds, so a little is added to keep it from landing one early.
         hours = f"{(slot.start_s + 0.25) / 3600:.5f}" if slot.start_s else "0"
-        clock = f"{slot.start_s // 3600}:{slot.start_s % 3600 // 60:02}:{slot.start_s % 60:02}"
+        clock = f"{slot.start_s // 3600:02}:{slot.start_s % 3600 // 60:02}:{slot.start_s % 60:02}"
         for device, link in links.items():
             if (device in slot.on) != (device in before):
                 speed = (speeds or {}).get(device, 1)

@@ -8,7 +8,7 @@ from planner.scheme.table import read_table
 from planner.scheme.units import PERCENT, VOLUME_M3
 from userfiles.errors import InputError, suggest
 
-TANK_COLUMNS = ("tank", "tank id", "id", "tank name", "name", "village", "village name")
+TANK_COLUMNS = ("tank", "tank id", "tank name", "village", "village name", "name", "id")
 MAX_FILL = 1.5
 """A probe may read a little above full. Far above it, the unit is wrong."""
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 
 _SPACING = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
 _FORMS = {
@@ -13,11 +14,17 @@ _FORMS = {
 }
 
 
+def _plain(text: str) -> str:
+    """Full-width forms and a typeset minus. Superscripts stay, as they are no digits of the number."""
+    wide = (unicodedata.normalize("NFKC", letter) if letter >= "\uff01" else letter for letter in text)
+    return "".join(wide).replace("\u2212", "-")
+
+
 def readings(text: str) -> dict[str, float]:
     """The value under each decimal mark that can read the text: "1,5" has one, "1,500" has two, "many" has none."""
     if len(text) > 40:
         return {}
-    text = _SPACING.sub("", text).replace("\u2212", "-")
+    text = _SPACING.sub("", text if text.isascii() else _plain(text))
     values = {
         mark: float(text.replace(group, "").replace(mark, "."))
         for mark, group in (".,", ",.")

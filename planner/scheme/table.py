@@ -12,7 +12,7 @@ from pathlib import Path
 
 from planner.scheme.grid import Cell, Grid, Row, read_grids
 from planner.scheme.numbers import readings
-from planner.scheme.units import fold, is_unit, split_unit
+from planner.scheme.units import fold, has_unit, is_unit, split_unit
 from userfiles.errors import InputError
 
 __all__ = ["Cell", "Row", "Table", "csv_text", "read_table"]
@@ -171,7 +171,10 @@ def _is_value(cell: Cell) -> bool:
 def _header_index(top: list[Row], keys: set[str]) -> int:
     """Past the end when there is none."""
     if keyed := [index for index, row in enumerate(top) if _has_key(row, keys)]:
-        return max(keyed, key=lambda index: (not any(map(_is_value, top[index].cells)), _filled(top[index])))
+        has_values = [any(map(_is_value, row.cells)) for row in top]
+        first_values = next((index for index in range(keyed[0] + 1, len(top)) if has_values[index]), len(top))
+        # Of equals, the nearest above the numbers: one higher up is a title, and one below is the next page's.
+        return max(keyed, key=lambda index: (not has_values[index], _filled(top[index]), index < first_values, index))
     widest = max(map(_filled, top), default=0)
     worded: list[int] = []
     for index, row in enumerate(top):
@@ -188,15 +191,15 @@ def _header_index(top: list[Row], keys: set[str]) -> int:
 
 
 def _is_units_row(row: Row) -> bool:
-    filled = [cell for cell in row.cells if cell not in ("", "-")]
-    return bool(filled) and all(isinstance(cell, str) and is_unit(cell) for cell in filled)
+    """Or a rule of dashes under the header."""
+    return all(isinstance(cell, str) and (is_unit(cell) or not cell.strip("-=[]()")) for cell in row.cells)
 
 
 def _table(path: Path, grid: Grid, heading: Row, rows: list[Row]) -> Table:
     header = list(map(_text, heading.cells))
     if rows and _is_units_row(rows[0]):
         for column, unit in enumerate(rows.pop(0).cells[: len(header)]):
-            header[column] += f" {unit}" if unit not in ("", "-") else ""
+            header[column] += f" {unit}" if is_unit(str(unit)) and not has_unit(header[column]) else ""
     while not header[-1]:
         header.pop()
     width, kept = len(header), []

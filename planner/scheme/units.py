@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 _M3 = {
     **dict.fromkeys(("m3", "cum", "cbm", "kl", "kilolitres", "kiloliters", "cubicmetres", "cubicmeters"), 1.0),
@@ -29,6 +29,7 @@ FLOW_LPS: Mapping[str, float] = {
 }
 POWER_KW: Mapping[str, float] = {"kw": 1.0, "w": 0.001, "hp": 0.7457}
 PERCENT: Mapping[str, float] = dict.fromkeys(("%", "percent", "pct", "%full"), 0.01)
+_ALL_UNITS = (FLOW_LPS, VOLUME_M3, POWER_KW, PERCENT)
 
 
 def fold(name: str) -> str:
@@ -38,11 +39,19 @@ def fold(name: str) -> str:
 
 def split_unit(heading: str, units: Mapping[str, float]) -> tuple[str, float | None]:
     """`("T1", 1/3.6)` from "T1 (m3/h)" or "T1_m3_h". The factor is None when the heading ends in none of `units`."""
-    for gap in re.finditer(r"[\s_\-(\[,:]+|(?=%)", heading):
-        if (factor := units.get(fold(heading[gap.end() :]))) is not None and gap.start():
-            return heading[: gap.start()].removesuffix(" in"), factor
-    return heading, None
+    return next(unit_splits(heading, units), (heading, None))
+
+
+def unit_splits(heading: str, units: Mapping[str, float]) -> Iterator[tuple[str, float]]:
+    """Every reading, the longest unit first: "Ward K_lps" may be "Ward" in kL/s, or "Ward K" in L/s."""
+    for gap in re.finditer(r"(?: in)?[\s_\-(\[,:]|(?=%)", heading[:200]):
+        if gap.start() and (factor := units.get(fold(heading[gap.end() :]))) is not None:
+            yield heading[: gap.start()], factor
 
 
 def is_unit(text: str) -> bool:
-    return any(fold(text) in units for units in (FLOW_LPS, VOLUME_M3, POWER_KW, PERCENT))
+    return any(fold(text) in units for units in _ALL_UNITS)
+
+
+def has_unit(heading: str) -> bool:
+    return any(split_unit(heading, units)[1] for units in _ALL_UNITS)
