@@ -134,7 +134,8 @@ class Hydraulics:
 
     @cached_property
     def _balance(self) -> Floats:
-        return _STIFFNESS * np.outer(self._sign, self._sign)
+        balance: Floats = _STIFFNESS * np.outer(self._sign, self._sign)
+        return balance
 
     @cached_property
     def _is_pump(self) -> Bools:

@@ -40,6 +40,11 @@ def carries_water(scheme: Scheme, on: State) -> bool:
     return not on.isdisjoint(scheme.tank_ids) and (not scheme.pumps or not on.isdisjoint(scheme.pump_ids))
 
 
+def with_power(scheme: Scheme, on: State, flow: StateFlow, pump_kw: float) -> StateFlow:
+    """With `pump_kw` for each running pump, unless the power is known."""
+    return flow._replace(power_kw=flow.power_kw or pump_kw * len(on.intersection(scheme.pump_ids)))
+
+
 def as_measurements(scheme: Scheme, flows: Flows, states: Iterable[State]) -> list[Measurement]:
     measurements = []
     for on in states:

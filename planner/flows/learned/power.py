@@ -19,7 +19,8 @@ class PowerCurves:
 
     def power_kw(self, running: Bools, share: Floats) -> Floats:
         """By state, from [state, pump] flows as shares of each pump's usual flow."""
-        return np.maximum(_terms(running, share) @ self.coefficients_kw, self.least_kw * running.sum(axis=1))
+        least_kw: Floats = self.least_kw * running.sum(axis=1)
+        return np.maximum(_terms(running, share) @ self.coefficients_kw, least_kw)
 
 
 def fit_power(running: Bools, share: Floats, power_kw: Floats) -> PowerCurves:

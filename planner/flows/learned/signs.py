@@ -15,7 +15,7 @@ from planner.scheme.model import DAY_S
 
 _BLOCKED = 0.25  # of a tank's inflow
 _WORN = 0.10  # of the flow while the pump runs
-_MAIN_LEAK = 0.10  # of what is pumped
+_MAIN_LEAK = 0.07  # of what is pumped
 _TANK_LEAK = 0.15  # of the tank's mean draw
 _PASSING = 0.15  # likewise
 _TABLE_ERROR = 0.05  # how far off a sound branch's flows may have been from the start
@@ -107,26 +107,20 @@ def _tank_signs(day: Day) -> Iterator[Sign]:
 def _main_leaks(day: Day) -> Iterator[Sign]:
     """What the pumps' meters show and no tank gets. It is laid at the first pump, whichever ran."""
     balance, seconds = day.balance, np.diff(day.balance.edges_s)
-    running = {pump: balance.is_on(pump) & balance.is_flowing for pump in day.scheme.pump_ids}
+    running = np.array([balance.is_on(pump) for pump in day.scheme.pump_ids]).reshape(-1, len(seconds))
+    shared_lps = day.by_spell(day.expected_lps.sum(axis=1)) * running / np.maximum(running.sum(axis=0), 1)
     pumped_l = 0.0
-    for pump, spells in running.items():
-        if spells.any():
-            # Each state apart, since a mean of readings that come unevenly would favour some.
-            rates = day.by_spell(np.eye(len(day.states))) * spells[:, None]
-            (lps, errors), spans_s = balance.by_meter(balance.telemetry.flows_lps(pump), rates), seconds @ rates
-            if not (read_s := spans_s[np.isfinite(errors)].sum()):
-                return
-            pumped_l += lps @ spans_s * spans_s.sum() / read_s
-    if pumped_l <= 0:
-        return
-    expected_l = day.seconds @ day.expected_lps
-    is_fed, flowing_s = expected_l > 0, day.seconds.sum()
-    variance = np.sum((day.overall.errors[is_fed] * expected_l[is_fed]) ** 2)
-    lost_l = pumped_l - day.overall.values @ expected_l
-    size_lps, error_lps, limit_lps = (
-        float(litres / flowing_s) for litres in (lost_l, variance**0.5, _MAIN_LEAK * pumped_l)
-    )
-    yield Sign("leak", day.scheme.pump_ids[0], size_lps, error_lps, limit_lps, True)
+    for pump, rates in zip(day.scheme.pump_ids, shared_lps, strict=True):
+        ratio = balance.by_meter(balance.telemetry.flows_lps(pump), rates[:, None])
+        if rates.any() and np.isinf(ratio.errors[0]):
+            return
+        pumped_l += ratio.values[0] * (rates @ seconds)
+    if pumped_l > 0:
+        expected_l = day.seconds @ day.expected_lps
+        lost_l = pumped_l - day.overall.values @ expected_l
+        error_l = np.linalg.norm(day.overall.errors[expected_l > 0] * expected_l[expected_l > 0])
+        size, error, limit = (np.array([lost_l, error_l, _MAIN_LEAK * pumped_l]) / day.seconds.sum()).tolist()
+        yield Sign("leak", day.scheme.pump_ids[0], size, error, limit, True)
 
 
 def _share(part: Floats, whole: Floats) -> Floats:

@@ -1,0 +1,1 @@
+"""Measuring the few states that matter, through the nodes or with a field sheet."""

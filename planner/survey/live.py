@@ -1,0 +1,140 @@
+"""A survey of the real scheme, beside a running service.
+
+It only reads and writes the service's database. The service rolls each state out like a plan, so no pump runs
+without a path; the nodes' guards still rule; and each hold ends by itself if the survey dies.
+"""
+
+from dataclasses import replace
+
+from pydantic import ValidationError
+from sqlalchemy import Connection
+
+from planner.flows.learned.telemetry import LONGEST_SILENCE_S, Telemetry
+from planner.service import queries
+from planner.service.actions import Actions
+from planner.service.engine import Engine
+from planner.service.state import SchemeState
+from planner.survey.record import SurveyRecord
+from planner.survey.surveyor import Order, Pace, Surveyor
+from userfiles.errors import InputError
+
+_DOCUMENT = "survey"
+_HOLD_BEYOND_S = 900  # how long a hold outlasts the survey's next look
+_REPORT_LAG_S = 60
+
+
+def stored_survey(connection: Connection, scheme: str) -> SurveyRecord | None:
+    text = queries.document(connection, scheme, _DOCUMENT)
+    try:
+        return SurveyRecord.model_validate_json(text) if text else None
+    except ValidationError:
+        remedy = "Upgrade Tankwise, or begin again with `tankwise survey --restart`."
+        raise InputError(scheme, "its stored survey is damaged, or from a later release", remedy) from None
+
+
+class LiveSurvey:
+    def __init__(
+        self, engine: Engine, scheme: str, wanted: SurveyRecord, pace: Pace, now_s: float, *, restart: bool = False
+    ) -> None:
+        """Resumes the stored survey, with the budget now `wanted`, unless told to restart."""
+        self._engine, self._site = engine, engine.sites[scheme]
+        with engine.database.begin() as connection:
+            self._saved = queries.document(connection, scheme, _DOCUMENT)
+            stored = None if restart else stored_survey(connection, scheme)
+            is_heard = any(now_s - at_s < LONGEST_SILENCE_S for at_s in queries.heard_s(connection, scheme).values())
+        record = wanted if stored is None else self._resumed(stored, wanted.budget, now_s)
+        if not is_heard and len(record.measurements) < record.budget:
+            remedy = (
+                "Start `tankwise serve` and the agents, and give its --data. With no nodes, use --sheet or --simulate."
+            )
+            raise InputError(scheme, "the service has heard from no node lately", remedy)
+        travel_s = max(node.travel_s for node in self._site.nodes)
+        self._pace = replace(pace, lag_s=2 * (travel_s + engine.tuning.clock_error_s) + _REPORT_LAG_S)
+        self._surveyor = Surveyor(self._site.scheme, record, self._pace)
+        self._is_watching = False
+
+    @property
+    def record(self) -> SurveyRecord:
+        return self._surveyor.record
+
+    def step(self, now_s: float) -> float | None:
+        """When to call again; None when the survey is over."""
+        site, surveyor = self._site, self._surveyor
+        with self._engine.database.begin() as connection:
+            if not self._is_ours(connection):
+                raise InputError(site.id, "another survey has taken over", "Run only one at a time.")
+            state = queries.scheme_state(connection, site.id)
+            samples = queries.samples(connection, site, now_s - surveyor.memory_s, now_s + _REPORT_LAG_S)
+        telemetry = Telemetry.from_samples(samples)
+        if reason := self._reason_to_pause(state, telemetry, now_s):
+            self._let_go(f"Paused: {reason}.", now_s)
+            return now_s + self._pace.look_every_s
+        order = surveyor.decide(now_s, telemetry)
+        if order is None:
+            self._let_go(self.record.status, now_s)
+            return None
+        self._save(now_s)
+        self._drive(order, state, now_s)
+        return order.look_again_s
+
+    def stop(self, now_s: float) -> None:
+        """Hands the scheme back at once, keeping what has been measured."""
+        with self._engine.database.begin() as connection:
+            is_ours = self._is_ours(connection)
+        if is_ours and not self.record.is_finished:
+            self._let_go("Interrupted. Run the same command to resume.", now_s)
+
+    def _drive(self, order: Order, state: SchemeState, now_s: float) -> None:
+        """Only when it must: each call sends every node a timeline."""
+        drive = state.drive
+        lasts = drive and frozenset(drive.on) == order.on and drive.until_s > order.look_again_s + _HOLD_BEYOND_S / 3
+        if not lasts or (order.is_trial and not self._is_watching):
+            every_s = self._pace.reading_every_s if order.is_trial else None
+            self._actions(now_s).drive(order.on, order.look_again_s + _HOLD_BEYOND_S, every_s)
+            self._is_watching = order.is_trial
+
+    def _reason_to_pause(self, state: SchemeState, telemetry: Telemetry, now_s: float) -> str | None:
+        """What an operator has asked for comes first; and a plan copes with a silent node better than a survey."""
+        if len(self.record.measurements) >= self.record.budget:
+            return None
+        if state.out_of_service:
+            return f"{state.out_of_service[0]} is out of service"
+        if state.overrides:
+            return f"{state.overrides[0].device} is overridden"
+        if any(notice.start_s - _HOLD_BEYOND_S < now_s < notice.end_s for notice in state.notices):
+            return "a power cut or an extra demand is announced"
+        if self._site.flows is not None:
+            for tank in self._site.scheme.tank_ids:
+                if not len(telemetry.volumes_m3(tank).between(now_s - LONGEST_SILENCE_S, now_s + _REPORT_LAG_S).values):
+                    return f"there is no level from {tank}"
+        return None
+
+    def _let_go(self, status: str, now_s: float) -> None:
+        was_driving = self.record.step is not None or self.record.is_finished
+        self._surveyor.pause(status, now_s)
+        self._save(now_s)
+        if was_driving:
+            self._actions(now_s).release()
+
+    def _resumed(self, stored: SurveyRecord, budget: int, now_s: float) -> SurveyRecord:
+        devices = {*self._site.scheme.pump_ids, *self._site.scheme.tank_ids}
+        is_holding = stored.step and stored.step.on <= devices and now_s < stored.updated_s + _HOLD_BEYOND_S
+        return SurveyRecord(
+            budget=budget,
+            seed=stored.seed,
+            measurements=tuple(measurement for measurement in stored.measurements if measurement.on <= devices),
+            step=stored.step if is_holding else None,
+            pump_starts=stored.pump_starts,
+            status="Resuming.",
+        )
+
+    def _is_ours(self, connection: Connection) -> bool:
+        return queries.document(connection, self._site.id, _DOCUMENT) == self._saved
+
+    def _save(self, now_s: float) -> None:
+        text = self.record.model_dump_json()
+        self._actions(now_s).save_document(_DOCUMENT, text)
+        self._saved = text
+
+    def _actions(self, now_s: float) -> Actions:
+        return Actions(self._engine, self._site.id, "The survey", now_s)
