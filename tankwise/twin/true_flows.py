@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from planner.flows.base import Flows
+from planner.flows.paths import tanks_fed_by
 from planner.scheme.model import ALL_OFF, Scheme, State
 from tankwise.twin.noise import factor, stream
 
@@ -23,7 +24,7 @@ class TrueFlows:
         listed = flows.listed_states()
         self._listed = None if listed is None else dict.fromkeys(listed)
         self._known = {ALL_OFF: Running((0.0,) * len(scheme.tanks), 0.0, False)}
-        self.paths = {pump: self._tanks_fed_by(pump) for pump in scheme.pump_ids}
+        self.paths = {pump: tanks_fed_by(scheme, flows, pump) for pump in scheme.pump_ids}
         """The tanks that each pump can fill."""
 
     def in_state(self, on: State) -> Running:
@@ -52,18 +53,3 @@ class TrueFlows:
             nearest = next((state for state in alike if tank in state), None) if is_fed else None
             inflow_lps.append(self._ask(nearest)[0][index] if nearest else 0.0)
         return inflow_lps, self._ask(alike[0])[1] if running and alike else 0.0
-
-    def _tanks_fed_by(self, pump: str) -> frozenset[str]:
-        tanks = self._scheme.tank_ids
-        if self._listed is None:
-            alone = [frozenset({pump, tank}) for tank in tanks]
-            in_company = [self._pumps | {tank} for tank in tanks]
-        else:
-            in_company = [state for state in self._listed if pump in state]
-            alone = [state for state in in_company if len(state & self._pumps) == 1]
-        # A booster fills nothing alone, so its paths are those that it has with the others.
-        for states in (alone, in_company):
-            fed = {tank for state in states for tank, lps in zip(tanks, self._ask(state)[0], strict=True) if lps > 0}
-            if fed:
-                return frozenset(fed)
-        return frozenset()

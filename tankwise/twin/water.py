@@ -109,7 +109,7 @@ class Water:
         seed: int = 0,
         travel_s: float = 0,
     ) -> None:
-        self.scheme = scheme
+        self.scheme, self.travel_s = scheme, travel_s
         self.flows = TrueFlows(scheme, flows, noise.branch_flow, seed)
         self.start_s = self.time_s = self._settled_s = float(int(start.timestamp()))
         self.on: State = ALL_OFF

@@ -1,0 +1,158 @@
+"""The real service and nodes through seeded link, clock and device faults. See docs/simulation.md."""
+
+import argparse
+import json
+import logging
+import os
+import random
+import time
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from itertools import combinations
+from logging.handlers import BufferingHandler
+from pathlib import Path
+
+import numpy as np
+from sqlalchemy import select
+
+from agent.config import Timing
+from planner.flows.base import StateFlow
+from planner.flows.table import TableFlows
+from planner.scheme.model import Limits, Pump, Scheme, Tank, TariffBand
+from planner.service import tables
+from planner.service.tuning import Tuning
+from tankwise.twin.faults import HOUR_S, Faults
+from tankwise.twin.kit import Kit
+from tankwise.twin.noise import Noise, stream
+from tankwise.twin.setting import midnight, only_errors_logged, starting_volumes_m3
+from tankwise.twin.virtual import VirtualScheme
+from tankwise.twin.water import Sensors, Totals, Water
+from userfiles.output import write_output
+
+DAYS_A_RUN = 5
+FAULTS_A_DAY = 3
+SHARE_OF_ROLLOUT_STEPS = 0.15
+CATCHING_UP_S = 2 * HOUR_S
+
+HOUSEHOLD = (0.2, 0.2, 0.9, 2.2, 1.7, 1.0, 0.8, 0.8, 1.4, 1.6, 0.8, 0.4)
+KIT = Kit(Timing(poll_s=300, reading_every_s=900, report_every_s=1800), valve_lease_s=300, pump_lease_s=30)
+TUNING = Tuning(effort=0.002, time_limit_s=None)
+# With the draw as planned, whatever dead-heads a pump can only be the link's or the clock's doing.
+SENSOR_NOISE_ONLY = Noise(daily_demand=0, hourly_demand=0, branch_flow=0)
+
+
+@dataclass
+class Run:
+    seed: int
+    with_devices: bool
+    totals: Totals
+    overflow_m3_healthy_tanks: float
+    counts: Counter[str]
+    struck: Counter[str]
+    struck_in_rollouts: Counter[str]
+
+
+def random_scheme(numbers: random.Random) -> tuple[Scheme, TableFlows]:
+    """A pump and three tanks, each of which takes some hours to fill."""
+    demands_m3 = [round(numbers.uniform(30, 60)) for _ in range(3)]
+    tanks = tuple(
+        Tank(f"T{index + 1}", round(m3 * numbers.uniform(1.2, 1.8)), m3, HOUSEHOLD)
+        for index, m3 in enumerate(demands_m3)
+    )
+    scheme = Scheme(
+        "faults",
+        tanks,
+        (Pump("P"),),
+        timezone=numbers.choice(["Asia/Kolkata", "UTC", "America/Lima"]),
+        limits=Limits(min_slot_s=900, min_valve_s=900, min_pump_s=900, min_level=0.15, max_level=0.9),
+        tariff=(TariffBand(6 * HOUR_S, 8), TariffBand(numbers.randrange(10, 23) * HOUR_S, 5)),
+    )
+    alone_lps = np.array([1000 * tank.capacity_m3 / (numbers.uniform(6, 8) * HOUR_S) for tank in tanks])
+    states = {}
+    for opened in (chosen for count in (1, 2, 3) for chosen in combinations(scheme.tank_ids, count)):
+        inflow_lps = alone_lps * np.isin(scheme.tank_ids, opened) / len(opened) ** 0.3
+        states[frozenset({"P", *opened})] = StateFlow(inflow_lps, 2 + 0.4 * float(inflow_lps.sum()))
+    return scheme, TableFlows(scheme, states)
+
+
+def build(seed: int, with_devices: bool) -> tuple[VirtualScheme, Faults]:
+    numbers, noise = stream(seed, "faults"), Noise() if with_devices else SENSOR_NOISE_ONLY
+    scheme, flows = random_scheme(numbers)
+    travel_s = numbers.choice([0, 20, 60])
+    water = Water(scheme, flows, starting_volumes_m3(scheme), midnight(scheme), noise, seed, travel_s)
+    twin = VirtualScheme(water, Sensors(water, noise, seed), flows, KIT, TUNING, seed)
+    faults = Faults(twin, numbers, with_devices)
+    faults.strike_until(midnight(scheme, DAYS_A_RUN).timestamp(), FAULTS_A_DAY, SHARE_OF_ROLLOUT_STEPS)
+    return twin, faults
+
+
+def run_one(seed: int) -> Run:
+    """Even seeds have link and clock faults alone. Odd ones add device faults, and demand and flows that stray."""
+    with_devices = seed % 2 == 1
+    twin, faults = build(seed, with_devices)
+    errors = BufferingHandler(capacity=1_000_000)
+    logging.getLogger().addHandler(errors)
+    with only_errors_logged():
+        twin.agenda.run_until(midnight(twin.water.scheme, DAYS_A_RUN).timestamp())
+        written = {
+            (name, *key) for name, node in twin.nodes.items() for key, is_on_disk in node.readings.items() if is_on_disk
+        }
+        twin.agenda.run_until(twin.agenda.now_s + CATCHING_UP_S)
+    logging.getLogger().removeHandler(errors)
+    taken = {(name, *key) for name, node in twin.nodes.items() for key in node.readings}
+    reading = tables.readings.c
+    with twin.service.database.begin() as connection:
+        stored = [tuple(row) for row in connection.execute(select(reading.node, reading.stream, reading.seq))]
+        plans = len(connection.execute(select(tables.plans.c.number)).all())
+    twin.service.database.close()
+    counts = Counter(
+        readings_written=len(written),
+        readings_lost=len(written.difference(stored)),
+        readings_twice=len(stored) - len(taken.intersection(stored)),  # under the same number or under another
+        plans=plans,
+        errors_logged=len(errors.buffer),
+    )
+    overflow_m3 = faults.overflow_of_healthy_tanks_m3()
+    return Run(seed, with_devices, twin.water.totals(), overflow_m3, counts, faults.struck, faults.struck_in_rollouts)
+
+
+def breaks_a_promise(run: Run) -> bool:
+    is_dead_headed = run.totals.longest_deadhead_s > (60 if run.with_devices else 0)
+    wrongs = (run.counts[name] for name in ("readings_lost", "readings_twice", "errors_logged"))
+    return is_dead_headed or run.overflow_m3_healthy_tanks > 0 or any(wrongs)
+
+
+def figures(runs: list[Run]) -> dict[str, object]:
+    return {
+        "scheme_days": DAYS_A_RUN * len(runs),
+        "deadhead_s_link_faults": sum(run.totals.deadhead_s for run in runs if not run.with_devices),
+        "longest_deadhead_s": max(run.totals.longest_deadhead_s for run in runs),
+        "overflow_m3_healthy_tanks": sum(run.overflow_m3_healthy_tanks for run in runs),
+        **{name: sum(run.counts[name] for run in runs) for name in runs[0].counts},
+        "deadhead_s": sum(run.totals.deadhead_s for run in runs),
+        "unserved_fraction": sum(run.totals.unserved_m3 for run in runs) / sum(run.totals.demand_m3 for run in runs),
+        "faults": dict(sorted(sum((run.struck for run in runs), Counter()).items())),
+        "faults_in_rollouts": dict(sum((run.struck_in_rollouts for run in runs), Counter())),
+        "failed_seeds": [run.seed for run in runs if breaks_a_promise(run)],
+    }
+
+
+def main(argv: list[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("--days", type=int, default=1000, help="scheme-days in all")
+    parser.add_argument("--seed", type=int, default=0, help=f"of the first run; each run is {DAYS_A_RUN} days")
+    parser.add_argument("--jobs", type=int, default=min(os.cpu_count() or 1, 8), help="processes")
+    args = parser.parse_args(argv)
+    started_s = time.monotonic()
+    with ProcessPoolExecutor(args.jobs) as pool:
+        runs = list(pool.map(run_one, range(args.seed, args.seed + max(1, -(-args.days // DAYS_A_RUN)))))
+    result = figures(runs) | {"seconds": round(time.monotonic() - started_s, 1)}
+    write_output(args.out, json.dumps(result, indent=2) + "\n")
+    print(json.dumps(result, indent=2))
+    return 1 if result["failed_seeds"] else 0
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,67 @@
+"""`tankwise demo`: a whole scheme on this machine, with nothing to set up."""
+
+import argparse
+import asyncio
+import contextlib
+import signal
+from pathlib import Path
+
+from rich.console import Console
+
+from agent.protocol.broker import BrokerSettings
+from tankwise.arguments import number, whole_number
+from tankwise.broker_url import broker_at
+from tankwise.twin.demo import run_demo
+from tankwise.twin.demo_view import View
+from tankwise.twin.outcome import Outcome
+from tankwise.twin.setting import only_errors_logged
+from userfiles.errors import InputError
+from userfiles.output import check_output, write_output
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--days", type=whole_number(1, 365), default=2, metavar="N", help="(default: %(default)s)")
+    parser.add_argument("--json", type=Path, metavar="OUT", help="write the totals, taken from the simulated water")
+    parser.add_argument(
+        "--speed",
+        type=number(1, 10_000),
+        default=3600,
+        metavar="X",
+        help="how many times faster than real time, at most (default: %(default)s, an hour a second)",
+    )
+    parser.add_argument(
+        "--broker", metavar="URL", help="use the Mosquitto at mqtt://localhost:PORT, and not an embedded broker"
+    )
+    parser.epilog = (
+        "The real service and nine real agents run a pump and eight tanks. On the first day one village draws far "
+        "more than expected, and one node loses its link. Nothing is left behind but OUT."
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    broker = broker_at(args.broker) if args.broker is not None else None
+    if broker and broker.tls:
+        raise InputError("--broker", "the demo does not use TLS", "Give mqtt://localhost:PORT.")
+    if args.json:
+        check_output(args.json)
+    with only_errors_logged():
+        outcome = asyncio.run(_run(args.days, args.speed, broker))
+    if outcome is None:
+        return 128 + signal.SIGTERM
+    if args.json:
+        write_output(args.json, outcome.json_text())
+    print(f"\n{outcome.summary_text()}")
+    return 0
+
+
+async def _run(days: int, speed: float, broker: BrokerSettings | None) -> Outcome | None:
+    """None when it is terminated, which tidies up as Ctrl-C does."""
+    demo = asyncio.create_task(run_demo(days, speed, broker, View(Console(highlight=False))))
+    with contextlib.suppress(NotImplementedError):  # on Windows
+        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, demo.cancel)
+    try:
+        return await demo
+    except asyncio.CancelledError:
+        if (task := asyncio.current_task()) and task.cancelling():
+            raise
+        return None

@@ -1,0 +1,95 @@
+"""`tankwise simulate`: the real service and agents on simulated water, in virtual time."""
+
+import argparse
+from dataclasses import asdict
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import Progress
+
+from planner.flows.load import load_flows
+from planner.output.words import count_text
+from planner.scheme.levels import read_levels
+from planner.scheme.load import load_scheme
+from planner.service.installation import ServiceFile
+from planner.service.tuning import Tuning
+from tankwise.arguments import number, seed, whole_number
+from tankwise.twin.noise import Noise
+from tankwise.twin.outcome import Outcome
+from tankwise.twin.report import simulation_report
+from tankwise.twin.setting import starting_volumes_m3
+from tankwise.twin.simulation import Simulation
+from userfiles.output import check_output, write_output
+from userfiles.toml import read_toml
+
+_NOISE_OPTIONS = {
+    "daily_demand": ("--daily-noise", "in each tank's demand, from day to day"),
+    "hourly_demand": ("--hourly-noise", "in each tank's demand, from hour to hour"),
+    "branch_flow": ("--flow-error", "in each branch's true flow, for the whole run"),
+    "sensor": ("--sensor-noise", "in each reading"),
+}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("scheme", type=Path, metavar="SCHEME.toml")
+    parser.add_argument("--days", type=whole_number(1, 366), default=7, metavar="N", help="(default: %(default)s)")
+    parser.add_argument("--seed", type=seed, default=0, metavar="N", help="the same seed gives the same run")
+    parser.add_argument(
+        "--policy",
+        choices=["planner", "float"],
+        default="planner",
+        help="float: each valve opens at half full and closes at full (default: %(default)s)",
+    )
+    parser.add_argument("--json", type=Path, metavar="OUT", help="write the totals, taken from the simulated water")
+    parser.add_argument("--report", type=Path, metavar="OUT.html", help="write a page with charts")
+    parser.add_argument(
+        "--levels", type=Path, metavar="LEVELS.csv", help="the starting volumes (default: 70%% of each working range)"
+    )
+    parser.add_argument("--service", type=Path, metavar="SERVICE.toml", help="try the [planning] settings in this file")
+    parser.add_argument(
+        "--effort",
+        type=number(0.001, 100),
+        default=0.1,
+        metavar="X",
+        help="how hard each plan is searched for; the service itself uses 1 (default: %(default)s)",
+    )
+    noise = parser.add_argument_group("noise", "Standard deviations, as fractions.")
+    for name, (option, words) in _NOISE_OPTIONS.items():
+        default, words = getattr(Noise(), name), f"{words} (default: %(default)s)"
+        noise.add_argument(option, dest=name, type=number(0, 0.5), default=default, metavar="X", help=words)
+
+
+def run(args: argparse.Namespace) -> int:
+    scheme = load_scheme(args.scheme)
+    inputs = [path for path in (args.scheme, args.levels, args.service, scheme.table, scheme.network) if path]
+    for path in filter(None, (args.json, args.report)):
+        check_output(path, inputs)
+    volumes_m3 = starting_volumes_m3(scheme) | (read_levels(args.levels, scheme) if args.levels else {})
+    tuning = read_toml(args.service, ServiceFile).planning if args.service else Tuning()
+    noise = Noise(**{name: getattr(args, name) for name in _NOISE_OPTIONS})
+    simulation = Simulation(scheme, load_flows(scheme), volumes_m3, args.days, noise, args.seed)
+
+    outcome = float_valves = simulation.with_float_valves()
+    more: dict[str, object] = {"policy": args.policy, "seed": args.seed, "noise": asdict(noise)}
+    saving = None
+    if args.policy == "planner":
+        # A time limit would make the plans depend on the machine.
+        outcome = _with_planner(simulation, tuning.model_copy(update={"effort": args.effort, "time_limit_s": None}))
+        more["saving_over_float"] = saving = outcome.saving_over(float_valves)
+
+    if args.json:
+        write_output(args.json, outcome.json_text(**more))
+    if args.report:
+        write_output(args.report, simulation_report(outcome, float_valves, noise, args.seed))
+    print(f"{scheme.name}: {count_text(args.days, 'day')}, policy {args.policy}, seed {args.seed}\n")
+    print(outcome.summary_text())
+    if saving is not None:
+        print(f"\nEach m3 cost {abs(saving):.1%} {'less' if saving >= 0 else 'more'} than with float valves.")
+    return 0
+
+
+def _with_planner(simulation: Simulation, tuning: Tuning) -> Outcome:
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_interactive) as progress:
+        bar = progress.add_task("Simulating", total=simulation.days)
+        return simulation.with_planner(tuning, lambda day: progress.update(bar, completed=day))

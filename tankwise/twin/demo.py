@@ -1,0 +1,149 @@
+"""The demo: the real service and agents, over real MQTT and Modbus TCP, around simulated water on a fast clock."""
+
+import asyncio
+import contextlib
+import os
+import secrets
+import tempfile
+from collections.abc import AsyncIterator, Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import aiomqtt
+
+from agent.config import NodeConfig, Timing
+from agent.protocol.broker import BrokerSettings, Connector
+from agent.protocol.signing import SigningKey
+from agent.protocol.topics import Address, Channel
+from agent.runner import run_agent
+from planner.enrolment.keyring import Keyring
+from planner.flows.load import load_flows
+from planner.scheme.load import load_scheme
+from planner.service.database import Database
+from planner.service.engine import Engine
+from planner.service.link import Link
+from planner.service.planning import make_plan
+from planner.service.runner import Runner
+from planner.service.site import Site
+from planner.service.tuning import Tuning
+from tankwise.examples import example_path
+from tankwise.twin.demo_view import View
+from tankwise.twin.kit import Kit, enrolled_nodes, instrument_of
+from tankwise.twin.loopback import LOOPBACK, MobileLink, embedded_broker, modbus_devices
+from tankwise.twin.noise import Noise
+from tankwise.twin.outcome import Outcome, stored_replans
+from tankwise.twin.setting import TRAVEL_S, midnight, starting_volumes_m3
+from tankwise.twin.stepped_clock import SteppedClock
+from tankwise.twin.water import Sensors, Water
+from userfiles.errors import InputError
+
+THIRSTY_TANK, THIRST, THIRSTY_HOURS = "T5", 2.0, (8, 13)
+CUT_OFF_NODE, CUT_OFF_HOURS = "T2", (16, 20)
+
+_NOISE = Noise(daily_demand=0.02, hourly_demand=0.05, branch_flow=0.0, sensor=0.002)
+# A message takes real milliseconds, which are minutes on this clock, so every wait for an answer is long.
+_KIT = Kit(Timing(poll_s=150, pump_poll_s=30, reading_every_s=600, report_every_s=600, receipt_timeout_s=900))
+_TUNING = Tuning(effort=0.1, time_limit_s=None, lead_s=600, resend_s=600, ack_timeout_s=1200, lost_after_s=1800)
+_REDIAL_S = 0.2
+_CONNECT_S = 30.0
+
+
+async def run_demo(days: int, speed: float, broker: BrokerSettings | None, view: View) -> Outcome:
+    """With no `broker` it starts its own."""
+    scheme = load_scheme(example_path("eight-tanks/margins.toml"))
+    # On a shared broker its topics must be nobody else's.
+    scheme = replace(scheme, name=f"eight-tanks-demo-{secrets.token_hex(3)}" if broker else "eight-tanks-demo")
+    flows = load_flows(scheme)
+    water = Water(scheme, flows, starting_volumes_m3(scheme), midnight(scheme), _NOISE, travel_s=TRAVEL_S)
+    site, key = Site(scheme, flows, enrolled_nodes(water)), SigningKey.generate()
+    addresses = [Address(site.id, node.id) for node in site.nodes]
+    clock = SteppedClock(water, len(site.nodes) + 1, speed)
+
+    async with contextlib.AsyncExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="tankwise-demo-", dir=_fast_folder())))
+        broker = await stack.enter_async_context(_given_broker(broker, addresses) if broker else _own_broker())
+        database = stack.enter_context(contextlib.closing(Database.open(folder / "tankwise.db")))
+        engine = Engine(database, [site], Keyring(0, (key,)), _TUNING)
+        runner = Runner(engine, broker, clock, lambda request: asyncio.to_thread(make_plan, request))
+        runner.link = Link(broker, runner.wake, f"{site.id}-planner", [address.uplink for address in addresses])
+        sensors, links, configs = Sensors(water, _NOISE), dict[str, MobileLink](), list[NodeConfig]()
+        for node in site.nodes:
+            devices = modbus_devices(instrument_of(water, sensors, node.id), partial(water.switch, node.id))
+            bus = await stack.enter_async_context(devices)
+            links[node.id] = await stack.enter_async_context(MobileLink(broker.host, broker.port or 1883))
+            configs.append(_KIT.node_config(water, node.id, key.public, _local(links[node.id].port), bus.port))
+
+        online = dict.fromkeys(links, False)
+        stack.enter_context(view.showing(water, database, online, days, f"{broker.host}:{broker.port or 1883}"))
+        async with asyncio.TaskGroup() as tasks:
+            parts = [tasks.create_task(runner.run()), tasks.create_task(view.follow())]
+            await _until(lambda: runner.link.is_connected)
+            for config in configs:
+                on_link = partial(online.__setitem__, config.node)
+                agent = run_agent(config, folder / "node.toml", clock, asyncio.Event(), on_link)
+                parts.append(tasks.create_task(agent))
+            await _until(lambda: all(online.values()))
+            await _play(water, clock, runner, links[CUT_OFF_NODE], view, days)
+            totals = water.totals()
+            for part in parts:
+                part.cancel()
+        with database.begin() as connection:
+            return Outcome(water, totals, days, stored_replans(connection, site.id))
+
+
+async def _play(water: Water, clock: SteppedClock, runner: Runner, link: MobileLink, view: View, days: int) -> None:
+    surge, calm = (partial(water.scale_draw, THIRSTY_TANK, scale) for scale in (THIRST, 1.0))
+    story = [
+        (THIRSTY_HOURS[0], surge, f"A fair begins: the village at {THIRSTY_TANK} draws {THIRST:g} times the usual"),
+        (THIRSTY_HOURS[1], calm, f"The fair at {THIRSTY_TANK} is over"),
+        (CUT_OFF_HOURS[0], partial(link.cut, True), f"The mobile link of {CUT_OFF_NODE} goes down"),
+        (CUT_OFF_HOURS[1], partial(link.cut, False), f"The mobile link of {CUT_OFF_NODE} comes back"),
+    ]
+    for hour, happen, words in story:
+        await clock.run_until(water.start_s + 3600 * hour, lambda: runner.is_planning)
+        happen()
+        view.tell(words)
+    await clock.run_until(midnight(water.scheme, days).timestamp(), lambda: runner.is_planning)
+
+
+@contextlib.asynccontextmanager
+async def _own_broker() -> AsyncIterator[BrokerSettings]:
+    async with embedded_broker() as port:
+        yield _local(port)
+
+
+@contextlib.asynccontextmanager
+async def _given_broker(broker: BrokerSettings, addresses: list[Address]) -> AsyncIterator[BrokerSettings]:
+    """Checks that it answers, and afterwards clears what the demo left retained."""
+    client = partial(Connector(broker).client, f"{addresses[0].scheme}-sweeper")
+    try:
+        async with client():
+            pass
+    except aiomqtt.MqttError as error:
+        remedy = "Start a broker there that needs no password, or leave the option out."
+        raise InputError(
+            "--broker", f"cannot connect to {broker.host}:{broker.port or 1883} ({error})", remedy
+        ) from None
+    try:
+        yield broker
+    finally:
+        with contextlib.suppress(aiomqtt.MqttError):
+            async with client() as sweeper:
+                for topic in (one.topic(each) for one in addresses for each in (Channel.TIMELINE, Channel.STATUS)):
+                    await sweeper.publish(topic, b"", qos=1, retain=True)
+
+
+def _local(port: int) -> BrokerSettings:
+    return BrokerSettings(host=LOOPBACK, port=port, tls=False, longest_retry_s=_REDIAL_S)
+
+
+def _fast_folder() -> str | None:
+    """Memory where there is some: the parts flush every write, and days of those would keep a slow disk for minutes."""
+    return "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
+
+
+async def _until(is_so: Callable[[], bool]) -> None:
+    async with asyncio.timeout(_CONNECT_S):
+        while not is_so():
+            await asyncio.sleep(0.02)

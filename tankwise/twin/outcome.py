@@ -1,0 +1,77 @@
+"""What a run came to. All but the count of plans is taken from the water."""
+
+import json
+from collections import Counter
+from dataclasses import asdict, dataclass, field
+
+from sqlalchemy import Connection
+
+from planner.output.text import pairs
+from planner.output.words import amount_text, duration_text
+from planner.service import queries
+from planner.service.state import Trigger
+from tankwise.twin.water import Totals, Water
+
+
+@dataclass(frozen=True)
+class Outcome:
+    water: Water
+    totals: Totals
+    days: int
+    replans: list[tuple[int, str]] = field(default_factory=list)
+    """The time and the trigger of each plan other than the daily ones."""
+
+    @property
+    def cost_per_m3(self) -> float | None:
+        return self.totals.cost / self.totals.pumped_m3 if self.totals.pumped_m3 else None
+
+    def saving_over(self, other: "Outcome") -> float | None:
+        """In cost per m3, as a fraction of the other's."""
+        return None if self.cost_per_m3 is None or not other.cost_per_m3 else 1 - self.cost_per_m3 / other.cost_per_m3
+
+    def json_text(self, **more: object) -> str:
+        water, triggers = self.water, Counter(trigger for _, trigger in self.replans)
+        tanks = {
+            tank: {name: round(getattr(water.account(tank), name), 6) for name in _TANK_FIGURES}
+            for tank in water.scheme.tank_ids
+        }
+        figures = {"format": 1, "scheme": water.scheme.name, "days": self.days, **more}
+        figures |= {name: round(value, 6) for name, value in asdict(self.totals).items()}
+        figures |= {"cost_per_m3": self.cost_per_m3, "replans": len(self.replans)}
+        figures |= {"replans_asked_by_agents": triggers[Trigger.LEVEL], "replans_by_trigger": triggers, "tanks": tanks}
+        return json.dumps(figures, indent=2, ensure_ascii=False) + "\n"
+
+    def summary_text(self) -> str:
+        return pairs((name, f"{value}  ({remark})" if remark else value) for name, value, remark in self.summary())
+
+    def summary(self) -> list[tuple[str, str, str]]:
+        """Each figure's name, its value and a remark."""
+        totals, asked = self.totals, sum(trigger == Trigger.LEVEL for _, trigger in self.replans)
+        per_m3 = f"{self.cost_per_m3:.3g} per m3, " if self.cost_per_m3 else ""
+        longest = f"at most {duration_text(totals.longest_deadhead_s)} at a time" if totals.deadhead_s else ""
+        unserved, overflow = _share(totals.unserved_m3, totals.demand_m3), _share(totals.overflow_m3, totals.pumped_m3)
+        return [
+            ("Cost", amount_text(totals.cost), f"{per_m3}{amount_text(totals.energy_kwh)} kWh"),
+            ("Supplied", _m3_text(totals.pumped_m3), f"for a demand of {_m3_text(totals.demand_m3)}"),
+            ("Unserved", _m3_text(totals.unserved_m3), f"{unserved:.2%} of the demand"),
+            ("Overflow", _m3_text(totals.overflow_m3), f"{overflow:.2%} of the supply"),
+            ("Dead-heading", f"{totals.deadhead_s:,.0f} s", longest or "no pump ran without an open path"),
+            ("Valve operations", f"{totals.valve_operations:,}", f"{totals.valve_operations / self.days:,.0f} a day"),
+            ("Replans", f"{len(self.replans):,}", f"{asked:,} asked for by an agent" if self.replans else ""),
+        ]
+
+
+_TANK_FIGURES = ("demand_m3", "filled_m3", "unserved_m3", "overflow_m3")
+
+
+def stored_replans(connection: Connection, scheme: str) -> list[tuple[int, str]]:
+    events = queries.events(connection, scheme)
+    return [(event.time_s, event.code) for event in events if event.kind == "plan" and event.code != Trigger.DAILY]
+
+
+def _m3_text(volume_m3: float) -> str:
+    return f"{amount_text(round(volume_m3, 5))} m3"
+
+
+def _share(part: float, whole: float) -> float:
+    return part / whole if whole else 0.0
