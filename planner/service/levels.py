@@ -1,7 +1,8 @@
 """Levels: where a plan starts from, where it should lead, and how far a tank may stray before its node speaks up."""
 
-from collections.abc import Mapping
-from itertools import pairwise
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -9,7 +10,9 @@ from agent.protocol.schedule import Band
 from planner.arrays import Floats, Ints
 from planner.flows.base import Flows
 from planner.scheduling.plan import Plan, Slot
-from planner.scheme.model import ALL_OFF, Tank
+from planner.scheduling.replay import planned_volumes_m3
+from planner.scheme.horizon import Horizon
+from planner.scheme.model import ALL_OFF, Scheme, Tank
 from planner.service.record import Curve, Level
 from planner.service.tracks import Track
 from planner.service.tuning import Tuning
@@ -38,7 +41,28 @@ def level_at(
     return Level(min(max(volume_m3, 0.0), most_m3), read_s < fresh_from_s, read_s)
 
 
-def slots_as_run(plan: Plan, tracks: Mapping[str, Track], start_s: int, flows: Flows) -> tuple[Slot, ...]:
+def curves_of(
+    scheme: Scheme, flows: Flows, tracks: Mapping[str, Track], start_s: int, parts: Sequence[tuple[Horizon, Plan]]
+) -> dict[str, Curve]:
+    """The levels to expect from plans in a row: with their overlaps, and with villages drawing in full until dry."""
+    first_m3 = [parts[0][1].initial_m3.get(tank, 0.0) for tank in scheme.tank_ids]
+    times_s, rises_m3 = [np.array([start_s], float)], []
+    for horizon, plan in parts:
+        as_run = replace(plan, slots=_slots_as_run(plan, tracks, start_s, flows), served_fraction=1.0, shares={})
+        part_s, part_m3 = planned_volumes_m3(scheme, flows, horizon, as_run)
+        times_s.append(start_s + part_s[1:])
+        rises_m3.append(np.diff(part_m3, axis=0))
+        start_s += horizon.length_s
+    most_m3 = np.maximum(first_m3, [tank.capacity_m3 for tank in scheme.tanks])
+    levels_m3 = accumulate(
+        np.vstack(rises_m3), lambda m3, rise: np.clip(m3 + rise, 0, most_m3), initial=np.array(first_m3)
+    )
+    all_s, first = np.unique(np.rint(np.concatenate(times_s)), return_index=True)
+    all_m3 = np.array(list(levels_m3))[first]
+    return {tank.id: _curve_of(tank, all_s, all_m3[:, index]) for index, tank in enumerate(scheme.tanks)}
+
+
+def _slots_as_run(plan: Plan, tracks: Mapping[str, Track], start_s: int, flows: Flows) -> tuple[Slot, ...]:
     """The plan's slots with the overlaps in them, as far as the flows of those states are known."""
     listed, end_s = flows.listed_states(), start_s + plan.length_s
     known = None if listed is None else {ALL_OFF, *listed}
@@ -52,7 +76,7 @@ def slots_as_run(plan: Plan, tracks: Mapping[str, Track], start_s: int, flows: F
     return tuple(slots)
 
 
-def curve_of(tank: Tank, times_s: Floats, volumes_m3: Floats) -> Curve:
+def _curve_of(tank: Tank, times_s: Floats, volumes_m3: Floats) -> Curve:
     kept = _corners(times_s, volumes_m3[:, None], _CURVE_TOLERANCE * tank.capacity_m3)
     return Curve(tuple(np.rint(times_s[kept]).astype(int).tolist()), tuple(_rounded(tank, volumes_m3[kept]).tolist()))
 

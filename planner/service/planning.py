@@ -13,17 +13,17 @@ from planner.flows.learned.refine import RefinedFlows, refine
 from planner.flows.learned.telemetry import Telemetry
 from planner.flows.learned.version import FlowsVersion
 from planner.forecast.draws import Draws
-from planner.forecast.outlook import Outlook, outlook
+from planner.forecast.outlook import outlook
 from planner.scheduling import planner
 from planner.scheduling.plan import Plan
-from planner.scheduling.replay import planned_volumes_m3
 from planner.scheduling.request import Hold, Settings, Situation
-from planner.scheme.horizon import Horizon, horizon_between
+from planner.scheme.horizon import Horizon, horizon_between, nominal_day
 from planner.scheme.model import DAY_S, Scheme
 from planner.service.circumstances import Fixed
 from planner.service.learning import joined, recovered_draws, with_surges
-from planner.service.levels import band_of, curve_of, slots_as_run
-from planner.service.record import Curve, Level, PlanRecord
+from planner.service.levels import band_of, curves_of
+from planner.service.margins import keeping, most_cautious, with_headroom
+from planner.service.record import Level, PlanRecord
 from planner.service.rollout import Doubts, Layout, with_overlaps
 from planner.service.state import Notice, Reason, Trigger
 from planner.service.tracks import Track
@@ -93,27 +93,18 @@ def make_plan(request: PlanRequest, scheduler: Scheduler = planner) -> PlanResul
     start = datetime.fromtimestamp(request.start_s, ZoneInfo(scheme.timezone))
     end = start + timedelta(days=1)  # by the local clock, so 23 or 25 hours when it changes
     end_s = int(end.timestamp())
-    seen = outlook(_with_headroom(scheme, tuning.headroom), history, start, end, tuning.demand)
-    settings = Settings(tuning.time_limit_s, effort=tuning.effort, min_open_valves=tuning.min_open_valves)
-    day = _repeating_day(request, seen, flows, settings, scheduler)
-
+    seen = outlook(with_headroom(scheme, tuning.headroom), history, start, end, tuning.demand)
     horizon = _with_notices(with_surges(scheme, seen.horizon, history, request.start_s), request)
-    situation = replace(request.situation, holds=_holds(request.fixed, request.start_s, end_s))
-    plan = scheduler.replan(seen.scheme, flows, horizon, situation, settings, day)
-
     after = _day_from(seen.scheme, end)
-    if holds := _holds(_lasting(request), end_s, end_s + DAY_S):
-        # The repeating day must also fit around what a lost node goes on repeating.
-        situation = Situation(
-            plan.final_m3, holds=holds, doubtful=situation.doubtful, out_of_service=situation.out_of_service
-        )
-        tail = scheduler.replan(seen.scheme, flows, after, situation, settings, day)
-    else:
-        tail = _rotated(day, after.start_clock_s)
+
+    searches = _Searches(request, scheduler, seen.scheme, flows)
+    margin_share, day = searches.repeating_day()
+    plan = searches.from_now(horizon, margin_share, day)
+    tail = searches.tail(after, plan, margin_share, day)
 
     tracks = _tracks(request, plan, tail, end_s)
-    curves = _curves(seen.scheme, flows, tracks, request.start_s, [(horizon, plan), (after, tail)])
-    served = [tank for tank in seen.scheme.tanks if tank.pattern and tank.id not in situation.out_of_service]
+    curves = curves_of(seen.scheme, flows, tracks, request.start_s, [(horizon, plan), (after, tail)])
+    served = [tank for tank in seen.scheme.tanks if tank.pattern and tank.id not in request.situation.out_of_service]
     hourly_m3 = np.diff(horizon.drawn_m3(np.arange(0, horizon.length_s + 1.0, _HOUR_S)), axis=0).round(4)
     record = PlanRecord(
         number=request.last.number + 1 if request.last else 1,
@@ -124,6 +115,7 @@ def make_plan(request: PlanRequest, scheduler: Scheduler = planner) -> PlanResul
         plan=plan,
         repeating=day,
         basis=request.basis,
+        margin_share=margin_share,
         levels=request.levels,
         tracks=tracks,
         curves=curves,
@@ -134,22 +126,54 @@ def make_plan(request: PlanRequest, scheduler: Scheduler = planner) -> PlanResul
     return PlanResult(request.job, record, draws, refined)
 
 
-def _with_headroom(scheme: Scheme, headroom: float) -> Scheme:
-    """Room for a village that draws less than expected, but never more than a quarter of the working range."""
-    tanks = []
-    for tank in scheme.tanks:
-        low, high = (m3 / tank.capacity_m3 for m3 in scheme.working_range_m3(tank))
-        tanks.append(replace(tank, max_level=min(high, max(1 - headroom, high - (high - low) / 4))))
-    return replace(scheme, tanks=tuple(tanks))
+@dataclass(frozen=True, eq=False)
+class _Searches:
+    request: PlanRequest
+    scheduler: Scheduler
+    cautious: Scheme
+    """With the forecast demand and the full margins."""
+    flows: Flows
 
+    def repeating_day(self) -> tuple[float, Plan]:
+        request, day = self.request, nominal_day(self.cautious)
+        if request.last and request.last.basis == request.basis and not request.is_daily:
+            return request.last.margin_share, request.last.repeating
+        for tank in request.situation.out_of_service:
+            day = day.with_draw(self.cautious.tank_ids.index(tank), 0, DAY_S, scale=0)
 
-def _repeating_day(request: PlanRequest, seen: Outlook, flows: Flows, settings: Settings, scheduler: Scheduler) -> Plan:
-    if request.last and request.last.basis == request.basis and not request.is_daily:
-        return request.last.repeating
-    day = seen.day
-    for tank in request.situation.out_of_service:
-        day = day.with_draw(seen.scheme.tank_ids.index(tank), 0, DAY_S, scale=0)
-    return scheduler.plan_day(seen.scheme, flows, settings, day)
+        def plan_with(share: float) -> Plan:
+            return self.scheduler.plan_day(self._keeping(share), self.flows, self._settings, day)
+
+        return most_cautious((1.0, 0.5, 0.0), plan_with, self._keeping(0), self.flows, day)
+
+    def from_now(self, horizon: Horizon, share: float, day: Plan) -> Plan:
+        start_s = self.request.start_s
+        holds = _holds(self.request.fixed, start_s, start_s + horizon.length_s)
+        situation = replace(self.request.situation, holds=holds)
+
+        def plan_with(share: float) -> Plan:
+            return self.scheduler.replan(self._keeping(share), self.flows, horizon, situation, self._settings, day)
+
+        shares, short_m3 = (share, 0.0) if share else (0.0,), sum(day.shortfall_m3.values())
+        return most_cautious(shares, plan_with, self._keeping(0), self.flows, horizon, short_m3)[1]
+
+    def tail(self, horizon: Horizon, plan: Plan, share: float, day: Plan) -> Plan:
+        """The day that nodes repeat after the plan. It too must fit around what a lost node goes on repeating."""
+        request, end_s = self.request, self.request.start_s + plan.length_s
+        lost = {d: request.fixed[d] for node in request.doubts.unreachable for d in request.layout.devices[node]}
+        if not lost:
+            return _rotated(day, horizon.start_clock_s)
+        now, holds = request.situation, _holds(lost, end_s, end_s + DAY_S)
+        situation = Situation(plan.final_m3, holds=holds, doubtful=now.doubtful, out_of_service=now.out_of_service)
+        return self.scheduler.replan(self._keeping(share), self.flows, horizon, situation, self._settings, day)
+
+    @property
+    def _settings(self) -> Settings:
+        tuning = self.request.tuning
+        return Settings(tuning.time_limit_s, effort=tuning.effort, min_open_valves=tuning.min_open_valves)
+
+    def _keeping(self, share: float) -> Scheme:
+        return keeping(share, self.cautious, self.request.scheme)
 
 
 def _with_notices(horizon: Horizon, request: PlanRequest) -> Horizon:
@@ -166,11 +190,6 @@ def _with_notices(horizon: Horizon, request: PlanRequest) -> Horizon:
 def _day_from(scheme: Scheme, start: datetime) -> Horizon:
     """Exactly 24 hours, as nodes repeat them."""
     return horizon_between(scheme, start, datetime.fromtimestamp(start.timestamp() + DAY_S, start.tzinfo))
-
-
-def _lasting(request: PlanRequest) -> dict[str, Fixed]:
-    nodes = request.layout.devices
-    return {device: request.fixed[device] for node in request.doubts.unreachable for device in nodes[node]}
 
 
 def _holds(fixed: Mapping[str, Fixed], start_s: int, end_s: int) -> tuple[Hold, ...]:
@@ -201,18 +220,3 @@ def _tracks(request: PlanRequest, plan: Plan, tail: Plan, end_s: int) -> dict[st
         tracks[device] = in_force.until(start_s) | planned.since(start_s)
     longest_s = max(request.layout.margin_s.values(), default=0)
     return with_overlaps(tracks, request.layout, request.doubts, start_s - longest_s)
-
-
-def _curves(
-    scheme: Scheme, flows: Flows, tracks: Mapping[str, Track], start_s: int, parts: list[tuple[Horizon, Plan]]
-) -> dict[str, Curve]:
-    initial_m3, times_s, volumes_m3 = parts[0][1].initial_m3, [], []
-    for horizon, plan in parts:
-        as_run = replace(plan, slots=slots_as_run(plan, tracks, start_s, flows), initial_m3=initial_m3)
-        part_s, part_m3 = planned_volumes_m3(scheme, flows, horizon, as_run)
-        times_s.append(start_s + part_s)
-        volumes_m3.append(part_m3)
-        start_s, initial_m3 = start_s + horizon.length_s, dict(zip(scheme.tank_ids, part_m3[-1], strict=True))
-    all_s, first = np.unique(np.rint(np.concatenate(times_s)), return_index=True)
-    all_m3 = np.vstack(volumes_m3)[first]
-    return {tank.id: curve_of(tank, all_s, all_m3[:, index]) for index, tank in enumerate(scheme.tanks)}

@@ -48,6 +48,8 @@ class PlanRecord:
     """The day that it steers to. Its seconds count from local midnight."""
     basis: str
     """What that day was made for. Replans reuse it until this changes."""
+    margin_share: float
+    """How much of the reserve and the headroom that day could keep without costing water."""
     levels: dict[str, Level]
     tracks: dict[str, Track]
     """With the overlaps, and with the repeating day from `end_s`."""

@@ -54,15 +54,17 @@ class InTurn:
     """A scheduler that pumps all day through one valve: the next each time, unless it is held shut or doubted."""
 
     def __init__(self):
-        self.valves = itertools.cycle(TANKS)
+        self.valves, self.situation, self.valve = itertools.cycle(TANKS), None, None
 
     def plan_day(self, scheme, flows, settings, horizon):
         return Plan((Slot(0, DAY, frozenset()),), dict.fromkeys(TANKS, 50.0), 0, 0)
 
     def replan(self, scheme, flows, horizon, situation, settings, day):
         shut = situation.doubtful | {hold.device for hold in situation.holds if not hold.is_on}
-        valve = next(valve for valve in self.valves if valve not in shut or shut >= set(TANKS))
-        slots = (Slot(0, horizon.length_s, frozenset({"P", valve})),)
+        if situation is not self.situation:  # else it is the same plan, tried with smaller margins
+            self.valve = next(valve for valve in self.valves if valve not in shut or shut >= set(TANKS))
+        self.situation = situation
+        slots = (Slot(0, horizon.length_s, frozenset({"P", self.valve})),)
         return Plan(slots, situation.volumes_m3, 0, 0, final_m3=situation.volumes_m3)
 
 

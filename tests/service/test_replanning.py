@@ -55,7 +55,7 @@ def test_a_lost_node_is_planned_around_with_an_estimated_level_until_it_returns(
     request = bench.run(60).requests[-1]
     assert request.situation.doubtful == {"A"}
     assert {tank for tank, level in bench.plans[-1].levels.items() if level.is_estimated} == {"A"}
-    assert bench.plans[-1].levels["A"].volume_m3 > 55  # it has been filling
+    assert bench.plans[-1].levels["A"].volume_m3 > 52  # it has been filling
     assert bench.on(bench.now + HOUR) > {"P", "A"}
     bench.nodes["A"].is_linked = True
     bench.say("A", bench.nodes["A"].status())

@@ -1,0 +1,69 @@
+"""The reserve and the headroom that live plans keep inside a scheme's working range, and when they give way."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from planner.flows.base import Flows
+from planner.scheduling.plan import Plan
+from planner.scheduling.replay import planned_volumes_m3
+from planner.scheme.horizon import Horizon
+from planner.scheme.model import Scheme
+
+_NEGLIGIBLE = 0.002  # of a day's demand
+
+
+def with_headroom(scheme: Scheme, headroom: float) -> Scheme:
+    """Room for a village that draws less than expected, but never more than a quarter of the working range."""
+    tanks = [
+        replace(tank, max_level=min(high, max(1 - headroom, high - (high - low) / 4)))
+        for tank, (low, high) in zip(scheme.tanks, _ranges(scheme), strict=True)
+    ]
+    return replace(scheme, tanks=tuple(tanks))
+
+
+def keeping(share: float, cautious: Scheme, own: Scheme) -> Scheme:
+    """The cautious scheme, with only that share of the margins that it adds to the scheme's own range."""
+    ranges = share * np.array(_ranges(cautious)) + (1 - share) * np.array(_ranges(own))
+    rows = zip(cautious.tanks, ranges.tolist(), strict=True)
+    return replace(cautious, tanks=tuple(replace(tank, min_level=low, max_level=high) for tank, (low, high) in rows))
+
+
+def most_cautious(
+    shares: Sequence[float],
+    plan_with: Callable[[float], Plan],
+    own: Scheme,
+    flows: Flows,
+    horizon: Horizon,
+    unavoidable_m3: float = 0,
+) -> tuple[float, Plan]:
+    """The first share of the margins that costs no water, since villages draw in full whatever a plan says.
+
+    If each does, a smaller one is taken only where it does clearly better.
+    """
+    negligible_m3 = _NEGLIGIBLE * sum(tank.daily_demand_m3 for tank in own.tanks)
+    tried: list[tuple[float, float, Plan]] = []
+    for share in shares:
+        plan = plan_with(share)
+        tried.append((_harm_m3(own, flows, horizon, plan), share, plan))
+        if tried[-1][0] <= unavoidable_m3 + negligible_m3:
+            break
+    least_m3 = min(harm_m3 for harm_m3, _, _ in tried)
+    return next((share, plan) for harm_m3, share, plan in tried if harm_m3 <= least_m3 + negligible_m3)
+
+
+def _harm_m3(own: Scheme, flows: Flows, horizon: Horizon, plan: Plan) -> float:
+    """The water withheld, and how far tanks go outside the scheme's own range, or further outside it."""
+    volumes_m3 = planned_volumes_m3(own, flows, horizon, plan)[1]
+    low_m3, high_m3 = np.array([own.working_range_m3(tank) for tank in own.tanks]).T
+    under_m3 = np.minimum(low_m3, volumes_m3[0]) - volumes_m3.min(axis=0)
+    over_m3 = volumes_m3.max(axis=0) - np.maximum(high_m3, volumes_m3[0])
+    is_judged = [tank.pattern is not None for tank in own.tanks]
+    return sum(plan.shortfall_m3.values()) + float((under_m3.clip(0) + over_m3.clip(0)) @ is_judged)
+
+
+def _ranges(scheme: Scheme) -> list[tuple[float, float]]:
+    """As fractions of capacity."""
+    ranges_m3 = ((scheme.working_range_m3(tank), tank.capacity_m3) for tank in scheme.tanks)
+    return [(low_m3 / capacity_m3, high_m3 / capacity_m3) for (low_m3, high_m3), capacity_m3 in ranges_m3]
