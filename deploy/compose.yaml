@@ -35,7 +35,9 @@ services:
 
   service:
     <<: *tankwise
-    entrypoint: [sh, -c, "exec tankwise serve schemes/*/scheme.toml"]
+    command: [serve, schemes]
+    # It finds the broker on localhost, and what it listens on stays on this machine's loopback.
+    network_mode: host
     init: true
     depends_on: [broker]
     restart: unless-stopped

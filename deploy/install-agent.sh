@@ -78,8 +78,7 @@ install -D -m 644 "$deploy/systemd/watchdog.conf" "$prefix/etc/systemd/system.co
 sync -f "$home"
 ln -sfn "$release" "$home/next"
 mv -T "$home/next" "$home/current"
-mkdir -p "$prefix/usr/local/bin"
-ln -sfn "$home/current/bin/tankwise" "$prefix/usr/local/bin/tankwise"
+install -D -m 755 "$deploy/tankwise" "$prefix/usr/local/bin/tankwise"
 
 if [ -z "$prefix" ]; then
     id tankwise >/dev/null 2>&1 || useradd --system --user-group --home-dir /var/lib/tankwise --shell /usr/sbin/nologin tankwise

@@ -35,7 +35,7 @@ async def explain_silence(config: HardwareConfig, name: str, profile: Profile, e
     if failure is None:
         return "It answers now, but not always. Check the cable, its termination and the supply, or raise timeout_s."
     if isinstance(failure, PortError):
-        return f"The fault is in [buses.{device.bus}]: {str(failure).rstrip('?')}."
+        return f"The fault is in [buses.{device.bus}]: {failure}"
     if isinstance(failure, Refused):
         return f"Unit {device.unit_id} answers, but not as a {profile.model}: {failure}. Check its profile and unit_id."
     taken = {other.unit_id for other in config.devices.values() if other.bus == device.bus}

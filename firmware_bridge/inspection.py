@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from firmware_bridge.config import HardwareConfig
 from firmware_bridge.diagnosis import explain_silence, wrong_word_order
-from firmware_bridge.errors import DeviceError, NoReply, PortError, Refused
+from firmware_bridge.errors import DeviceError, NoReply, Refused
 from firmware_bridge.hardware import Hardware
 
 
@@ -27,7 +27,7 @@ async def diagnose(config: HardwareConfig, node_file: Path, say: Callable[[str],
         findings = await _readings(hardware)
         for finding in findings:
             say(finding.text)
-        silent = dict.fromkeys(one.device for one in findings if isinstance(one.error, NoReply | PortError | Refused))
+        silent = dict.fromkeys(one.device for one in findings if isinstance(one.error, NoReply | Refused))
         is_well = not any(finding.error for finding in findings)
         for name, profile in hardware.profiles.items():
             if name not in silent and (advice := await wrong_word_order(hardware.drivers[name], profile)):

@@ -12,7 +12,7 @@ from pymodbus.framer import FramerRTU, FramerSocket
 from pymodbus.pdu import DecodePDU
 
 from firmware_bridge.config import Bus
-from firmware_bridge.errors import NoReply, PortError, Refused
+from firmware_bridge.errors import NoReply, Refused
 from firmware_bridge.port import Port
 
 _RTU, _TCP = FramerRTU(DecodePDU(is_server=False)), FramerSocket(DecodePDU(is_server=False))
@@ -122,9 +122,10 @@ class Line:
             if not has_echoed and (request.is_read or self.echoes) and frame in port.received:
                 del port.received[: port.received.index(frame) + len(frame)]
                 has_echoed = self.echoes = True
-            pdu = pdu or take_rtu_reply(port.received, request)
-            if pdu and not hear_out:
-                break
+            if not pdu and (pdu := take_rtu_reply(port.received, request)):
+                if not hear_out:
+                    break
+                until_s = _now_s() + self.bus.timeout_s  # if that was the late reply, ours is still to come
         if not pdu:
             raise self._no_reply(request)
         if request.is_read:
@@ -135,8 +136,8 @@ class Line:
     async def _resynchronise(self, unit_id: int, gap_s: float) -> None:
         """An RTU reply does not say what it answers, so a unit that owes one is not trusted straight away.
 
-        It is left alone for a while, then asked the same thing again, and all that it says for a whole timeout is
-        thrown away. Other units carry on meanwhile: their replies have another unit id.
+        It is left alone for a while, then asked the same thing again. Its answer, and all that follows for a whole
+        timeout, is thrown away. Other units carry on meanwhile: their replies have another unit id.
         """
         request, until_s = self._unanswered[unit_id]
         if _now_s() < until_s:
@@ -149,7 +150,7 @@ class Line:
             return False
         await self._port.wait(until_s)
         if not self._port.is_open:
-            raise PortError(f"{self.bus.address} was disconnected")
+            raise NoReply(f"{self.bus.address} was disconnected")
         return True
 
     def _no_reply(self, request: Request) -> NoReply:

@@ -41,7 +41,7 @@ capacity_m3 = {capacity_m3}
 depth_m = 4  # EDIT: the depth of water when it holds that much
 valve = "inlet{n}"
 level = "level{n}"
-# float_switch = "float{n}"  # advised: it shuts the valve even if the probe is wrong
+# float_switch = "float{n}"  # EDIT: with a float switch, uncomment this and its table below
 
 [devices.probe{n}]
 bus = "rs485"
@@ -64,12 +64,18 @@ device = "{board}"
 channel = {channel}
 travel_s = {travel_s}  # no more than the node was enrolled with: plans allow for that
 safe_state = "off"
+lease_s = 60  # the board shuts the valve if the node dies; prove it with `tankwise probe node.toml --test inlet{n}`
 """
 _PUMP = """
 [pumps.{id}]
 output = "pump{n}"
 flow = "flow{n}"
 min_flow_lps = 1  # EDIT: about a third of the least flow in any state that runs this pump
+# sump_switch = "sump{n}"  # EDIT: with a float switch in the sump, uncomment this and its table
+
+# [switches.sump{n}]  # closed while there is water
+# device = "{board}"
+# channel = {channel}
 
 [devices.meter{n}]
 bus = "rs485"

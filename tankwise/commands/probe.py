@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from agent.config import NodeConfig, load_node
+from agent.lock import sole_use_of
+from agent.runner import node_folder
 from firmware_bridge.inspection import diagnose, take_readings
 from firmware_bridge.profile import load_profile, shipped_profiles
 from firmware_bridge.trial import Trial
@@ -38,6 +40,13 @@ def run(args: argparse.Namespace) -> int:
     if args.node is None:
         raise InputError("tankwise probe", "there is no node to probe", "Give its node.toml.")
     config = load_node(args.node)
+    folder = node_folder(config, args.node)
+    # A folder made here would belong to this user, and not to the agent.
+    with sole_use_of(folder, args.node) if folder.is_dir() else contextlib.nullcontext():
+        return _probe(config, args)
+
+
+def _probe(config: NodeConfig, args: argparse.Namespace) -> int:
     if args.safe:
         work = Trial(config, args.node, _say).make_safe()
     elif args.test is not None:

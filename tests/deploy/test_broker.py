@@ -1,60 +1,24 @@
 """A real Mosquitto on the shipped configuration, with nodes from `tankwise enroll`."""
 
 import asyncio
-import contextlib
-import signal
 import socket
 import ssl
 
 import aiomqtt
 import pytest
 
-from agent.protocol.broker import Connector
 from agent.protocol.topics import EVERY_UPLINK, Channel
 from agent.protocol.wire import MOST_DOWNLINK_BYTES
-from planner.enrolment.broker import service_broker
-from tests.deploy.site import DEPLOY, Site
-from tests.support.mosquitto import Mosquitto
+from tests.deploy.site import Cloud
 from tests.support.system import wait_until
 
 ODD = "ಹಳ್ಳಿ #2/+:"
 
 
-class Cloud(Site):
-    def __init__(self, folder):
-        super().__init__(folder, "the vale", ["T1", ODD])
-        self.broker = Mosquitto(folder / "mosquitto", "")
-        assert self.enroll("--host", "127.0.0.1", "--port", str(self.broker.port)) == 0
-        shipped = (DEPLOY / "mosquitto.conf").read_text()
-        user = self.broker.config.read_text().splitlines()[0]
-        for old, new in (
-            ("listener 8883", f"listener {self.broker.port} 127.0.0.1"),
-            ("/var/lib/tankwise-broker", str(folder / "mosquitto")),
-        ):
-            assert shipped.count(old) == 1
-            shipped = shipped.replace(old, new)
-        self.broker.config.write_text(f"{user}\n{shipped}\nlog_type information\n")
-
-    def connector(self, node=None, **changes):
-        settings = self.node(node).broker.relative_to(self.bundle(node)) if node else service_broker(self.data)
-        return Connector(settings.model_copy(update={"host": "127.0.0.1"} | changes))
-
-    def client(self, node=None, **changes):
-        return self.connector(node, **changes).client("the same id for all")
-
-    def topic(self, node, channel):
-        return self.node(node).address.topic(channel)
-
-    def reload(self):
-        count = self.broker.log.read_text().count("Reloading config")
-        self.broker.process.send_signal(signal.SIGHUP)
-        wait_until(lambda: self.broker.log.read_text().count("Reloading config") > count, "the reload")
-
-
 @pytest.fixture
 def cloud(tmp_path):
-    cloud = Cloud(tmp_path)
-    with contextlib.chdir(cloud.data / "broker"), cloud.broker:
+    cloud = Cloud(tmp_path, ["T1", ODD])
+    with cloud.running():
         yield cloud
 
 
@@ -121,6 +85,17 @@ async def test_renewals_replace_a_nodes_password_and_the_brokers_key(cloud):
     await assert_refused(old_node.client("T1"))
     await assert_refused(old_service.client("planner"))
     async with cloud.client(), cloud.client("T1"), cloud.client(ODD):
+        pass
+
+
+async def test_a_leaked_authority_can_be_replaced(cloud):
+    (cloud.data / "keys" / "ca.key").unlink()
+    (cloud.data / "broker" / "ca.crt").unlink()
+    assert [cloud.keys("broker"), cloud.keys("renew", "T1")] == [0, 0]
+    cloud.broker.kill()
+    cloud.broker.start()
+    await assert_refused(cloud.client(ODD))
+    async with cloud.client(), cloud.client("T1"):
         pass
 
 

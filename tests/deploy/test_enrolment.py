@@ -36,10 +36,11 @@ def test_every_bundle_loads_as_it_is_and_every_secret_is_private(site):
 
 
 def test_the_float_switch_lines_work_when_uncommented(site):
-    site.enroll("T1", *HOST)
-    path = site.bundle("T1") / "node.toml"
+    site.enroll("works", "--devices", "T1", "P1", *HOST)
+    path = site.bundle("works") / "node.toml"
     path.write_text(path.read_text().replace("\n# ", "\n"))
-    assert site.node("T1").tanks["T1"].float_switch in Hardware(site.node("T1")).config.switches
+    node = site.node("works")
+    assert [node.tanks["T1"].float_switch, node.pumps["P1"].sump_switch] == list(Hardware(node).config.switches)
 
 
 def test_one_node_may_work_many_devices_and_the_rest_get_their_own(tmp_path):

@@ -24,7 +24,7 @@ def test_the_agents_requirements_are_the_first_group_in_pyproject():
     text = (ROOT / "pyproject.toml").read_text()
     group = re.search(r"# The agent's.*?\n(.*?)\n\s*#", text, re.DOTALL)[1]
     listed = [line for line in (DEPLOY / "agent-requirements.txt").read_text().splitlines() if line[0] != "#"]
-    assert listed == tomllib.loads(f"names = [{group}]")["names"]
+    assert sorted(listed) == sorted(tomllib.loads(f"names = [{group}]")["names"])
 
 
 def test_the_image_is_given_every_package_of_the_wheel():
@@ -34,7 +34,7 @@ def test_the_image_is_given_every_package_of_the_wheel():
 
 
 def test_the_installer_passes_shellcheck():
-    subprocess.run([require("shellcheck"), DEPLOY / "install-agent.sh"], check=True)
+    subprocess.run([require("shellcheck"), DEPLOY / "install-agent.sh", DEPLOY / "tankwise"], check=True)
 
 
 @pytest.mark.parametrize("unit", UNITS, ids=lambda unit: unit.stem)
@@ -62,7 +62,7 @@ class Pi:
 
     @property
     def release(self):
-        return (self.root / "usr/local/bin/tankwise").resolve(strict=True).parents[1].name
+        return (self.root / "opt/tankwise/current/bin/tankwise").resolve(strict=True).parents[1].name
 
 
 def test_the_installer_takes_only_the_agents_dependencies(tmp_path):

@@ -1,7 +1,11 @@
+import re
+from pathlib import Path
+
 import pytest
 
 from firmware_bridge.config import HardwareConfig
 from firmware_bridge.hardware import Hardware
+from firmware_bridge.profile import load_profile, shipped_profiles
 from userfiles.errors import InputError
 from userfiles.toml import read_toml
 
@@ -57,3 +61,12 @@ def test_a_wrong_table_is_explained(tmp_path, extra, message):
 def test_a_lease_comes_with_a_profile_that_enables_it_and_with_no_other(tmp_path):
     node = load(tmp_path, 'outputs.far = { kind = "solenoid", device = "node", channel = 1 }')
     assert {name: output.lease_s for name, output in node.outputs.items()} == {"inlet": None, "far": 60}
+
+
+def test_the_manuals_examples_load_and_it_lists_every_profile(tmp_path):
+    page = (Path(__file__).parents[2] / "docs" / "devices.md").read_text(encoding="utf-8")
+    for name, text in zip(("node.toml", "mine.toml"), re.findall(r"```toml\n(.*?)```", page, re.DOTALL), strict=True):
+        (tmp_path / name).write_text(text)
+    assert list(Hardware(read_toml(tmp_path / "node.toml", HardwareConfig)).outputs) == ["inlet"]
+    assert list(load_profile("mine.toml", tmp_path).quantities) == ["flow_lps"]
+    assert [name for name in shipped_profiles() if f"`{name}`" not in page] == []

@@ -7,6 +7,8 @@ import termios
 import pytest
 
 from agent.config import load_node
+from agent.lock import sole_use_of
+from agent.runner import node_folder
 from firmware_bridge.diagnosis import explain_silence
 from firmware_bridge.profile import load_profile
 from firmware_bridge.simulated import SimulatedDevice
@@ -165,6 +167,13 @@ async def test_an_output_that_cannot_be_made_safe_is_reported(site):
 async def test_a_test_needs_consent_and_a_real_name(site, capsys):
     assert [await site.probe("--test", "pump"), await site.probe("--test", "inlt", "--yes")] == [2, 2]
     assert ("add --yes" in (errors := capsys.readouterr().err)) and 'Did you mean "inlet"' in errors
+    assert site.changes == []
+
+
+async def test_it_keeps_out_of_a_running_agents_way(site, capsys):
+    with sole_use_of(node_folder(load_node(site.path), site.path), site.path):
+        assert await site.probe("--test", "inlet", "--yes") == 2
+    assert "an agent is already running" in capsys.readouterr().err
     assert site.changes == []
 
 
