@@ -1,6 +1,7 @@
 """Trying one output by hand: out of its safe state for a few seconds, and back whatever happens."""
 
 import asyncio
+import contextlib
 import time
 from collections.abc import Awaitable, Callable, Mapping
 from pathlib import Path
@@ -44,8 +45,11 @@ class Trial:
                 self._say(f"{name}: FAILED: {failure}")
                 has_passed = False
             finally:
-                is_safe = await self._settle_safe([name])
-        return has_passed and is_safe
+                settling = asyncio.create_task(self._settle_safe([name]))
+                while not settling.done():
+                    with contextlib.suppress(asyncio.CancelledError):  # nothing may cut the way back short
+                        await asyncio.wait([settling])
+        return settling.result() and has_passed
 
     async def make_safe(self) -> bool:
         """Whether every output was seen to reach its safe state."""

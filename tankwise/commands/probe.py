@@ -103,13 +103,11 @@ def _interlocks(config: NodeConfig, output: str) -> dict[str, bool]:
 
 
 async def _stoppable(trial: Coroutine[Any, Any, bool]) -> bool:
-    """Ctrl-C, a kill or a dropped SSH session ends the trial, and a second one cannot cut its clean-up short."""
+    """Ctrl-C, a kill or a dropped SSH session cancels the trial, which then makes its output safe."""
     task = asyncio.ensure_future(trial)
     for name in ("SIGINT", "SIGTERM", "SIGHUP"):
         with contextlib.suppress(AttributeError, NotImplementedError):  # Windows
-            asyncio.get_running_loop().add_signal_handler(
-                getattr(signal, name), lambda: task.cancelling() or task.cancel()
-            )
+            asyncio.get_running_loop().add_signal_handler(getattr(signal, name), task.cancel)
     return await task
 
 

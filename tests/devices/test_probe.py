@@ -157,6 +157,15 @@ async def test_a_trial_leaves_no_motor_driven(site):
     assert site.changes == [(1, True), (1, False), (3, True), (3, False)]
 
 
+async def test_an_interruption_does_not_cut_the_way_back_short(site):
+    site.edit('"solenoid"', '"motorised", close_channel = 3, travel_s = 2')
+    trial = asyncio.create_task(site.trial().run("inlet", 1, {}))
+    site.relays.on_change = lambda channel, is_on: site.changes.append((channel, is_on)) or trial.cancel()
+    with pytest.raises(asyncio.CancelledError):
+        await trial
+    assert site.changes == [(1, True), (1, False), (3, True), (3, False)]
+
+
 async def test_an_output_that_cannot_be_made_safe_is_reported(site):
     site.relays.set_relay(2, True)
     site.relays.writes_to_ignore = math.inf
