@@ -16,7 +16,7 @@ from agent.protocol.downlink import Receipt
 from agent.protocol.uplink import MOST_RECORDS, Backlog, Event, Reading
 
 MOST_BYTES = 256 * 2**20
-MOST_UNWRITTEN_BYTES = 10 * 2**20
+MOST_UNWRITTEN_BYTES = 4 * 2**20
 BATCH_BYTES = 32 * 1024
 
 _NAME = re.compile(r"outbox-(\d+)-(\w+)-(\d+)\.v1")
