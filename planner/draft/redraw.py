@@ -23,9 +23,8 @@ def redraw(inp: Inp, roles: Roles, heads_m: dict[str, float]) -> dict[str, str]:
     if added := [tank for tank, valve in valves.items() if valve not in graph.ends]:
         inp.notices.append(f"An ON/OFF valve was added at the inlet of {listing(added)}.")
     for section in ("TIMES", "OPTIONS"):
-        inp.remove([section], lambda line: line.keyword(0).startswith(("DURA", "ACCU", "TRIA", "DEMAND", "PATTERN")))
+        inp.remove([section], lambda line: line.keyword(0).startswith(("DURA", "TRIA", "DEMAND", "PATTERN")))
     inp.add("TIMES", "Duration", 0)
-    inp.add("OPTIONS", "Accuracy", "0.00001")
     inp.add("OPTIONS", "Trials", 200)
     return valves
 

@@ -93,9 +93,10 @@ class NetworkFlows:
     def _run_patiently(self, on: State) -> int:
         """With a big pump and few open valves, EPANET flips check valves for ever and ends on wild flows.
 
-        It settles when it leaves them alone until the flows have converged.
+        It settles when it leaves them alone until the flows have converged. Rounding can also keep it from a fine
+        accuracy for ever, so this asks for its default one.
         """
-        patient = {EN.EN_MAXCHECK: 0, EN.EN_TRIALS: 400}
+        patient = {EN.EN_MAXCHECK: 0, EN.EN_TRIALS: 400, EN.EN_ACCURACY: 1e-3}
         usual = {option: self._project.call("EN_getoption", option) for option in patient}
         for option, value in patient.items():
             self._project.call("EN_setoption", option, value)

@@ -28,8 +28,8 @@ class Baseline:
     energy_kwh: float = 0.0
     supply_s: float = 0.0
     delivered_m3: float = 0.0
-    is_enough: bool = False
-    """It meets the demand within a day's supply hours."""
+    least_share: float = 0.0
+    """Of its demand, what the worst-served tank gets within a day's supply hours."""
     unavailable: str = ""
     """Why it cannot be worked out."""
 
@@ -50,7 +50,7 @@ def baselines(scheme: Scheme, flows: Flows, day: Horizon) -> list[Baseline]:
 
 
 class _Practices:
-    """Each practice gives [cost, kWh, seconds of supply, m3 delivered]."""
+    """Each practice gives [cost, kWh, seconds of supply, and the m3 that each tank gets]."""
 
     def __init__(self, scheme: Scheme, flows: Flows, day: Horizon) -> None:
         self._scheme, self._flows, self._day = scheme, flows, day
@@ -65,19 +65,21 @@ class _Practices:
         tried, reason = [], ""
         for pumps in self._pump_sets():
             try:
-                cost, energy_kwh, supply_s, delivered_m3 = practice(pumps).tolist()
+                totals = practice(pumps)
             except _UnavailableError as error:
                 reason = str(error)
                 continue
-            in_a_day_m3 = delivered_m3 * min(self._allowed_s / max(supply_s, 1), 1)
-            is_enough = bool(in_a_day_m3 >= _ENOUGH * self._demand_m3.sum())
-            if delivered_m3 > 0:
-                tried.append((in_a_day_m3, Baseline(name, rule, cost, energy_kwh, supply_s, delivered_m3, is_enough)))
-            if is_enough:
+            (cost, energy_kwh, supply_s), delivered_m3 = totals[:3].tolist(), totals[3:]
+            has_demand = self._demand_m3 > 0
+            share = np.min(delivered_m3[has_demand] / self._demand_m3[has_demand], initial=1)
+            share = max(float(share), 0) * min(self._allowed_s / max(supply_s, 1), 1)
+            if delivered_m3.sum() > 0:
+                tried.append(Baseline(name, rule, cost, energy_kwh, supply_s, float(delivered_m3.sum()), share))
+            if share >= _ENOUGH:
                 break
         if not tried:
             return Baseline(name, rule, unavailable=reason or "it delivers no water")
-        return max(tried, key=lambda one: one[0])[1]
+        return max(tried, key=lambda baseline: (baseline.least_share, baseline.delivered_m3))
 
     def all_open(self, pumps: State) -> Floats:
         return self._fill(pumps, self._demand_m3)
@@ -94,11 +96,10 @@ class _Practices:
         capacity_m3 = np.array([tank.capacity_m3 for tank in tanks], float)
         run = _FloatRun(capacity_m3, lambda is_open: self._flow(pumps, is_open))
         run.run_day(self._day)
-        days, stored_m3 = min(max(240 // len(tanks), 2), 20), run.volume_m3.sum()
+        days, stored_m3 = min(max(240 // len(tanks), 2), 20), run.volume_m3
         totals: Floats = np.sum([run.run_day(self._day) for _ in range(days)], axis=0)
-        drawn_m3 = totals[3] - (run.volume_m3.sum() - stored_m3)
-        totals *= drawn_m3 / max(totals[3], _TOUCH) / days
-        return totals
+        drawn_m3 = totals[3:] - (run.volume_m3 - stored_m3)
+        return np.concatenate([totals[:3] * drawn_m3.sum() / max(totals[3:].sum(), _TOUCH), drawn_m3]) / days
 
     def _fill(self, pumps: State, need_m3: Floats) -> Floats:
         """The rule sets no hours, so its energy has the mean price of the supply hours."""
@@ -111,7 +112,7 @@ class _Practices:
             step_s = float((1000 * left_m3[is_filling] / flow.inflow_lps[is_filling]).min())
             left_m3 -= flow.inflow_lps * step_s / 1000
             energy_kwh, supply_s = energy_kwh + flow.power_kw * step_s / 3600, supply_s + step_s
-        return np.array([energy_kwh * self._mean_price, energy_kwh, supply_s, (need_m3 - left_m3).sum()])
+        return np.array([energy_kwh * self._mean_price, energy_kwh, supply_s, *(need_m3 - left_m3)])
 
     def _flow(self, pumps: State, is_open: Bools) -> StateFlow:
         if not is_open.any():
@@ -142,7 +143,7 @@ class _FloatRun:
         self._steps = 0
 
     def run_day(self, day: Horizon) -> Floats:
-        totals = np.zeros(4)
+        totals = np.zeros(3 + len(self.volume_m3))
         for period, left_s in enumerate(np.diff(day.edges_s)):
             while left_s > 0:
                 self._move_valves()
@@ -153,7 +154,8 @@ class _FloatRun:
                 step_s = np.min(to_go_m3[is_nearing] / net_m3_per_s[is_nearing], initial=left_s)
                 self.volume_m3 = np.maximum(self.volume_m3 + net_m3_per_s * step_s, 0)
                 kw, lps = flow.power_kw, flow.inflow_lps.sum()
-                totals += step_s * np.array([kw / 3600 * day.price_per_kwh[period], kw / 3600, lps > 0, lps / 1000])
+                totals[:3] += step_s * np.array([kw / 3600 * day.price_per_kwh[period], kw / 3600, lps > 0])
+                totals[3:] += step_s * flow.inflow_lps / 1000
                 left_s -= step_s
         return totals
 

@@ -106,7 +106,8 @@ def _tanks(summary: Summary) -> Markup:
 
 def _comparison(summary: Summary, baselines: Sequence[Baseline]) -> Markup:
     scheme, plan = summary.scheme, summary.plan
-    ours = Baseline("This plan", "", plan.cost, plan.energy_kwh, plan.supply_s, float(summary.pumped_m3.sum()), True)
+    totals = (plan.cost, plan.energy_kwh, plan.supply_s, float(summary.pumped_m3.sum()), plan.served_fraction)
+    ours = Baseline("This plan", "", *totals)
     is_timed = scheme.objective == "time" or not scheme.pumps
     shown = [ours, *(baseline for baseline in baselines if not baseline.unavailable)]
     per_m3 = [(way.supply_s if is_timed else way.cost) / (way.delivered_m3 or np.inf) for way in shown]
@@ -115,25 +116,21 @@ def _comparison(summary: Summary, baselines: Sequence[Baseline]) -> Markup:
         has_saving = way is not ours and unit_cost > 0 and ours.delivered_m3 > 0
         rows.append(
             [
-                Markup("<b>{}{}</b>").format(way.name, "" if way.is_enough else "*"),
+                Markup("<b>{}</b>").format(way.name),
                 charts.bar(unit_cost / (max(per_m3) or 1), "water" if way is ours else "muted"),
                 f"{1 - per_m3[0] / unit_cost:.1%}" if has_saving else "",
+                f"{way.least_share:.0%}",
                 *([amount_text(way.cost), amount_text(way.energy_kwh)] if scheme.pumps else []),
                 duration_text(way.supply_s),
                 amount_text(way.delivered_m3),
             ]
         )
-    header = ["", f"{'Time' if is_timed else 'Cost'} per m\u00b3", "The plan saves"]
+    header = ["", f"{'Time' if is_timed else 'Cost'} per m\u00b3", "The plan saves", "Worst-served tank gets"]
     header += [*(["Cost", "Energy, kWh"] if scheme.pumps else []), "Supply time", "Water, m\u00b3"]
     rules = [
         f"{way.name}: not worked out, as {way.unavailable}." if way.unavailable else f"{way.name}: {way.rule}."
         for way in baselines
     ]
     rules.append("Savings are per m\u00b3 delivered. The last two ways ignore tank levels and pay the mean price.")
-    starred = (
-        []
-        if all(way.is_enough for way in shown)
-        else [note("* Does not meet the demand: tanks run dry, or the supply hours run out.")]
-    )
     comparison = table(header, rows, numeric=range(2, len(header)))
-    return section("Saving against the usual ways", comparison, *starred, note(" ".join(rules)))
+    return section("Saving against the usual ways", comparison, note(" ".join(rules)))

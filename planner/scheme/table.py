@@ -62,7 +62,7 @@ class Table:
 
     def is_footer(self, row: Row) -> bool:
         """A row of totals, or a remark on its own below the last number."""
-        first = next((cell for cell in row.cells if cell != ""), "")
+        first = next((cell for cell in row.cells if cell != "" and not _is_value(cell)), "")
         if fold(str(first)) in ("total", "totals", "grandtotal", "sum"):
             return True
         return _filled(row) <= 1 and " " in str(first) and row.line > self._last_value_line
@@ -165,7 +165,7 @@ def _has_key(row: Row, keys: set[str]) -> bool:
 
 
 def _is_value(cell: Cell) -> bool:
-    return not isinstance(cell, str) or bool(re.match(r"[-+]?[.,]?\d[\d\s.,:/TZeE+-]*$", cell))
+    return not isinstance(cell, str) or bool(re.match(r"[-+]?[.,]?\d[\d\s.,\uff0e:/TZeE+-]*$", cell))
 
 
 def _header_index(top: list[Row], keys: set[str]) -> int:

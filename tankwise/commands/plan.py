@@ -114,7 +114,7 @@ def _seconds_to_plan(args: argparse.Namespace, scheme: Scheme) -> float | None:
     """What is left of the limit, less the time to write the outputs and exit."""
     if args.time_limit is None:
         return None
-    finishing_s = 0.08 + len(scheme.tanks) * (0.005 if args.report or args.run_sheet else 0.002)
+    finishing_s = 0.08 + len(scheme.tanks) * (0.004 if args.report or args.run_sheet else 0.002)
     return max(float(args.time_limit - (time.monotonic() - args.started_s) - finishing_s), 0.05)
 
 

@@ -49,18 +49,14 @@ def test_baselines_give_the_papers_figures():
     assert "pattern" in float_valves.unavailable
     one_at_a_time = baselines_of("eight-tanks/scheme.toml")[2]
     assert one_at_a_time.energy_kwh == pytest.approx(8567, abs=1)
-    assert not one_at_a_time.is_enough
+    assert one_at_a_time.least_share == pytest.approx(86_400 / one_at_a_time.supply_s)
 
 
 def test_float_valves_pump_what_is_drawn_and_a_partial_table_may_rule_them_out():
     scheme = Scheme("s", (Tank("A", 10, 36, (1,)), Tank("B", 10, 0, (1,))), (Pump("P"),))
     flows = TableFlows(scheme, {frozenset("PA"): StateFlow(np.array([10.0, 0]), 5)})
     float_valves = baselines(scheme, flows, nominal_day(scheme))[0]
-    assert (float_valves.supply_s, float_valves.cost, float_valves.is_enough) == (
-        pytest.approx(3600),
-        pytest.approx(5),
-        True,
-    )
+    assert (float_valves.supply_s, float_valves.cost, float_valves.least_share) == pytest.approx((3600, 5, 1))
     scheme = replace(scheme, tanks=(scheme.tanks[0], Tank("B", 10, 36, (1,))))
     assert "table lacks" in baselines(scheme, flows, nominal_day(scheme))[0].unavailable
 
