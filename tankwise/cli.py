@@ -63,7 +63,11 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
             continue
         command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
         if name == chosen:
-            module = importlib.import_module(f"tankwise.commands.{name}")
+            try:
+                module = importlib.import_module(f"tankwise.commands.{name}")
+            except ModuleNotFoundError as error:
+                remedy = 'A node has only "agent" and "probe". For the rest, run `pip install .` in a checkout.'
+                raise InputError(f"tankwise {name}", f'this install lacks the package "{error.name}"', remedy) from None
             module.configure(command)
             command.set_defaults(run=module.run)
     return parser
