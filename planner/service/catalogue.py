@@ -19,6 +19,7 @@ class Catalogue:
         self._paths, self._data = paths, data
         self._watched: dict[Path, dict[Path, _Stamp]] = {}
         self._files: dict[str, Path] = {}
+        self._with_flows: set[str] = set()
 
     def changes(self) -> Iterator[Site | InputError]:
         """For each scheme that is new or was edited since the last call."""
@@ -47,7 +48,7 @@ class Catalogue:
         source = scheme.network or scheme.table
         watched |= {file: stamp(file) for file in (source, nodes_file(self._data, scheme.name)) if file}
         is_unsurveyed = source is None or (scheme.network is None and not source.exists())
-        flows = None if is_unsurveyed else load_flows(scheme)
+        flows = None if is_unsurveyed and scheme.name not in self._with_flows else load_flows(scheme)
         nodes = load_nodes(self._data, scheme)
         digest = hashlib.sha256(repr([(node.id, node.devices, node.travel_s) for node in nodes]).encode())
         for file in (path, *([source] if source and flows else [])):
@@ -56,6 +57,8 @@ class Catalogue:
             except OSError as error:
                 raise InputError(file, str(error.strerror), "Put it back.") from None
         self._files[scheme.name] = path
+        if flows:
+            self._with_flows.add(scheme.name)
         return Site(scheme, flows, nodes, digest.hexdigest()[:16])
 
 

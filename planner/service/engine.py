@@ -94,7 +94,7 @@ class Engine:
                 if node is None or node.is_revoked:
                     raise BadMessage("its node is revoked" if node else "there is no such scheme or node")
             except BadMessage as error:
-                self._ignore(topic, error)
+                self._ignore(topic, str(error))
                 continue
             if isinstance(message, TimeRequest):
                 answers.append((address, TimeAnswer(nonce=message.nonce, time_s=now_s)))
@@ -102,6 +102,8 @@ class Engine:
             batch.add(address, node.devices, message)
             if isinstance(message, Telemetry):
                 answers.append((address, Receipt.of(message.stream, message.seqs)))
+                if others := {device for reading in message.readings for device in reading.devices} - {*node.devices}:
+                    self._ignore(topic, f"it also reports {min(others)!r}, which is not enrolled on this node")
         with self.database.begin() as connection:
             batch.store(connection)
         return [self._signed(address, answer) for address, answer in answers]
@@ -195,13 +197,13 @@ class Engine:
         is_current = self._keys_revisions.get(address, 0) >= self.keyring.revision
         return encode_downlink(address, message, self.keyring.signers[: 1 if is_current else None])
 
-    def _ignore(self, topic: str, error: BadMessage) -> None:
+    def _ignore(self, topic: str, cause: str) -> None:
         scheme = next(iter(topic.split("/")[2:3]), "")
         scheme = scheme if scheme in self.sites else ""
         self.ignored[scheme] += 1
         count = self.ignored[scheme]
         if count <= 20 or count.bit_count() == 1:  # a flood must not fill the disk with its log
-            log.warning("Ignored a message on %.200r: %s (%d so far)", topic, error, count)
+            log.warning("A bad message on %.200r: %s (%d so far)", topic, cause, count)
 
 
 def _take_news(connection: Connection, scheme: str) -> list[tuple[str, Status | Ack | Event]]:

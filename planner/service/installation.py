@@ -70,4 +70,5 @@ class Installation:
                 continue
             self.engine.set_site(one)
             if one.flows is None:
-                log.warning("%s has no flows yet, so it gets no plans. Run `tankwise survey`.", one.id)
+                table = one.scheme.table or "its table of flows"
+                log.warning("%s gets no plans, as %s is not there. `tankwise survey` measures one.", one.id, table)

@@ -102,7 +102,8 @@ def _means(edges_s: Floats, values: Floats, times_s: Floats) -> Floats:
     """Of a stepped value, from each time to the next. NaN if it is unknown for any of that while."""
 
     def totals(of: Floats) -> Floats:
-        return np.diff(np.interp(times_s, edges_s, np.append(0, np.cumsum(of * np.diff(edges_s)))))
+        so_far: Floats = np.interp(times_s, edges_s, np.append(0, np.cumsum(of * np.diff(edges_s))))
+        return so_far[1:] - so_far[:-1]
 
     is_blind = totals(np.isnan(values).astype(float)) > 0
     means: Floats = np.append(np.nan, np.where(is_blind, np.nan, totals(np.nan_to_num(values)) / np.diff(times_s)))

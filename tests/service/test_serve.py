@@ -112,6 +112,9 @@ def test_edits_are_taken_up_and_a_bad_one_leaves_the_last_good_scheme(tmp_path, 
     path.write_text(path.read_text().replace("-72", "8"))
     installation.refresh()
     assert installation.engine.sites["one"].scheme.tanks[0].daily_demand_m3 == 8
+    path.with_name("states.csv").unlink()
+    installation.refresh()
+    assert installation.engine.sites["one"].flows
 
 
 @pytest.mark.parametrize(
