@@ -10,7 +10,7 @@ from planner.flows.table import MAX_FLOW_LPS, MAX_POWER_KW
 from planner.scheme.model import Scheme, Tank
 from planner.scheme.names import Ids
 from planner.scheme.table import Row, read_table
-from planner.scheme.units import FLOW_LPS, POWER_KW
+from planner.scheme.units import FLOW_LPS, POWER_KW, fold
 from userfiles.errors import InputError, suggest
 
 MOST_TRIALS = 2000
@@ -25,7 +25,7 @@ _QUANTITIES: Mapping[str, tuple[Mapping[str, float], float]] = {
     "meter": (FLOW_LPS, MAX_FLOW_LPS),
     "power": (POWER_KW, MAX_POWER_KW),
 }
-_SHUT, _OPEN = ("shut", "closed", "close", "off"), ("open", "opened", "on", "", "-")
+_SHUT, _OPEN = ("shut", "closed", "close", "off"), ("open", "opened", "on", "")
 
 
 class Trial(NamedTuple):
@@ -141,11 +141,11 @@ class _Sheet:
 
     def _is_outlet_open(self, row: Row) -> bool:
         text = "" if self._outlet is None else self._table.text(row, self._outlet)
-        if text.casefold() not in (*_SHUT, *_OPEN):
+        if fold(text) not in (*_SHUT, *_OPEN):
             raise InputError(
                 self._table.place(row, self._outlet), f'"{text[:40]}" will not do', 'Write "open" or "shut".'
             )
-        return text.casefold() in _OPEN
+        return fold(text) in _OPEN
 
     def _optional(self, row: Row, name: str) -> float | None:
         if name not in self._columns:

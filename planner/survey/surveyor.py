@@ -15,11 +15,10 @@ from planner.survey.outlook import Outlook
 from planner.survey.record import Step, SurveyRecord
 from planner.survey.trial import HISTORY_S, Reading, read_trial
 
-_TRIES = 2  # for each state
-_MOST_FAILURES_IN_A_ROW = 8
+_TRIES = 3  # for each state
 _WORST_ERROR = 0.35  # a trial that had to end is kept if it is no worse than this
 _CHOICES = 3  # for each tank: so many of the best states may go first if the better ones do not fit
-_PATIENCE_S = 6 * 3600.0  # each time this passes with no trial, more states and lower tanks will do
+_PATIENCE_S = 6 * 3600.0  # each time this passes with nothing measured, more states and lower tanks will do
 _LONGEST_WAIT_S = 4.0 * DAY_S
 
 
@@ -55,8 +54,8 @@ class Surveyor:
         self._chooser = Chooser(scheme, record.budget, record.seed, allowed)
         self._ranking: list[State] = []
         self._ranked_at = -math.inf
-        self._failures_in_a_row = 0
-        self._waiting_since_s: float | None = None
+        self._progress_s: float | None = None
+        """When a state was last measured, or the survey took up its work."""
         limits = scheme.limits
         self._dwell_s = float(max(limits.min_slot_s, limits.min_valve_s, limits.min_pump_s))
         self._longest_s = max(pace.longest_s, self._dwell_s)
@@ -82,7 +81,7 @@ class Surveyor:
 
     def pause(self, status: str, now_s: float) -> None:
         """The devices are no longer the survey's to work. A trial under way is forgotten."""
-        self._waiting_since_s = None
+        self._progress_s = None
         self._note(step=None, status=status, updated_s=now_s)
 
     def _hold(
@@ -114,7 +113,7 @@ class Surveyor:
         if reading.error > _WORST_ERROR:
             self._fail(step.on, f"{name} could not be held and read for long enough.")
             return None
-        self._failures_in_a_row = 0
+        self._progress_s = now_s
         status = f"Measured {name} within {reading.error:.0%} in {length_s / 60:.0f} min."
         self._note(measurements=(*self.record.measurements, reading.measurement), status=status)
         return None
@@ -135,14 +134,11 @@ class Surveyor:
 
     def _next(self, now_s: float, spells: list[Spell], outlook: Outlook) -> Order:
         pace, scheme = self._pace, self._scheme
-        if self._waiting_since_s is None:
-            self._waiting_since_s = now_s
         unread = [tank for tank, m3 in zip(scheme.tank_ids, outlook.volumes_m3, strict=True) if np.isnan(m3)]
         is_all_known = bool(spells) and spells[-1].on is not None and not unread
         if outlook.supply_left_s <= self._dwell_s + pace.lag_s:
             return self._begin("wait", ALL_OFF, outlook, "Waiting for the supply hours.")
-        if is_all_known and (on := self._fitting_trial(now_s - self._waiting_since_s, outlook)):
-            self._waiting_since_s = None
+        if is_all_known and (on := self._fitting_trial(now_s - (self._progress_s or now_s), outlook)):
             return self._begin("trial", on, outlook, f"Going to {describe(scheme, on)}.")
         if on := self._supply_state(outlook):
             return self._begin("supply", on, outlook, f"Filling low tanks between trials: {describe(scheme, on)}.")
@@ -183,10 +179,9 @@ class Surveyor:
         done = f"Measured {len(record.measurements)} of {record.budget} states"
         if len(record.measurements) >= record.budget:
             return f"{done}."
-        if self._failures_in_a_row >= _MOST_FAILURES_IN_A_ROW:
-            return f"{done}, and stopped after {self._failures_in_a_row} trials failed in a row. {record.status}"
-        if self._waiting_since_s is not None and now_s > self._waiting_since_s + _LONGEST_WAIT_S:
-            return f"{done}, and stopped after {_LONGEST_WAIT_S / DAY_S:.0f} days with no trial. {record.status}"
+        self._progress_s = self._progress_s or now_s
+        if now_s > self._progress_s + _LONGEST_WAIT_S:
+            return f"{done}, and stopped after {_LONGEST_WAIT_S / DAY_S:.0f} days without another. {record.status}"
         refused = {on for on in record.failures if record.failures.count(on) >= _TRIES}
         closed = refused | {measurement.on for measurement in record.measurements}
         # One that has failed goes last, so that the others are tried before it is tried again.
@@ -216,7 +211,6 @@ class Surveyor:
         return math.inf if most is None else most - max(map(starts.count, on), default=0)
 
     def _fail(self, on: State, status: str) -> None:
-        self._failures_in_a_row += 1
         self._note(failures=(*self.record.failures, on), status=status)
 
     def _note(self, **changes: object) -> None:

@@ -87,14 +87,19 @@ def test_a_killed_survey_lets_go_by_itself_and_resumes_where_it_was(tmp_path):
     assert not field.survey(5, restart=True).record.measurements
 
 
-def test_a_valve_that_will_not_open_is_never_taken_for_a_measurement_or_a_path(tmp_path):
+def test_a_power_cut_spoils_no_measurement_and_the_survey_goes_on_after_it(tmp_path):
     field = Field(tmp_path)
-    field.water.jam("C", True)
-    survey = field.survey(7)
-    field.run(survey, lambda record: len(record.measurements) >= 3 and len(record.failures) >= 2)
-    assert all("C" in on for on in survey.record.failures)
-    assert {measurement.on for measurement in survey.record.measurements} == {*map(frozenset, ["PA", "PB", "PAB"])}
-    assert field.water.totals().longest_deadhead_s <= 60
+    survey = field.survey(2)
+    field.run(survey, lambda record: record.step is not None)
+    field.twin.agenda.after(100, partial(field.water.cut_supply, True))
+    field.twin.agenda.after(2400, partial(field.water.cut_supply, False))
+    field.run(survey)
+    assert survey.record.failures
+    assert len(survey.record.measurements) == 2
+    for measurement in survey.record.measurements:
+        truth_lps = field.truth.in_state(measurement.on).inflow_lps
+        assert measurement.flow(field.water.scheme).inflow_lps == pytest.approx(truth_lps, rel=0.15)
+    assert field.water.totals().deadhead_s == 0
 
 
 def test_it_gives_way_to_an_operator(tmp_path):

@@ -64,7 +64,8 @@ class FlowModel:
                 if tank in measurement.inflow_lps:
                     misfit_lps = self.fit.misfit * self.usual_lps[column]
                     trust = misfit_lps**2 / (misfit_lps**2 + measurement.error_lps[tank] ** 2)
-                    lps += trust * (measurement.inflow_lps[tank] - lps)
+                    # Far beyond the misfit of all the others, a reading is more likely wrong than the model.
+                    lps += np.clip(trust * (measurement.inflow_lps[tank] - lps), -3 * misfit_lps, 3 * misfit_lps)
                     error = min(error, measurement.error_lps[tank])
                 flows[tank], errors[tank] = max(float(lps), 0.0), float(error)
             power = float(power_kw[row]) or None
