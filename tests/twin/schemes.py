@@ -22,7 +22,7 @@ class Table:
         return list(self.rows)
 
     def in_state(self, on):
-        m3_per_h, power_kw = self.rows[on]
+        m3_per_h, power_kw = self.rows[on] if on else ([0, 0], 0)
         return StateFlow(np.array(m3_per_h) / 3.6, power_kw)
 
 
