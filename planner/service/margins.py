@@ -31,26 +31,26 @@ def keeping(share: float, cautious: Scheme, own: Scheme) -> Scheme:
 
 
 def most_cautious(
-    shares: Sequence[float],
-    plan_with: Callable[[float], Plan],
-    own: Scheme,
+    schemes: Sequence[Scheme],
+    plan_for: Callable[[Scheme], Plan],
     flows: Flows,
     horizon: Horizon,
     unavoidable_m3: float = 0,
-) -> tuple[float, Plan]:
-    """The first share of the margins that costs no water, since villages draw in full whatever a plan says.
+) -> tuple[Scheme, Plan]:
+    """The first scheme whose margins cost no water, since villages draw in full whatever a plan says.
 
-    If each does, a smaller one is taken only where it does clearly better.
+    The last has no margins. If each costs some, a later one is taken only where it does clearly better.
     """
+    own = schemes[-1]
     negligible_m3 = _NEGLIGIBLE * sum(tank.daily_demand_m3 for tank in own.tanks)
-    tried: list[tuple[float, float, Plan]] = []
-    for share in shares:
-        plan = plan_with(share)
-        tried.append((_harm_m3(own, flows, horizon, plan), share, plan))
+    tried: list[tuple[float, Scheme, Plan]] = []
+    for scheme in dict.fromkeys(schemes):
+        plan = plan_for(scheme)
+        tried.append((_harm_m3(own, flows, horizon, plan), scheme, plan))
         if tried[-1][0] <= unavoidable_m3 + negligible_m3:
             break
     least_m3 = min(harm_m3 for harm_m3, _, _ in tried)
-    return next((share, plan) for harm_m3, share, plan in tried if harm_m3 <= least_m3 + negligible_m3)
+    return next((scheme, plan) for harm_m3, scheme, plan in tried if harm_m3 <= least_m3 + negligible_m3)
 
 
 def _harm_m3(own: Scheme, flows: Flows, horizon: Horizon, plan: Plan) -> float:

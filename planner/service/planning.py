@@ -95,12 +95,12 @@ def make_plan(request: PlanRequest, scheduler: Scheduler = planner) -> PlanResul
     end_s = int(end.timestamp())
     seen = outlook(with_headroom(scheme, tuning.headroom), history, start, end, tuning.demand)
     horizon = _with_notices(with_surges(scheme, seen.horizon, history, request.start_s), request)
-    after = _day_from(seen.scheme, end)
 
-    searches = _Searches(request, scheduler, seen.scheme, flows)
-    margin_share, day = searches.repeating_day()
-    plan = searches.from_now(horizon, margin_share, day)
-    tail = searches.tail(after, plan, margin_share, day)
+    searches = _Searches(request, scheduler, flows)
+    steady, day = searches.repeating_day(seen.scheme)
+    plan = searches.from_now(steady, day, horizon)
+    after = _day_from(steady, end)
+    tail = searches.tail(steady, day, after, plan)
 
     tracks = _tracks(request, plan, tail, end_s)
     curves = curves_of(seen.scheme, flows, tracks, request.start_s, [(horizon, plan), (after, tail)])
@@ -115,7 +115,7 @@ def make_plan(request: PlanRequest, scheduler: Scheduler = planner) -> PlanResul
         plan=plan,
         repeating=day,
         basis=request.basis,
-        margin_share=margin_share,
+        tanks=steady.tanks,
         levels=request.levels,
         tracks=tracks,
         curves=curves,
@@ -130,34 +130,32 @@ def make_plan(request: PlanRequest, scheduler: Scheduler = planner) -> PlanResul
 class _Searches:
     request: PlanRequest
     scheduler: Scheduler
-    cautious: Scheme
-    """With the forecast demand and the full margins."""
     flows: Flows
 
-    def repeating_day(self) -> tuple[float, Plan]:
-        request, day = self.request, nominal_day(self.cautious)
+    def repeating_day(self, cautious: Scheme) -> tuple[Scheme, Plan]:
+        """With the scheme that it is for. Replans keep that scheme, as the day's levels hold only with its demand."""
+        request, day = self.request, nominal_day(cautious)
         if request.last and request.last.basis == request.basis and not request.is_daily:
-            return request.last.margin_share, request.last.repeating
+            return replace(cautious, tanks=request.last.tanks), request.last.repeating
         for tank in request.situation.out_of_service:
-            day = day.with_draw(self.cautious.tank_ids.index(tank), 0, DAY_S, scale=0)
+            day = day.with_draw(cautious.tank_ids.index(tank), 0, DAY_S, scale=0)
+        schemes = [keeping(share, cautious, request.scheme) for share in (1, 0.5, 0)]
+        return most_cautious(
+            schemes, lambda scheme: self.scheduler.plan_day(scheme, self.flows, self._settings, day), self.flows, day
+        )
 
-        def plan_with(share: float) -> Plan:
-            return self.scheduler.plan_day(self._keeping(share), self.flows, self._settings, day)
-
-        return most_cautious((1.0, 0.5, 0.0), plan_with, self._keeping(0), self.flows, day)
-
-    def from_now(self, horizon: Horizon, share: float, day: Plan) -> Plan:
+    def from_now(self, steady: Scheme, day: Plan, horizon: Horizon) -> Plan:
         start_s = self.request.start_s
         holds = _holds(self.request.fixed, start_s, start_s + horizon.length_s)
         situation = replace(self.request.situation, holds=holds)
 
-        def plan_with(share: float) -> Plan:
-            return self.scheduler.replan(self._keeping(share), self.flows, horizon, situation, self._settings, day)
+        def plan_for(scheme: Scheme) -> Plan:
+            return self.scheduler.replan(scheme, self.flows, horizon, situation, self._settings, day)
 
-        shares, short_m3 = (share, 0.0) if share else (0.0,), sum(day.shortfall_m3.values())
-        return most_cautious(shares, plan_with, self._keeping(0), self.flows, horizon, short_m3)[1]
+        schemes = [steady, keeping(0, steady, self.request.scheme)]
+        return most_cautious(schemes, plan_for, self.flows, horizon, sum(day.shortfall_m3.values()))[1]
 
-    def tail(self, horizon: Horizon, plan: Plan, share: float, day: Plan) -> Plan:
+    def tail(self, steady: Scheme, day: Plan, horizon: Horizon, plan: Plan) -> Plan:
         """The day that nodes repeat after the plan. It too must fit around what a lost node goes on repeating."""
         request, end_s = self.request, self.request.start_s + plan.length_s
         lost = {d: request.fixed[d] for node in request.doubts.unreachable for d in request.layout.devices[node]}
@@ -165,15 +163,12 @@ class _Searches:
             return _rotated(day, horizon.start_clock_s)
         now, holds = request.situation, _holds(lost, end_s, end_s + DAY_S)
         situation = Situation(plan.final_m3, holds=holds, doubtful=now.doubtful, out_of_service=now.out_of_service)
-        return self.scheduler.replan(self._keeping(share), self.flows, horizon, situation, self._settings, day)
+        return self.scheduler.replan(steady, self.flows, horizon, situation, self._settings, day)
 
     @property
     def _settings(self) -> Settings:
         tuning = self.request.tuning
         return Settings(tuning.time_limit_s, effort=tuning.effort, min_open_valves=tuning.min_open_valves)
-
-    def _keeping(self, share: float) -> Scheme:
-        return keeping(share, self.cautious, self.request.scheme)
 
 
 def _with_notices(horizon: Horizon, request: PlanRequest) -> Horizon:

@@ -8,7 +8,7 @@ from pydantic import TypeAdapter
 
 from agent.protocol.schedule import Band
 from planner.scheduling.plan import Plan
-from planner.scheme.model import DAY_S
+from planner.scheme.model import DAY_S, Tank
 from planner.service.state import Reason
 from planner.service.tracks import Track
 
@@ -48,8 +48,8 @@ class PlanRecord:
     """The day that it steers to. Its seconds count from local midnight."""
     basis: str
     """What that day was made for. Replans reuse it until this changes."""
-    margin_share: float
-    """How much of the reserve and the headroom that day could keep without costing water."""
+    tanks: tuple[Tank, ...]
+    """As that day has them: with their forecast, and as much reserve and headroom as costs no water."""
     levels: dict[str, Level]
     tracks: dict[str, Track]
     """With the overlaps, and with the repeating day from `end_s`."""

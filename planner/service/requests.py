@@ -12,7 +12,7 @@ from planner.flows.learned.telemetry import Series, Telemetry
 from planner.scheduling.request import Situation
 from planner.scheme.model import DAY_S
 from planner.service import queries
-from planner.service.circumstances import doubtful_valves, doubts, fixed_devices
+from planner.service.circumstances import Fixed, doubtful_valves, doubts, fixed_devices
 from planner.service.levels import level_at
 from planner.service.planning import PlanRequest
 from planner.service.record import Level, PlanRecord
@@ -33,10 +33,8 @@ def gather(connection: Connection, turn: Turn, flows: Flows, job: Job, reasons: 
     last = queries.latest_plan(connection, site.id)
     in_force = state.rollout.latest_tracks(turn.layout)
     fixed = fixed_devices(turn, {sample.device: sample.is_on for sample in samples})
-    lately = {
-        device: _as_it_ran(telemetry.positions(device), fixed[device].applied_to(track) if device in fixed else track)
-        for device, track in in_force.items()
-    }
+    lately = {device: fixed.get(device, Fixed()).applied_to(track) for device, track in in_force.items()}
+    lately |= {pump: _as_it_ran(telemetry.positions(pump), lately[pump]) for pump in turn.layout.pumps}
     levels = _levels(turn, telemetry, last, start_s)
     return PlanRequest(
         job=job,
@@ -72,7 +70,7 @@ def _levels(turn: Turn, telemetry: Telemetry, last: PlanRecord | None, start_s: 
 
 
 def _as_it_ran(positions: Series, told: Track) -> Track:
-    """As the device was read back, and since its last reading as it has been told."""
+    """As the pump was read back, and since its last reading as it has been told."""
     if not len(positions.times_s):
         return told
     last_s = int(positions.times_s[-1])
@@ -85,6 +83,9 @@ def _situation(turn: Turn, levels: Mapping[str, Level], lately: Mapping[str, Tra
     zone = ZoneInfo(turn.site.scheme.timezone)
     midnight_s = int(datetime.combine(datetime.fromtimestamp(start_s, zone).date(), time(), zone).timestamp())
     spells = {device: track.within(start_s - _RECENT_S, start_s) for device, track in lately.items()}
+    for valve, margin_s in turn.layout.margin_s.items():
+        # One that has only opened early for an overlap need not stay open.
+        spells[valve] = tuple(spell for spell in spells[valve] if spell[0] < start_s - margin_s)
     on = frozenset(device for device, its in spells.items() if its and its[-1][1] == start_s)
     recent_faults = {device for device in turn.state.faults if device in turn.layout.margin_s}
     return Situation(

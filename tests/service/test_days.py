@@ -96,12 +96,12 @@ def test_the_repeating_day_also_fits_around_a_lost_pump():
     assert all(0 < curve.at(record.end_s + DAY) < 100 for curve in record.curves.values())
 
 
-@pytest.mark.parametrize(("supply", "share"), [((), 1), ((SupplyWindow(0, 20 * HOUR),), 0.5)])
-def test_the_margins_give_way_before_any_water_is_withheld(supply, share):
+@pytest.mark.parametrize(("supply", "top"), [((), 0.955), ((SupplyWindow(0, 20 * HOUR),), 0.9725)])
+def test_the_margins_give_way_before_any_water_is_withheld(supply, top):
     """Four hours with no power take 12 m3. The range is 14 m3, and the full headroom would take 3.5 of them."""
     site = three_tanks(limits=Limits(min_level=0.85, max_level=0.99), supply=supply)
     (record,) = Bench(site, scheduler=planner).run(60).plans
-    assert (record.margin_share, record.repeating.served_fraction) == (share, 1)
+    assert (record.tanks[0].max_level, record.repeating.served_fraction) == pytest.approx((top, 1))
 
 
 def test_draws_and_flows_are_learned_each_day_and_earlier_versions_kept():
