@@ -5,11 +5,14 @@ The model's constants were chosen on the data before 24 January 2022. The 26 wee
 
 import argparse
 import json
+import os
 import time
 from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 from zoneinfo import ZoneInfo
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command line does
 
 import numpy as np
 

@@ -17,6 +17,7 @@ from userfiles.errors import InputError
 
 MOST_SERIES = 2000
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d)?( ?[ap]\.?m\.?)?", re.IGNORECASE)
+_TIME_HEADINGS = ("time", "timestamp", "date", "datetime", "date-time")
 _SAMPLE_ROWS = 20
 _STRAY_GAP_S = 180 * DAY_S
 
@@ -36,7 +37,7 @@ class History:
 
 
 def read_history(path: Path, zone: ZoneInfo | None = None, order: DateOrder | None = None) -> History:
-    table = read_table(path)
+    table = read_table(path, _TIME_HEADINGS)
     rows = [row for row in table.rows if not table.is_footer(row)]
     if not rows:
         raise InputError(table.place(), "there are no rows below the header", "Add a row for each reading.")

@@ -25,7 +25,10 @@ class Forecast:
     values: Floats
     """[series, hour ahead]. NaN for a series with neither history nor a pattern."""
     errors: Floats
-    """[series, past day, hour ahead]: actual less forecast, for a forecast made at this time on each past day."""
+    """[series, past day, hour ahead]: actual less forecast, for a forecast made at this time on each past day.
+
+    Only the screening of absurd readings and the spotting of unlisted holidays have any hindsight.
+    """
 
 
 def forecast(
@@ -51,20 +54,20 @@ def forecast(
     week = calendar.week(values.reshape(len(values), -1), first_hour, days + lead_days)
     usual = _usual_day(values) if patterns is None else np.roll(patterns, -origin_hour, axis=1)
 
-    ahead, errors = [], []
-    for pool in np.array_split(np.arange(len(values)), -(-len(values) // _POOL_SERIES)):
-        unit = np.fmax(known_mean(np.abs(values[pool]), (1, 2)), np.abs(filled(usual[pool])).mean(axis=1))
+    ahead, errors = np.full((len(values), lead_days, DAY_H), np.nan), np.full_like(actual[:, 1:], np.nan)
+    live = np.flatnonzero(np.isfinite(usual[:, 0]))
+    for pool in np.array_split(live, -(-len(live) // _POOL_SERIES)) if len(live) else ():
+        unit = np.fmax(known_mean(np.abs(values[pool]), (1, 2)), np.abs(usual[pool]).mean(axis=1))
         unit = np.where(unit > 0, unit, 1)[:, None, None]
-        pattern = filled(usual[pool])[:, None] / unit
+        pattern = usual[pool][:, None] / unit
         if patterns is None:  # the usual day knows the future, so it may only fill hours not yet seen
             pattern = fading_mean(values[pool] / unit, _OWN_PATTERN_HALF_LIFE_DAYS, pattern)
         profile = take_apart(values[pool] / unit, week, pattern, 0 if patterns is None else _PATTERN_DAYS)
         future, rehearsed = _forecast_pool(values[pool] / unit, profile, week, conditions, lead_days)
-        ahead.append(future * unit)
-        errors.append(actual[pool, 1:] - rehearsed * unit)
+        ahead[pool] = future * unit
+        errors[pool] = actual[pool, 1:] - rehearsed * unit
     floor = np.minimum(filled(values).min(axis=(1, 2)), 0)[:, None]
-    result = np.maximum(np.concatenate(ahead).reshape(len(values), -1)[:, :hours], floor)
-    return Forecast(np.where(np.isnan(usual[:, :1]), np.nan, result), np.concatenate(errors))
+    return Forecast(np.maximum(ahead.reshape(len(values), -1)[:, :hours], floor), errors)
 
 
 def _forecast_pool(
