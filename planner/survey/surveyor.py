@@ -14,6 +14,7 @@ from planner.survey.choice import Chooser
 from planner.survey.outlook import Outlook
 from planner.survey.record import Step, SurveyRecord
 from planner.survey.trial import HISTORY_S, Reading, read_trial
+from userfiles.errors import InputError
 
 _TRIES = 3  # for each state
 _WORST_ERROR = 0.35  # a trial that had to end is kept if it is no worse than this
@@ -50,6 +51,10 @@ class Surveyor:
         self, scheme: Scheme, record: SurveyRecord, pace: Pace, allowed: Sequence[State] | None = None
     ) -> None:
         """`record` is new or stored. Store `self.record` again after each `decide`."""
+        for tank in scheme.tanks:
+            if tank.capacity_m3 * DAY_S < tank.daily_demand_m3 * 3 * pace.shortest_s:
+                cause = f'tank "{tank.id}" would fill too quickly for a state to be held'
+                raise InputError(scheme.name, cause, "Check its capacity and demand, or measure by hand with --sheet.")
         self._scheme, self._pace, self.record = scheme, pace, record
         self._chooser = Chooser(scheme, record.budget, record.seed, allowed)
         self._ranking: list[State] = []
@@ -121,16 +126,16 @@ class Surveyor:
     def _may_last_s(self, on: State, outlook: Outlook, reading: Reading | None = None) -> float:
         """How long until the next look at a state that may go on; 0 when it must end."""
         if not on:
-            return max(self._pace.look_every_s, self._dwell_s)
+            return self._pace.look_every_s
         inflow_lps = outlook.inflow_lps([on])
         if reading and reading.error < _WORST_ERROR:
             inflow_lps = np.maximum(reading.measurement.flow(self._scheme).inflow_lps[None], 0)
-        look_s = min(self._pace.look_every_s, float(outlook.filling_s(inflow_lps)[0]) / 10)
+        look_s = min(self._pace.look_every_s, max(outlook.filling_s(inflow_lps)[0] / 10, self._pace.reading_every_s))
         ahead_s = np.array([look_s + self._pace.lag_s])
         is_long_enough = reading and reading.error < 4 * self._pace.precision and self._has_dwelt
         if outlook.overfills(inflow_lps, ahead_s)[0] or (is_long_enough and outlook.starves(inflow_lps, ahead_s)[0]):
             return 0.0
-        return max(0.0, min(look_s, outlook.supply_left_s - self._pace.lag_s))
+        return max(0.0, min(float(look_s), outlook.supply_left_s - self._pace.lag_s))
 
     def _next(self, now_s: float, spells: list[Spell], outlook: Outlook) -> Order:
         pace, scheme = self._pace, self._scheme

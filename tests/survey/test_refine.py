@@ -93,6 +93,15 @@ def test_a_state_outside_the_table_joins_it_once_it_is_well_measured(tmp_path):
     )
 
 
+def test_corrections_are_not_applied_to_a_table_that_has_been_replaced(tmp_path):
+    scheme, flows = loaded(three_tanks(tmp_path))
+    village, on = Village(scheme, flows), frozenset("PABC")
+    village.run(1)
+    new = TableFlows(scheme, {state: f._replace(inflow_lps=0.9 * f.inflow_lps) for state, f in flows.states.items()})
+    assert any(RefinedFlows(scheme, flows, village.version).in_state(on).inflow_lps != flows.in_state(on).inflow_lps)
+    assert all(RefinedFlows(scheme, new, village.version).in_state(on).inflow_lps == new.in_state(on).inflow_lps)
+
+
 def test_a_day_with_little_or_nothing_in_it_changes_nothing(tmp_path):
     scheme, flows = loaded(three_tanks(tmp_path))
     village = Village(scheme, flows)

@@ -78,6 +78,13 @@ def test_only_the_states_of_a_partial_table_are_tried(tmp_path):
     assert {measurement.on for measurement in record.measurements} == set(some.states)
 
 
+def test_a_tank_too_small_to_survey_is_refused_at_once(tmp_path, capsys):
+    path = three_tanks(tmp_path)
+    path.write_text(path.read_text().replace("capacity_m3 = 60", "capacity_m3 = 1", 1))
+    assert main(["survey", str(path), "--simulate", "--out", str(tmp_path / "out.csv")]) == 2
+    assert 'tank "A" would fill too quickly' in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [

@@ -26,6 +26,7 @@ _MOST_STATES = 200
 
 class RefinedFlows:
     def __init__(self, scheme: Scheme, flows: Flows, version: FlowsVersion) -> None:
+        version = _for_flows(scheme, flows, version)
         self._flows, self._power_factor = flows, version.power_factor
         self._factors = np.array([version.corrections.get(tank, Correction()).factor for tank in scheme.tank_ids])
         states = _still_valid(scheme, version.states)
@@ -46,7 +47,7 @@ class RefinedFlows:
 
 def refine(scheme: Scheme, flows: Flows, previous: FlowsVersion | None, telemetry: Telemetry) -> FlowsVersion:
     """`flows` are the scheme's own, and `telemetry` is about a day's. What `previous` has seen is not counted again."""
-    previous = previous or FlowsVersion()
+    previous = _for_flows(scheme, flows, previous or FlowsVersion())
     spells = [spell for spell in telemetry.spells(scheme) if spell.end_s > previous.made_at_s]
     if not spells:
         return previous.model_copy(update={"number": previous.number + 1})
@@ -69,12 +70,23 @@ def refine(scheme: Scheme, flows: Flows, previous: FlowsVersion | None, telemetr
     return FlowsVersion(
         number=previous.number + 1,
         made_at_s=spells[-1].end_s,
+        basis_lps=previous.basis_lps,
         corrections=corrections,
         power_factor=power_factor,
         states=tuple(sorted(states.values(), key=lambda state: -(state.measured_at_s or 0))[:_MOST_STATES]),
         findings=findings_of(scheme, watches),
         watches=watches,
     )
+
+
+def _for_flows(scheme: Scheme, flows: Flows, version: FlowsVersion) -> FlowsVersion:
+    """The version, or a blank one in its place if it was made for other flows than these."""
+    pumps, tanks = scheme.pump_ids, scheme.tank_ids
+    states = flows.listed_states() or [frozenset((*pumps, *some)) for some in (tanks, tanks[::2], tanks[1::2] or tanks)]
+    basis_lps = np.sum([flows.in_state(on).inflow_lps for on in states], axis=0)
+    if len(version.basis_lps) == len(basis_lps) and np.allclose(version.basis_lps, basis_lps, rtol=1e-3, atol=0):
+        return version
+    return FlowsVersion(number=version.number, made_at_s=version.made_at_s, basis_lps=tuple(basis_lps.tolist()))
 
 
 def _blend(value: float, error: float, reading: float, reading_error: float, scale: float) -> tuple[float, float]:

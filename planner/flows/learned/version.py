@@ -48,6 +48,8 @@ class FlowsVersion(Stored):
     number: int = 0
     made_at_s: float = 0.0
     """The time of the last reading in it."""
+    basis_lps: tuple[float, ...] = ()
+    """Sums over the scheme's own flows. When those are replaced, the corrections to them no longer hold."""
     corrections: dict[str, Correction] = Field(default_factory=dict)
     power_factor: float = 1.0
     states: tuple[RefinedState, ...] = ()
