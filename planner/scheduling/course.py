@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from planner.arrays import Bools, Floats, Ints
-from planner.scheduling.problem import ABOVE_SOFT_CEILING, BELOW_RESERVE_AN_HOUR, Problem, Schedule
+from planner.scheduling.problem import ABOVE_SOFT_CEILING, BELOW_RESERVE_AN_HOUR, ENDING_HIGH, ENDING_LOW, Problem, Schedule
 
 TOLERANCE = 2e-4
 """Of a tank: how far past a limit still counts as on it."""
@@ -21,9 +21,9 @@ class Limit(NamedTuple):
     """The limit less the level."""
     under: Floats
     over: Floats
-    """The price of a unit below the limit, and above it."""
+    """The price of a unit below the limit, and above it. For a wall, 1 or 0: the search sets its price."""
     is_wall: Bools
-    """The edge of the working range, whose price the search scales by its strictness."""
+    """A limit that a valid schedule keeps."""
     is_end: Bools
 
 
@@ -47,11 +47,12 @@ class Course:
     cost: float
     """Of running, and of the shares not served."""
     soft_penalty: float
-    wall_penalty: float
+    breach: Floats
+    """For each tank, how far it goes through its walls in all."""
     is_valid: bool
 
-    def merit(self, strictness: float) -> float:
-        return self.cost + self.soft_penalty + strictness * self.wall_penalty
+    def merit(self, wall_price: Floats) -> float:
+        return self.cost + self.soft_penalty + float(wall_price @ self.breach)
 
     def drawn(self, point: Ints, tank: Ints) -> Floats:
         by_piece = self.problem.draw[self.period] * np.diff(self.points_h)[:, None]
@@ -83,39 +84,40 @@ def follow(problem: Problem, schedule: Schedule) -> Course:
     cost = (priced[slot] * problem.price[period] + flat[slot]) @ lengths_h
     cost += problem.shares.reward @ (problem.shares.most - schedule.shares)
 
-    limits, is_hard = _limits(problem, slope, level, period)
+    limits = _limits(problem, slope, level, period)
     penalty = np.maximum(limits.under * limits.missed, -limits.over * limits.missed)
-    wall_penalty = float(penalty @ limits.is_wall)
-    is_valid = not (is_hard & (penalty > 0) & (np.abs(limits.missed) > TOLERANCE)).any()
-    penalties = float(penalty.sum()) - wall_penalty, wall_penalty
-    return Course(problem, schedule, points_h, slot, period, fill, slope, level, limits, cost, *penalties, is_valid)
+    beyond = penalty * limits.is_wall
+    soft_penalty = float(penalty @ ~limits.is_wall + problem.end_value @ limits.missed[-problem.tank_count :])
+    breach, is_valid = np.bincount(limits.tank, beyond), bool(beyond.max() <= TOLERANCE)
+    return Course(
+        problem, schedule, points_h, slot, period, fill, slope, level, limits, cost, soft_penalty, breach, is_valid
+    )
 
 
-def _limits(problem: Problem, slope: Floats, level: Floats, period: Ints) -> tuple[Limit, Bools]:
-    """Only a turning point can be the first to leave the range. Also says which of the limits are hard."""
+def _limits(problem: Problem, slope: Floats, level: Floats, period: Ints) -> Limit:
+    """Only a turning point can be the first to leave the range. The ends come last."""
     levels, value, tanks = problem.levels, problem.water_value, np.arange(problem.tank_count)
     direction = np.sign(slope)
-    is_turn = direction != np.concatenate([direction[1:], np.zeros((1, len(tanks)))])
-    piece, tank = np.nonzero(is_turn & (direction != 0))
+    is_turn = direction != 0
+    is_turn[:-1] &= direction[:-1] != direction[1:]
+    piece, tank = np.nonzero(is_turn)
     is_top = direction[piece, tank] > 0
     bound = np.where(is_top, levels.ceiling[period[piece], tank], levels.floor[tank])
-    piece, tank, is_top, bound = (values[np.isfinite(bound)] for values in (piece, tank, is_top, bound))
+    if not (is_bounded := np.isfinite(bound)).all():
+        piece, tank, is_top, bound = (values[is_bounded] for values in (piece, tank, is_top, bound))
     is_wall = ~(is_top & levels.ceiling_is_soft[tank])
-    price = value[tank] * np.where(is_wall, 1.0, ABOVE_SOFT_CEILING)
+    price = np.where(is_wall, 1.0, ABOVE_SOFT_CEILING * value[tank])
     groups = [(piece + 1, tank, bound - level[piece + 1, tank], price * ~is_top, price * is_top, is_wall)]
 
     if (has_reserve := levels.reserve > levels.floor).any():
-        period_ends = np.flatnonzero(np.append(period[1:] != period[:-1], True))
-        at, tank = np.nonzero(has_reserve & np.ones((len(period_ends), 1), bool))
-        point, none = period_ends[at] + 1, np.zeros(len(at))
-        price = BELOW_RESERVE_AN_HOUR * value[tank] * np.diff(problem.edges_h)[at]
-        groups.append((point, tank, levels.reserve[tank] - level[point, tank], price, none, none > 0))
-        piece, tank = np.nonzero(is_turn & (direction < 0) & has_reserve)
+        is_period_end = np.append(period[1:] != period[:-1], True)
+        piece, tank = np.nonzero(has_reserve & (is_period_end[:, None] | is_turn & (direction < 0)))
+        hours = np.where(is_period_end[piece], np.diff(problem.edges_h)[period[piece]], 0.5)
         missed, none = levels.reserve[tank] - level[piece + 1, tank], np.zeros(len(tank))
-        groups.append((piece + 1, tank, missed, BELOW_RESERVE_AN_HOUR * value[tank], none, none > 0))
+        groups.append((piece + 1, tank, missed, BELOW_RESERVE_AN_HOUR * value[tank] * hours, none, none > 0))
 
     missed = levels.end - level[-1] + (level[0] if levels.start is None else 0)
-    groups.append((np.full(len(tanks), len(slope)), tanks, missed, *problem.end_prices(), tanks < 0))
+    under, over = (np.where(levels.end_is_soft, price * value, 1.0) for price in (ENDING_LOW, ENDING_HIGH))
+    groups.append((np.full(len(tanks), len(slope)), tanks, missed, under, over, ~levels.end_is_soft))
     point, tank, missed, under, over, is_wall = (np.concatenate(parts) for parts in zip(*groups, strict=True))
-    is_end = np.arange(len(point)) >= len(point) - len(tanks)
-    return Limit(point, tank, missed, under, over, is_wall, is_end), is_wall | (is_end & ~levels.end_is_soft[tank])
+    return Limit(point, tank, missed, under, over, is_wall, np.arange(len(point)) >= len(point) - len(tanks))

@@ -24,8 +24,8 @@ def polished(timed: Timed, budget: Budget) -> Course:
         course = follow(problem, course.schedule)
         if budget.seconds_left() < 0:
             break
-        again = Timing(problem, budget).improve(course.schedule, problem.strictest, radius_h)
-        if again and again.course.merit(problem.strictest) < course.merit(problem.strictest):
+        again = Timing(problem, budget).improve(course.schedule, problem.hard_price, radius_h)
+        if again and again.course.merit(problem.hard_price) < course.merit(problem.hard_price):
             course = again.course
     return _in_whole_seconds(course)
 

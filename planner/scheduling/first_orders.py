@@ -8,7 +8,7 @@ from planner.scheduling.problem import Problem, Schedule
 from planner.scheduling.relaxation import Relaxed
 from planner.scheduling.states import IDLE, NO_STATE
 
-_STEPS = 144
+_STEPS, _PER_TANK = 120, 2.0
 _LOOK_AHEAD_H = 0.4
 
 
@@ -19,14 +19,46 @@ def _empty(problem: Problem, relaxed: Relaxed) -> Schedule:
 def as_solved(problem: Problem, relaxed: Relaxed) -> Schedule:
     """The LP's own states, each followed by the most alike in its period. Only loose switching rules allow it."""
     masks, rows, lengths_h = problem.states.masks, [IDLE], [0.0]
+
+    def unlikeness(row: int, last: int) -> tuple[bool, int, int, int]:
+        differing = masks[row] ^ masks[last]
+        return (row == IDLE) != (last == IDLE), (differing & problem.states.pump_mask).bit_count(), differing.bit_count(), row
+
     for hours in relaxed.hours:
         waiting = set(hours)
         while waiting:
-            row = min(waiting, key=lambda row: ((masks[row] ^ masks[rows[-1]]).bit_count(), row))
+            row = min(waiting, key=lambda row: unlikeness(row, rows[-1]))
             waiting.remove(row)
             rows.append(row)
             lengths_h.append(hours[row])
     return _empty(problem, relaxed).reordered(np.array(rows), np.array(lengths_h))
+
+
+def in_steps(problem: Problem, schedule: Schedule, step_h: float) -> Schedule:
+    """The same, with no slot shorter than a step: each takes the state at its middle."""
+    rules, pump_mask = problem.rules, problem.states.pump_mask
+    kinds = np.array([problem.states.masks[row] & pump_mask if row != IDLE else -1 for row in schedule.rows], object)
+    cuts_h = rules.zone_edges_h.tolist()
+    for time_h in schedule.times_h[1:-1][kinds[1:] != kinds[:-1]]:
+        if min(abs(time_h - cut_h) for cut_h in cuts_h) >= max(step_h, rules.min_run_h[-1]):
+            cuts_h.append(time_h)
+    grid_h = _grid_h(np.sort(cuts_h), step_h)
+    rows = schedule.rows[np.searchsorted(schedule.times_h, (grid_h[:-1] + grid_h[1:]) / 2) - 1]
+    for boundary, distance_h in ((rules.before, grid_h[:-1]), (rules.after, rules.length_h - grid_h[1:])):
+        if boundary.bits is not None:
+            staying = problem.states.find(problem.states.mask_of(problem.states.state_of(boundary.bits)))
+            rows[distance_h < boundary.quiet_h.max()] = max(staying, IDLE)
+    return schedule.reordered(rows, np.diff(grid_h))
+
+
+def step_length_h(problem: Problem, relaxed: Relaxed) -> float:
+    busy_h = sum(h for hours in relaxed.hours for row, h in hours.items() if row != IDLE)
+    return max(problem.rules.min_slot_h, busy_h / max(_STEPS, _PER_TANK * problem.tank_count), problem.rules.length_h / 600)
+
+
+def _grid_h(cuts_h: Floats, step_h: float) -> Floats:
+    pieces = np.maximum(np.diff(cuts_h) / step_h + 1e-9, 1).astype(int)
+    return np.append(0, np.cumsum(np.repeat(np.diff(cuts_h) / pieces, pieces)))
 
 
 def at_rest(problem: Problem, relaxed: Relaxed) -> Schedule:
@@ -52,8 +84,7 @@ class Follower:
         self._low = np.where(np.isfinite(levels.reserve), levels.reserve, -np.inf)
         self._span = np.where(np.isfinite(levels.reserve), levels.ceiling[-1] - levels.reserve, 0.3).clip(0.02)
         self._weight = pull * np.maximum(problem.water_value, np.abs(relaxed.prices.water).mean(axis=0)) / self._span
-        self._draw = problem.draw * (problem.shares.member @ relaxed.shares)
-        self._drawn = np.cumsum(np.vstack([np.zeros(tanks), self._draw * np.diff(problem.edges_h)[:, None]]), axis=0)
+        self._share = problem.shares.member @ relaxed.shares
         # Between the LP's edges, it is the inflow that we take to be even, not the level's slope.
         self._filled = relaxed.level + self._drawn_at(relaxed.prices.edges_h)
         used = np.array([row for hours in relaxed.hours for row in hours])
@@ -63,7 +94,7 @@ class Follower:
 
     def schedule(self, pump_reluctance: float, budget: Budget) -> Schedule:
         problem, rules, states = self._problem, self._problem.rules, self._problem.states
-        grid_h = self._grid_h()
+        grid_h = _grid_h(rules.zone_edges_h, step_length_h(problem, self._relaxed))
         start = self._aim(0.0) if problem.levels.start is None else problem.levels.start
         level, bits, rows = start.copy(), rules.before.bits, []
         free_from_h = rules.before.quiet_h.copy()
@@ -83,18 +114,8 @@ class Follower:
             np.array(rows), np.diff(grid_h)
         )
 
-    def _grid_h(self) -> Floats:
-        rules, grid_h = self._problem.rules, [np.zeros(1)]
-        busy_h = sum(h for hours in self._relaxed.hours for row, h in hours.items() if row != IDLE)
-        step_h = max(rules.min_slot_h, busy_h / max(_STEPS, 2.5 * self._problem.tank_count), rules.length_h / 600)
-        for from_h, to_h in zip(rules.zone_edges_h[:-1], rules.zone_edges_h[1:], strict=False):
-            grid_h.append(np.linspace(from_h, to_h, max(int((to_h - from_h) / step_h + 1e-9), 1) + 1)[1:])
-        return np.concatenate(grid_h)
-
     def _drawn_at(self, times_h: Floats) -> Floats:
-        period = self._problem.period_at(times_h)
-        drawn: Floats = self._drawn[period] + self._draw[period] * (times_h - self._problem.edges_h[period])[:, None]
-        return drawn
+        return self._problem.drawn_by(times_h) * self._share
 
     def _aim(self, time_h: float) -> Floats:
         edges_h = self._relaxed.prices.edges_h

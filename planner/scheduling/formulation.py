@@ -7,14 +7,13 @@ import numpy as np
 
 from planner.arrays import Bools, Floats
 from planner.scheduling.plan import Plan
-from planner.scheduling.problem import Levels, Problem, Rates, Shares
+from planner.scheduling.problem import COST_WEIGHT_WHEN_SHORT, Levels, Problem, Rates, Shares
 from planner.scheduling.request import Settings, Situation
 from planner.scheduling.rules import Rules
 from planner.scheduling.states import States
 from planner.scheme.horizon import Horizon
 from planner.scheme.model import Scheme
 
-_COST_WEIGHT_WHEN_SHORT = 0.01  # the share comes first: 1% more water is worth doubling the bill
 _PRIORITY_RATIO = 30.0
 _MOST_PRIORITY_RATIO = 1e3
 _LEAST_SHARE_TO_KEEP_RANGE = 0.5
@@ -158,6 +157,7 @@ def _problem(
         rates,
         states.unit_m3 / total_m3,
         hard_price,
+        np.zeros(len(share)),
     )
 
 
@@ -177,7 +177,7 @@ def _rationed(scheme: Scheme, problem: Problem, is_free: Bools) -> Problem:
     )
     demand = np.array([tank.daily_demand_m3 for tank in scheme.tanks]) @ member
     reward = weight * demand / max(demand[free].sum(), 1e-12)
-    rates, cheaper = problem.rates, _COST_WEIGHT_WHEN_SHORT
+    rates, cheaper = problem.rates, COST_WEIGHT_WHEN_SHORT
     return replace(
         problem,
         shares=Shares(member, most * ~free, most, reward),

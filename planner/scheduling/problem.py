@@ -1,6 +1,7 @@
 """The question in the solver's terms: hours, tank units, and an objective of about 1 a day."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -55,6 +56,7 @@ class Rates:
     """The scale of the surcharges that steer away from a state."""
 
 
+COST_WEIGHT_WHEN_SHORT = 0.01  # the share comes first: 1% more water is worth doubling the bill
 # Prices as multiples of what the same water costs on average.
 BELOW_RESERVE_AN_HOUR = 4.0
 ABOVE_SOFT_CEILING = 0.5
@@ -80,18 +82,27 @@ class Problem:
     """What one unit of each tank costs on average, in the objective's terms."""
     hard_price: Floats
     """For one unit beyond a limit: more than breaking it could ever save."""
+    end_value: Floats
+    """What a unit is worth to a tank that must end exactly. With it, missing the end neither pays nor costs at first
+    sight, so the search can pass through such schedules on a light penalty."""
 
     @property
     def tank_count(self) -> int:
         return self.states.tank_count
 
-    @property
-    def strictest(self) -> float:
-        """The factor on `water_value` that makes every wall hard."""
-        return float((self.hard_price / self.water_value).max())
-
     def period_at(self, time_h: Floats) -> Ints:
         return np.searchsorted(self.edges_h[1:-1], time_h, side="right")
+
+    def drawn_by(self, times_h: Floats) -> Floats:
+        """[time, tank], at a whole share."""
+        period = self.period_at(times_h)
+        drawn: Floats = self._drawn_before[period] + self.draw[period] * (times_h - self.edges_h[period])[:, None]
+        return drawn
+
+    @cached_property
+    def _drawn_before(self) -> Floats:
+        by_period = self.draw * np.diff(self.edges_h)[:, None]
+        return np.cumsum(by_period, axis=0) - by_period
 
     def hourly_costs(self, rows: Ints) -> tuple[Floats, Floats]:
         """Each state's cost an hour is `priced * price + flat`. The flat part is infinite for a state not to be used."""
@@ -104,14 +115,6 @@ class Problem:
             flat = flat + _FEW_PATHS_SURCHARGE * rates.typical * (is_pumping & (paths < rates.min_open_valves))
             flat[is_pumping & (paths == 0)] = np.inf
         return rates.per_kwh * states.power_kw[rows], flat
-
-    def end_prices(self) -> tuple[Floats, Floats]:
-        """For each unit that a tank ends low, and high."""
-        is_soft = self.levels.end_is_soft
-        return (
-            np.where(is_soft, ENDING_LOW * self.water_value, self.hard_price),
-            np.where(is_soft, ENDING_HIGH * self.water_value, self.hard_price),
-        )
 
 
 @dataclass(frozen=True)

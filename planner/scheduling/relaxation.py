@@ -9,11 +9,12 @@ from planner.arrays import Floats, Ints
 from planner.scheduling import highs
 from planner.scheduling.budget import Budget
 from planner.scheduling.pricing import Prices, climb
-from planner.scheduling.problem import ABOVE_SOFT_CEILING, BELOW_RESERVE_AN_HOUR, Problem
+from planner.scheduling.problem import ABOVE_SOFT_CEILING, BELOW_RESERVE_AN_HOUR, COST_WEIGHT_WHEN_SHORT, ENDING_HIGH, ENDING_LOW, Problem
 from planner.scheduling.states import IDLE
 
 _MOST_BALANCE_ROWS = 800
 _MOST_PERIODS = 48
+_SPREAD, _PULL, _ADD, _CLOSE, _PIVOT, _DEBUG = 0.1, 0.7, 6, 2e-3, 3e-9, 0
 _WORTH_ADDING = -1e-7
 _SCALE = 1e3  # keeps differences that matter well above the solver's tolerances
 
@@ -45,6 +46,9 @@ class Relaxation:
         self._zone = problem.rules.zone_at((self._edges_h[:-1] + self._edges_h[1:]) / 2)
         self._columns: list[tuple[int, int]] = []
         self._build()
+        self._traded = 0.0
+        if not problem.states.is_complete:
+            self._open_market()
         rows = np.array([IDLE, *(row for zone in problem.rules.zones for row in problem.rules.seed_states(zone))])
         self._add_best(self._prices(np.zeros(self._solver.getNumRow())), np.unique(rows), most=99, below=np.inf)
         if missing := sorted(set(range(self._periods)) - {period for period, _ in self._columns}):
@@ -52,27 +56,45 @@ class Relaxation:
 
     def solve(self, budget: Budget) -> Relaxed:
         states, rng = self.problem.states, np.random.default_rng(0)
-        relaxed, centre = None, None
+        relaxed = None
         while True:
             if not highs.solve(self._solver, budget.seconds_left() + 1 if relaxed else np.inf) and relaxed:
                 return relaxed
             pivots = self._solver.getInfoValue("simplex_iteration_count")[1]
-            budget.charge(1e-3 + pivots * (2e-5 + 1e-8 * self._solver.getNumNz()))
+            budget.charge(1e-3 + pivots * (2e-5 + _PIVOT * self._solver.getNumNz()))
             solution, self._objective = self._solver.getSolution(), self._solver.getObjectiveValue()
             prices = self._prices(np.array(solution.row_dual) / _SCALE)
             if not states.is_complete:
-                # The duals swing wildly from one round to the next, so states are sought nearer their recent mean.
-                centre = prices if centre is None else centre.towards(prices, 0.3)
-                climb(self.problem, centre, rng, budget)
-            reduced = self._add_best(prices, np.arange(len(states)), most=3, below=_WORTH_ADDING)
-            if not states.is_complete and reduced.min() >= _WORTH_ADDING:
                 climb(self.problem, prices, rng, budget)
-                reduced = self._add_best(prices, np.arange(len(states)), most=3, below=_WORTH_ADDING)
-            budget.charge(2e-8 * len(states) * self._periods)
+            reduced = self._add_best(prices, np.arange(len(states)), most=3 if states.is_complete else _ADD, below=_WORTH_ADDING)
+            budget.charge(2e-10 * len(states) * self._periods * (100 + self._tanks))
             relaxed = self._read(np.array(solution.col_value), prices, reduced)
-            close = relaxed.objective - relaxed.bound < 1e-3 and not states.is_complete and relaxed.is_feasible
-            if relaxed.is_converged or close or budget.is_spent():
+            if _DEBUG: print(f"{budget.progress():.2f} obj {relaxed.objective/self.problem.rates.per_kwh:.0f} gap {relaxed.objective-relaxed.bound:.4f} traded {self._traded:.4f} piv {pivots} cols {len(self._columns)} price {(prices.water/self.problem.water_value).mean():.2f}")
+            is_close = not states.is_complete and relaxed.objective - relaxed.bound < _CLOSE and self._traded < _CLOSE
+            if relaxed.is_converged or is_close or budget.is_spent() or not (states.is_complete or relaxed.is_feasible):
                 return relaxed
+            if not states.is_complete:
+                self._centre = self._centre + _PULL * (prices.water - self._centre)
+                self._set_market()
+
+    def _open_market(self) -> None:
+        """Lets the LP buy and sell water near its recent prices, which keeps the duals from swinging wildly.
+
+        Without it, a large scheme spends its time finding states for prices that are far from the true ones.
+        """
+        problem, rows = self.problem, self._periods * self._tanks
+        self._fair = problem.water_value if problem.shares.are_fixed else problem.water_value / COST_WEIGHT_WHEN_SHORT
+        self._centre = np.tile(self._fair, (self._periods, 1))
+        self._market = np.arange(2 * rows, dtype=np.int32) + self._fixed_columns
+        places, none = np.arange(2 * rows, dtype=np.int32), np.zeros(2 * rows)
+        self._solver.addCols(2 * rows, none, none, none + np.inf, 2 * rows, places, places % rows, np.repeat([-1.0, 1.0], rows))
+        self._fixed_columns += 2 * rows
+        self._set_market()
+
+    def _set_market(self) -> None:
+        spread = _SPREAD * np.maximum(np.abs(self._centre), self._fair / 4)
+        costs = np.concatenate([(spread + self._centre).ravel(), (spread - self._centre).ravel()])
+        self._solver.changeColsCost(len(costs), self._market, _SCALE * costs)
 
     def _build(self) -> None:
         """level[e+1, j] - level[e, j] - sum of fill[s, j] x[e, s] + drawn[e, j] share[j] = 0, and sum of x[e, s] = length[e].
@@ -121,7 +143,8 @@ class Relaxation:
         columns, rows, values = (
             np.concatenate([np.ravel(part) for part in parts]) for parts in zip(*entries, strict=True)
         )
-        cost = np.concatenate([costs.ravel(), *problem.end_prices(), -problem.shares.reward])
+        ends = (np.where(levels.end_is_soft, p * problem.water_value, hard[0]) for p in (ENDING_LOW, ENDING_HIGH))
+        cost = np.concatenate([costs.ravel(), *ends, -problem.shares.reward])
         is_wall = np.array([0 * hard, ~levels.ceiling_is_soft + 0 * hard, 0 * hard, 1 + 0 * hard]).ravel() > 0
         self._is_hard_slack = np.concatenate([is_wall, ~levels.end_is_soft, ~levels.end_is_soft])
         order = np.argsort(columns, kind="stable")
@@ -177,9 +200,12 @@ class Relaxation:
         objective = float(self._objective / _SCALE + shares.reward @ shares.most)
         bound = objective + float(np.minimum(reduced, 0) @ np.diff(self._edges_h))
         is_feasible = bool(values[: len(self._is_hard_slack)] @ self._is_hard_slack < 1e-6)
+        if not self.problem.states.is_complete:
+            self._traded = float(values[self._market].reshape(-1, self._tanks).sum(axis=0) @ self._fair)
+            is_feasible &= bool(prices.water.mean(axis=0).sum() < 8 * self._fair.sum())
         level = np.tensordot(self._level_signs, parts, axes=1)
         return Relaxed(
-            prices, level, values[self._share_columns], hours, objective, bound, is_feasible, not self._has_grown
+            prices, level, values[self._share_columns], hours, objective, bound, is_feasible, not self._has_grown and self._traded < 1e-9
         )
 
 

@@ -4,10 +4,12 @@ import math
 import random
 from collections.abc import Iterator, Sequence
 
+from dataclasses import replace
 import numpy as np
 
+from planner.arrays import Floats
 from planner.scheduling.budget import Budget
-from planner.scheduling.course import follow
+from planner.scheduling.course import TOLERANCE
 from planner.scheduling.first_orders import Follower, as_solved, at_rest
 from planner.scheduling.moves import Moves, candidates
 from planner.scheduling.problem import Problem, Schedule
@@ -19,23 +21,24 @@ _MOVE_PRICE = 1e-4
 _HOT, _COLD = 2.0, 0.3
 _FIRST_STRICTNESS = 0.3
 _RADIUS = 2.0
-_UP, _DOWN = 1.15, 1.15
+_UP, _DOWN, _DOWN2, _LEAST = 1.15, 1.15, 1.03, 0.01
 _PUMP_MOVE_WEIGHT = 1.5
 _GIVE_UP_AT = 0.4
 
 
 class Search:
     def __init__(self, problem: Problem, relaxed: Relaxed, seed: int, budget: Budget) -> None:
+        water = relaxed.prices.water
+        problem = replace(problem, end_value=water[-1].clip(-problem.hard_price/2, problem.hard_price/2) * ~problem.levels.end_is_soft)
         self._problem, self._relaxed, self._budget = problem, relaxed, budget
         self._rng, self._timing = random.Random(seed), Timing(problem, budget)
         self.move_price = _MOVE_PRICE
-        self._strictest = problem.strictest
-        self._strictness = (
-            float(np.abs(relaxed.prices.water).mean() / problem.water_value.mean()) * _FIRST_STRICTNESS + 0.01
-        )
+        self._strictest = problem.hard_price
+        self._unit_price = np.maximum(np.abs(water).mean(axis=0), problem.water_value / 2)
+        self._strictness = np.minimum(self._unit_price * _FIRST_STRICTNESS, problem.hard_price)
         self.best: Timed | None = None
 
-    def score(self, timed: Timed, strictness: float) -> float:
+    def score(self, timed: Timed, strictness: Floats) -> float:
         return timed.course.merit(strictness) + self._moves_price(timed.spacing.valve_moves, timed.spacing.pump_moves)
 
     def _moves_price(self, valve_moves: int, pump_moves: int) -> float:
@@ -111,8 +114,8 @@ class Search:
 
     def _adapt(self, current: Timed) -> Timed:
         """The walls are soft enough to pass through, and harden while the search stays outside them."""
-        factor = 1 / _DOWN if current.course.is_valid else _UP
-        self._strictness = min(max(self._strictness * factor, 1e-3), self._strictest)
+        factor = np.where(current.course.breach > TOLERANCE, _UP, 1 / _DOWN if current.course.is_valid else 1 / _DOWN2)
+        self._strictness = np.clip(self._strictness * factor, self._unit_price * _LEAST, self._strictest)
         again = self._timing.improve(current.schedule, self._strictness, self._radius_h(current.schedule) / 2)
         if again and self.score(again, self._strictness) < self.score(current, self._strictness):
             return self._accept(again)

@@ -40,7 +40,7 @@ class States:
         self.is_predicted: Bools = np.zeros(64, bool)
         self.bits: Bools = np.zeros((64, len(self.devices)), bool)
         self.solves = 0
-        self.solve_s = 6e-5 + 2.6e-6 * self.tank_count
+        self.solve_s = 3e-5 + 1.1e-6 * self.tank_count
         """The nominal work of asking for one state's flows."""
 
         listed = flows.listed_states()

@@ -52,7 +52,7 @@ class Timing:
         self._tracked = np.flatnonzero(np.isfinite(problem.levels.floor) & (problem.levels.start is None))
 
     def improve(
-        self, schedule: Schedule, strictness: float, radius_h: float, good_enough: float = np.inf, rounds: int = 5
+        self, schedule: Schedule, wall_price: Floats, radius_h: float, good_enough: float = np.inf, rounds: int = 5
     ) -> Timed | None:
         """None when the order breaks a switching rule, or cannot have a merit under `good_enough`."""
         rules = self.problem.rules
@@ -62,16 +62,16 @@ class Timing:
             return None
         best, course = None, follow(self.problem, schedule)
         for _ in range(rounds):
-            step = self._step(course, spacing, strictness, radius_h)
+            step = self._step(course, spacing, wall_price, radius_h)
             if step is None or step[1] > good_enough:
                 break
             moved, promised, water_price = step
             course = follow(self.problem, moved)
             if _is_spaced(moved, spacing) and (
-                best is None or course.merit(strictness) < best.course.merit(strictness)
+                best is None or course.merit(wall_price) < best.course.merit(wall_price)
             ):
                 best = Timed(course, spacing, water_price)
-            if course.merit(strictness) < promised + _AGREEMENT:
+            if course.merit(wall_price) < promised + _AGREEMENT:
                 break
             radius_h *= 0.35
         if best and rules.starts_too_often(spacing.pump_starts, best.schedule.times_h, schedule.rows[-1]):
@@ -79,7 +79,7 @@ class Timing:
         return best
 
     def _step(
-        self, course: Course, spacing: Spacing, strictness: float, radius_h: float
+        self, course: Course, spacing: Spacing, wall_price: Floats, radius_h: float
     ) -> tuple[Schedule, float, Floats] | None:
         """The LP's times, the merit that it promises for them, and its prices.
 
@@ -88,7 +88,7 @@ class Timing:
         schedule, problem = course.schedule, self.problem
         times = len(schedule.times_h)
         limits = course.near(radius_h)
-        level_rows = self._level_rows(course, limits, strictness)
+        level_rows = self._level_rows(course, limits, wall_price)
         width = level_rows.matrix.shape[1]
         slope, tariff_rows = self._cost_terms(schedule, radius_h, width)
         blocks = level_rows, _spacing_rows(schedule, spacing, radius_h, width), tariff_rows
@@ -108,7 +108,7 @@ class Timing:
         np.add.at(water_price, (course.slot[np.maximum(limits.point - 1, 0)], limits.tank), duals[: len(limits.tank)])
         return moved, promised, np.cumsum(water_price[::-1], axis=0)[::-1]
 
-    def _level_rows(self, course: Course, limits: Limit, strictness: float) -> _Rows:
+    def _level_rows(self, course: Course, limits: Limit, wall_price: Floats) -> _Rows:
         """dV[j](t) = dV[j](0) + sum over earlier switchings m of (fill[m-1, j] - fill[m, j]) dt[m] - drawn[j] dshare."""
         problem, fill, point, tank = self.problem, course.fill, limits.point, limits.tank
         times, count = len(fill) + 1, len(tank)
@@ -124,8 +124,9 @@ class Timing:
         if len(self._free_groups):
             member = problem.shares.member[tank][:, self._free_groups]
             matrix[:, times + len(self._tracked) :] = -course.drawn(point, tank)[:, None] * member
-        scale = np.where(limits.is_wall, strictness, 1.0)
-        return _Rows(matrix, limits.missed, limits.under * scale, limits.over * scale)
+        scale = np.where(limits.is_wall, wall_price[limits.tank], 1.0)
+        tilt = problem.end_value[tank] * limits.is_end
+        return _Rows(matrix, limits.missed, limits.under * scale + tilt, limits.over * scale - tilt)
 
     def _cost_terms(self, schedule: Schedule, radius_h: float, width: int) -> tuple[Floats, _Rows]:
         """The cost's slope in each time, and a priced row wherever crossing into another tariff band would raise it."""
