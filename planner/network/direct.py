@@ -147,7 +147,7 @@ class DirectSearch:
         return price
 
     def _excess_hours(self) -> Floats:
-        """For each pump, the spells and rests that would have to go to keep its starts, so that shortening one counts."""
+        """For each pump, the spells and rests that must go to keep its starts, so that shortening one counts."""
         most, excess = self.network.rules.max_starts, np.zeros(len(self.network.pumps))
         switches = self.running != np.roll(self.running, 1, 0)
         for pump in np.flatnonzero(switches.sum(0) > 2 * most) if most is not None else ():

@@ -18,7 +18,7 @@ from planner.scheme.model import DAY_S
 METRES_PER_MPS = 10.0  # weighs a pipe that runs too fast against a pressure that is too low
 AMPLE_MARGIN_M = 100.0
 WORST_SHORTFALL_M = 10.0  # a junction that is cut off shows millions
-NEGATIVE_PRESSURE = 6  # EPANET's warning
+UNBALANCED, NEGATIVE_PRESSURE = 1, 6  # EPANET's warnings
 
 Valves: TypeAlias = tuple[tuple[float, float], ...]
 """The status and setting of each of the network's governed links."""
@@ -176,12 +176,21 @@ class Instants(Solver):
         accuracy = self.project.call("EN_getoption", EN.EN_ACCURACY)
         self.project.call("EN_setoption", EN.EN_ACCURACY, min(accuracy, 0.001))
         self._is_pipe = [link - 1 in self.pipes for link in network.governed]
+        self._wild_m3_per_s = 1 + sum(tank.capacity_m3 for tank in network.tanks) / 600
         self._restart()
 
     def at(self, time_s: int, running: Running, levels: Sequence[float] = (), valves: Valves = ()) -> Instant:
-        handle, write = self.project.handle, toolkit.EN_setlinkvalue
-        if self._has_failed:
+        """EPANET starts from its last solution. From there it may fail, or take wild flows for converged ones."""
+        for _ in range(2):
+            instant = self._solved(time_s, running, levels, valves)
+            is_tame = np.abs(instant.inflow_m3_per_s).sum() < self._wild_m3_per_s
+            if is_tame and instant.code != UNBALANCED and instant.code < FIRST_ERROR_CODE:
+                return instant
             self._restart()
+        return Instant(np.zeros(len(levels)), np.nan_to_num(instant.power_kw), instant.margin_m, UNBALANCED)
+
+    def _solved(self, time_s: int, running: Running, levels: Sequence[float], valves: Valves) -> Instant:
+        handle, write = self.project.handle, toolkit.EN_setlinkvalue
         toolkit.EN_settimeparam(handle, EN.EN_HTIME, time_s)
         if running != self._running:
             for pump, is_on, was_on in zip(self.network.pumps, running, self._running, strict=True):
@@ -198,16 +207,13 @@ class Instants(Solver):
             self._valves = valves
         self.set_levels(levels)
         code = self.solve()
-        self._has_failed = code >= FIRST_ERROR_CODE or code == 1
         inflow = np.array(self.of_tanks(EN.EN_DEMAND)) * self.m3_per_s_per_flow_unit
         return Instant(inflow, np.array(self.of_pumps(EN.EN_ENERGY)), self.margin_m(), code)
 
     def _restart(self) -> None:
-        """Each solution starts from the last one, unless that was no solution."""
         self.project.call("EN_initH", EN.EN_INITFLOW)
         self._running: Running = (True,) * len(self.network.pumps)
         self._valves: Valves = ()
-        self._has_failed = False
 
 
 def shortfall_m(margin_m: Floats, code: Ints) -> Floats:

@@ -25,7 +25,7 @@ MAX_LINKS = 500
 _GAP = 0.05  # the paper's
 _NODES = 200
 _FLAT_M = 0.05  # a pipe that never loses more than this is one straight piece
-_TANK_MARGIN = 0.01
+_TANK_MARGIN = 0.02
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,10 @@ class _Model:
             ]
             * (STEP_S / 3600)
         )
-        self.flow = np.vectorize(self.column)(*ranges.flows)
+        # The convex set lets a pump give less than its curve. A slight reward for flow keeps it on the curve.
+        rewards, links = np.zeros(ranges.flows[1].shape), [pump.link - 1 for pump in network.pumps]
+        rewards[:, links] = 1e-3 * np.abs(self.costs).mean() / (ranges.flows[1][:, links].max() or 1)
+        self.flow = np.vectorize(self.column)(*ranges.flows, -rewards)
         self.head = np.vectorize(self.column)(*ranges.heads)
         self.on = np.array([[self.column(0, 1, cost, is_integer=True) for cost in row] for row in self.costs.tolist()])
 
@@ -100,6 +103,7 @@ class _Model:
         for link in range(len(self.ranges.ends)):
             if link in pumps:
                 self.add_pump(step, link, pumps[link])
+                self.add_pump_sharing(step, link, pumps[link])
             else:
                 self.add_pipe(step, link)
         for node in self.ranges.junctions:
@@ -127,6 +131,17 @@ class _Model:
             spare = max(most_lift - (h0 - slope * q0), 0)
             lift = (self.head[step, outlet], 1), (self.head[step, inlet], -1)
             self.row(-math.inf, h0 - slope * q0 + spare, *lift, (flow, -slope), (on, spare))
+
+    def add_pump_sharing(self, step: int, link: int, pump: int) -> None:
+        """Not the paper's, but it tightens the relaxation: the most that a pump gives, with another on or off."""
+        flow, on = self.flow[step, link], self.on[step]
+        for other, (alone, together) in enumerate(self.ranges.most_pumped[step, :, pump].T.tolist()):
+            if other == pump or abs(alone - together) < 0.03 * max(alone, together):
+                continue
+            if together < alone:  # in parallel
+                self.row(-math.inf, alone - together, (flow, 1), (on[pump], -together), (on[other], alone - together))
+            else:  # in series
+                self.row(-math.inf, 0, (flow, 1), (on[pump], -alone), (on[other], alone - together))
 
     def add_pipe(self, step: int, link: int) -> None:
         """Head lost = r q |q|^(n-1), in straight pieces that fill in order. A valve may lose more, or shut."""
@@ -168,7 +183,7 @@ class _Model:
         metres, price = self.network.metres_per_length_unit, 2 * float(np.abs(self.costs).sum())
         for tank in self.network.tanks:
             span = tank.high - tank.low
-            least = min(tank.end + _TANK_MARGIN * span, tank.high)
+            least = min(tank.end + _TANK_MARGIN * span, (tank.end + tank.high) / 2)
             last = self.column((tank.elevation + least) * metres, (tank.elevation + tank.high) * metres)
             for step, (now, then) in enumerate(pairwise([*self.head[:, tank.node - 1], last])):
                 rise = self.inflow(step, tank.node - 1, -STEP_S * span * metres / tank.capacity_m3)
@@ -199,7 +214,7 @@ class _Model:
         def attempt(
             integers: Ints, bounds: tuple[Floats, Floats], share: float, start: Floats | None = None
         ) -> tuple[Floats, float] | None:
-            solver = highs.new_solver(mip_rel_gap=_GAP, mip_max_nodes=_NODES, mip_pool_soft_limit=1)
+            solver = highs.new_solver(mip_rel_gap=_GAP, mip_max_nodes=_NODES, mip_pool_soft_limit=1, mip_pscost_minreliable=0)
             highs.load(solver, cost, bounds, (row_low, row_high), (matrix.indptr, matrix.indices, matrix.data))
             solver.changeColsIntegrality(len(integers), integers.astype(np.int32), np.ones(len(integers), np.uint8))
             if start is not None:

@@ -73,7 +73,7 @@ class Appraiser:
         self.scale += network.rules.switch_price * 2 * len(network.pumps)
         water_price = power_kw * dearest / 3600 / max(pumped_m3_per_s, 1e-4)
         self.price_per_m3 = 6 * water_price + 0.5 * self.scale / len(network.tanks) / self.capacity_m3
-        self.price_per_metre_s = 2 * self.scale / 3600
+        self.price_per_metre_s = 2 * self.scale / 3600 * min(3 / len(network.pumps), 1)
 
     def appraise(self, candidate: Candidate, steps_s: tuple[int, ...]) -> Outlook:
         for index, tank in enumerate(self.network.tanks):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from planner.arrays import Floats, Ints
+from planner.arrays import Bools, Floats, Ints
 from planner.epanet.project import EN
 from planner.network.areas import link_ends
 from planner.network.hydraulics import Instants, Run
@@ -37,6 +37,8 @@ class Ranges:
     water_kw: Floats
     least_pumped: Floats
     """For each pump: the mean power that it draws and that it gives, and the least flow that it runs at."""
+    most_pumped: Floats
+    """By [step, whether the other pump is on, pump, other pump]."""
 
     def loss_m(self, link: int, flows: Floats) -> Floats:
         losses: Floats = self.resistances[link] * np.sign(flows) * np.abs(flows) ** self.exponent
@@ -52,7 +54,6 @@ def read_solution(instants: Instants) -> tuple[Floats, Floats]:
 
 def measure_ranges(instants: Instants, own: Run) -> Ranges:
     network, project = instants.network, instants.project
-    samples = [_sample(instants, own, step * STEP_S) for step in range(STEPS)]
     ends, pumps = link_ends(instants), [pump.link - 1 for pump in network.pumps]
     kinds = np.array([project.call("EN_getlinktype", link) for link in project.links.values()])
     valves = set(np.flatnonzero(np.isin(kinds, [EN.EN_PRV, EN.EN_PSV, EN.EN_FCV])).tolist())
@@ -61,6 +62,8 @@ def measure_ranges(instants: Instants, own: Run) -> Ranges:
     inlets = {link for link in check_valves if ends[link, 1] in fillable}
     junctions = [project.nodes[line.id] - 1 for line in project.inp.lines("JUNCTIONS")]
 
+    shut_by_filling = np.isin([tank.node - 1 for tank in network.tanks], ends[list(inlets), 1])
+    samples = [_sample(instants, own, step * STEP_S, shut_by_filling) for step in range(STEPS)]
     flows, heads, power_kw = (np.concatenate([sample[part] for sample in samples]) for part in range(3))
     losses = heads[:, ends[:, 0]] - heads[:, ends[:, 1]]
     exponent = 1.852 if project.call("EN_getoption", EN.EN_HEADLOSSFORM) == EN.EN_HW else 2.0
@@ -73,6 +76,7 @@ def measure_ranges(instants: Instants, own: Run) -> Ranges:
         low - _FLOW_ROOM * (high - low) - 1e-6 * (low != 0),
         high + _FLOW_ROOM * (high - low) + 1e-6 * (high != 0),
     )
+    high[:, pumps] = [sample[0][:, pumps].max(0) for sample in samples]
     low[:, [*pumps, *valves, *check_valves]] = 0
     pumped = np.where(power_kw > 0, flows[:, pumps], np.inf).min(0)
     return Ranges(
@@ -88,10 +92,17 @@ def measure_ranges(instants: Instants, own: Run) -> Ranges:
         power_kw.sum(0) / runs,
         (-9.81 * flows * losses)[:, pumps].sum(0) / runs,
         np.nan_to_num(pumped, posinf=0) * (1 - _FLOW_ROOM),
+        np.array([_most_pumped(sample[0][:, pumps]) for sample in samples]),
     )
 
 
-def _sample(instants: Instants, own: Run, time_s: int) -> tuple[Floats, Floats, Floats, Floats]:
+def _most_pumped(flows: Floats) -> Floats:
+    """Where no sample has both pumps as asked, it is the most that the first ever gave."""
+    most = np.array([(flows[:, :, None] * ((flows > 0) == is_on)[:, None, :]).max(0) for is_on in (False, True)])
+    return np.where(most > 0, most, flows.max(0)[:, None])
+
+
+def _sample(instants: Instants, own: Run, time_s: int, may_fill: Bools) -> tuple[Floats, Floats, Floats, Floats]:
     """The flows, heads and powers of the states that EPANET does not warn of, and the junctions' demands."""
     network, rng = instants.network, np.random.default_rng(time_s)
     valves = own.valves[np.searchsorted(own.time_s, time_s, "right") - 1]
@@ -99,6 +110,7 @@ def _sample(instants: Instants, own: Run, time_s: int) -> tuple[Floats, Floats, 
     for _ in range(_SAMPLES):
         running = rng.random(len(network.pumps)) < rng.random()
         shares = np.clip(rng.uniform(-0.5, 1.5) + rng.uniform(-1, 1, len(network.tanks)) * rng.random(), 0.01, 0.99)
+        shares[may_fill & (shares > 0.9)] = 1
         levels = [tank.low + share * (tank.high - tank.low) for tank, share in zip(network.tanks, shares, strict=True)]
         instant = instants.at(time_s, tuple(running.tolist()), levels, valves)
         found.append((instant.code, *read_solution(instants), instant.power_kw))

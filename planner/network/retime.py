@@ -19,6 +19,7 @@ from planner.scheduling import highs
 from planner.scheme.model import DAY_S
 
 _MOST_ROWS_A_TANK = 16
+_MENDS = 2
 _PRICE_STEP = 0.05  # a smaller change of price may be crossed within one step
 
 
@@ -64,8 +65,8 @@ class Retimer:
         self._solver = highs.new_solver(presolve="off")
 
     def descend(self, best: Outlook, descent: Descent) -> Outlook:
-        """A step that looks worse gets one more to mend what its curvature broke, before it is undone."""
-        here, radius_s, idle = best, descent.radius_s, 0
+        """A step that looks worse gets a few more to mend what its curvature broke, before it is undone."""
+        here, radius_s, idle, mends = best, descent.radius_s, 0, 0
         self._inset_m3[:] = 0
         tolerance = 2e-5 * self.appraiser.scale
         for done in range(descent.rounds):
@@ -93,9 +94,10 @@ class Retimer:
                 here = best = trial
             else:
                 self._learn_walls(here, trial)
-                is_mendable = trial.runs[0].is_whole and trial.cost < best.merit and here.merit <= best.merit
+                mends = 1 if here.merit <= best.merit else mends + 1
+                is_mendable = trial.runs[0].is_whole and trial.cost < best.merit and mends <= _MENDS
                 here = trial if is_mendable else best
-                radius_s = min(radius_s, max(proposal.reach_s, radius_s / 4)) * (0.6 if is_mendable else 0.5)
+                radius_s = min(radius_s, max(proposal.reach_s, radius_s / 4)) * (0.7 if is_mendable else 0.6)
         return best
 
     def _learn_walls(self, before: Outlook, after: Outlook) -> None:
@@ -157,7 +159,7 @@ class Retimer:
         earliest_s, latest_s = self._room_s(switchings, radius_s)
         limits, slack_prices = self._limits(here, models, np.maximum(latest_s, -earliest_s))
         order, gaps_s = self._order(switchings, radius_s, least_s)
-        gradient = sum(model.d_merit - model.d_cost * (1 - 1 / len(models)) for model in models) * 3600
+        gradient = np.mean([model.d_cost for model in models], 0) * 3600
         slopes = np.vstack([limits.slope * 3600, order])
         slacks = np.zeros((len(slopes), len(slack_prices)))
         slacks[np.arange(len(limits.room)), limits.group] = -1
@@ -229,6 +231,10 @@ class Retimer:
             group = sum(map(len, prices)) + np.arange(is_held.sum())
             parts.append(_Limits(-model.d_margin[is_held], room_m[is_held], group))
             prices.append(appraiser.price_per_metre_s * (model.length_s[is_held] + FINE_STEP_S))
+            unit = appraiser.price_per_metre_s * 3600
+            group = sum(map(len, prices)) + np.arange(len(model.trouble))
+            parts.append(_Limits(model.d_trouble / unit, -model.trouble / unit, group))
+            prices.append(np.full(len(group), unit))
         slope, room, group = (np.concatenate(part) for part in zip(*parts, strict=True))
         slope[np.abs(slope) < 1e-9] = 0
         return _Limits(slope, room, group), np.concatenate(prices)

@@ -11,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from planner.arrays import Bools, Floats
-from planner.network.hydraulics import Instants, Run, Valves, shortfall_m
+from planner.network.hydraulics import UNBALANCED, Instants, Run, Valves, shortfall_m
 from planner.network.outlook import Appraiser
 from planner.network.schedule import Running
 from planner.scheme.model import DAY_S
 
 _NUDGE = 0.02  # of a tank's range
 _STALE = 0.2  # of a tank's range: how far levels may drift before their slopes are measured again
+_MOST_LEVERAGE = 30  # a tank that creeps up to a level could otherwise move that moment without bound
 _FEW_TANK_LINKS = 1000  # up to this many tanks times links, slopes are measured for each combination of pumps
 
 
@@ -39,9 +40,10 @@ class Sensitivity:
     margin_m: Floats
     d_volume: Floats
     d_margin: Floats
-    d_merit: Floats
-    """Of the cost, and of the penalty on the time spent short of pressure."""
     d_cost: Floats
+    trouble: Floats
+    d_trouble: Floats
+    """The penalty on each unbroken stretch of low pressure or of warnings."""
 
 
 class _Step(NamedTuple):
@@ -65,45 +67,48 @@ class Lineariser:
 
     def linearise(self, run: Run, volume_m3: Floats, at_join: Running, switchings: list[Switching]) -> Sensitivity:
         """`switchings` are in order of time, each at one of the run's own times."""
-        steps, tanks = self._steps(run, at_join, switchings), len(self.network.tanks)
+        is_full = (run.level >= self._high - 1e-7) & (volume_m3 <= self.appraiser.capacity_m3 * (1 + 1e-6))
+        steps, tanks = self._steps(run, is_full, at_join, switchings), len(self.network.tanks)
         rows = np.array([step.row for step in steps])
         length_s = np.diff(run.time_s[rows], append=run.time_s[-1]).astype(float)
         rates = np.array([step.rates for step in steps])
-        is_full = (run.level >= self._high - 1e-7) & (volume_m3 <= self.appraiser.capacity_m3 * (1 + 1e-6))
         rates[:, :tanks][is_full[rows] & (rates[:, :tanks] > 0)] = 0  # it spills
         is_free = ~is_full & (volume_m3 > 0) & (volume_m3 < self.appraiser.capacity_m3)
-        reached = self._levels_reached(run, volume_m3, is_full)
+        reached, any_full = self._levels_reached(run, volume_m3, is_full), is_full.any(1)
 
-        state = np.zeros((tanks + 2, len(switchings)))  # of the volumes, cost and penalty at this step's own time
+        penalty_per_s, rates = rates[:, -1], rates[:, :-1]
+        state = np.zeros((tanks + 1, len(switchings)))  # of the volumes and the cost so far
         d_volume = np.zeros((len(steps), tanks, len(switchings)), np.float32)
-        d_margin = np.zeros((len(steps), len(switchings)))
-        for k, step in enumerate(steps):
-            d_time = np.zeros(len(switchings))
+        d_margin, d_times = np.zeros((2, len(steps), len(switchings)))
+        for k, (step, d_time) in enumerate(zip(steps, d_times, strict=True)):
             if step.switching is not None:
                 d_time[step.switching] = 1
             elif (tank := reached.get(step.row)) is not None and rates[k - 1, tank]:
-                d_time = -state[tank] / rates[k - 1, tank]
+                d_time[:] = np.clip(-state[tank] / rates[k - 1, tank], -_MOST_LEVERAGE, _MOST_LEVERAGE)
             if is_moved := k and (step.switching is not None or step.row in reached):
                 state += np.outer(rates[k - 1], d_time)
             d_volume[k] = state[:tanks]
             slopes, fastest_per_s = self._slopes_at(run, step)
+            if any_full[step.row]:
+                slopes = _with_tanks_shut(slopes, is_full[step.row])
+                state[:tanks][is_full[step.row]] = 0
             drive = state[:tanks] * is_free[step.row, :, None]
             d_margin[k] = slopes[-1] @ drive
             if fastest_per_s * length_s[k] > 1:  # tanks that level out within the step: an explicit one would blow up
                 drive = np.linalg.solve(np.eye(tanks) - (length_s[k] - 1 / fastest_per_s) * slopes[:tanks], drive)
-            change = slopes @ drive
-            change[:tanks][is_full[step.row]] = 0
-            state[:-1] += change[:-1] * length_s[k]
+            state += slopes[:-1] @ drive * length_s[k]
             if is_moved:
                 state -= np.outer(rates[k], d_time)
         self.appraiser.budget.spend(len(steps) * (2e-5 + 4e-9 * state.size))
         margin_m = np.array([step.margin_m for step in steps])
-        d_merit = state[-2] + state[-1]
+        firsts = np.flatnonzero(np.diff(penalty_per_s > 0, prepend=False) & (penalty_per_s > 0))
+        trouble = np.add.reduceat(penalty_per_s * length_s, firsts)
+        d_trouble = np.add.reduceat(penalty_per_s[:, None] * np.diff(d_times, axis=0, append=d_times[-1:]), firsts)
         return Sensitivity(
-            length_s, volume_m3[rows], rates[:, :tanks], margin_m, d_volume, d_margin, d_merit, state[-2]
+            length_s, volume_m3[rows], rates[:, :tanks], margin_m, d_volume, d_margin, state[-1], trouble, d_trouble
         )
 
-    def _steps(self, run: Run, at_join: Running, switchings: list[Switching]) -> list[_Step]:
+    def _steps(self, run: Run, is_full: Bools, at_join: Running, switchings: list[Switching]) -> list[_Step]:
         price, cost_per_s = self.appraiser.price_per_metre_s, self.appraiser.cost_per_s(run.power_kw, run.time_s)
         rates = np.column_stack([run.inflow_m3_per_s, cost_per_s, price * shortfall_m(run.margin_m, run.code)])
         times_s, margins_m = run.time_s.tolist(), run.margin_m.tolist()
@@ -128,13 +133,12 @@ class Lineariser:
                 if position == len(events):
                     steps.append(_Step(row, rates[row], margins_m[row], tuple(running), event))
                 else:
-                    steps.append(self._probe(run, row, time_s, tuple(running), event))
+                    steps.append(self._probe(run, row, is_full[row], time_s, tuple(running), event))
         return steps
 
-    def _probe(self, run: Run, row: int, time_s: int, running: Running, switching: int | None) -> _Step:
+    def _probe(self, run: Run, row: int, is_full: Bools, time_s: int, running: Running, switching: int | None) -> _Step:
         levels = np.clip(run.level[row], self._low + 1e-6, self._high - 1e-6)
-        is_shut = (run.level[row] >= self._high - 1e-7) & (run.inflow_m3_per_s[row] <= 0)
-        instant = self.instants.at(time_s, running, np.where(is_shut, self._high, levels).tolist(), run.valves[row])
+        instant = self.instants.at(time_s, running, np.where(is_full, self._high, levels).tolist(), run.valves[row])
         cost_per_s = self.appraiser.cost_per_s(instant.power_kw, time_s)
         penalty = self.appraiser.price_per_metre_s * shortfall_m(np.array(instant.margin_m), np.array(instant.code))
         rates = np.nan_to_num(np.append(instant.inflow_m3_per_s, [cost_per_s, penalty]))
@@ -170,7 +174,8 @@ class Lineariser:
         def respond(levels: Floats) -> Floats:
             instant = self.instants.at(time_s, running, levels.tolist(), valves)
             cost_per_s = self.appraiser.cost_per_s(instant.power_kw, time_s)
-            return np.append(instant.inflow_m3_per_s, [cost_per_s, instant.margin_m])
+            response = np.append(instant.inflow_m3_per_s, [cost_per_s, instant.margin_m])
+            return response * np.nan if instant.code == UNBALANCED else response
 
         respond(levels)  # twice, so that what is left of the solver's error is not taken for a slope
         base, columns = respond(levels), []
@@ -179,3 +184,11 @@ class Lineariser:
             nudged[index] += _NUDGE * (tank.high - tank.low) * (1 if 2 * levels[index] < tank.low + tank.high else -1)
             columns.append((respond(nudged) - base) / (tank.volume_m3(nudged[index]) - tank.volume_m3(levels[index])))
         return np.nan_to_num(np.column_stack(columns))
+
+
+def _with_tanks_shut(slopes: Floats, is_shut: Bools) -> Floats:
+    """Slopes are measured with every tank open. Outside a shut one the head floats to wherever its flow is nil."""
+    for tank in np.flatnonzero(is_shut):
+        if slopes[tank, tank] < -1e-9:
+            slopes = slopes - np.outer(slopes[:, tank], slopes[tank] / slopes[tank, tank])
+    return slopes

@@ -83,9 +83,9 @@ class NetworkSummary:
         notes = list(result.plan.notes)
         if milp := result.milp:
             notes.append(
-                f"The MILP with {count_text(milp.pieces, 'piece')} reckoned a cost of {amount_text(milp.solution.cost)}, "
-                f"with a gap of {milp.solution.gap:.0%} to its own bound. Against EPANET its flows are off by "
-                f"{milp.flow_error:.1%} and its heads by {milp.head_error:.2%}."
+                f"The MILP with {count_text(milp.pieces, 'piece')} reckoned a cost of "
+                f"{amount_text(milp.solution.cost)}, with a gap of {milp.solution.gap:.0%} to its own bound. "
+                f"Against EPANET its flows are off by {milp.flow_error:.1%} and its heads by {milp.head_error:.2%}."
             )
         if result.own_faults:
             more = f" ({len(result.own_faults) - 1} more.)" if len(result.own_faults) > 1 else ""
