@@ -57,7 +57,7 @@ def lower_bound(scheme: Scheme, flows: Flows) -> Bound:
     has_demand = np.array([tank.daily_demand_m3 > 0 for tank in scheme.tanks])
     return Bound(
         (relaxed.objective - problem.shares.reward @ (problem.shares.most - relaxed.shares)) / unit,
-        states.is_complete and relaxed.is_converged and not states.is_predicted.any(),
+        states.are_all_known and relaxed.is_converged,
         float((problem.shares.member @ relaxed.shares)[has_demand].min(initial=1.0)),
         {states.state_of(states.bits[row]): 3600 * float(h) for row, h in hours.items() if row != IDLE},
         water_per_m3,
@@ -76,7 +76,7 @@ def proven_bound(course: Course, relaxed: Relaxed, budget: Budget) -> float | No
     """No plan that serves the same shares, and ends at the same levels, does better."""
     problem = course.problem
     levels, rates = problem.levels, problem.rates
-    if not problem.states.is_complete or problem.states.is_predicted.any():
+    if not problem.states.are_all_known:
         return None
     if levels.start is not None or not problem.shares.are_fixed or rates.min_open_valves > 1:
         if budget.seconds_left() < 0:
@@ -89,7 +89,7 @@ def proven_bound(course: Course, relaxed: Relaxed, budget: Budget) -> float | No
             levels=replace(
                 levels,
                 reserve=levels.floor,
-                ceiling=np.where(levels.ceiling_is_soft, np.inf, levels.ceiling),
+                ceiling=levels.brim,
                 end=levels.end if levels.start is None else course.level[-1],
                 end_is_soft=levels.end_is_soft & False,
             ),

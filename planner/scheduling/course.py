@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from planner.arrays import Bools, Floats, Ints
-from planner.scheduling.problem import ABOVE_SOFT_CEILING, BELOW_RESERVE_AN_HOUR, ENDING_HIGH, ENDING_LOW, Problem, Schedule
+from planner.scheduling.problem import ABOVE_CEILING, BELOW_RESERVE_AN_HOUR, ENDING_HIGH, Problem, Schedule
 
 TOLERANCE = 2e-4
 """Of a tank: how far past a limit still counts as on it."""
@@ -54,11 +54,6 @@ class Course:
     def merit(self, wall_price: Floats) -> float:
         return self.cost + self.soft_penalty + float(wall_price @ self.breach)
 
-    def drawn(self, point: Ints, tank: Ints) -> Floats:
-        by_piece = self.problem.draw[self.period] * np.diff(self.points_h)[:, None]
-        drawn: Floats = np.cumsum(by_piece, axis=0)[point - 1, tank]
-        return drawn
-
     def near(self, radius_h: float) -> Limit:
         """The limits that could come into play if the times moved by this much."""
         limits = self.limits
@@ -102,13 +97,14 @@ def _limits(problem: Problem, slope: Floats, level: Floats, period: Ints) -> Lim
     is_turn[:-1] &= direction[:-1] != direction[1:]
     piece, tank = np.nonzero(is_turn)
     is_top = direction[piece, tank] > 0
-    bound = np.where(is_top, levels.ceiling[period[piece], tank], levels.floor[tank])
-    if not (is_bounded := np.isfinite(bound)).all():
-        piece, tank, is_top, bound = (values[is_bounded] for values in (piece, tank, is_top, bound))
-    is_wall = ~(is_top & levels.ceiling_is_soft[tank])
-    price = np.where(is_wall, 1.0, ABOVE_SOFT_CEILING * value[tank])
-    groups = [(piece + 1, tank, bound - level[piece + 1, tank], price * ~is_top, price * is_top, is_wall)]
+    wall = np.where(is_top, levels.brim[period[piece], tank], levels.floor[tank])
+    group = piece + 1, tank, wall - level[piece + 1, tank], 1.0 - is_top, 1.0 * is_top, tank >= 0
+    groups = [group if (is_bounded := np.isfinite(wall)).all() else tuple(values[is_bounded] for values in group)]
 
+    if (has_headroom := levels.brim[-1] > levels.ceiling[-1]).any():
+        piece, tank = np.nonzero(is_turn & (direction > 0) & has_headroom)
+        missed, none = levels.ceiling[period[piece], tank] - level[piece + 1, tank], np.zeros(len(tank))
+        groups.append((piece + 1, tank, missed, none, ABOVE_CEILING * value[tank], none > 0))
     if (has_reserve := levels.reserve > levels.floor).any():
         is_period_end = np.append(period[1:] != period[:-1], True)
         piece, tank = np.nonzero(has_reserve & (is_period_end[:, None] | is_turn & (direction < 0)))
@@ -117,7 +113,7 @@ def _limits(problem: Problem, slope: Floats, level: Floats, period: Ints) -> Lim
         groups.append((piece + 1, tank, missed, BELOW_RESERVE_AN_HOUR * value[tank] * hours, none, none > 0))
 
     missed = levels.end - level[-1] + (level[0] if levels.start is None else 0)
-    under, over = (np.where(levels.end_is_soft, price * value, 1.0) for price in (ENDING_LOW, ENDING_HIGH))
+    under, over = (np.where(levels.end_is_soft, price * value, 1.0) for price in (levels.ending_low, ENDING_HIGH))
     groups.append((np.full(len(tanks), len(slope)), tanks, missed, under, over, ~levels.end_is_soft))
     point, tank, missed, under, over, is_wall = (np.concatenate(parts) for parts in zip(*groups, strict=True))
     return Limit(point, tank, missed, under, over, is_wall, np.arange(len(point)) >= len(point) - len(tanks))

@@ -96,6 +96,7 @@ def as_plan(scheme: Scheme, horizon: Horizon, course: Course, out_of_service: fr
     def by_tank(values: Floats) -> dict[str, float]:
         return dict(zip(scheme.tank_ids, values.tolist(), strict=True))
 
+    levels, high = problem.levels, problem.levels.ceiling.min(axis=0)
     half_m3 = np.array([tank.capacity_m3 / 2 for tank in scheme.tanks])
     return Plan(
         slots,
@@ -107,12 +108,14 @@ def as_plan(scheme: Scheme, horizon: Horizon, course: Course, out_of_service: fr
         shares=by_tank(share),
         shortfall_m3=by_tank(np.where(is_counted & (served_m3 < wanted_m3 * (1 - 1e-6)), wanted_m3 - served_m3, 0.0)),
         supply_s=round(3600 * float(np.diff(schedule.times_h) @ course.fill.any(axis=1))),
+        is_within_range=course.is_valid
+        and bool((np.abs(course.level.clip(levels.reserve, high) - course.level) < 10 * TOLERANCE).all()),
         valve_operations=int(switched[: len(slots), : problem.tank_count].sum()),
         pump_starts=int((switched[:-1] & positions)[:, problem.tank_count :].sum()),
     )
 
 
-def as_schedule(problem: Problem, plan: Plan, from_clock_s: int, shares: Floats) -> Schedule:
+def as_schedule(problem: Problem, plan: Plan, from_clock_s: int) -> Schedule:
     """A repeating day laid over the horizon, as a start for its search."""
     states, length_s = problem.states, problem.rules.length_h * 3600
     days = int((from_clock_s + length_s) // plan.length_s) + 1
@@ -121,4 +124,6 @@ def as_schedule(problem: Problem, plan: Plan, from_clock_s: int, shares: Floats)
     ends_s = np.array([day * plan.length_s + slot.end_s for day in range(days) for slot in plan.slots]) - from_clock_s
     lengths_h = np.diff(np.append(0, ends_s.clip(0, length_s))) / 3600
     assert problem.levels.start is not None
-    return Schedule(rows, problem.edges_h[[0, -1]], problem.levels.start, shares).reordered(rows, lengths_h)
+    return Schedule(rows, problem.edges_h[[0, -1]], problem.levels.start, problem.shares.most).reordered(
+        rows, lengths_h
+    )

@@ -1,5 +1,6 @@
 """From a scheme and a situation to the problems to try, the most demanding first."""
 
+import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
@@ -7,16 +8,18 @@ import numpy as np
 
 from planner.arrays import Bools, Floats
 from planner.scheduling.plan import Plan
-from planner.scheduling.problem import COST_WEIGHT_WHEN_SHORT, Levels, Problem, Rates, Shares
+from planner.scheduling.problem import Levels, Problem, Rates, Shares
 from planner.scheduling.request import Settings, Situation
 from planner.scheduling.rules import Rules
 from planner.scheduling.states import States
 from planner.scheme.horizon import Horizon
 from planner.scheme.model import Scheme
 
+_COST_WEIGHT_WHEN_SHORT = 0.01  # the share comes first: 1% more water is worth doubling the bill
 _PRIORITY_RATIO = 30.0
 _MOST_PRIORITY_RATIO = 1e3
 _LEAST_SHARE_TO_KEEP_RANGE = 0.5
+_TRICKLE = 1e-3  # of a tank an hour: a closed link in EPANET leaks less
 _RECOVERY_PACE = 0.5  # of a tank's best inflow, as others need the main too
 
 
@@ -26,11 +29,16 @@ def repeating_problems(
     """The whole demand, and then the largest equal share of it."""
     rules = Rules(scheme, horizon, states, None, None)
     low, high = _working_range(scheme, states)
-    ceiling, never = np.tile(high, (len(horizon.price_per_kwh), 1)), np.zeros(len(low), bool)
-    levels = Levels(low, low, ceiling, never, None, np.zeros(len(low)), never)
     is_served = _can_be_reached(states) & ~_among(scheme, out_of_service)
+    ceiling = np.tile(high, (len(horizon.price_per_kwh), 1))
+    levels = Levels(low, low, ceiling, ceiling, None, np.zeros(len(low)), np.zeros(len(low), bool))
     problem = _problem(scheme, horizon, rules, levels, is_served.astype(float), settings, frozenset())
-    yield problem
+    if not settings.ration_to_keep_range:
+        if (widest := _widened(problem)) is not problem:
+            yield problem
+        yield replace(widest, is_final=True)
+    else:
+        yield problem
     yield _rationed(scheme, problem, is_served)
 
 
@@ -43,7 +51,7 @@ def replan_problems(
     repeating: Plan,
     target_m3: Mapping[str, float],
 ) -> Iterator[Problem]:
-    """Keep in range; failing that, use the reserve; failing that, ration."""
+    """Keep in range; failing that, use the whole tank; failing that, ration."""
     states = rules.states
     low, high = _working_range(scheme, states)
     is_out = _among(scheme, situation.out_of_service)
@@ -53,30 +61,45 @@ def replan_problems(
     share = np.array([repeating.shares.get(tank, repeating.served_fraction) for tank in scheme.tank_ids]) * ~is_out
     low, high = np.where(is_tracked, low, -np.inf), np.where(is_tracked, high, np.inf)
 
-    horizon = horizon.cut_at(np.concatenate([rules.zone_edges_h * 3600, np.arange(0, horizon.length_s, 7200)]).round(3))
-    drawn = horizon.drawn_m3(horizon.edges_s[:-1]) / states.unit_m3 * share
-    ceiling = np.maximum(high, start - drawn)
+    horizon = horizon.cut_at(np.append(rules.zone_edges_h * 3600, np.arange(0, horizon.length_s, 7200)).round(3))
+    ceiling = np.maximum(high, start - horizon.drawn_m3(horizon.edges_s[:-1]) / states.unit_m3 * share)
     is_held = (rules.held_on | rules.held_off)[:, : len(low)].any(axis=0)
-    levels = Levels(low, low, ceiling, rules.held_on[:, : len(low)].any(axis=0), start, end, is_tracked | is_held)
+    brim = np.where(rules.held_on[:, : len(low)].any(axis=0), np.inf, ceiling)  # its node will close it at full
+    levels = Levels(low, low, ceiling, brim, start, end, is_tracked | is_held)
     strict = _problem(scheme, horizon, rules, levels, share, settings, situation.doubtful)
-    lowest, draw = _best_case(strict, start, is_tracked)
     is_free = (share > 0) & ~is_held
-    if settings.ration_to_keep_range and (start >= low).all():
-        yield strict
-        rationed = _rationed(scheme, strict, is_free)
-        least = np.maximum(rationed.shares.least, rationed.shares.most * _LEAST_SHARE_TO_KEEP_RANGE)
-        yield replace(rationed, shares=replace(rationed.shares, least=least))
+    lowest, draw = _best_case(strict, start, is_tracked)
 
-    # A limit that a tank is bound to break is priced, not enforced: it should recover, without starving the others.
-    def with_floor(floor: Floats) -> Problem:
-        floor = np.where((lowest < floor) | is_held, -np.inf, floor)
-        return replace(strict, levels=replace(levels, floor=floor), draw=draw)
+    def attainable(problem: Problem) -> Problem:
+        """A floor that a tank is bound to break is priced instead: it should recover, without starving the others."""
+        floor = np.where((lowest < problem.levels.floor) | is_held, -np.inf, problem.levels.floor)
+        return replace(problem, levels=replace(problem.levels, floor=floor), draw=draw)
 
-    yield with_floor(low)
-    on_reserve = with_floor(np.minimum(low, 0.0))
-    if (low > 0).any():
-        yield on_reserve
-    yield _rationed(scheme, on_reserve, is_free)
+    is_range_first = settings.ration_to_keep_range and (start >= low).all()
+    in_range = strict if is_range_first else attainable(strict)
+    if (share[is_free] < 1).any():
+        # The usual day is short of water. What is stored beyond its levels goes to the villages, not to saving power.
+        generous = _rationed(scheme, in_range, is_free, least=1.0, most=1.0)
+        yield replace(
+            generous,
+            levels=replace(generous.levels, ending_low=float((generous.hard_price / generous.water_value).min() / 2)),
+        )
+    if is_range_first or _widened(strict) is not strict:
+        yield in_range
+    if is_range_first:
+        yield _rationed(scheme, strict, is_free, least=_LEAST_SHARE_TO_KEEP_RANGE)
+    widest = attainable(_widened(strict))
+    yield replace(widest, is_final=True)
+    yield _rationed(scheme, widest, is_free)
+
+
+def _widened(problem: Problem) -> Problem:
+    """With the whole of each tank open to use, at a price."""
+    levels = problem.levels
+    floor, brim = np.minimum(levels.floor, 0.0), np.maximum(levels.brim, 1.0)
+    if (floor == levels.floor).all() and (brim == levels.brim).all():
+        return problem
+    return replace(problem, levels=replace(levels, floor=floor, brim=brim))
 
 
 def _among(scheme: Scheme, tanks: frozenset[str]) -> Bools:
@@ -94,11 +117,13 @@ def _working_range(scheme: Scheme, states: States) -> tuple[Floats, Floats]:
 
 def _can_be_reached(states: States) -> Bools:
     """A tank that no state feeds must not drag everyone's equal share down to nothing."""
+    one_by_one = [1 << place for place in range(states.tank_count, len(states.devices))]
     for tank in range(states.tank_count):
-        for pumps in {states.pump_mask, *(1 << place for place in range(states.tank_count, len(states.devices)))}:
-            if states.fill[:, tank].max() < 1e-4:
-                states.find(pumps | 1 << tank)
-    is_reached: Bools = states.fill.max(axis=0) >= 1e-4
+        for pumps in (states.pump_mask, *one_by_one, *(a | b for a, b in itertools.combinations(one_by_one, 2))):
+            if states.fill[: len(states), tank].max() >= _TRICKLE:
+                break
+            states.find(pumps | 1 << tank)
+    is_reached: Bools = states.fill.max(axis=0) >= _TRICKLE
     return is_reached
 
 
@@ -161,15 +186,18 @@ def _problem(
     )
 
 
-def _rationed(scheme: Scheme, problem: Problem, is_free: Bools) -> Problem:
-    """Free tanks of one priority share alike, and each priority outweighs all that are below it."""
+def _rationed(scheme: Scheme, problem: Problem, is_free: Bools, least: float = 0.0, most: float = 0.0) -> Problem:
+    """Free tanks of one priority share alike, and each priority outweighs all that are below it.
+
+    Their share runs from `least` times the problem's own up to that share, or to `most` if that is more.
+    """
     share = problem.shares.member @ problem.shares.most
     keys = [
-        (bool(free), tank.priority, float(most)) for free, tank, most in zip(is_free, scheme.tanks, share, strict=True)
+        (bool(free), tank.priority, float(own)) for free, tank, own in zip(is_free, scheme.tanks, share, strict=True)
     ]
     groups = sorted(set(keys))
     member = np.array([[key == group for group in groups] for key in keys], float)
-    free, most = np.array([group[0] for group in groups]), np.array([group[2] for group in groups])
+    free, own = np.array([group[0] for group in groups]), np.array([group[2] for group in groups])
     priorities = sorted({priority for is_rationed, priority, _ in groups if is_rationed})
     ratio = min(_PRIORITY_RATIO, _MOST_PRIORITY_RATIO ** (1 / max(len(priorities) - 1, 1)))
     weight = np.array(
@@ -177,10 +205,10 @@ def _rationed(scheme: Scheme, problem: Problem, is_free: Bools) -> Problem:
     )
     demand = np.array([tank.daily_demand_m3 for tank in scheme.tanks]) @ member
     reward = weight * demand / max(demand[free].sum(), 1e-12)
-    rates, cheaper = problem.rates, COST_WEIGHT_WHEN_SHORT
+    rates, cheaper = problem.rates, _COST_WEIGHT_WHEN_SHORT
     return replace(
         problem,
-        shares=Shares(member, most * ~free, most, reward),
+        shares=Shares(member, np.where(free, own * least, own), np.maximum(own, most * free), reward),
         rates=replace(
             rates,
             per_kwh=rates.per_kwh * cheaper,

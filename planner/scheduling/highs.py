@@ -39,6 +39,17 @@ def load(
         raise ValueError("HiGHS refuses the model")
 
 
+def add_columns(solver: highspy.Highs, cost: Floats, columns: tuple[Ints, Ints, Floats]) -> None:
+    """Each from 0 up, with no limit."""
+    starts, rows, values = columns
+    bounds, matrix = (
+        (np.zeros(len(cost)), np.full(len(cost), np.inf)),
+        (starts.astype(np.int32), rows.astype(np.int32), values),
+    )
+    if solver.addCols(len(cost), cost, *bounds, len(values), *matrix) == highspy.HighsStatus.kError:
+        raise ValueError("HiGHS refuses the columns")
+
+
 def solve(solver: highspy.Highs, seconds_left: float = np.inf) -> bool:
     """True when it reached the optimum."""
     if np.isfinite(seconds_left):  # the limit is on all of this solver's runs together

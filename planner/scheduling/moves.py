@@ -6,6 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from planner.arrays import Floats, Ints
+from planner.scheduling.budget import Budget
+from planner.scheduling.first_orders import step_length_h
+from planner.scheduling.rerouting import Rerouting
 from planner.scheduling.problem import Problem, Schedule
 from planner.scheduling.relaxation import Relaxed
 from planner.scheduling.states import IDLE, NO_STATE
@@ -64,7 +67,11 @@ def candidates(problem: Problem, relaxed: Relaxed) -> Ints:
 
 
 class Moves:
-    def __init__(self, problem: Problem, relaxed: Relaxed, move_price: float, rng: random.Random) -> None:
+    def __init__(
+        self, problem: Problem, relaxed: Relaxed, move_price: float, rng: random.Random, budget: Budget
+    ) -> None:
+        self._budget, self._step_h = budget, step_length_h(problem, relaxed)
+        self._water = relaxed.prices.water[relaxed.prices.period_at(problem.edges_h[:-1] + 1e-9)]
         self._problem, self._prices, self._move_price, self._rng = problem, relaxed.prices, move_price, rng
         self._states, self._rows = problem.states, candidates(problem, relaxed)
         self._reduced = relaxed.prices.reduced_costs(problem, self._rows)
@@ -88,6 +95,7 @@ class Moves:
             self._add_spell,
             self._move_spell,
             self._trade,
+            self._reroute,
         ]
 
     def propose(self, current: Timed, kind: int) -> Schedule | None:
@@ -199,6 +207,22 @@ class Moves:
         draft.lengths_h[first:last] = draft.lengths_h[middle:last] + draft.lengths_h[first:middle]
         return True
 
+    def _reroute(self, draft: Draft) -> bool:
+        """One valve's whole day anew."""
+        day = Rerouting(self._problem, self._current.schedule, self._water, self._step_h, self._budget)
+        tank = self._troubled_tank()
+        tank = self._rng.randrange(self._problem.tank_count) if tank is None else tank
+        day.reroute(tank, self._move_price * 3 ** self._rng.uniform(-1, 1), 0.0, self._rng.gauss(0, 0.1))
+        draft.rows, draft.lengths_h = (rerouted := Draft(day.schedule())).rows, rerouted.lengths_h
+        return True
+
+    def _troubled_tank(self) -> int | None:
+        """Half the time, one that is out of its range."""
+        course = self._current.course
+        if course.is_valid or self._rng.random() < 0.5:
+            return None
+        return self._rng.choices(range(len(course.breach)), course.breach.tolist())[0]
+
     def _flip(self, draft: Draft, device: int, slots: range) -> bool:
         for slot in (slot % len(draft) for slot in slots):
             if draft.rows[slot] != IDLE:
@@ -213,7 +237,8 @@ class Moves:
         slots, devices = np.nonzero(switched)
         if not len(slots):
             return None
-        pick = self._rng.randrange(len(slots))
+        troubled = np.flatnonzero(devices == self._troubled_tank())
+        pick = self._rng.choice(troubled.tolist() or range(len(slots)))
         first, device = int(slots[pick]), int(devices[pick])
         own: Ints = slots[devices == device]
         later = own[own > first]

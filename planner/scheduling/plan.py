@@ -37,6 +37,8 @@ class Plan:
     """How far the objective is above the bound, as a fraction of it."""
     limited_by: tuple[str, ...] = ()
     """Sentences that name what keeps the scheme from meeting its demand or its working range."""
+    is_within_range: bool = True
+    """False when some tank is out of its working range at some time, or does not end where it must."""
     notes: tuple[str, ...] = ()
 
     @property

@@ -15,7 +15,7 @@ from planner.scheduling.finish import as_plan, as_schedule, polished
 from planner.scheduling.formulation import repeating_problems, replan_problems
 from planner.scheduling.parallel import best_search
 from planner.scheduling.plan import Plan
-from planner.scheduling.problem import Problem
+from planner.scheduling.problem import Problem, Schedule
 from planner.scheduling.relaxation import Relaxation
 from planner.scheduling.replay import planned_volumes_m3
 from planner.scheduling.request import Settings, Situation
@@ -62,11 +62,14 @@ def replan(
     return replace(plan, initial_m3={**plan.initial_m3, **situation.volumes_m3}, limited_by=limited_by)
 
 
-def _prepare(scheme: Scheme, flows: Flows, settings: Settings) -> tuple[States, Budget]:
+def _full_work_s(scheme: Scheme) -> float:
     tanks = len(scheme.tanks)
-    work_s = max(0.16 * tanks**2, 1.0) if tanks <= 20 else 46 + 0.9 * tanks
+    return max(0.16 * tanks**2, 1.0) if tanks <= 16 else 28 + 0.8 * tanks
+
+
+def _prepare(scheme: Scheme, flows: Flows, settings: Settings) -> tuple[States, Budget]:
     deadline_s = math.inf if settings.time_limit_s is None else time.monotonic() + settings.time_limit_s
-    budget, states = Budget(work_s * settings.effort, deadline_s), States(scheme, flows)
+    budget, states = Budget(_full_work_s(scheme) * settings.effort, deadline_s), States(scheme, flows)
     states.enumerate_all(budget.part(0.4))
     return states, budget
 
@@ -82,17 +85,23 @@ def _solve(
 ) -> Plan:
     """Takes the first problem that has a valid schedule; the last is the least demanding, and always counts."""
     seeds = [settings.seed * 64 + worker for worker in range(max(settings.workers, 1))]
-    in_turn = list(problems)
+    least_work_s = _full_work_s(scheme) * min(settings.effort, 0.1)
+    in_turn, hints = list(problems), list[Schedule]()
     for problem in in_turn:
         is_last = problem is in_turn[-1]
         relaxed = Relaxation(problem).solve(budget.part(0.25, _SMALL_LP_WORK_S))
-        if not is_last and not relaxed.is_feasible and (relaxed.is_converged or problem.states.is_complete):
+        is_hopeless = not relaxed.is_feasible and (relaxed.is_converged or not problem.states.is_complete)
+        if is_hopeless and not is_last:
             continue
-        hints = [as_schedule(problem, repeating, horizon.start_clock_s, relaxed.shares)] if repeating else []
-        timed = best_search(problem, relaxed, hints, seeds, budget.part(0.96), may_give_up=not is_last)
+        if repeating and not hints:
+            hints.append(as_schedule(problem, repeating, horizon.start_clock_s))
+        hints = [replace(hint, shares=relaxed.shares) for hint in hints]
+        is_last |= problem.is_final
+        timed = best_search(problem, relaxed, hints, seeds, budget.part(0.97, least_work_s), may_give_up=not is_last)
         course = polished(timed, budget)
-        if timed.course.is_valid or course.is_valid:
+        if is_last or timed.course.is_valid or course.is_valid:
             break
+        hints.append(timed.schedule)
     plan = as_plan(scheme, horizon, course, out_of_service)
     plan = replace(plan, limited_by=tuple(explain.limits(scheme, plan, course, relaxed, out_of_service)))
     is_by_time = scheme.objective == "time"

@@ -28,19 +28,22 @@ class Shares:
 
 @dataclass(frozen=True)
 class Levels:
-    """Arrays over tanks. An infinite limit is no limit."""
+    """Arrays over tanks. From `reserve` to `ceiling` is the working range. Leaving it has a price, and passing the
+    `floor` or the `brim` is forbidden; these are the same unless the range cannot be kept. Infinite is no limit.
+    """
 
     floor: Floats
     reserve: Floats
-    """Going below it has a price, but is not forbidden. It equals the floor where there is no such zone."""
     ceiling: Floats
-    """[period, tank]: a tank that starts above its range has time to drain."""
-    ceiling_is_soft: Bools
+    brim: Floats
+    """Both [period, tank]: a tank that starts above its range has time to drain."""
     start: Floats | None
     """None: the day repeats, from levels of the plan's choosing."""
     end: Floats
     """Where to end; for a repeating day, the change over the day, which is 0."""
     end_is_soft: Bools
+    ending_low: float = 6.0
+    """The price of a soft end missed, as a multiple of what the same water costs on average."""
 
 
 @dataclass(frozen=True)
@@ -56,13 +59,12 @@ class Rates:
     """The scale of the surcharges that steer away from a state."""
 
 
-COST_WEIGHT_WHEN_SHORT = 0.01  # the share comes first: 1% more water is worth doubling the bill
 # Prices as multiples of what the same water costs on average.
 BELOW_RESERVE_AN_HOUR = 4.0
-ABOVE_SOFT_CEILING = 0.5
-ENDING_LOW = 6.0
+ABOVE_CEILING = 6.0
 ENDING_HIGH = 1.5
 _FEW_PATHS_SURCHARGE = 0.3
+_NO_PATH_SURCHARGE = 300.0
 _PREDICTED_SURCHARGE = 0.015
 _PATH_SHARE = 0.02  # of the flow, for a valve to count as a way out
 
@@ -85,6 +87,8 @@ class Problem:
     end_value: Floats
     """What a unit is worth to a tank that must end exactly. With it, missing the end neither pays nor costs at first
     sight, so the search can pass through such schedules on a light penalty."""
+    is_final: bool = False
+    """If the LP can meet it, take the nearest schedule found, valid or not, and try no lesser problem."""
 
     @property
     def tank_count(self) -> int:
@@ -105,7 +109,7 @@ class Problem:
         return np.cumsum(by_period, axis=0) - by_period
 
     def hourly_costs(self, rows: Ints) -> tuple[Floats, Floats]:
-        """Each state's cost an hour is `priced * price + flat`. The flat part is infinite for a state not to be used."""
+        """Each state's cost an hour is `priced * price + flat`."""
         states, rates = self.states, self.rates
         flat = rates.per_supply_h * (rows != IDLE) + _PREDICTED_SURCHARGE * rates.typical * states.is_predicted[rows]
         if states.pump_mask and (rates.min_open_valves > 1 or rates.doubtful.any()):
@@ -113,7 +117,7 @@ class Problem:
             paths = ((flow > _PATH_SHARE * flow.sum(axis=1, keepdims=True) / 10) & ~rates.doubtful).sum(axis=1)
             is_pumping = states.bits[rows, self.tank_count :].any(axis=1)
             flat = flat + _FEW_PATHS_SURCHARGE * rates.typical * (is_pumping & (paths < rates.min_open_valves))
-            flat[is_pumping & (paths == 0)] = np.inf
+            flat += _NO_PATH_SURCHARGE * rates.typical * (is_pumping & (paths == 0))
         return rates.per_kwh * states.power_kw[rows], flat
 
 

@@ -46,4 +46,4 @@ class Settings:
     min_open_valves: int = 1
     """Prefer that a running pump has this many paths, so that one tank closing at full cannot dead-head it."""
     ration_to_keep_range: bool = False
-    """When the starting levels are too low to stay in range, cut everyone's share rather than draw on the reserve."""
+    """When the working range cannot be kept at the whole demand, cut everyone's share rather than leave the range."""

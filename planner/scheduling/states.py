@@ -43,6 +43,7 @@ class States:
         self.solve_s = 3e-5 + 1.1e-6 * self.tank_count
         """The nominal work of asking for one state's flows."""
 
+        self._is_network, self._has_unsolved = scheme.network is not None, False
         listed = flows.listed_states()
         self._is_listed = self.is_complete = listed is not None
         """True when every state that there is has a row."""
@@ -53,6 +54,11 @@ class States:
 
     def __len__(self) -> int:
         return len(self.masks)
+
+    @property
+    def are_all_known(self) -> bool:
+        """Only then can a bound be proven."""
+        return self.is_complete and not self._has_unsolved and not self.is_predicted.any()
 
     def mask_of(self, on: Iterable[str]) -> int:
         return sum(self._bit[device] for device in set(on) if device in self._bit)
@@ -74,10 +80,15 @@ class States:
         return NO_STATE if self.is_complete else self._add(mask, self._ask(mask))
 
     def probe(self, mask: int) -> tuple[Floats, float]:
-        """Fill and power, without keeping a row: most states that a large search looks at are of no use."""
+        """Fill and power, without keeping a row: most states that a large search looks at are of no use.
+
+        Both are 0 for a state that is known to be no choice.
+        """
         row = self._rows.get(mask, NO_STATE)
         if row != NO_STATE:
             return self.fill[row], self.power_kw[row]
+        if self.is_complete or mask in self._rows:
+            return self.fill[IDLE], 0.0
         flow = self._ask(mask)
         return flow.inflow_lps * 3.6 / self.unit_m3, flow.power_kw
 
@@ -97,7 +108,10 @@ class States:
         return self._flows.in_state(self.state_of(self.bits_of(mask)))
 
     def _add(self, mask: int, flow: StateFlow) -> int:
-        if not self._delivers(mask, flow):
+        # A network's flows are only estimates where EPANET does not converge, and a replay there would not agree.
+        is_unsolved = flow.is_predicted and self._is_network
+        self._has_unsolved |= is_unsolved
+        if is_unsolved or not self._delivers(mask, flow):
             return self._rows.setdefault(mask, NO_STATE)
         row = self._rows[mask] = len(self.masks)
         self.masks.append(mask)

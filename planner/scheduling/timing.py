@@ -57,7 +57,7 @@ class Timing:
         """None when the order breaks a switching rule, or cannot have a merit under `good_enough`."""
         rules = self.problem.rules
         spacing = rules.spacing(schedule.rows, schedule.times_h)
-        self.budget.charge(1e-4)
+        self.budget.charge(1e-4 + 2e-8 * len(schedule.rows) * self.problem.tank_count)
         if spacing is None or rules.starts_too_often(spacing.pump_starts, schedule.times_h, schedule.rows[-1]):
             return None
         best, course = None, follow(self.problem, schedule)
@@ -71,7 +71,7 @@ class Timing:
                 best is None or course.merit(wall_price) < best.course.merit(wall_price)
             ):
                 best = Timed(course, spacing, water_price)
-            if course.merit(wall_price) < promised + _AGREEMENT:
+            if course.merit(wall_price) < promised + _AGREEMENT or (best and self.budget.seconds_left() < 0):
                 break
             radius_h *= 0.35
         if best and rules.starts_too_often(spacing.pump_starts, best.schedule.times_h, schedule.rows[-1]):
@@ -123,7 +123,7 @@ class Timing:
             matrix[:, times : times + len(self._tracked)] = from_start
         if len(self._free_groups):
             member = problem.shares.member[tank][:, self._free_groups]
-            matrix[:, times + len(self._tracked) :] = -course.drawn(point, tank)[:, None] * member
+            matrix[:, times + len(self._tracked) :] = -problem.drawn_by(course.points_h)[point, tank][:, None] * member
         scale = np.where(limits.is_wall, wall_price[limits.tank], 1.0)
         tilt = problem.end_value[tank] * limits.is_end
         return _Rows(matrix, limits.missed, limits.under * scale + tilt, limits.over * scale - tilt)
@@ -148,7 +148,7 @@ class Timing:
         earliest_h, latest_h = spacing.earliest_h - schedule.times_h, spacing.latest_h - schedule.times_h
         start = schedule.start[self._tracked]
         least = np.clip(-radius_h, earliest_h, latest_h), levels.floor[self._tracked] - start
-        most = np.clip(radius_h, earliest_h, latest_h), levels.ceiling[0, self._tracked] - start
+        most = np.clip(radius_h, earliest_h, latest_h), levels.brim[0, self._tracked] - start
         return (
             np.concatenate([*least, (shares.least - schedule.shares)[free]]),
             np.concatenate([*most, (shares.most - schedule.shares)[free]]),
@@ -175,7 +175,7 @@ class Timing:
         )
         is_solved = highs.solve(self._solver, self.budget.seconds_left() + 0.5)
         pivots = self._solver.getInfoValue("simplex_iteration_count")[1]
-        self.budget.charge(6e-4 + 1e-7 * len(values) + pivots * (4e-6 + 6e-9 * len(values)))
+        self.budget.charge(7e-4 + 2.5e-7 * len(values) + pivots * (5e-6 + 1.5e-9 * len(values)))
         if not is_solved:
             return None
         solution = self._solver.getSolution()

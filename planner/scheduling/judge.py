@@ -1,0 +1,92 @@
+"""Scores schedules for the search, prices the walls, and keeps the best schedule seen."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from planner.arrays import Floats
+from planner.scheduling.budget import Budget
+from planner.scheduling.course import TOLERANCE
+from planner.scheduling.problem import Problem, Schedule
+from planner.scheduling.relaxation import Relaxed
+from planner.scheduling.timing import Timed, Timing
+
+_MOVE_PRICE = 1.8e-4
+_MOVE_POWER = 0.5
+_PUMP_MOVE_WEIGHT = 1.5
+_INVALID = 0.5  # of a day's cost, or of the demand: a valid plan wins unless it is this much worse
+_FIRST_WALL_PRICE, _LEAST_WALL_PRICE = 0.3, 0.01
+_UP, _DOWN, _DOWN2, _RUSH = 1.15, 1.15, 1.03, 1.5
+_RADIUS = 2.0
+
+
+class Judge:
+    def __init__(self, problem: Problem, relaxed: Relaxed, budget: Budget) -> None:
+        water, hard = relaxed.prices.water, problem.hard_price
+        self.problem = replace(problem, end_value=water[-1].clip(-hard / 2, hard / 2) * ~problem.levels.end_is_soft)
+        self.timing = Timing(self.problem, budget)
+        self.move_price = _MOVE_PRICE * min(1.0, 12 / problem.tank_count) ** _MOVE_POWER
+        """A fraction of a day's cost. One move of many matters less."""
+        self._water_price = np.maximum(np.abs(water).mean(axis=0), problem.water_value / 2)
+        self.wall_price = np.minimum(self._water_price * _FIRST_WALL_PRICE, hard)
+        self.best: Timed | None = None
+
+    @property
+    def has_valid(self) -> bool:
+        return self.best is not None and self.best.course.is_valid
+
+    def moves_price(self, valve_moves: int, pump_moves: int) -> float:
+        return self.move_price * (valve_moves + _PUMP_MOVE_WEIGHT * pump_moves)
+
+    def score(self, timed: Timed, wall_price: Floats | None = None) -> float:
+        merit = timed.course.merit(self.wall_price if wall_price is None else wall_price)
+        return merit + self.moves_price(timed.spacing.valve_moves, timed.spacing.pump_moves)
+
+    def rank(self, timed: Timed) -> float:
+        """Unlike the score, it does not change as the search goes on."""
+        return self.score(timed) if timed.course.is_valid else self.score(timed, self.problem.hard_price) + _INVALID
+
+    def radius_h(self, schedule: Schedule) -> float:
+        return min(max(_RADIUS * self.problem.rules.length_h / len(schedule.rows), 0.15), 3.0)
+
+    def time(self, schedule: Schedule, under_score: float = np.inf) -> Timed | None:
+        """The schedule with its best times, if it is legal and could score under that."""
+        tanks, moves = self.problem.tank_count, self.problem.rules.switchings(schedule.rows).sum(axis=0)
+        good_enough = under_score - self.moves_price(moves[:tanks].sum(), moves[tanks:].sum())
+        return self.timing.improve(schedule, self.wall_price, self.radius_h(schedule), good_enough, rounds=4)
+
+    def admit(self, timed: Timed) -> Timed:
+        """Drops slots that the LP has emptied, and keeps the schedule if it is the best yet, or can be mended to be."""
+        schedule = timed.schedule
+        if (np.diff(schedule.times_h) < 1e-7).any():
+            shorter = schedule.reordered(schedule.rows, np.diff(schedule.times_h))
+            timed = self.timing.improve(shorter, self.wall_price, 0.1, rounds=2) or timed
+        self._keep_if_best(timed)
+        assert self.best
+        to_beat = self.rank(self.best)
+        if (
+            not timed.course.is_valid
+            and self.score(timed) < to_beat
+            and (self.has_valid or timed.course.breach.max() < 0.1)
+        ):
+            good_enough = to_beat - self.moves_price(timed.spacing.valve_moves, timed.spacing.pump_moves)
+            mended = self.timing.improve(
+                timed.schedule, self.problem.hard_price, self.radius_h(schedule) / 2, good_enough
+            )
+            if mended:
+                self._keep_if_best(mended)
+        return timed
+
+    def _keep_if_best(self, timed: Timed) -> None:
+        if self.best is None or self.rank(timed) < self.rank(self.best) - 1e-9:
+            self.best = timed
+
+    def adapt(self, current: Timed) -> Timed:
+        """Each tank's walls are soft enough to pass through, and harden while the search stays outside them."""
+        up = _UP if self.has_valid and self.rank(self.best or current) < self.score(current) + 0.05 else _RUSH
+        factor = np.where(current.course.breach > TOLERANCE, up, 1 / (_DOWN if current.course.is_valid else _DOWN2))
+        self.wall_price = np.clip(
+            self.wall_price * factor, self._water_price * _LEAST_WALL_PRICE, self.problem.hard_price
+        )
+        again = self.timing.improve(current.schedule, self.wall_price, self.radius_h(current.schedule) / 2, rounds=3)
+        return self.admit(again) if again and self.score(again) < self.score(current) else current

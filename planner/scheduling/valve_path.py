@@ -1,0 +1,94 @@
+"""One valve's best day, by dynamic programming over its tank's level."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from planner.arrays import Bools, Floats, Ints
+
+NEVER = 1e3
+_LEVELS = 72
+_WALL_PRICE, _END_PRICE = 2.5, 2.0  # times the water's value; a wall is charged at every step
+
+
+@dataclass(frozen=True)
+class ValvePath:
+    """Arrays are over steps, or [position, step] with 0 for closed and 1 for open."""
+
+    change: Floats
+    """In the level."""
+    cost: Floats
+    is_running: Bools
+    may_switch: Bools
+    run_end: Ints
+    """The first step at which the valve may switch again, having switched at this one."""
+    low: float
+    high: Floats
+    end: float
+    is_cyclic: bool
+    """If so, `end` is measured from the start."""
+    before: int | None
+    after: int | None
+    """Its position just outside the horizon, where that binds."""
+    move_price: float
+    water_value: float
+
+    def total(self, start: float, is_open: Bools) -> float:
+        position, steps = is_open.astype(int), np.arange(len(is_open))
+        level, running = start + np.cumsum(self.change[position, steps]), position[self.is_running]
+        before = running[-1:] if self.is_cyclic else running[:1] if self.before is None else self.before
+        switches = steps[self.is_running][np.diff(running, prepend=before) != 0]
+        too_soon = (switches[1:] < self.run_end[switches[:-1]]).any() or not self.may_switch[switches].all()
+        levels_cost = self._outside(level, self.high).sum() + self._at_end(level[-1:], start)[0]
+        return float(
+            self.cost[position, steps].sum() + self.move_price * len(switches) + levels_cost + NEVER * too_soon
+        )
+
+    def _outside(self, level: Floats, high: Floats) -> Floats:
+        return _WALL_PRICE * self.water_value * (np.maximum(self.low - level, 0) + np.maximum(level - high, 0))
+
+    def _at_end(self, level: Floats, start: float) -> Floats:
+        short = self.end + (start if self.is_cyclic else 0) - level
+        return self.water_value * (short + _END_PRICE * np.abs(short))
+
+    def best(self, start: float) -> Bools:
+        count = len(self.is_running)
+        changed, paid = (
+            np.hstack([np.zeros((2, 1)), np.cumsum(values, axis=1)]) for values in (self.change, self.cost)
+        )
+        bottom, top = max(start + changed[0, -1], self.low - 0.15), min(start + changed[1].max(), self.high.max() + 0.1)
+        grid = np.linspace(min(bottom, start - 0.05), max(top, start + 0.05), _LEVELS)
+        grid = np.concatenate([grid[:1] - 3, grid, grid[-1:] + 3])  # so that the penalties go on rising outside it
+        outside = self._outside(grid, self.high[:, None])
+        # ahead[step, position] is the least cost from there on, over the grid, with a switch allowed at once.
+        ahead = np.empty((count + 1, 2, len(grid)))
+        ahead[count] = self._at_end(grid, start) + outside[-1]
+        if self.after is not None:
+            ahead[count, 1 - self.after] += NEVER
+
+        def through(step: int, until: int, position: int, level: Floats | float) -> Floats:
+            arriving = level + (changed[position, until] - changed[position, step])
+            total: Floats = np.interp(arriving, grid, ahead[until, position]) + (
+                paid[position, until] - paid[position, step]
+            )
+            return total
+
+        may_switch, run_end = self.may_switch.tolist(), self.run_end.tolist()
+        for step in range(count - 1, 0, -1):
+            for position in (0, 1):
+                least = through(step, step + 1, position, grid)
+                if may_switch[step]:
+                    np.minimum(least, through(step, run_end[step], 1 - position, grid) + self.move_price, out=least)
+                ahead[step, position] = least + outside[step - 1]
+
+        chosen, step, level = np.zeros(count, bool), 0, start
+        position = int(through(0, 1, 1, start) < through(0, 1, 0, start)) if self.before is None else self.before
+        while step < count:
+            until = step + 1
+            if may_switch[step]:
+                switching = through(step, run_end[step], 1 - position, level) + self.move_price
+                if switching < through(step, until, position, level):
+                    position, until = 1 - position, run_end[step]
+            chosen[step:until] = position
+            level, step = level + changed[position, until] - changed[position, step], until
+        return chosen
