@@ -7,6 +7,7 @@ from pathlib import Path
 from pydantic import BaseModel, ConfigDict, Field
 
 from agent.protocol.broker import BrokerSettings
+from planner.alarms.settings import Recipient
 from planner.enrolment.broker import service_broker
 from planner.enrolment.keyring import keyring_file, load_keyring
 from planner.service.catalogue import Catalogue, stamp
@@ -14,6 +15,7 @@ from planner.service.database import Database
 from planner.service.engine import Engine
 from planner.service.site import Site
 from planner.service.tuning import Tuning
+from planner.web.settings import WebSettings
 from userfiles.errors import InputError
 from userfiles.toml import read_toml
 
@@ -26,24 +28,32 @@ class ServiceFile(BaseModel):
     database: str | None = Field(default=None, repr=False)
     broker: BrokerSettings | None = None
     planning: Tuning = Tuning()
+    web: WebSettings = WebSettings()
+    notify: tuple[Recipient, ...] = ()
+
+
+def read_settings(data: Path) -> ServiceFile:
+    file = data / "service.toml"
+    return read_toml(file, ServiceFile) if file.exists() else ServiceFile()
+
+
+def open_database(data: Path, settings: ServiceFile) -> Database:
+    where = settings.database or "tankwise.db"
+    return Database.open(where if "://" in where else data / where)
 
 
 class Installation:
     def __init__(self, paths: Sequence[Path], data: Path) -> None:
         """It is an InputError if not one scheme can be read; otherwise the bad ones are logged."""
         self.data, self._catalogue = data, Catalogue(paths, data)
-        file = data / "service.toml"
-        self.settings = read_toml(file, ServiceFile) if file.exists() else ServiceFile()
+        self.settings = read_settings(data)
         found = list(self._catalogue.changes())
         if not found:
             raise InputError(paths[0], "there is no scheme here", "Give a scheme.toml, or a folder of them.")
         if isinstance(found[0], InputError) and not any(isinstance(one, Site) for one in found):
             raise found[0]
         keyring, self._keys_stamp = load_keyring(data), stamp(keyring_file(data))
-        where = self.settings.database or "tankwise.db"
-        self.engine = Engine(
-            Database.open(where if "://" in where else data / where), [], keyring, self.settings.planning
-        )
+        self.engine = Engine(open_database(data, self.settings), [], keyring, self.settings.planning)
         self._take(found)
 
     def broker(self) -> BrokerSettings | None:

@@ -1,4 +1,4 @@
-"""tankwise serve: plans every scheme each day and when needed, and takes the plans to the nodes."""
+"""tankwise serve: plans every scheme each day and when needed, takes the plans to the nodes, and serves the page."""
 
 import argparse
 import asyncio
@@ -14,6 +14,9 @@ from agent.protocol.watchdog import Watchdog
 from planner.service.installation import Installation
 from planner.service.pool import Pool
 from planner.service.runner import Runner
+from planner.web.backend import Backend
+from planner.web.server import serving
+from planner.web.settings import USUAL_PORT, WebSettings
 from tankwise.arguments import whole_number
 from tankwise.broker_url import broker_at
 from tankwise.commands.enroll import add_data_option
@@ -42,6 +45,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="how many schemes may be planned at once (default: %(default)s)",
     )
+    parser.add_argument(
+        "--host", help="the address that the web page listens on (default: 127.0.0.1, this machine only)"
+    )
+    parser.add_argument(
+        "--port",
+        type=whole_number(0, 65_535),
+        help=f"its port; 0 takes any that is free (default: {USUAL_PORT}, or any if that is taken)",
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -53,21 +64,25 @@ def run(args: argparse.Namespace) -> int:
     if broker is None:
         remedy = "Run `tankwise enroll`, add [broker] to service.toml there, or give --broker mqtt://localhost:1883."
         raise InputError(args.data, "no broker is set up", remedy)
-    asyncio.run(_serve(installation, broker, args.workers))
+    flags = {name: value for name in ("host", "port") if (value := getattr(args, name)) not in (None, "")}
+    asyncio.run(_serve(installation, broker, args.workers, installation.settings.web.model_copy(update=flags)))
     return 0
 
 
-async def _serve(installation: Installation, broker: BrokerSettings, workers: int) -> None:
-    watchdog = Watchdog.from_environment()
+async def _serve(installation: Installation, broker: BrokerSettings, workers: int, settings: WebSettings) -> None:
+    watchdog, engine, clock = Watchdog.from_environment(), installation.engine, clock_from_environment()
 
     def chores() -> None:
         watchdog.feed()
         installation.refresh()
 
-    with contextlib.closing(Pool(workers)) as pool, contextlib.closing(installation.engine.database):
-        runner = Runner(installation.engine, broker, clock_from_environment(), pool.plan, workers, chores)
-        running = asyncio.create_task(runner.run())
-        with contextlib.suppress(NotImplementedError):  # on Windows
-            asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, running.cancel)
-        with contextlib.suppress(asyncio.CancelledError):
-            await running
+    with contextlib.closing(Pool(workers)) as pool, contextlib.closing(engine.database):
+        runner = Runner(engine, broker, clock, pool.plan, workers, chores)
+        backend = Backend(engine, clock.utc_s, pool.plan, settings, {"broker": lambda: runner.link.is_connected})
+        async with serving(backend, installation.settings.notify) as web:
+            print(f"The web page is at {web.url}", flush=True)
+            running = asyncio.create_task(runner.run())
+            with contextlib.suppress(NotImplementedError):  # on Windows
+                asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, running.cancel)
+            with contextlib.suppress(asyncio.CancelledError):
+                await running

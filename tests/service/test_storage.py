@@ -5,6 +5,7 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from sqlalchemy import func, select, text
 
+import planner.web.server  # noqa: F401  (it declares the tables of the page and the alarms)
 from agent.protocol.topics import Address
 from agent.protocol.uplink import Backlog, DeviceReading, Event, Reading, Telemetry, TimeRequest
 from agent.protocol.wire import decode_downlink, encode_uplink

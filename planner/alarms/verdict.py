@@ -1,0 +1,62 @@
+"""The answer to "will every village have water today?"."""
+
+from collections.abc import Sequence
+from enum import StrEnum
+from typing import NamedTuple
+
+from planner.alarms.model import Condition, Kind
+from planner.alarms.snapshot import Snapshot
+from planner.output.words import count_text
+from planner.scheme.names import listing
+
+_DOUBTS = (Kind.NO_CONTACT, Kind.PUMP_STOPPED, Kind.NOT_OBEYING, Kind.NO_PLAN, Kind.NODE_SILENT, Kind.NODE_FAULT)
+
+
+class Status(StrEnum):
+    """The worst first."""
+
+    SHORT = "short"
+    UNSURE = "unsure"
+    OK = "ok"
+
+
+class Verdict(NamedTuple):
+    status: Status
+    headline: str
+    detail: str
+    at_risk: tuple[str, ...] = ()
+
+
+def verdict(snapshot: Snapshot, conditions: Sequence[Condition]) -> Verdict:
+    dry_s = {
+        course.tank.id: time_s
+        for course in snapshot.served
+        if (time_s := snapshot.now_s if course.is_dry() else course.dry_s()) is not None
+    }
+    titles = {one.key: one.title for one in conditions}
+    if at_risk := tuple(dict.fromkeys([*sorted(dry_s, key=lambda tank: dry_s[tank]), *snapshot.short_shares])):
+        who = at_risk[0] if len(at_risk) == 1 else f"{len(at_risk)} of {len(snapshot.served)} villages"
+        details = [titles.get((Kind.TANK_LOW, at_risk[0])), titles.get((Kind.RATIONING, ""))]
+        detail = " ".join(f"{title}." for title in details if title)
+        return Verdict(Status.SHORT, f"{who} may be short of water", detail, at_risk)
+    if snapshot.plan is None:
+        is_surveyed = snapshot.turn.site.flows is not None
+        detail = "The first one is being made." if is_surveyed else "The scheme's flows must be surveyed first."
+        return Verdict(Status.UNSURE, "There is no plan yet", detail)
+    if doubts := [one for kind in _DOUBTS for one in conditions if one.kind == kind and not one.is_mending]:
+        return Verdict(Status.UNSURE, "Not sure that every village will have water", f"{doubts[0].title}.")
+    closed = snapshot.turn.state.out_of_service
+    return Verdict(
+        Status.OK, f"Every village{' in service' * bool(closed)} should have water today", _remarks(snapshot)
+    )
+
+
+def _remarks(snapshot: Snapshot) -> str:
+    served, closed = snapshot.served, snapshot.turn.state.out_of_service
+    known = [(course.fraction, course.tank.id) for course in served if course.fraction is not None]
+    remarks = ["The plan meets the whole demand."]
+    remarks += [f"The lowest tank is {min(known)[1]}, at {min(known)[0]:.0%}."] if known else []
+    if estimated := sum(course.is_estimated for course in served):
+        remarks.append(f"There is no fresh level for {count_text(estimated, 'tank')}.")
+    remarks += [f"Out of service: {listing(closed)}."] if closed else []
+    return " ".join(remarks)

@@ -1,0 +1,139 @@
+"""What an operator can ask for. Forms and the API send the same fields."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from datetime import datetime
+from typing import Annotated, Literal
+from zoneinfo import ZoneInfo
+
+from fastapi import HTTPException
+from fastapi.concurrency import run_in_threadpool
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
+
+from planner.alarms.store import acknowledge
+from planner.service.actions import Actions
+from planner.service.record import PlanRecord
+from planner.service.state import Notice
+from planner.web.access import Visit
+from userfiles.errors import InputError, suggest
+
+_PREVIEW_EFFORT, _PREVIEW_SEARCH_S = 0.2, 8.0
+
+
+class _Fields(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class Replan(_Fields):
+    action: Literal["replan"]
+
+
+class Override(_Fields):
+    action: Literal["override"]
+    device: str
+    on: bool
+    until: datetime
+
+
+class EndOverride(_Fields):
+    action: Literal["end_override"]
+    device: str
+
+
+class SetService(_Fields):
+    action: Literal["set_service"]
+    tank: str
+    in_service: bool
+
+
+class Announcement(_Fields):
+    """A power cut, or with a tank an extra demand."""
+
+    action: Literal["announce", "withdraw"]
+    start: datetime | None = None
+    until: datetime
+    tank: str | None = None
+    extra_m3: Annotated[float, Field(ge=0, le=1e6)] = 0.0
+
+
+class EnterLevel(_Fields):
+    action: Literal["enter_level"]
+    tank: str
+    percent: Annotated[float, Field(ge=0, le=110)]
+
+
+class Acknowledge(_Fields):
+    action: Literal["acknowledge"]
+    alarm: Annotated[int, Field(ge=0, lt=2**63)]
+
+
+Operation = Replan | Override | EndOverride | SetService | Announcement | EnterLevel | Acknowledge
+_OPERATION = TypeAdapter[Operation](Annotated[Operation, Field(discriminator="action")])
+
+
+def read_operation(given: bytes | Mapping[str, object]) -> Operation:
+    try:
+        return _OPERATION.validate_json(given) if isinstance(given, bytes) else _OPERATION.validate_python(given)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        place = str(fault["loc"][-1])[:40] if fault["loc"] else "request"
+        raise InputError(place, fault["msg"][:300], "Correct it and try again.") from None
+
+
+def perform(visit: Visit, operation: Operation) -> None:
+    act = _actions(visit)
+    match operation:
+        case Replan():
+            act.replan()
+        case Override(device=device, on=is_on, until=until):
+            act.override(device, is_on, unix_s(visit, until))
+        case EndOverride(device=device):
+            act.cancel_override(device)
+        case SetService(tank=tank, in_service=is_in_service):
+            act.set_in_service(tank, is_in_service)
+        case Announcement(action=action):
+            (act.announce if action == "announce" else act.withdraw_notice)(notice_of(visit, operation))
+        case EnterLevel(tank=tank, percent=percent):
+            capacity_m3 = {one.id: one.capacity_m3 for one in visit.site.scheme.stores}
+            if tank not in capacity_m3:
+                raise InputError("tank", f'there is no "{tank[:80]}"', suggest(tank[:80], capacity_m3))
+            act.enter_level(tank, percent / 100 * capacity_m3[tank])
+        case Acknowledge(alarm=alarm):
+            with visit.backend.engine.database.begin() as connection:
+                acknowledge(connection, visit.site.id, alarm, visit.person.name, int(visit.backend.now_s()))
+
+
+async def preview(visit: Visit, operation: Operation) -> PlanRecord:
+    """The plan that an announcement would lead to. Its search is short, as real replans wait for the same workers."""
+    if not isinstance(operation, Announcement) or operation.action != "announce":
+        raise InputError("action", "only an announcement can be previewed", 'Give "announce".')
+    backend, scheme = visit.backend, visit.site.id
+    if scheme in backend.previewing:
+        raise HTTPException(429, "Another preview of this scheme is being made. Try again soon.", {"Retry-After": "10"})
+    backend.previewing.add(scheme)
+    try:
+        request = await run_in_threadpool(_actions(visit).preview, notice_of(visit, operation))
+        tuning = request.tuning
+        search_s = min(tuning.time_limit_s or _PREVIEW_SEARCH_S, _PREVIEW_SEARCH_S)
+        tuning = tuning.model_copy(update={"effort": min(tuning.effort, _PREVIEW_EFFORT), "time_limit_s": search_s})
+        return (await backend.plan(replace(request, tuning=tuning))).record
+    finally:
+        backend.previewing.discard(scheme)
+
+
+def notice_of(visit: Visit, announced: Announcement) -> Notice:
+    if announced.tank is None and announced.extra_m3:
+        raise InputError("tank", "an extra demand needs one", "Name the tank, or leave out extra_m3 for a power cut.")
+    start_s = unix_s(visit, announced.start) if announced.start else int(visit.backend.now_s())
+    return Notice(start_s, unix_s(visit, announced.until), announced.tank, announced.extra_m3)
+
+
+def unix_s(visit: Visit, moment: datetime) -> int:
+    """A time with no offset is on the scheme's clock."""
+    if not 2000 <= moment.year <= 2200:
+        raise InputError("time", f"the year {moment.year} will not do", "Check the date.")
+    return int(moment.replace(tzinfo=moment.tzinfo or ZoneInfo(visit.site.scheme.timezone)).timestamp())
+
+
+def _actions(visit: Visit) -> Actions:
+    return Actions(visit.backend.engine, visit.site.id, visit.person.name, visit.backend.now_s())

@@ -1,0 +1,78 @@
+"""The forms by which an operator acts."""
+
+from dataclasses import replace
+
+from fastapi import APIRouter, Response
+from fastapi.concurrency import run_in_threadpool
+from fastapi.responses import RedirectResponse
+
+from planner.alarms.course import DRY
+from planner.alarms.snapshot import Snapshot
+from planner.service.record import PlanRecord
+from planner.service.state import Notice
+from planner.web import operations
+from planner.web.access import Form, Operator, Visit
+from planner.web.links import SCHEME, scheme_path
+from planner.web.pages.scheme import plan_values
+from planner.web.rendering import render_scheme
+from userfiles.errors import InputError
+
+router = APIRouter()
+
+
+@router.get(f"{SCHEME}/actions")
+def actions_page(visit: Operator) -> Response:
+    return render_scheme(visit, "actions.html")
+
+
+@router.post(f"{SCHEME}/actions")
+def act(visit: Operator, form: Form) -> Response:
+    try:
+        operation = _operation(visit, form)
+        operations.perform(visit, operation)
+    except InputError as error:
+        return render_scheme(visit, "actions.html", 422, error=error, form=form)
+    return RedirectResponse(f"{scheme_path(visit.site.id)}?done={operation.action}", 303)
+
+
+@router.post(f"{SCHEME}/preview")
+async def preview(visit: Operator, form: Form) -> Response:
+    try:
+        operation = _operation(visit, form)
+        record = await operations.preview(visit, operation)
+    except InputError as error:
+        return render_scheme(visit, "actions.html", 422, error=error, form=form)
+    assert isinstance(operation, operations.Announcement)
+    return await run_in_threadpool(_preview_page, visit, operations.notice_of(visit, operation), record)
+
+
+def _operation(visit: Visit, form: Form) -> operations.Operation:
+    """A length of time is quicker to choose on a phone, so a form may give `minutes` in place of `until`."""
+    fields: dict[str, object] = {name: value for name, value in form.items() if name != "minutes"}
+    if "until" not in form and (minutes := form.get("minutes", "")[:6]).isdecimal():
+        fields["until"] = int(visit.backend.now_s()) + 60 * int(minutes)
+    return operations.read_operation(fields)
+
+
+def _preview_page(visit: Visit, notice: Notice, record: PlanRecord) -> Response:
+    now = visit.snapshot
+    state = replace(now.turn.state, notices=[*now.turn.state.notices, notice])
+    then = replace(now, turn=replace(now.turn, state=state), plan=record)
+    return render_scheme(
+        visit,
+        "preview.html",
+        **plan_values(then, record),
+        notice=notice,
+        present=now.plan,
+        short=then.short_shares,
+        dry=_going_dry(then, record),
+    )
+
+
+def _going_dry(snapshot: Snapshot, record: PlanRecord) -> list[tuple[int, str]]:
+    """When, and which tank; the soonest first."""
+    found = []
+    for tank in (course.tank for course in snapshot.served if course.tank.pattern):
+        points = zip(record.curves[tank.id].times_s, record.curves[tank.id].volumes_m3, strict=True)
+        found += [(at_s, tank.id) for at_s, m3 in points if m3 <= DRY * tank.capacity_m3 and at_s <= record.end_s][:1]
+    return sorted(found)

@@ -1,0 +1,56 @@
+"""A scheme's admin gives and takes roles in it. They cannot touch a password, which may open other schemes too."""
+
+from fastapi import APIRouter, Response
+from fastapi.responses import RedirectResponse
+
+from planner.alarms.store import log_event
+from planner.web import accounts, credentials
+from planner.web.access import Admin, Form, Visit
+from planner.web.accounts import Role
+from planner.web.links import SCHEME, scheme_path
+from planner.web.rendering import render_scheme
+from userfiles.errors import InputError
+
+router = APIRouter()
+
+_ROLES: dict[str | None, Role | None] = {"none": None, **{role.value: role for role in Role}}
+
+
+@router.get(f"{SCHEME}/people")
+def people_page(visit: Admin) -> Response:
+    return _page(visit)
+
+
+@router.post(f"{SCHEME}/people")
+def change_role(visit: Admin, form: Form) -> Response:
+    try:
+        name = accounts.user_name(form.get("name", ""))
+        secret = _change(visit, name, form.get("role"), is_new=form.get("who") == "new")
+    except InputError as error:
+        return _page(visit, 422, error=error, form=form)
+    if secret is None:
+        return RedirectResponse(scheme_path(visit.site.id, "people"), 303)
+    site = visit.backend.settings.url or str(visit.request.base_url).rstrip("/")
+    return _page(visit, invitation=(name, f"{site}/welcome/{secret}"))
+
+
+def _change(visit: Visit, name: str, role_name: str | None, *, is_new: bool) -> str | None:
+    """For a new person, the secret of their invitation."""
+    if role_name not in _ROLES or (is_new and role_name == "none"):
+        raise InputError("role", "there is no such role", "Choose viewer, operator or admin.")
+    if name == visit.person.name:
+        raise InputError("name", "you cannot change your own role", "Ask another admin.")
+    scheme, actor, role = visit.site.id, visit.person.name, _ROLES[role_name]
+    with visit.backend.engine.database.begin() as connection:
+        if is_new:
+            accounts.add_user(connection, name)
+        accounts.set_role(connection, name, scheme, role)
+        words = f"{actor} gave {name} the role of {role}" if role else f"{actor} took away the role of {name}"
+        log_event(connection, scheme, visit.backend.now_s(), "action", words, "role", actor)
+        return credentials.issue(connection, name, credentials.Kind.INVITATION) if is_new else None
+
+
+def _page(visit: Visit, code: int = 200, invitation: tuple[str, str] | None = None, **values: object) -> Response:
+    with visit.backend.engine.database.begin() as connection:
+        people = accounts.people(connection, visit.site.id)
+    return render_scheme(visit, "people.html", code, people=people, invitation=invitation, **values)

@@ -1,0 +1,134 @@
+"""Runs the web server, the alarms and the daily totals beside the service's own loop."""
+
+import asyncio
+import contextlib
+import ipaddress
+import logging
+import os
+import socket
+import threading
+import time
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+
+import uvicorn
+from sqlalchemy.exc import OperationalError
+
+from planner.alarms.monitor import Monitor
+from planner.alarms.outbox import Outbox
+from planner.alarms.settings import Recipient
+from planner.service.database import insert_new
+from planner.web import accounts, credentials
+from planner.web.app import make_app
+from planner.web.backend import Backend
+from planner.web.links import scheme_path
+from planner.web.settings import USUAL_PORT, WebSettings
+from planner.web.tables import users
+from planner.web.totals import Totals
+from userfiles.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_REST_S = 1.0  # real seconds
+_STUCK_S = 300.0
+_WATCHED_S = 15.0
+_GUEST = "demo"
+
+
+class Web:
+    def __init__(self, backend: Backend, url: str) -> None:
+        self._backend, self.url = backend, url
+
+    @property
+    def is_watched(self) -> bool:
+        """Whether someone has a page open."""
+        return time.monotonic() - self._backend.visited_s < _WATCHED_S
+
+    def guest_link(self) -> str:
+        """For a demo, whose database ends with it: whoever opens this is an admin of every scheme."""
+        with self._backend.engine.database.begin() as connection:
+            connection.execute(insert_new(connection, users), {"name": _GUEST})
+            accounts.set_role(connection, _GUEST, accounts.EVERY_SCHEME, accounts.Role.ADMIN)
+            return f"{self.url}/enter/{credentials.issue(connection, _GUEST, credentials.Kind.GUEST)}"
+
+
+@contextlib.asynccontextmanager
+async def serving(backend: Backend, recipients: Sequence[Recipient] = ()) -> AsyncIterator[Web]:
+    """It only reads the backend's clock, and never waits on it. The database must not be one in memory."""
+    engine, public_url = backend.engine, backend.settings.url
+    outbox = Outbox(engine.database, recipients, lambda scheme: public_url + scheme_path(scheme) if public_url else "")
+    chores = {
+        "alarms": _Chore(Monitor(engine, backend.snapshots, outbox).check_due, backend.now_s),
+        "notifications": _Chore(outbox.send_due, backend.now_s),
+        "totals": _Chore(Totals(engine).add_up_due, backend.now_s),
+    }
+    backend.checks |= {name: chore.is_working for name, chore in chores.items()}
+    config = uvicorn.Config(
+        make_app(backend),
+        lifespan="off",
+        ws="none",
+        log_config=None,
+        access_log=False,
+        server_header=False,
+        timeout_keep_alive=30,  # longer than a page's refresh, as a new connection is dear on a slow link
+        timeout_graceful_shutdown=2,
+    )
+    server = _Server(config)
+    with _listen(backend.settings) as listener:
+        host, port = listener.getsockname()[:2]
+        if not ipaddress.ip_address(host).is_loopback:
+            log.warning("The page is plain HTTP on %s. Let people reach it only through a proxy with TLS.", host)
+        running = asyncio.create_task(server.serve([listener]))
+        for chore in chores.values():
+            chore.start()
+        try:
+            yield Web(backend, f"http://{f'[{host}]' if ':' in host else host}:{port}")
+        finally:
+            server.should_exit = True
+            for chore in chores.values():
+                chore.stopping.set()
+            await running
+            await asyncio.gather(*(asyncio.to_thread(chore.join, 5) for chore in chores.values()))
+
+
+class _Server(uvicorn.Server):
+    @contextlib.contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        """The command that runs it has its own handlers."""
+        yield
+
+
+class _Chore(threading.Thread):
+    """Each has a thread, so that a slow recipient or a long sum delays no alarm."""
+
+    def __init__(self, work: Callable[[float], None], now_s: Callable[[], float]) -> None:
+        super().__init__(daemon=True)
+        self._work, self._now_s, self._done_s, self.stopping = work, now_s, time.monotonic(), threading.Event()
+
+    def run(self) -> None:
+        while not self.stopping.is_set():
+            try:
+                self._work(self._now_s())
+                self._done_s = time.monotonic()
+            except OperationalError as error:
+                log.error("The database does not answer: %s", error.orig)
+            except Exception:
+                log.exception("A chore failed")
+            self.stopping.wait(_REST_S)
+
+    def is_working(self) -> bool:
+        return time.monotonic() - self._done_s < _STUCK_S
+
+
+def _listen(settings: WebSettings) -> socket.socket:
+    host, port = settings.host, USUAL_PORT if settings.port is None else settings.port
+    try:
+        return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    except (OSError, TypeError, ValueError) as error:
+        if settings.port is None:
+            listener = _listen(settings.model_copy(update={"port": 0}))
+            log.warning("Port %d is taken, so the page is on port %d.", port, listener.getsockname()[1])
+            return listener
+        number = getattr(error, "errno", None) or 0
+        cause = os.strerror(number) if number > 0 else "it is not an address of this machine"
+        remedy = "Give another --host or --port, or stop what is using it."
+        raise InputError(f"{host}:{port}", f"the page cannot be served here ({cause})", remedy) from None
