@@ -4,8 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from planner.draft.draft import Draft, DraftTank
-from planner.flows.table import MAX_FLOW_LPS, MAX_POWER_KW
-from planner.scheme.form import MAX_POPULATION, MAX_PRIORITY, MAX_TANKS, MAX_VOLUME_M3
+from planner.scheme.form import MAX_FLOW_LPS, MAX_POPULATION, MAX_POWER_KW, MAX_PRIORITY, MAX_TANKS, MAX_VOLUME_M3
 from planner.scheme.grid import MAX_TABLE_BYTES
 from planner.scheme.levels import TANK_COLUMNS
 from planner.scheme.names import checked_id, id_key, listing

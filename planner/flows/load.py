@@ -27,7 +27,10 @@ def load_flows_and_notices(scheme: Scheme) -> tuple[Flows, tuple[str, ...]]:
     table = TableFlows.read(scheme.table, scheme)
     notices = []
     if scheme.pumps and scheme.objective == "cost" and not any(flow.power_kw for flow in table.states.values()):
-        notices.append(f'{scheme.table.name} gives no power, so pumping costs nothing. Add a "power_kw" column.')
+        notices.append(
+            f'{scheme.table.name} gives no power, so pumping costs nothing. Add a "power_kw" column, '
+            "or give each pump its rated_lps and rated_head_m."
+        )
     if scheme.predict:
         from planner.flows.learned.predicted import predict_missing
 

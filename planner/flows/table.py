@@ -8,15 +8,15 @@ from typing import Self
 import numpy as np
 
 from planner.flows.base import StateFlow
+from planner.scheme.form import MAX_FLOW_LPS, MAX_POWER_KW
 from planner.scheme.model import ALL_OFF, Scheme, State
 from planner.scheme.names import Ids
+from planner.scheme.rating import parallel_power_kw
 from planner.scheme.table import Row, Table, csv_text, read_table
 from planner.scheme.units import FLOW_LPS, POWER_KW, split_unit, unit_splits
 from userfiles.errors import InputError, suggest
 
 MAX_STATES = 70_000
-MAX_FLOW_LPS = 1e6
-MAX_POWER_KW = 1e6
 METER_NOISE = 0.02
 """Of a state's total flow: what a meter may show at a closed valve, or below zero, and be taken as 0."""
 
@@ -144,11 +144,16 @@ class _StateReader:
                     cause = f'water flows into "{tank}", which this row does not list as on'
                     raise InputError(place, cause, 'Add the tank to the "on" cell, or make its flow 0.')
                 inflow_lps[index] = 0.0
-        power_kw = 0.0
+        return StateFlow(np.array(inflow_lps), self._power_kw(row, on, sum(inflow_lps)))
+
+    def _power_kw(self, row: Row, on: State, flow_lps: float) -> float:
+        """As measured; failing that, from the pumps' rated points."""
+        running = [pump for pump in self._scheme.pumps if pump.id in on]
+        ratings = [pump.rating for pump in running if pump.rating]
+        is_rated, power_kw = len(ratings) == len(running), 0.0
         if self._power:
-            column, is_pumping = self._power[0], not on.isdisjoint(self._scheme.pump_ids)
-            power_kw = self._value(row, column, is_pumping, MAX_POWER_KW, least=0) * (self._power[1] or 1)
-        return StateFlow(np.array(inflow_lps), power_kw)
+            power_kw = self._value(row, self._power[0], not is_rated, MAX_POWER_KW, least=0) * (self._power[1] or 1)
+        return power_kw or (parallel_power_kw(ratings, flow_lps) if is_rated else 0.0)
 
     def _value(self, row: Row, column: int, is_needed: bool, most: float, least: float = -np.inf) -> float:
         if row.cells[column] == "0":  # most cells

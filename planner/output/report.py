@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from markupsafe import Markup
 
-from planner.output import charts
+from planner.output import charts, works_report
 from planner.output.axis import TimeAxis, day_axis, value_ticks
 from planner.output.baselines import Baseline
 from planner.output.charts import Level, Span, Track
@@ -15,6 +15,7 @@ from planner.output.summary import Summary
 from planner.output.words import amount_text, count_text, duration_text
 from planner.scheduling.replay import planned_volumes_m3
 from planner.scheme.horizon import Horizon
+from planner.stages.replay import Mains
 
 
 def plan_report(summary: Summary, day: Horizon, baselines: Sequence[Baseline], remarks: Sequence[str] = ()) -> str:
@@ -26,8 +27,9 @@ def plan_report(summary: Summary, day: Horizon, baselines: Sequence[Baseline], r
         figures((name, value, remark.replace("m3", "m\u00b3")) for name, value, remark in summary.figures()),
         notices(plan.limited_by, is_urgent=True),
         notices([*plan.notes, *remarks]),
-        _comparison(summary, baselines),
+        works_report.production(summary.works) if summary.works else _comparison(summary, baselines),
         _schedule(summary, day, no_supply),
+        works_report.stages(summary.works, summary.flows) if summary.works else "",
         _levels(summary, day, no_supply),
         _tanks(summary),
         section(
@@ -46,20 +48,21 @@ def _schedule(summary: Summary, day: Horizon, no_supply: list[Span]) -> Markup:
     scheme, plan = summary.scheme, summary.plan
     from_s, to_s = summary.timetable.shown_s
     axis = day_axis(to_s, from_s=from_s)
-    tracks = [Track(pump, plan.on_spells(pump), "pump") for pump in scheme.pump_ids]
-    tracks += [Track(tank, plan.on_spells(tank)) for tank in scheme.tank_ids]
+    tracks = [Track(pump, plan.on_spells(pump), "pump") for pump in scheme.all_pump_ids]
+    tracks += [Track(tank, plan.on_spells(tank)) for tank in scheme.all_valve_ids]
     edges_s = [0, *(slot.end_s for slot in plan.slots)]
     states = [summary.flows.in_state(slot.on) for slot in plan.slots]
     below = [charts.steps("Flow into all tanks, L/s", edges_s, [flow.inflow_lps.sum() for flow in states], "water")]
     above = []
-    if scheme.pumps:
-        below.append(charts.steps("Power, kW", edges_s, [flow.power_kw for flow in states], "pump"))
+    if scheme.all_pump_ids:
+        power_kw = Mains(scheme).lifts(plan.slots)[1].sum(axis=1) + [flow.power_kw for flow in states]
+        below.append(charts.steps("Power, kW", edges_s, power_kw, "pump"))
         title = "Tariff, per kWh" if scheme.tariff else "Tariff: none is given, so a kWh costs 1"
         above.append(charts.steps(title, day.edges_s, day.price_per_kwh))
     # The widest label of any of the charts sets the margin that they share.
     ticks = (tick for line in above + below for tick in value_ticks(min(0, *line.values), max(line.values)))
     labels = [*summary.timetable.devices, *(f"{tick:,.8g}" for tick in ticks)]
-    keys: list[tuple[str, charts.Key]] = [("Pump running", "pump")] if scheme.pumps else []
+    keys: list[tuple[str, charts.Key]] = [("Pump running", "pump")] if scheme.all_pump_ids else []
     keys.append(("Valve open", "water"))
     if no_supply:
         keys.append(("No supply", "shade"))

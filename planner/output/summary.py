@@ -11,8 +11,10 @@ from planner.flows.base import Flows
 from planner.output.text import columns, pairs, paragraphs, timetable_text
 from planner.output.timetable import Timetable
 from planner.output.words import amount_text, count_text, duration_text
+from planner.output.works import WorksSummary
 from planner.scheduling.plan import Plan
 from planner.scheme.model import Scheme, Tank
+from planner.stages.plan import StagedPlan
 
 _MOST_SHORTFALL_ROWS = 20
 
@@ -26,7 +28,11 @@ class Summary:
 
     @cached_property
     def timetable(self) -> Timetable:
-        return Timetable(self.plan, self.scheme.pump_ids, self.scheme.tank_ids)
+        return Timetable(self.plan, self.scheme.all_pump_ids, self.scheme.all_valve_ids)
+
+    @cached_property
+    def works(self) -> WorksSummary | None:
+        return WorksSummary(self.scheme, self.plan) if isinstance(self.plan, StagedPlan) else None
 
     @cached_property
     def pumped_m3(self) -> Floats:
@@ -38,7 +44,9 @@ class Summary:
     @property
     def subtitle(self) -> str:
         scheme = self.scheme
-        pumps = count_text(len(scheme.pumps), "pump") if scheme.pumps else "gravity"
+        pumps = count_text(len(scheme.all_pump_ids), "pump") if scheme.all_pump_ids else "gravity"
+        for parts, kind in ((scheme.works.reservoirs, "reservoir"), (scheme.works.sources, "source")):
+            pumps += f", {count_text(len(parts), kind)}" if parts else ""
         day = "a day that repeats" if self.is_repeating else "one day from the given levels"
         return f"{count_text(len(scheme.tanks), 'tank')}, {pumps}; {day}; times in {scheme.timezone}"
 
@@ -48,16 +56,19 @@ class Summary:
         total_m3 = float(self.pumped_m3.sum())
         is_timed = scheme.objective == "time"
         figures = []
-        if scheme.pumps:
+        if scheme.all_pump_ids:
             per_m3 = f"{amount_text(plan.energy_kwh / total_m3)} kWh per m3" if total_m3 else ""
             figures += [
                 ("Cost", amount_text(plan.cost), "" if is_timed else self._bound_remark()),
                 ("Energy", f"{amount_text(plan.energy_kwh)} kWh", per_m3),
             ]
-        remark = self._bound_remark() if is_timed else count_text(plan.pump_starts, "pump start") * bool(scheme.pumps)
+        remark = (
+            self._bound_remark() if is_timed else count_text(plan.pump_starts, "pump start") * bool(scheme.all_pump_ids)
+        )
         per_tank = plan.valve_operations / len(scheme.tanks)
         return [
             *figures,
+            *(self.works.figures() if self.works else ()),
             ("Supply time", duration_text(plan.supply_s), remark),
             ("Valve moves", f"{plan.valve_operations:,}", f"{per_tank:.1f} a tank"),
             ("Demand met", self._share_text(), f"{amount_text(total_m3)} m3 delivered"),
@@ -74,6 +85,7 @@ class Summary:
         blocks = [
             f"{self.scheme.name}: {self.subtitle}",
             timetable_text(self.timetable),
+            self.works.text() if self.works else "",
             self._shortfall_text(),
             pairs((name, f"{value}  ({remark})" if remark else value) for name, value, remark in self.figures()),
             paragraphs("What limits it", self.plan.limited_by),

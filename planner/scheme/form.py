@@ -1,10 +1,11 @@
 """The keys of scheme.toml, and what each may hold."""
 
+import math
 import re
 from datetime import time
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from planner.scheme.model import DAY_S
 from planner.scheme.names import checked_id, printable
@@ -17,6 +18,17 @@ MAX_BANDS = 288
 MAX_VOLUME_M3 = 1e8
 MAX_POPULATION = 100_000_000
 MAX_PRIORITY = 100
+MAX_FLOW_LPS = 1e6
+MAX_POWER_KW = 1e6
+MAX_WORKS = 20
+"""Sources, reservoirs, stations or links."""
+MAX_STATION_PUMPS = 12
+MAX_UNLISTED_PUMPS = 6
+MAX_COMBINATIONS = 63
+
+
+def whole_seconds(minutes: float) -> int:
+    return math.ceil(round(minutes * 60, 6))
 
 
 def _clock_s(value: object) -> int:
@@ -48,6 +60,10 @@ Id = Annotated[str, BeforeValidator(_as_text), AfterValidator(checked_id)]
 Clock = Annotated[int, BeforeValidator(_clock_s)]
 Fraction = Annotated[float, AfterValidator(_fraction)]
 Minutes = Annotated[float, Field(ge=0, le=1440)]
+Lps = Annotated[float, Field(ge=1e-4, le=MAX_FLOW_LPS)]
+Kilowatts = Annotated[float, Field(ge=0, le=MAX_POWER_KW)]
+Head = Annotated[float, Field(gt=0, le=5000)]
+Volume = Annotated[float, Field(ge=0, le=MAX_VOLUME_M3)]
 Pattern = Annotated[list[Annotated[float, Field(ge=0, le=1e12)]], Field(min_length=1, max_length=MAX_PATTERN_STEPS)]
 
 
@@ -58,6 +74,7 @@ class _Form(BaseModel):
 class FlowsForm(_Form):
     table: str | None = None
     network: str | None = None
+    origin: Id | None = Field(None, alias="from")
     predict: bool = False
     shared_pipes: list[Annotated[list[Id], Field(min_length=2)]] = Field(default=[], max_length=MAX_TANKS)
 
@@ -83,6 +100,85 @@ class WindowForm(_Form):
 
 class PumpForm(_Form):
     id: Id
+    rated_lps: Lps | None = None
+    rated_head_m: Head | None = None
+    rated_efficiency: float = Field(0.7, ge=0.05, le=1)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if any(key.startswith("rated") for key in self.model_fields_set) and not (self.rated_lps and self.rated_head_m):
+            raise ValueError("a rated point is a flow and a head. Give both rated_lps and rated_head_m.")
+        return self
+
+
+class LiftPumpForm(PumpForm):
+    flow_lps: Lps | None = None
+    power_kw: Kilowatts | None = None
+
+
+class CombinationForm(_Form):
+    on: list[Id] = Field(min_length=1, max_length=MAX_STATION_PUMPS)
+    flow_lps: Lps | None = None
+    power_kw: Kilowatts | None = None
+
+
+class StationForm(_Form):
+    id: Id
+    origin: Id = Field(alias="from")
+    destination: Id = Field(alias="to")
+    head_m: Head | None = None
+    pumps: list[LiftPumpForm] = Field(min_length=1, max_length=MAX_STATION_PUMPS)
+    combinations: list[CombinationForm] = Field([], max_length=MAX_COMBINATIONS)
+    min_switch_minutes: Minutes | None = None
+    max_switchings: Annotated[int, Field(ge=0, le=DAY_S)] | None = None
+    max_pumps_changed: Annotated[int, Field(ge=1, le=MAX_STATION_PUMPS)] | None = None
+    max_ramp_lps: Lps | None = None
+    supply: list[WindowForm] = Field([], max_length=MAX_BANDS)
+
+
+class LinkForm(_Form):
+    id: Id
+    max_lps: Lps
+    origin: Id | None = Field(None, alias="from")
+    destination: Id | None = Field(None, alias="to")
+    stations: list[Id] = Field([], max_length=2 * MAX_WORKS)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not bool(self.origin) == bool(self.destination) != bool(self.stations):
+            raise ValueError(
+                'a link is a gravity main or a main that stations share. Give "from" and "to", or else "stations".'
+            )
+        return self
+
+
+class SourceForm(_Form):
+    id: Id
+    min_daily_m3: Volume = 0
+    max_daily_m3: Volume | None = None
+    max_lps: Lps | None = None
+    cost_per_m3: float = Field(0, ge=0, le=1e9)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.max_daily_m3 is not None and self.max_daily_m3 < self.min_daily_m3:
+            raise ValueError("min_daily_m3 is above max_daily_m3. Lower the one, or raise the other.")
+        return self
+
+
+class ReservoirForm(_Form):
+    id: Id
+    capacity_m3: float = Field(gt=0, le=MAX_VOLUME_M3)
+    min_level: Fraction | None = None
+    max_level: Fraction | None = None
+    end_band: Fraction = 0.05
+
+
+class ProductionForm(_Form):
+    changes_a_year: float = Field(10, ge=0, le=365)
+    daily_error: float = Field(0.1, ge=0, le=1)
+    error_correlation: float = Field(0.3, ge=0, le=1)
+    history: str | None = None
 
 
 class TankForm(_Form):
@@ -91,6 +187,7 @@ class TankForm(_Form):
     daily_demand_m3: float = Field(ge=0, le=MAX_VOLUME_M3)
     pattern: Id | None = None
     valve: Id | None = None
+    origin: Id | None = Field(None, alias="from")
     priority: int = Field(0, ge=-MAX_PRIORITY, le=MAX_PRIORITY)
     population: Annotated[int, Field(ge=0, le=MAX_POPULATION)] | None = None
     min_level: Fraction | None = None
@@ -107,5 +204,10 @@ class SchemeForm(_Form):
     patterns: dict[Id, Pattern] = {}
     tariff: list[BandForm] = Field([], max_length=MAX_BANDS)
     supply: list[WindowForm] = Field([], max_length=MAX_BANDS)
+    production: ProductionForm = Field(default_factory=ProductionForm)
+    sources: list[SourceForm] = Field([], max_length=MAX_WORKS)
+    reservoirs: list[ReservoirForm] = Field([], max_length=MAX_WORKS)
+    stations: list[StationForm] = Field([], max_length=MAX_WORKS)
+    links: list[LinkForm] = Field([], max_length=MAX_WORKS)
     pumps: list[PumpForm] = Field([], max_length=MAX_PUMPS)
     tanks: list[TankForm] = Field(min_length=1, max_length=MAX_TANKS)

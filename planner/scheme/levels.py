@@ -15,7 +15,8 @@ MAX_FILL = 1.5
 
 def read_levels(path: Path, scheme: Scheme) -> dict[str, float]:
     """Every tank's volume in m3, as read: never clamped. A tank with no pattern may be left out, and is empty."""
-    table = read_table(path, TANK_COLUMNS, scheme.tank_ids)
+    tanks = {tank.id: tank for tank in scheme.stores}
+    table = read_table(path, TANK_COLUMNS, tanks)
     tank_column = table.column(*TANK_COLUMNS)
     if tank_column is None:
         raise table.missing("tank")
@@ -27,7 +28,7 @@ def read_levels(path: Path, scheme: Scheme) -> dict[str, float]:
         raise table.missing("volume_m3")
     column, factor = found[0], found[1]
 
-    ids, tanks = Ids(scheme.tank_ids), {tank.id: tank for tank in scheme.tanks}
+    ids = Ids(tanks)
     volumes_m3: dict[str, float] = {}
     for row in table.rows:
         name = table.text(row, tank_column)
@@ -35,14 +36,14 @@ def read_levels(path: Path, scheme: Scheme) -> dict[str, float]:
         if tank is None:
             if table.is_footer(row):
                 continue
-            raise InputError(table.place(row), f'the scheme has no tank "{name}"', suggest(name, scheme.tank_ids))
+            raise InputError(table.place(row), f'the scheme has no tank "{name}"', suggest(name, tanks))
         volume_m3 = table.number(row, column, least=0) * factor * (tank.capacity_m3 if is_percent else 1)
         if volumes_m3.setdefault(tank.id, volume_m3) != volume_m3:
             raise InputError(table.place(row), f'"{tank.id}" has a second, different level', "Keep one row for it.")
         if volume_m3 > MAX_FILL * tank.capacity_m3:
             cause = f'{volume_m3:g} m3 is far more than the {tank.capacity_m3:g} m3 that "{tank.id}" holds'
             raise InputError(table.place(row, column), cause, "Check the number, and the unit in the column's name.")
-    if missing := [tank.id for tank in scheme.tanks if tank.pattern and tank.id not in volumes_m3]:
+    if missing := [tank.id for tank in scheme.stores if tank.pattern and tank.id not in volumes_m3]:
         cause = f"there is no level for {listing(missing)}"
-        raise InputError(path, cause, "Add a row for every tank.")
-    return {tank: volumes_m3.get(tank, 0.0) for tank in scheme.tank_ids}
+        raise InputError(path, cause, f"Add a row for every tank{' and reservoir' * bool(scheme.works.reservoirs)}.")
+    return {tank: volumes_m3.get(tank, 0.0) for tank in tanks}

@@ -1,10 +1,10 @@
 """scheme.toml in, a checked Scheme out."""
 
-import math
 import zoneinfo
 from pathlib import Path
 
-from planner.scheme.form import SchemeForm
+from planner.scheme.form import SchemeForm, whole_seconds
+from planner.scheme.load_works import feeds, load_works, rating_of
 from planner.scheme.model import Limits, Pump, Scheme, SupplyWindow, Tank, TariffBand
 from planner.scheme.names import id_key
 from userfiles.errors import InputError, suggest
@@ -20,23 +20,24 @@ def load_scheme(path: Path) -> Scheme:
     form = file.checked(SchemeForm)
     for check in (_check_flows, _check_ids, _check_valves, _check_patterns, _check_levels, _check_tariff):
         check(file, form)
-    limits = form.limits
+    limits, works = form.limits, load_works(file, form, _beside(path, form.production.history))
     return Scheme(
         name=tidy(form.name or path.stem),
         tanks=tuple(
             Tank(
-                **tank.model_dump(exclude={"pattern"}),
+                **tank.model_dump(exclude={"pattern", "origin"}),
+                origin=origin,
                 pattern=tuple(form.patterns[tank.pattern]) if tank.pattern else None,
             )
-            for tank in form.tanks
+            for tank, origin in zip(form.tanks, feeds(file, form, works), strict=True)
         ),
-        pumps=tuple(Pump(pump.id) for pump in form.pumps),
+        pumps=tuple(Pump(pump.id, rating_of(pump)) for pump in form.pumps),
         timezone=checked_timezone(form.timezone, file.place("timezone")),
-        objective=form.objective or ("cost" if form.pumps else "time"),
+        objective=form.objective or ("cost" if form.pumps or works else "time"),
         limits=Limits(
-            min_slot_s=_whole_seconds(limits.min_slot_minutes),
-            min_valve_s=_whole_seconds(limits.min_valve_minutes),
-            min_pump_s=_whole_seconds(limits.min_pump_minutes),
+            min_slot_s=whole_seconds(limits.min_slot_minutes),
+            min_valve_s=whole_seconds(limits.min_valve_minutes),
+            min_pump_s=whole_seconds(limits.min_pump_minutes),
             max_pump_starts=limits.max_pump_starts,
             min_level=limits.min_level,
             max_level=limits.max_level,
@@ -47,12 +48,9 @@ def load_scheme(path: Path) -> Scheme:
         network=_beside(path, form.flows.network),
         predict=form.flows.predict,
         shared_pipes=tuple(map(frozenset, form.flows.shared_pipes)),
+        works=works,
         path=path,
     )
-
-
-def _whole_seconds(minutes: float) -> int:
-    return math.ceil(round(minutes * 60, 6))
 
 
 def _beside(path: Path, name: str | None) -> Path | None:
@@ -83,12 +81,16 @@ def _check_flows(file: TomlFile, form: SchemeForm) -> None:
 
 def _check_ids(file: TomlFile, form: SchemeForm) -> None:
     seen: dict[str, str] = {}
-    for kind, ids in (("pumps", [pump.id for pump in form.pumps]), ("tanks", [tank.id for tank in form.tanks])):
-        for index, device in enumerate(ids):
-            if (key := id_key(device)) in seen:
-                remedy = "Give every pump and tank an id of its own, differing by more than letter case."
-                raise InputError(file.place(kind, index, "id"), f'the id "{seen[key]}" is used twice', remedy)
-            seen[key] = device
+    kinds = ("sources", "reservoirs", "stations", "links", "pumps", "tanks")
+    lists = [((kind,), getattr(form, kind)) for kind in kinds]
+    lifts = [(("stations", index, "pumps"), station.pumps) for index, station in enumerate(form.stations)]
+    for keys, parts in (*lists, *lifts):
+        for index, part in enumerate(parts):
+            if (key := id_key(part.id)) in seen:
+                what = "part of the scheme" if form.sources else "pump and tank"
+                remedy = f"Give every {what} an id of its own, differing by more than letter case."
+                raise InputError(file.place(*keys, index, "id"), f'the id "{seen[key]}" is used twice', remedy)
+            seen[key] = part.id
 
 
 def _check_valves(file: TomlFile, form: SchemeForm) -> None:
@@ -120,9 +122,10 @@ def _check_patterns(file: TomlFile, form: SchemeForm) -> None:
 def _check_levels(file: TomlFile, form: SchemeForm) -> None:
     limits = form.limits
     ranges: list[tuple[tuple[str | int, ...], float, float]] = [(("limits",), limits.min_level, limits.max_level)]
-    for index, tank in enumerate(form.tanks):
-        low = limits.min_level if tank.min_level is None else tank.min_level
-        ranges.append((("tanks", index), low, limits.max_level if tank.max_level is None else tank.max_level))
+    for kind in ("tanks", "reservoirs"):
+        for index, tank in enumerate(getattr(form, kind)):
+            low = limits.min_level if tank.min_level is None else tank.min_level
+            ranges.append(((kind, index), low, limits.max_level if tank.max_level is None else tank.max_level))
     for keys, low, high in ranges:
         if low >= high:
             cause = f"min_level {low:g} is not below max_level {high:g}"

@@ -5,6 +5,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Literal, TypeAlias
 
+from planner.arrays import Bools, Floats
+from planner.scheme.rating import Rating
+
 DAY_S = 86_400
 
 State: TypeAlias = frozenset[str]
@@ -27,11 +30,14 @@ class Tank:
     max_level: float | None = None
     """Fractions of capacity that replace the scheme's working range for this tank."""
     population: int | None = None
+    origin: str | None = None
+    """The reservoir or source that fills it, in a scheme that has works."""
 
 
 @dataclass(frozen=True)
 class Pump:
     id: str
+    rating: Rating | None = None
 
 
 @dataclass(frozen=True)
@@ -57,6 +63,119 @@ class SupplyWindow:
     from_s: int
     to_s: int
 
+    def holds(self, clocks_s: Floats) -> Bools:
+        return (clocks_s - self.from_s) % DAY_S < ((self.to_s - self.from_s) % DAY_S or DAY_S)
+
+
+@dataclass(frozen=True)
+class Source:
+    id: str
+    min_daily_m3: float = 0.0
+    """Produced, and paid for, whether or not it is drawn."""
+    max_daily_m3: float | None = None
+    cost_per_m3: float = 0.0
+
+
+@dataclass(frozen=True)
+class Reservoir(Tank):
+    """A sump or a balancing reservoir. It has a level, but no valve and no demand of its own."""
+
+    end_band: float = 0.05
+    """How far from its target it may end the day, as a fraction of capacity."""
+
+
+@dataclass(frozen=True)
+class Combination:
+    on: State
+    flow_lps: float
+    power_kw: float
+
+
+@dataclass(frozen=True)
+class Station:
+    """Pumps side by side that fill a reservoir. A gravity main is a station whose one device is a valve."""
+
+    id: str
+    origin: str
+    destination: str
+    devices: tuple[str, ...]
+    combinations: tuple[Combination, ...]
+    """Those that may run, besides all-off."""
+    is_gravity: bool = False
+    min_switch_s: int = 0
+    max_switchings: int | None = None
+    max_pumps_changed: int | None = None
+    max_ramp_lps: float | None = None
+    supply: tuple[SupplyWindow, ...] = ()
+    """Its own hours, within the scheme's."""
+
+    def combination(self, state: State) -> Combination:
+        """A guard or a hand can bring about one that is not listed, which is then scaled from the nearest."""
+        on = state.intersection(self.devices)
+        nearest = min(self.combinations, key=lambda one: (abs(len(one.on) - len(on)), len(one.on ^ on)))
+        scale = len(on) / len(nearest.on)
+        return Combination(on, nearest.flow_lps * scale, nearest.power_kw * scale)
+
+    def may_switch(self, old: Combination, new: Combination) -> bool:
+        is_gentle = self.max_ramp_lps is None or abs(new.flow_lps - old.flow_lps) <= self.max_ramp_lps + 1e-9
+        return is_gentle and (self.max_pumps_changed is None or len(old.on ^ new.on) <= self.max_pumps_changed)
+
+
+@dataclass(frozen=True)
+class Link:
+    """A limit on what some stations pass together: a shared main, or a source's yield."""
+
+    id: str
+    max_lps: float
+    stations: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Production:
+    changes_a_year: float = 10.0
+    """On how many days a year the demand may pass the margin."""
+    daily_error: float = 0.1
+    error_correlation: float = 0.3
+    """Of each tank's daily demand, and between tanks: assumed until there is a history."""
+    history: Path | None = None
+
+
+@dataclass(frozen=True)
+class Works:
+    """All that lies upstream of the villages' main. False when the scheme describes none of it."""
+
+    sources: tuple[Source, ...] = ()
+    reservoirs: tuple[Reservoir, ...] = ()
+    stations: tuple[Station, ...] = ()
+    links: tuple[Link, ...] = ()
+    production: Production = field(default_factory=Production)
+
+    def __bool__(self) -> bool:
+        return bool(self.sources)
+
+    @cached_property
+    def source_ids(self) -> tuple[str, ...]:
+        return tuple(source.id for source in self.sources)
+
+    @cached_property
+    def reservoir_ids(self) -> tuple[str, ...]:
+        return tuple(reservoir.id for reservoir in self.reservoirs)
+
+    @cached_property
+    def pump_ids(self) -> tuple[str, ...]:
+        return tuple(pump for station in self.stations if not station.is_gravity for pump in station.devices)
+
+    @cached_property
+    def valve_ids(self) -> tuple[str, ...]:
+        return tuple(station.id for station in self.stations if station.is_gravity)
+
+    @cached_property
+    def switched(self) -> State:
+        return frozenset(self.pump_ids + self.valve_ids)
+
+    def station_of(self, device: str) -> Station:
+        return next(station for station in self.stations if device in station.devices)
+
 
 @dataclass(frozen=True)
 class Scheme:
@@ -74,6 +193,7 @@ class Scheme:
     """States that the table lacks get their flows from a model fitted to it."""
     shared_pipes: tuple[frozenset[str], ...] = ()
     """For each stretch of main that is known, the tanks beyond it."""
+    works: Works = field(default_factory=Works)
     path: Path | None = field(default=None, compare=False)
     """The file that it was read from."""
 
@@ -84,6 +204,24 @@ class Scheme:
     @cached_property
     def pump_ids(self) -> tuple[str, ...]:
         return tuple(pump.id for pump in self.pumps)
+
+    @cached_property
+    def all_pump_ids(self) -> tuple[str, ...]:
+        return self.works.pump_ids + self.pump_ids
+
+    @cached_property
+    def all_valve_ids(self) -> tuple[str, ...]:
+        return self.works.valve_ids + self.tank_ids
+
+    @cached_property
+    def device_ids(self) -> tuple[str, ...]:
+        """All that a node works or watches."""
+        return self.all_pump_ids + self.all_valve_ids + self.works.reservoir_ids
+
+    @cached_property
+    def stores(self) -> tuple[Tank, ...]:
+        """All that has a level: the tanks, then the reservoirs."""
+        return self.tanks + self.works.reservoirs
 
     def working_range_m3(self, tank: Tank) -> tuple[float, float]:
         low = self.limits.min_level if tank.min_level is None else tank.min_level

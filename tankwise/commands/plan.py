@@ -5,16 +5,18 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
+from planner.flows.base import Flows
 from planner.flows.load import load_flows_and_notices
 from planner.output.baselines import Baseline, baselines
 from planner.output.exports import epanet_controls, plan_json
 from planner.output.summary import Summary
-from planner.scheduling.planner import plan_day, replan
 from planner.scheduling.request import Settings, Situation
 from planner.scheme.horizon import Horizon, nominal_day
 from planner.scheme.levels import read_levels
 from planner.scheme.load import load_scheme
 from planner.scheme.model import Scheme
+from planner.stages.planner import StagedScheduler
+from planner.stages.replay import village_flows
 from tankwise import arguments
 from tankwise.commands import plan_network
 from userfiles.errors import InputError
@@ -65,29 +67,39 @@ def run(args: argparse.Namespace) -> int:
         return plan_network.run(args)
     _check_is_for_scheme(args)
     scheme = load_scheme(args.file)
-    _check_outputs(args, [scheme.table, scheme.network])
+    _check_outputs(args, [scheme.table, scheme.network, scheme.works.production.history])
     levels_m3 = read_levels(args.levels, scheme) if args.levels else None
     flows, notices = load_flows_and_notices(scheme)
-    day = nominal_day(scheme)
-    usual = baselines(scheme, flows, day) if args.report else []  # first, so that their time is within the limit
+    day, scheduler = nominal_day(scheme), _scheduler(scheme)
+    # First, so that their time is within the limit.
+    usual = baselines(scheme, flows, day) if args.report and not scheme.works else []
 
     settings = Settings(
         time_limit_s=_seconds_to_plan(args, scheme),
         seed=args.seed,
         effort=args.effort,
         workers=_WORKERS,
-        ration_to_keep_range=levels_m3 is not None,
+        ration_to_keep_range=True,
     )
     if levels_m3 is None:
-        plan = plan_day(scheme, flows, settings)
+        plan = scheduler.plan_day(scheme, flows, settings)
     else:
-        plan = replan(scheme, flows, day, Situation(levels_m3), settings)
-    summary = Summary(scheme, flows, plan, is_repeating=levels_m3 is None)
+        plan = scheduler.replan(scheme, flows, day, Situation(levels_m3), settings)
+    summary = Summary(scheme, village_flows(scheme, flows), plan, is_repeating=levels_m3 is None)
+    notices += (summary.works.basis(),) if summary.works else ()
     try:
-        _write_outputs(args, summary, day, usual, notices)
+        _write_outputs(args, summary, flows, day, usual, notices)
     finally:  # a full disk must not lose the plan, nor a closed pipe the files
         print(summary.text(notices))
     return 0
+
+
+def _scheduler(scheme: Scheme) -> StagedScheduler:
+    if (history := scheme.works.production.history) is None:
+        return StagedScheduler()
+    from planner.stages.history import read_daily_errors_m3
+
+    return StagedScheduler(daily_errors_m3=read_daily_errors_m3(history, scheme))
 
 
 def _check_outputs(args: argparse.Namespace, inputs: list[Path | None]) -> None:
@@ -119,17 +131,24 @@ def _seconds_to_plan(args: argparse.Namespace, scheme: Scheme) -> float | None:
 
 
 def _write_outputs(
-    args: argparse.Namespace, summary: Summary, day: Horizon, usual: Sequence[Baseline], notices: Sequence[str]
+    args: argparse.Namespace,
+    summary: Summary,
+    flows: Flows,
+    day: Horizon,
+    usual: Sequence[Baseline],
+    notices: Sequence[str],
 ) -> None:
     scheme, plan = summary.scheme, summary.plan
     if args.json:
-        about = {"scheme": scheme.name, "timezone": scheme.timezone, "objective": scheme.objective}
+        about: dict[str, object] = {"scheme": scheme.name, "timezone": scheme.timezone, "objective": scheme.objective}
+        about |= summary.works.json_keys() if summary.works else {}
         write_output(args.json, plan_json(plan, **about, notes=[*plan.notes, *notices]))
     if args.csv:
         write_output(args.csv, summary.timetable.to_csv())
     if args.controls:
-        links = {pump: pump for pump in scheme.pump_ids} | {tank.id: tank.valve or tank.id for tank in scheme.tanks}
-        write_output(args.controls, epanet_controls(plan, links, _pump_speeds(summary)))
+        links = {device: device for device in (*scheme.all_pump_ids, *scheme.works.valve_ids)}
+        links |= {tank.id: tank.valve or tank.id for tank in scheme.tanks}
+        write_output(args.controls, epanet_controls(plan, links, _pump_speeds(flows)))
     if args.run_sheet:
         from planner.output.run_sheet import run_sheet
 
@@ -140,7 +159,7 @@ def _write_outputs(
         write_output(args.report, plan_report(summary, day, usual, notices))
 
 
-def _pump_speeds(summary: Summary) -> dict[str, float]:
+def _pump_speeds(flows: Flows) -> dict[str, float]:
     from planner.flows.network import NetworkFlows
 
-    return summary.flows.pump_speeds() if isinstance(summary.flows, NetworkFlows) else {}
+    return flows.pump_speeds() if isinstance(flows, NetworkFlows) else {}

@@ -1,0 +1,159 @@
+"""A plan of the villages and a schedule of the works, put together and judged."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from planner.arrays import Floats
+from planner.scheduling.plan import Plan, Slot, count_operations
+from planner.scheduling.replay import planned_volumes_m3
+from planner.scheme.model import Tank
+from planner.stages.lifts import PAST_RANGE, Lifts
+from planner.stages.margin import Margin
+from planner.stages.plan import SourceDay, StagedPlan
+from planner.stages.production import Orders, final_orders, groups_of
+from planner.stages.replay import edges_of, reservoir_volumes_m3
+from planner.stages.task import Task
+
+NOTICEABLE = 0.002  # of a capacity, or of a demand
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    task: Task
+    villages: Plan
+    lifts: Lifts
+
+    @cached_property
+    def slots(self) -> tuple[Slot, ...]:
+        theirs, ours = self.villages.slots, self.lifts.slots
+        edges_s = np.union1d(edges_of(theirs), edges_of(ours))
+        places = (np.searchsorted(edges_of(slots), edges_s[:-1], side="right") - 1 for slots in (theirs, ours))
+        return tuple(
+            Slot(int(start_s), int(end_s), theirs[a].on | ours[b].on, theirs[a].is_predicted)
+            for start_s, end_s, a, b in zip(edges_s[:-1], edges_s[1:], *places, strict=True)
+        )
+
+    @cached_property
+    def shares(self) -> Floats:
+        return np.array([self.villages.shares[tank] for tank in self.task.scheme.tank_ids])
+
+    @cached_property
+    def reservoir_m3(self) -> Floats:
+        """[edge of a slot, reservoir]"""
+        scheme = self.task.scheme
+        start_m3 = dict(zip(scheme.works.reservoir_ids, self.lifts.start_m3, strict=True))
+        return reservoir_volumes_m3(scheme, self.task.flows, self.slots, start_m3)[1]
+
+    @cached_property
+    def strayed_m3(self) -> dict[Tank, tuple[float, float]]:
+        """How far each tank and reservoir goes under its range and over it; or further, if it starts outside."""
+        task, strayed_m3 = self.task, {}
+        tanks_m3 = planned_volumes_m3(task.scheme, task.flows, task.horizon, self.villages)[1]
+        out = task.situation.out_of_service if task.situation else ()
+        for store, volumes_m3 in zip(task.scheme.stores, [*tanks_m3.T, *self.reservoir_m3.T], strict=True):
+            low_m3, high_m3 = task.scheme.working_range_m3(store)
+            if task.situation:
+                low_m3, high_m3 = min(low_m3, volumes_m3[0]), max(high_m3, volumes_m3[0])
+            if store.pattern and store.id not in out:
+                past_m3 = np.array([low_m3 - volumes_m3.min(), volumes_m3.max() - high_m3])
+                under_m3, over_m3 = np.where(past_m3 > NOTICEABLE * store.capacity_m3, past_m3, 0).tolist()
+                strayed_m3[store] = under_m3, over_m3
+        return strayed_m3
+
+    @cached_property
+    def given_m3(self) -> Floats:
+        """[day, source]"""
+        task = self.task
+        times_s = np.array([0, *(day.end_s for day in task.days)], float)
+        return -np.diff(task.mains.gained_m3(task.flows, self.slots, times_s)[:, task.mains.reservoirs :], axis=0)
+
+    @cached_property
+    def overdrawn_m3(self) -> Floats:
+        """By source: past its daily limit."""
+        past_m3 = self.given_m3 - [self.task.allowance_m3(day) for day in self.task.days]
+        overdrawn_m3: Floats = np.where(past_m3 > 1e-4 * self.task.unit_m3, past_m3, 0).sum(axis=0)
+        return overdrawn_m3
+
+    @cached_property
+    def missed_band_m3(self) -> Floats:
+        """By reservoir: how far outside its band it ends, with the sign of the miss."""
+        task, reservoirs = self.task, self.task.scheme.works.reservoirs
+        missed_m3 = self.reservoir_m3[-1] - (self.reservoir_m3[0] if task.target_m3 is None else task.target_m3)
+        capacity_m3 = np.array([one.capacity_m3 for one in reservoirs])
+        past_m3 = np.abs(missed_m3) - capacity_m3 * [one.end_band for one in reservoirs]
+        return np.where(past_m3 > NOTICEABLE * capacity_m3, past_m3 * np.sign(missed_m3), 0)
+
+    @property
+    def lacking_m3(self) -> float:
+        """Water that the villages count on, and that is not there to be had."""
+        return float(-self.reservoir_m3.min(axis=0).clip(max=0).sum() + self.overdrawn_m3.sum())
+
+    @property
+    def is_lacking(self) -> bool:
+        return self.lacking_m3 > NOTICEABLE / 10 * self.task.unit_m3
+
+    @property
+    def tanks_strayed_m3(self) -> float:
+        return sum(sum(self.strayed_m3.get(tank, ())) for tank in self.task.scheme.tanks)
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether the works keep all their limits."""
+        strays = any(any(self.strayed_m3[reservoir]) for reservoir in self.task.scheme.works.reservoirs)
+        return not (strays or self.overdrawn_m3.any() or self.missed_band_m3.any() or self.lifts.set_aside)
+
+    @cached_property
+    def score(self) -> float:
+        """In the MILP's terms."""
+        task = self.task
+        member, reward = groups_of(task, task.demand_m3 > 0)
+        short_m3 = np.array([self.villages.shortfall_m3[tank] for tank in task.scheme.tank_ids])
+        unserved = reward @ (short_m3 @ member / (task.demand_m3 @ member))
+        own = self.villages.cost / task.unit_cost + unserved + PAST_RANGE * self.tanks_strayed_m3 / task.unit_m3
+        return float(self.lifts.solution.objective + own)
+
+    def orders(self, margin: Margin) -> Orders:
+        task, end_s = self.task, self.task.horizon.edges_s[-1:]
+        lifted_m3, taken_m3 = (
+            task.mains.lifted_m3(self.slots, end_s),
+            task.mains.taken_m3(task.flows, self.slots, end_s),
+        )
+        return final_orders(task, margin, lifted_m3[0], taken_m3[0], self.shares)
+
+    def plan(self, margin: Margin, orders: Orders, limited_by: tuple[str, ...]) -> StagedPlan:
+        task, villages, scheme, works = self.task, self.villages, self.task.scheme, self.task.scheme.works
+        power_kw, edges_s = task.mains.lifts(self.lifts.slots)[1].sum(axis=1), edges_of(self.lifts.slots)
+        states, before = [slot.on for slot in self.slots], task.situation.on if task.situation else None
+        olds = [states[-1] if before is None else before, *states[:-1]]
+        first_m3, last_m3 = (
+            dict(zip(works.reservoir_ids, self.reservoir_m3[at].tolist(), strict=True)) for at in (0, -1)
+        )
+        rows = zip(works.sources, orders.production_m3.tolist(), self.given_m3.sum(axis=0).tolist(), strict=True)
+        return StagedPlan(
+            self.slots,
+            initial_m3={**villages.initial_m3, **first_m3},
+            final_m3={**villages.final_m3, **last_m3},
+            cost=villages.cost + float(power_kw @ task.priced_hours(edges_s)),
+            energy_kwh=villages.energy_kwh + float(power_kw @ np.diff(edges_s)) / 3600,
+            served_fraction=villages.served_fraction,
+            shares=villages.shares,
+            shortfall_m3=villages.shortfall_m3,
+            supply_s=villages.supply_s,
+            valve_operations=count_operations(states, scheme.all_valve_ids, before),
+            pump_starts=sum(
+                len((new - old).intersection(scheme.all_pump_ids)) for old, new in zip(olds, states, strict=True)
+            ),
+            limited_by=limited_by,
+            notes=villages.notes,
+            sources={
+                source.id: SourceDay(
+                    max(m3, drawn_m3), drawn_m3 + 0, source.cost_per_m3 * max(drawn_m3, source.min_daily_m3)
+                )
+                for source, m3, drawn_m3 in rows
+            },
+            margin=margin,
+            margin_m3=orders.margin_m3,
+            demand_m3=float(task.demand_m3.sum()),
+        )
