@@ -31,13 +31,17 @@ from tankwise.twin.water import Sensors, Totals, Water
 from userfiles.output import write_output
 
 DAYS_A_RUN = 5
-FAULTS_A_DAY = 3
+FAULTS_A_DAY = 2
 SHARE_OF_ROLLOUT_STEPS = 0.15
-CATCHING_UP_S = 2 * HOUR_S
+CATCHING_UP_S = 3 * HOUR_S
 
 HOUSEHOLD = (0.2, 0.2, 0.9, 2.2, 1.7, 1.0, 0.8, 0.8, 1.4, 1.6, 0.8, 0.4)
-KIT = Kit(Timing(poll_s=300, reading_every_s=900, report_every_s=1800), valve_lease_s=300, pump_lease_s=30)
-TUNING = Tuning(effort=0.002, time_limit_s=None)
+KIT = Kit(
+    Timing(poll_s=300, reading_every_s=900, report_every_s=3600, receipt_timeout_s=240),
+    valve_lease_s=300,
+    pump_lease_s=30,
+)
+TUNING = Tuning(effort=0.002, time_limit_s=None, resend_s=90)
 # With the draw as planned, whatever dead-heads a pump can only be the link's or the clock's doing.
 SENSOR_NOISE_ONLY = Noise(daily_demand=0, hourly_demand=0, branch_flow=0)
 

@@ -58,10 +58,10 @@ async def run_demo(days: int, speed: float, broker: BrokerSettings | None, view:
     water = Water(scheme, flows, starting_volumes_m3(scheme), midnight(scheme), _NOISE, travel_s=TRAVEL_S)
     site, key = Site(scheme, flows, enrolled_nodes(water)), SigningKey.generate()
     addresses = [Address(site.id, node.id) for node in site.nodes]
-    clock = SteppedClock(water, len(site.nodes) + 1, speed)
+    clock = SteppedClock(water, len(site.nodes) + 1, lambda: speed)
 
     async with contextlib.AsyncExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="tankwise-demo-", dir=_fast_folder())))
+        folder = Path(stack.enter_context(_scratch_folder()))
         broker = await stack.enter_async_context(_given_broker(broker, addresses) if broker else _own_broker())
         database = stack.enter_context(contextlib.closing(Database.open(folder / "tankwise.db")))
         engine = Engine(database, [site], Keyring(0, (key,)), _TUNING)
@@ -138,9 +138,10 @@ def _local(port: int) -> BrokerSettings:
     return BrokerSettings(host=LOOPBACK, port=port, tls=False, longest_retry_s=_REDIAL_S)
 
 
-def _fast_folder() -> str | None:
-    """Memory where there is some: the parts flush every write, and days of those would keep a slow disk for minutes."""
-    return "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
+def _scratch_folder() -> tempfile.TemporaryDirectory[str]:
+    """In memory where there is some: the parts flush every write, and days of those take a slow disk minutes."""
+    memory = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
+    return tempfile.TemporaryDirectory(prefix=f"tankwise-demo-{os.getpid()}-", dir=memory)
 
 
 async def _until(is_so: Callable[[], bool]) -> None:

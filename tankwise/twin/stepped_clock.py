@@ -15,7 +15,7 @@ _LOOK_AGAIN_S = 0.05
 class SteppedClock(Clock):
     """It keeps the water's time. Each of `parties` loops calls `wait` whenever it has nothing to do."""
 
-    def __init__(self, water: Water, parties: int, speed: float) -> None:
+    def __init__(self, water: Water, parties: int, speed: Callable[[], float]) -> None:
         self._water, self._parties, self._speed = water, parties, speed
         self._waiting: dict[asyncio.Event, float] = {}
         self._stirred = asyncio.Event()
@@ -46,7 +46,7 @@ class SteppedClock(Clock):
                         await self._stirred.wait()
                 continue
             next_s = min(end_s, *self._waiting.values())
-            step_real_s = (next_s - self.utc_s()) / self._speed
+            step_real_s = (next_s - self.utc_s()) / self._speed()
             if (early_s := stepped_s + step_real_s - time.monotonic()) > 0:
                 await asyncio.sleep(min(early_s, _LOOK_AGAIN_S))
                 continue

@@ -1,5 +1,6 @@
 """The real service's engine and database, in virtual time."""
 
+import logging
 from collections.abc import Callable
 from functools import partial
 
@@ -13,6 +14,8 @@ from planner.service.tuning import Tuning
 from planner.service.turn import Job
 from tankwise.twin.agenda import Alarm
 from tankwise.twin.network import Broker, Link
+
+log = logging.getLogger(__name__)
 
 PLANNING_S = 20.0
 """How long a plan takes on the scheme's clock."""
@@ -80,8 +83,12 @@ class VirtualService:
         self._alarm.ring_by(max(due_s, now_s + _GATHER_S))
 
     def _plan(self, engine: Engine, job: Job) -> None:
-        if request := engine.plan_request(job, self._agenda.now_s):
-            self._agenda.after(PLANNING_S, partial(self._accept, engine, make_plan(request, self._scheduler)))
+        try:
+            if request := engine.plan_request(job, self._agenda.now_s):
+                self._agenda.after(PLANNING_S, partial(self._accept, engine, make_plan(request, self._scheduler)))
+        except Exception as error:  # the real service carries on too
+            log.exception("%s: planning failed", job.scheme)
+            engine.fail(job, str(error), self._agenda.now_s)
 
     def _accept(self, engine: Engine, result: PlanResult) -> None:
         if engine is self.engine:

@@ -1,0 +1,61 @@
+import random
+
+from agent.protocol.wire import Packet
+from tankwise.twin.agenda import Agenda
+from tankwise.twin.network import Broker, Interference, Link
+from tankwise.twin.water import Water
+from tests.twin.schemes import PUMPED, START, two_tanks
+
+WILL = Packet("up", b"gone", retain=True)
+
+
+class Pair:
+    def __init__(self):
+        self.agenda = Agenda(Water(two_tanks(), PUMPED, {"A": 5, "B": 5}, START))
+        self.broker, self.heard, self.connections = Broker(self.agenda, random.Random(0)), [], []
+        self.node = Link(self.broker, lambda topic: False, self.heard.append, self.connections.append)
+        self.service = Link(self.broker, lambda topic: True, self.heard.append, lambda is_connected: None)
+        self.node.open(WILL)
+        self.service.open()
+        self.wait(1)
+
+    def wait(self, seconds):
+        self.agenda.run_until(self.agenda.now_s + seconds)
+
+
+def test_interference_loses_repeats_and_reorders():
+    pair = Pair()
+    pair.node.interference = Interference(loss=0.2, repeat=0.2, late=0.5, longest_delay_s=100)
+    pair.node.send(Packet("up", bytes([number])) for number in range(100))
+    pair.wait(101)
+    numbers = [packet.payload[0] for packet in pair.heard]
+    assert 60 < len(set(numbers)) < 100
+    assert len(numbers) > len(set(numbers))
+    assert numbers != sorted(numbers)
+
+
+def test_a_cut_link_swallows_traffic_before_either_end_notices():
+    pair = Pair()
+    pair.node.cut(True)
+    pair.node.send([Packet("up", b"lost")])
+    pair.wait(100)
+    assert (pair.heard, pair.connections) == ([], [True])
+    pair.wait(200)
+    assert (pair.heard, pair.connections) == ([WILL], [True, False])
+    pair.node.cut(False)
+    pair.wait(30)
+    assert pair.connections == [True, False, True]
+
+
+def test_retained_packets_reach_a_late_client_unless_the_broker_has_crashed():
+    pair = Pair()
+    pair.service.close()
+    pair.node.send([Packet("up", b"status", retain=True), Packet("other", b"passing")])
+    pair.wait(1)
+    pair.service.open()
+    pair.wait(1)
+    assert [packet.payload for packet in pair.heard] == [b"status"]
+    pair.broker.crash(True)
+    pair.broker.crash(False)
+    pair.wait(30)
+    assert (len(pair.heard), pair.connections) == (1, [True, False, True])
