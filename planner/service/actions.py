@@ -6,6 +6,8 @@ They change only the database; the running service acts on it within a second or
 import math
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from datetime import datetime
+from zoneinfo import ZoneInfo
 
 from agent.protocol.downlink import LONGEST_OVERRIDE_S, Action
 from planner.scheme.model import DAY_S, Scheme
@@ -44,7 +46,9 @@ class Actions:
         """It is pending until its `stage` in the scheme's state is CONFIRMED."""
         _check_name("device", device, _devices(self._site.scheme))
         self._check_end(until_s, LONGEST_OVERRIDE_S)
-        with self._logged("override", f"overrode {device} {'ON' if is_on else 'OFF'}", device) as turn:
+        with self._logged(
+            "override", f"overrode {device} {'ON' if is_on else 'OFF'} until {self._local(until_s)}", device
+        ) as turn:
             withdraw(turn, device)
             turn.state.overrides.append(Override(device, is_on, int(until_s), self._actor))
 
@@ -79,10 +83,11 @@ class Actions:
                 turn.state.notices.append(notice)
 
     def withdraw_notice(self, notice: Notice) -> None:
-        with self._logged("withdraw_notice", f"withdrew {_described(notice)}", notice.tank, is_replan=True) as turn:
+        with self._engine.turn(self._site.id, self._now_s) as (_, turn):
             if notice not in turn.state.notices:
                 raise InputError("notice", "it has ended or was withdrawn", "Look at the list again.")
             turn.state.notices.remove(notice)
+            self._log(turn, "withdraw_notice", f"withdrew {self._described(notice)}", notice.tank, is_replan=True)
 
     def enter_level(self, tank: str, volume_m3: float) -> None:
         """A level read by eye. It stands until the next reading."""
@@ -95,9 +100,9 @@ class Actions:
         row |= {"time_s": self._now_s, "stored_s": self._now_s, "is_time_guessed": False, "volume_m3": volume_m3}
         with self._engine.turn(self._site.id, self._now_s) as (connection, turn):
             upsert(connection, tables.readings, [row])
-            message = f"{self._actor} read {volume_m3:g} m3 in {tank} by eye"
-            turn.notes.append(Note("action", message, "enter_level", device=tank, actor=self._actor))
-            turn.wish(Trigger.OPERATOR, message)
+            words = f"read {volume_m3:g} m3 in {tank} by eye"
+            self._log(turn, "enter_level", words, tank, is_replan=False)
+            turn.wish(Trigger.OPERATOR, f"{self._actor} {words}")  # not at once: more tanks may follow
 
     def drive(self, on: Collection[str], until_s: float, read_every_s: int | None = None) -> None:
         """For a survey: holds this state, under the rollout's rule and the nodes' guards, then returns to the plan.
@@ -128,9 +133,12 @@ class Actions:
     def _logged(self, code: str, words: str, device: str | None = None, *, is_replan: bool = False) -> Iterator[Turn]:
         with self._engine.turn(self._site.id, self._now_s) as (_, turn):
             yield turn
-            turn.notes.append(Note("action", f"{self._actor} {words}", code, device=device, actor=self._actor))
-            if is_replan:
-                turn.wish(Trigger.OPERATOR, f"{self._actor} {words}", after_s=0)
+            self._log(turn, code, words, device, is_replan=is_replan)
+
+    def _log(self, turn: Turn, code: str, words: str, device: str | None, *, is_replan: bool) -> None:
+        turn.notes.append(Note("action", f"{self._actor} {words}", code, device=device, actor=self._actor))
+        if is_replan:
+            turn.wish(Trigger.OPERATOR, f"{self._actor} {words}", after_s=0)
 
     def _check_end(self, end_s: float, longest_s: int) -> None:
         if not self._now_s + 1 <= end_s <= self._now_s + longest_s:
@@ -144,11 +152,16 @@ class Actions:
             _check_name("tank", notice.tank, self._site.scheme.tank_ids)
             if not 0 < notice.extra_m3 < math.inf:
                 raise InputError("extra demand", f"{notice.extra_m3:g} m3 will not do", "Give a volume above 0.")
-        return _described(notice)
+        if notice.start_s < self._now_s - _FURTHEST_NOTICE_S:
+            raise InputError("from", "that is too long ago", "Give the present time.")
+        return self._described(notice)
 
+    def _described(self, notice: Notice) -> str:
+        what = "a power cut" if notice.tank is None else f"an extra {notice.extra_m3:g} m3 for {notice.tank}"
+        return f"{what} from {self._local(notice.start_s)} until {self._local(notice.end_s)}"
 
-def _described(notice: Notice) -> str:
-    return "a power cut" if notice.tank is None else f"an extra {notice.extra_m3:g} m3 for {notice.tank}"
+    def _local(self, time_s: float) -> str:
+        return f"{datetime.fromtimestamp(time_s, ZoneInfo(self._site.scheme.timezone)):%d %b %H:%M}"
 
 
 def _devices(scheme: Scheme) -> tuple[str, ...]:

@@ -27,7 +27,9 @@ def test_an_override_is_pending_until_its_node_confirms_it(bench):
     assert stages(bench.run(60)) == [Stage.CONFIRMED]
     assert "C" in bench.on()
     assert bench.run(HOUR).reasons() == [["C is overridden ON"], ["The override of C ended"]]
-    assert [(e.actor, e.message) for e in bench.read(queries.events) if e.actor] == [("asha", "asha overrode C ON")]
+    assert [(e.actor, e.message) for e in bench.read(queries.events) if e.actor] == [
+        ("asha", "asha overrode C ON until 15 Jan 13:10")
+    ]
 
 
 def test_shutting_the_only_open_valve_waits_for_another_path(bench):
