@@ -123,7 +123,9 @@ def as_schedule(problem: Problem, plan: Plan, from_clock_s: int) -> Schedule:
     rows = np.tile([max(states.find(mask), 0) for mask in masks], days)
     ends_s = np.array([day * plan.length_s + slot.end_s for day in range(days) for slot in plan.slots]) - from_clock_s
     lengths_h = np.diff(np.append(0, ends_s.clip(0, length_s))) / 3600
-    assert problem.levels.start is not None
-    return Schedule(rows, problem.edges_h[[0, -1]], problem.levels.start, problem.shares.most).reordered(
-        rows, lengths_h
-    )
+    start = problem.levels.start
+    if start is None:
+        start = (
+            np.array([plan.initial_m3.get(tank, 0.0) for tank in states.devices[: states.tank_count]]) / states.unit_m3
+        )
+    return Schedule(rows, problem.edges_h[[0, -1]], start, problem.shares.most).reordered(rows, lengths_h)

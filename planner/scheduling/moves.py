@@ -71,7 +71,7 @@ class Moves:
         self, problem: Problem, relaxed: Relaxed, move_price: float, rng: random.Random, budget: Budget
     ) -> None:
         self._budget, self._step_h = budget, step_length_h(problem, relaxed)
-        self._water = relaxed.prices.water[relaxed.prices.period_at(problem.edges_h[:-1] + 1e-9)]
+        self._water = relaxed.prices.water_by_period(problem)
         self._problem, self._prices, self._move_price, self._rng = problem, relaxed.prices, move_price, rng
         self._states, self._rows = problem.states, candidates(problem, relaxed)
         self._reduced = relaxed.prices.reduced_costs(problem, self._rows)

@@ -93,8 +93,8 @@ def _solve(
         is_hopeless = not relaxed.is_feasible and (relaxed.is_converged or not problem.states.is_complete)
         if is_hopeless and not is_last:
             continue
-        if repeating and not hints:
-            hints.append(as_schedule(problem, repeating, horizon.start_clock_s))
+        if (earlier := repeating or settings.hint) and not hints:
+            hints.append(as_schedule(problem, earlier, horizon.start_clock_s))
         hints = [replace(hint, shares=relaxed.shares) for hint in hints]
         is_last |= problem.is_final
         timed = best_search(problem, relaxed, hints, seeds, budget.part(0.97, least_work_s), may_give_up=not is_last)

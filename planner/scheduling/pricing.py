@@ -1,6 +1,6 @@
 """What water and time are worth in each period, and the search for states that beat those prices."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -21,8 +21,9 @@ class Prices:
     def period_at(self, time_h: Floats | float) -> Ints:
         return np.asarray(np.searchsorted(self.edges_h[1:-1], time_h, side="right"))
 
-    def towards(self, other: "Prices", weight: float) -> "Prices":
-        return replace(self, water=self.water + weight * (other.water - self.water))
+    def water_by_period(self, problem: Problem) -> Floats:
+        """For the problem's own periods, which may be shorter than these."""
+        return self.water[self.period_at(problem.edges_h[:-1] + 1e-9)]
 
     def reduced_costs(self, problem: Problem, rows: Ints) -> Floats:
         """[period, state]: what an hour of the state loses against the LP's own choice. Infinite where it is barred."""

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from planner.scheduling.plan import Plan
 from planner.scheme.model import State
 
 
@@ -45,5 +46,7 @@ class Settings:
     """Searches to run side by side, each in a process of its own and with the full effort."""
     min_open_valves: int = 1
     """Prefer that a running pump has this many paths, so that one tank closing at full cannot dead-head it."""
+    hint: Plan | None = None
+    """An earlier repeating day, for `plan_day` to start from."""
     ration_to_keep_range: bool = False
     """When the working range cannot be kept at the whole demand, cut everyone's share rather than leave the range."""

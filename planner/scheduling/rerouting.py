@@ -43,19 +43,18 @@ class Rerouting:
 
     def reroute(self, tank: int, move_price: float, inertia: float, shift: float = 0.0) -> None:
         """`inertia` is the price of any change, as a fraction of its water's. `shift` moves a free starting level."""
-        states, levels = self._problem.states, self._problem.levels
-        solves, is_open, start = states.solves, states.bits[self._rows, tank], self._start[tank]
-        if levels.start is None and np.isfinite(levels.reserve[tank]):
-            start = np.clip(start + shift, levels.reserve[tank] + _MARGIN, levels.ceiling[0, tank] - _MARGIN)
+        states, start = self._problem.states, self._start[tank]
+        solves, is_open, tries = states.solves, states.bits[self._rows, tank], 0
         if (self._rows != IDLE).any():
             path = self._path(tank, is_open, move_price, inertia)
-            chosen = path.best(start)
-            if path.total(start, chosen) < path.total(self._start[tank], is_open):
+            found = list(path.choices(start, shift))
+            (best_start, chosen), tries = min(found, key=lambda choice: path.total(*choice)), len(found)
+            if path.total(best_start, chosen) < path.total(start, is_open):
                 steps = np.flatnonzero((chosen != is_open) & path.is_running)
                 rows = [states.find(states.masks[row] ^ 1 << tank) for row in self._rows[steps]]
                 if NO_STATE not in rows:
-                    self._rows[steps], self._start[tank] = rows, start
-        self._budget.charge(5e-4 + 2.5e-5 * len(is_open) + (states.solves - solves) * states.solve_s)
+                    self._rows[steps], self._start[tank] = rows, best_start
+        self._budget.charge(5e-4 + 2.5e-5 * len(is_open) * tries + (states.solves - solves) * states.solve_s)
 
     def _path(self, tank: int, is_open: Bools, move_price: float, inertia: float) -> ValvePath:
         problem, rules, levels, edges_h = self._problem, self._problem.rules, self._problem.levels, self._edges_h

@@ -14,12 +14,14 @@ from planner.scheduling.moves import Moves, candidates
 from planner.scheduling.problem import Problem, Schedule
 from planner.scheduling.relaxation import Relaxed
 from planner.scheduling.states import IDLE
-from planner.scheduling.sweeps import swept
+from planner.scheduling.sweeps import Sweeps
 from planner.scheduling.timing import Timed
 
 _HOT, _COLD = 2.0, 0.3  # in valve moves
 _GIVE_UP_AT = 0.6
-_FIRST_ORDERS_PART, _SWEEPS_PART = 0.05, 0.5
+_FIRST_ORDERS_PART = 0.05
+_SWEEPS_HALF_AT = 40  # tanks
+_MOST_TO_PASS_WALLS = 48  # tanks; with more, steps are too slow to find the way back
 _ADAPT_EVERY, _ADAPT_PART = 40, 0.01
 _SWEEP_FROM = 10
 
@@ -58,10 +60,14 @@ class Search:
     def _first(self, hints: Sequence[Schedule]) -> Timed:
         judge, problem = self.judge, self._problem
         timed = [judge.admit(one) for hint in hints if (one := judge.time(hint))]
-        if problem.tank_count >= _SWEEP_FROM:
+        is_on_track = judge.has_valid and min(map(judge.score, timed)) < self._relaxed.objective + 0.06
+        if problem.tank_count >= _SWEEP_FROM and not is_on_track:
             solved = in_steps(problem, as_solved(problem, self._relaxed), step_length_h(problem, self._relaxed))
-            if one := swept(judge, self._relaxed, solved, self._rng, self._budget.part(_SWEEPS_PART)):
-                return min([one, *timed], key=judge.score)
+            part = problem.tank_count / (problem.tank_count + _SWEEPS_HALF_AT)
+            if one := Sweeps(judge, self._relaxed, solved, self._rng, self._budget.part(part)).run():
+                if problem.tank_count > _MOST_TO_PASS_WALLS:
+                    judge.wall_price = problem.hard_price
+                return min([one, judge.best or one], key=judge.score)
         allowance = self._budget.part(_FIRST_ORDERS_PART)
         for schedule in self._first_orders():
             if one := judge.time(schedule):

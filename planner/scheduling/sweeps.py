@@ -9,72 +9,140 @@ from planner.scheduling.budget import Budget
 from planner.scheduling.course import TOLERANCE, Course, follow
 from planner.scheduling.first_orders import step_length_h
 from planner.scheduling.judge import Judge
-from planner.scheduling.problem import Schedule
+from planner.scheduling.problem import Problem, Schedule
 from planner.scheduling.relaxation import Relaxed
 from planner.scheduling.rerouting import Rerouting
+from planner.scheduling.states import IDLE, NO_STATE
 from planner.scheduling.timing import Timed
 
-_ROUNDS = 12
-_MOST_INERTIA, _MENDING_INERTIA = 0.25, 0.5
-_WORTH_MENDING = 0.01
+_MOST_SWEEPS, _MOST_MENDS = 14, 8
+_MOST_INERTIA, _MENDING_INERTIA = 0.2, 0.5
+_WORTH_REROUTING = 0.015  # of a tank: the LP can mend less than this by itself
+_NEARLY_THERE = 0.04
 _LEARNING = 1.0
 _SWEEP_WALL = 10.0
-
-
-def swept(judge: Judge, relaxed: Relaxed, schedule: Schedule, rng: random.Random, budget: Budget) -> Timed | None:
-    """Changes grow dearer from round to round, so that valves which share a pipe stop chasing each other."""
-    problem, timed = judge.problem, None
-    water_price = relaxed.prices.water[relaxed.prices.period_at(problem.edges_h[:-1] + 1e-9)]
-    step_h, tanks = step_length_h(problem, relaxed), list(range(problem.tank_count))
-    wall_price = np.minimum(judge.wall_price * _SWEEP_WALL, problem.hard_price)
-    for done in range(_ROUNDS):
-        settled = min(max(done / _ROUNDS, budget.progress()), 1.0)
-        day = Rerouting(problem, schedule, water_price, step_h, budget)
-        rng.shuffle(tanks)
-        for tank in tanks:
-            if budget.seconds_left() > 0:
-                day.reroute(tank, judge.move_price, _MOST_INERTIA * settled**2, rng.gauss(0, 0.08) * rng.randrange(2))
-        for _ in range(2):
-            breach = follow(problem, day.schedule()).breach
-            for tank in np.argsort(-breach, kind="stable")[: len(tanks) // 3]:
-                if breach[tank] > _WORTH_MENDING and budget.seconds_left() > 0:
-                    day.reroute(int(tank), judge.move_price, _MENDING_INERTIA)
-        schedule = day.schedule()
-        if again := judge.timing.improve(schedule, wall_price, judge.radius_h(schedule), rounds=3):
-            timed = judge.admit(again)
-            schedule = timed.schedule
-            water_price = water_price + _LEARNING * np.abs(water_price).mean(axis=0) * _wanted(timed.course)
-            wall_price = np.minimum(
-                wall_price * np.where(timed.course.breach > TOLERANCE, 1.5, 1.0), problem.hard_price
-            )
-            if _DEBUG:
-                print(
-                    "sweep",
-                    f"{budget.progress():.2f}",
-                    len(schedule.rows),
-                    timed.spacing.valve_moves,
-                    f"{timed.course.cost / relaxed.objective:.4f} {timed.course.breach.sum():.3f}",
-                    judge.has_valid,
-                    [
-                        (
-                            int(L.tank[i]),
-                            "E" if L.is_end[i] else "w",
-                            round(L.missed[i], 3),
-                            round(timed.course.points_h[L.point[i]], 1),
-                        )
-                        for L in [timed.course.limits]
-                        for i in np.argsort(-np.maximum(L.under * L.missed, -L.over * L.missed))[:4]
-                    ],
-                    np.round(schedule.times_h[1:-1][(schedule.rows[1:] == 0) | (schedule.rows[:-1] == 0)], 2),
-                )
-        if budget.is_spent():
-            break
-    if timed and not judge.has_valid:
-        judge.wall_price = wall_price
-    return timed
-
-
 _DEBUG = 0
+
+
+class Sweeps:
+    def __init__(self, judge: Judge, relaxed: Relaxed, schedule: Schedule, rng: random.Random, budget: Budget) -> None:
+        self._judge, self._problem, self._schedule, self._rng, self._budget = (
+            judge,
+            judge.problem,
+            schedule,
+            rng,
+            budget,
+        )
+        self._water_price = relaxed.prices.water_by_period(judge.problem)
+        self._wall_price = np.minimum(judge.wall_price * _SWEEP_WALL, judge.problem.hard_price)
+        self._step_h = step_length_h(judge.problem, relaxed)
+
+    def run(self) -> Timed | None:
+        """The last schedule, or None when no legal order came of it."""
+        timed, budget = None, self._budget
+        for done in range(_MOST_SWEEPS):
+            # Changes grow dearer, so that valves which share a pipe stop chasing each other.
+            settled = min(max(done / _MOST_SWEEPS, budget.progress()), 1.0)
+            timed = self._sweep(_MOST_INERTIA * settled**2) or timed
+            if timed and (done or budget.is_spent()):
+                self._mend(timed)
+            if budget.is_spent() or (timed is None and done > 1):
+                break
+        return timed
+
+    def _sweep(self, inertia: float) -> Timed | None:
+        problem, day = self._problem, self._in_steps(self._schedule)
+        for tank in self._rng.sample(range(problem.tank_count), problem.tank_count):
+            if self._budget.seconds_left() > 0:
+                day.reroute(tank, self._judge.move_price, inertia, self._rng.gauss(0, 0.08) * self._rng.randrange(2))
+        self._schedule = self._rerouted_where_needed(day)
+        if timed := self._time(self._schedule, self._wall_price):
+            self._schedule = _without_squeezed_slots(problem, timed.schedule, self._rng)
+            self._water_price += _LEARNING * np.abs(self._water_price).mean(axis=0) * _wanted(timed.course)
+            # What its own valve cannot mend, the pumps' hours must: such a tank gets more of a say in them.
+            stuck = follow(problem, day.schedule()).breach.clip(max=timed.course.breach)
+            self._wall_price = np.minimum(self._wall_price * (1 + np.minimum(60 * stuck, 3)), problem.hard_price)
+        return timed
+
+    def _mend(self, timed: Timed) -> None:
+        """Towards a valid schedule, whatever it costs, for as long as that is getting nearer."""
+        problem, setbacks = self._problem, 0
+        for done in range(_MOST_MENDS):
+            breach = timed.course.breach
+            if timed.course.is_valid or setbacks > 1 or self._budget.seconds_left() < 0:
+                return
+            schedule = _without_squeezed_slots(problem, timed.schedule, self._rng) if done else timed.schedule
+            if breach.max() > _NEARLY_THERE and done:
+                schedule = self._rerouted_where_needed(self._in_steps(schedule))
+            for tank in np.flatnonzero(breach > TOLERANCE):
+                schedule = _with_own_switching(problem, schedule, int(tank), self._rng)
+            timed = self._time(schedule, problem.hard_price) or timed
+            setbacks += timed.course.breach.sum() > 0.8 * breach.sum()
+
+    def _in_steps(self, schedule: Schedule) -> Rerouting:
+        return Rerouting(self._problem, schedule, self._water_price, self._step_h, self._budget)
+
+    def _rerouted_where_needed(self, day: Rerouting) -> Schedule:
+        for _ in range(3):
+            breach = follow(self._problem, day.schedule()).breach
+            for tank in np.argsort(-breach, kind="stable")[: len(breach) // 6 + 1]:
+                if breach[tank] > _WORTH_REROUTING and self._budget.seconds_left() > 0:
+                    day.reroute(int(tank), self._judge.move_price, _MENDING_INERTIA)
+        return day.schedule()
+
+    def _time(self, schedule: Schedule, wall_price: Floats) -> Timed | None:
+        judge = self._judge
+        timed = judge.timing.improve(schedule, wall_price, judge.radius_h(schedule), rounds=3)
+        if not timed:
+            print("none") if _DEBUG else 0
+            return None
+        if _DEBUG:
+            print(
+                "mend " if wall_price is self._problem.hard_price else "SWEEP",
+                f"{self._budget.progress():.2f}",
+                len(schedule.rows),
+                timed.spacing.valve_moves,
+                f"{timed.course.cost:.4f} {timed.course.breach.sum():.3f}",
+                (timed.course.breach > TOLERANCE).sum(),
+                judge.has_valid,
+                [
+                    (
+                        int(L.tank[i]),
+                        "E" if L.is_end[i] else "w",
+                        round(L.missed[i], 3),
+                        round(timed.course.points_h[L.point[i]], 1),
+                    )
+                    for L in [timed.course.limits]
+                    for i in np.argsort(-np.maximum(L.under * L.missed, -L.over * L.missed))[:3]
+                ],
+                np.round(schedule.times_h[1:-1][(schedule.rows[1:] == 0) | (schedule.rows[:-1] == 0)], 2),
+            )
+        return timed and judge.admit(timed)
+
+
+def _without_squeezed_slots(problem: Problem, schedule: Schedule, rng: random.Random) -> Schedule:
+    """The LP has them at their least length and would have them shorter. Their two switchings become one."""
+    lengths_h, rows = np.diff(schedule.times_h), schedule.rows
+    for slot in range(1, len(rows) - 1):
+        is_between_flows = lengths_h[slot - 1] > 0 and IDLE not in rows[slot - 1 : slot + 2]
+        if is_between_flows and lengths_h[slot] < problem.rules.min_slot_h + 1e-6 and rng.random() < 0.5:
+            lengths_h[slot - 1 : slot + 2] += lengths_h[slot] * np.array([0.5, -1, 0.5])
+    return schedule.reordered(rows, lengths_h)
+
+
+def _with_own_switching(problem: Problem, schedule: Schedule, tank: int, rng: random.Random) -> Schedule:
+    """Parts one of the valve's switchings from the others at that time, so that the LP can move it alone."""
+    states, lengths_h, short_h = problem.states, np.diff(schedule.times_h), max(problem.rules.min_slot_h, 0.01)
+    switched = problem.rules.switchings(schedule.rows)[:-1]
+    shared = np.flatnonzero(switched[:, tank] & (switched.sum(axis=1) > 1)).tolist()
+    sides = [(at, slot) for at in shared for slot in (at - 1, at) if slot >= 0 and schedule.rows[slot] != IDLE]
+    if not sides:
+        return schedule
+    at, slot = max(rng.sample(sides, min(3, len(sides))), key=lambda side: lengths_h[side[1]])
+    if lengths_h[slot] < 3 * short_h or (row := states.find(states.masks[schedule.rows[slot]] ^ 1 << tank)) == NO_STATE:
+        return schedule
+    lengths_h[slot] -= short_h
+    return schedule.reordered(np.insert(schedule.rows, at, row), np.insert(lengths_h, at, short_h))
 
 
 def _wanted(course: Course) -> Floats:

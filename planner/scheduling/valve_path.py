@@ -1,6 +1,7 @@
 """One valve's best day, by dynamic programming over its tank's level."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,7 +9,8 @@ from planner.arrays import Bools, Floats, Ints
 
 NEVER = 1e3
 _LEVELS = 72
-_WALL_PRICE, _END_PRICE = 2.5, 2.0  # times the water's value; a wall is charged at every step
+_NEAR_END = 0.02
+_WALL_PRICE, _END_PRICE = 2.5, 5.0  # times the water's value; a wall is charged at every step
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,20 @@ class ValvePath:
         short = self.end + (start if self.is_cyclic else 0) - level
         return self.water_value * (short + _END_PRICE * np.abs(short))
 
-    def best(self, start: float) -> Bools:
+    def choices(self, start: float, shift: float) -> Iterator[tuple[float, Bools]]:
+        """Starting levels and days. A repeating day may also start from another level, or in the other position."""
+        if not self.is_cyclic or not np.isfinite(self.low):
+            yield start, self._best(start)
+            return
+        start = min(max(start + shift, self.low), self.high[0])
+        yield start, (chosen := self._best(start))
+        if abs(missed := self.change[chosen.astype(int), np.arange(len(chosen))].sum()) > _NEAR_END:
+            other = 1 - (self.before or 0)
+            yield start, replace(self, before=other, after=other)._best(start)
+            start = min(max(start + missed, self.low), self.high[0])
+            yield start, self._best(start)
+
+    def _best(self, start: float) -> Bools:
         count = len(self.is_running)
         changed, paid = (
             np.hstack([np.zeros((2, 1)), np.cumsum(values, axis=1)]) for values in (self.change, self.cost)
