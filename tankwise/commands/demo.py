@@ -11,12 +11,13 @@ from rich.console import Console
 from agent.protocol.broker import BrokerSettings
 from tankwise.arguments import number, whole_number
 from tankwise.broker_url import broker_at
-from tankwise.twin.demo import run_demo
-from tankwise.twin.demo_view import View
+from tankwise.twin.demo import Pace, run_demo
 from tankwise.twin.outcome import Outcome
 from tankwise.twin.setting import only_errors_logged
 from userfiles.errors import InputError
 from userfiles.output import check_output, write_output
+
+_SPEED, _WATCHED_SPEED = 3600, 60
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -25,9 +26,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--speed",
         type=number(1, 10_000),
-        default=3600,
         metavar="X",
-        help="how many times faster than real time, at most (default: %(default)s, an hour a second)",
+        help=f"how many times faster than real time, at most (default: {_SPEED}, an hour a second; "
+        f"without --json, {_WATCHED_SPEED} while the web page is open)",
     )
     parser.add_argument(
         "--broker", metavar="URL", help="use the Mosquitto at mqtt://localhost:PORT, and not an embedded broker"
@@ -44,8 +45,9 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--broker", "the demo does not use TLS", "Give mqtt://localhost:PORT.")
     if args.json:
         check_output(args.json)
+    pace = Pace(args.speed or _SPEED, args.speed or (_SPEED if args.json else _WATCHED_SPEED))
     with only_errors_logged():
-        outcome = asyncio.run(_run(args.days, args.speed, broker))
+        outcome = asyncio.run(_run(args.days, pace, broker))
     if outcome is None:
         return 128 + signal.SIGTERM
     if args.json:
@@ -54,9 +56,9 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-async def _run(days: int, speed: float, broker: BrokerSettings | None) -> Outcome | None:
+async def _run(days: int, pace: Pace, broker: BrokerSettings | None) -> Outcome | None:
     """None when it is terminated, which tidies up as Ctrl-C does."""
-    demo = asyncio.create_task(run_demo(days, speed, broker, View(Console(highlight=False))))
+    demo = asyncio.create_task(run_demo(days, pace, broker, Console(highlight=False)))
     with contextlib.suppress(NotImplementedError):  # on Windows
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, demo.cancel)
     try:

@@ -9,8 +9,10 @@ from collections.abc import AsyncIterator, Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import aiomqtt
+from rich.console import Console
 
 from agent.config import NodeConfig, Timing
 from agent.protocol.broker import BrokerSettings, Connector
@@ -23,10 +25,13 @@ from planner.scheme.load import load_scheme
 from planner.service.database import Database
 from planner.service.engine import Engine
 from planner.service.link import Link
-from planner.service.planning import make_plan
+from planner.service.planning import PlanRequest, PlanResult, make_plan
 from planner.service.runner import Runner
 from planner.service.site import Site
 from planner.service.tuning import Tuning
+from planner.web.backend import Backend
+from planner.web.server import serving
+from planner.web.settings import WebSettings
 from tankwise.examples import example_path
 from tankwise.twin.demo_view import View
 from tankwise.twin.kit import Kit, enrolled_nodes, instrument_of
@@ -44,12 +49,21 @@ CUT_OFF_NODE, CUT_OFF_HOURS = "T2", (16, 20)
 _NOISE = Noise(daily_demand=0.02, hourly_demand=0.05, branch_flow=0.0, sensor=0.002)
 # A message takes real milliseconds, which are minutes on this clock, so every wait for an answer is long.
 _KIT = Kit(Timing(poll_s=150, pump_poll_s=30, reading_every_s=600, report_every_s=600, receipt_timeout_s=900))
-_TUNING = Tuning(effort=0.1, time_limit_s=None, lead_s=600, resend_s=600, ack_timeout_s=1200, lost_after_s=1800)
+_TUNING = Tuning(effort=0.05, time_limit_s=None, lead_s=600, resend_s=600, ack_timeout_s=1200, lost_after_s=1800)
 _REDIAL_S = 0.2
-_CONNECT_S = 30.0
+_CONNECT_S = 120.0
+_USUAL_PORT = 1883
 
 
-async def run_demo(days: int, speed: float, broker: BrokerSettings | None, view: View) -> Outcome:
+class Pace(NamedTuple):
+    """How many times faster than real time the clock may run."""
+
+    speed: float
+    watched_speed: float
+    """While the web page is open."""
+
+
+async def run_demo(days: int, pace: Pace, broker: BrokerSettings | None, console: Console) -> Outcome:
     """With no `broker` it starts its own."""
     scheme = load_scheme(example_path("eight-tanks/margins.toml"))
     # On a shared broker its topics must be nobody else's.
@@ -58,24 +72,23 @@ async def run_demo(days: int, speed: float, broker: BrokerSettings | None, view:
     water = Water(scheme, flows, starting_volumes_m3(scheme), midnight(scheme), _NOISE, travel_s=TRAVEL_S)
     site, key = Site(scheme, flows, enrolled_nodes(water)), SigningKey.generate()
     addresses = [Address(site.id, node.id) for node in site.nodes]
-    clock = SteppedClock(water, len(site.nodes) + 1, lambda: speed)
+    clock = SteppedClock(water, len(site.nodes) + 1, lambda: pace.watched_speed if web.is_watched else pace.speed)
+    asyncio.get_running_loop().set_exception_handler(_pass_over_dropped_links)
 
     async with contextlib.AsyncExitStack() as stack:
         folder = Path(stack.enter_context(_scratch_folder()))
         broker = await stack.enter_async_context(_given_broker(broker, addresses) if broker else _own_broker())
         database = stack.enter_context(contextlib.closing(Database.open(folder / "tankwise.db")))
         engine = Engine(database, [site], Keyring(0, (key,)), _TUNING)
-        runner = Runner(engine, broker, clock, lambda request: asyncio.to_thread(make_plan, request))
+        runner = Runner(engine, broker, clock, _plan)
         runner.link = Link(broker, runner.wake, f"{site.id}-planner", [address.uplink for address in addresses])
-        sensors, links, configs = Sensors(water, _NOISE), dict[str, MobileLink](), list[NodeConfig]()
-        for node in site.nodes:
-            devices = modbus_devices(instrument_of(water, sensors, node.id), partial(water.switch, node.id))
-            bus = await stack.enter_async_context(devices)
-            links[node.id] = await stack.enter_async_context(MobileLink(broker.host, broker.port or 1883))
-            configs.append(_KIT.node_config(water, node.id, key.public, _local(links[node.id].port), bus.port))
+        backend = Backend(engine, clock.utc_s, _plan, WebSettings(port=0), refresh_s=2)
+        web = await stack.enter_async_context(serving(backend))
+        links, configs = await _wire_nodes(stack, water, broker, key)
 
         online = dict.fromkeys(links, False)
-        stack.enter_context(view.showing(water, database, online, days, f"{broker.host}:{broker.port or 1883}"))
+        view = View(console, water, database, online, days, web.guest_link())
+        stack.enter_context(view.showing(_place(broker), pace.watched_speed < pace.speed))
         async with asyncio.TaskGroup() as tasks:
             parts = [tasks.create_task(runner.run()), tasks.create_task(view.follow())]
             await _until(lambda: runner.link.is_connected)
@@ -83,28 +96,52 @@ async def run_demo(days: int, speed: float, broker: BrokerSettings | None, view:
                 on_link = partial(online.__setitem__, config.node)
                 agent = run_agent(config, folder / "node.toml", clock, asyncio.Event(), on_link)
                 parts.append(tasks.create_task(agent))
+            for time_s, happen, words in _story(water, links[CUT_OFF_NODE]):
+                await _until(lambda: all(online[node] for node, link in links.items() if link.is_up))
+                await clock.run_until(time_s, lambda: runner.is_planning)
+                happen()
+                view.tell(words)
             await _until(lambda: all(online.values()))
-            await _play(water, clock, runner, links[CUT_OFF_NODE], view, days)
-            totals = water.totals()
+            await clock.run_until(midnight(scheme, days).timestamp(), lambda: runner.is_planning)
             for part in parts:
                 part.cancel()
         with database.begin() as connection:
-            return Outcome(water, totals, days, stored_replans(connection, site.id))
+            return Outcome(water, water.totals(), days, stored_replans(connection, site.id))
 
 
-async def _play(water: Water, clock: SteppedClock, runner: Runner, link: MobileLink, view: View, days: int) -> None:
+def _story(water: Water, link: MobileLink) -> list[tuple[float, Callable[[], None], str]]:
+    """When each thing happens, what it does, and how it is told."""
     surge, calm = (partial(water.scale_draw, THIRSTY_TANK, scale) for scale in (THIRST, 1.0))
-    story = [
+    by_hour = [
         (THIRSTY_HOURS[0], surge, f"A fair begins: the village at {THIRSTY_TANK} draws {THIRST:g} times the usual"),
         (THIRSTY_HOURS[1], calm, f"The fair at {THIRSTY_TANK} is over"),
         (CUT_OFF_HOURS[0], partial(link.cut, True), f"The mobile link of {CUT_OFF_NODE} goes down"),
         (CUT_OFF_HOURS[1], partial(link.cut, False), f"The mobile link of {CUT_OFF_NODE} comes back"),
     ]
-    for hour, happen, words in story:
-        await clock.run_until(water.start_s + 3600 * hour, lambda: runner.is_planning)
-        happen()
-        view.tell(words)
-    await clock.run_until(midnight(water.scheme, days).timestamp(), lambda: runner.is_planning)
+    return [(water.start_s + 3600 * hour, happen, words) for hour, happen, words in by_hour]
+
+
+async def _wire_nodes(
+    stack: contextlib.AsyncExitStack, water: Water, broker: BrokerSettings, key: SigningKey
+) -> tuple[dict[str, MobileLink], list[NodeConfig]]:
+    """Gives each node its own Modbus server and its own link to the broker."""
+    sensors, links, configs = Sensors(water, _NOISE), {}, []
+    for device in (*water.scheme.pump_ids, *water.scheme.tank_ids):
+        devices = modbus_devices(instrument_of(water, sensors, device), partial(water.switch, device))
+        bus = await stack.enter_async_context(devices)
+        links[device] = await stack.enter_async_context(MobileLink(broker.host, broker.port or _USUAL_PORT))
+        configs.append(_KIT.node_config(water, device, key.public, _local(links[device].port), bus.port))
+    return links, configs
+
+
+async def _plan(request: PlanRequest) -> PlanResult:
+    return await asyncio.to_thread(make_plan, request)
+
+
+def _pass_over_dropped_links(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """aiomqtt leaves a second copy of the error for a dropped link, which its owner has already dealt with."""
+    if not isinstance(context.get("exception"), aiomqtt.MqttError):
+        loop.default_exception_handler(context)
 
 
 @contextlib.asynccontextmanager
@@ -122,9 +159,7 @@ async def _given_broker(broker: BrokerSettings, addresses: list[Address]) -> Asy
             pass
     except aiomqtt.MqttError as error:
         remedy = "Start a broker there that needs no password, or leave the option out."
-        raise InputError(
-            "--broker", f"cannot connect to {broker.host}:{broker.port or 1883} ({error})", remedy
-        ) from None
+        raise InputError("--broker", f"cannot connect to {_place(broker)} ({error})", remedy) from None
     try:
         yield broker
     finally:
@@ -132,6 +167,10 @@ async def _given_broker(broker: BrokerSettings, addresses: list[Address]) -> Asy
             async with client() as sweeper:
                 for topic in (one.topic(each) for one in addresses for each in (Channel.TIMELINE, Channel.STATUS)):
                     await sweeper.publish(topic, b"", qos=1, retain=True)
+
+
+def _place(broker: BrokerSettings) -> str:
+    return f"{broker.host}:{broker.port or _USUAL_PORT}"
 
 
 def _local(port: int) -> BrokerSettings:

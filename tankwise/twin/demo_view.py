@@ -33,20 +33,22 @@ _REQUESTS = {
 
 
 class View:
-    def __init__(self, console: Console) -> None:
-        self._console = console
+    def __init__(
+        self, console: Console, water: Water, database: Database, online: Mapping[str, bool], days: int, page: str
+    ) -> None:
+        self._console, self._water, self._database, self._online = console, water, database, online
+        self._days, self._page = days, page
         self._live = Live(console=console, auto_refresh=False) if console.is_interactive else None
         self._last_event = 0
         self._levels_due_s = 0.0
 
     @contextlib.contextmanager
-    def showing(
-        self, water: Water, database: Database, online: Mapping[str, bool], days: int, broker: str
-    ) -> Iterator[None]:
-        self._water, self._database, self._online, self._days = water, database, online, days
-        tanks = count_text(len(water.scheme.tanks), "tank")
-        self.say(f"{count_text(days, 'day')} of a pump and {tanks}, on a fast clock. Ctrl-C stops it.", "bold")
-        self.say(f"The service and {len(online)} agents talk MQTT through {broker}; the water is behind Modbus TCP.")
+    def showing(self, broker: str, slows_for_page: bool) -> Iterator[None]:
+        tanks, agents = count_text(len(self._water.scheme.tanks), "tank"), count_text(len(self._online), "agent")
+        self._say(f"{count_text(self._days, 'day')} of a pump and {tanks}, on a fast clock. Ctrl-C stops it.", "bold")
+        self._say(f"The service and {agents} talk MQTT through {broker}; the water is behind Modbus TCP.")
+        self._say(f"The operators' page{', which slows the clock while it is open' * slows_for_page}:")
+        self._say(f"{self._page}\n", "underline")
         with self._live or contextlib.nullcontext():
             yield
             self._refresh()
@@ -56,13 +58,13 @@ class View:
             self._refresh()
             await asyncio.sleep(_REFRESH_S)
 
-    def say(self, words: str, style: str = "") -> None:
-        self._console.print(Text(words, style), soft_wrap=True)
-
     def tell(self, words: str) -> None:
         """Something that happens in the simulated world, which the service and the agents have yet to find out."""
         self._refresh()
         self._line(self._water.time_s, "world", words)
+
+    def _say(self, words: str, style: str = "") -> None:
+        self._console.print(Text(words, style), soft_wrap=True)
 
     def _refresh(self) -> None:
         water = self._water
@@ -109,6 +111,7 @@ class View:
                 f"overflow {totals.overflow_m3:,.1f} m3   dead-heading {totals.deadhead_s:.0f} s",
                 "dim",
             ),
+            Text("" if done >= 1 else self._page, "underline"),
         )
 
     def _state_of(self, device: str, when_on: str, when_off: str) -> tuple[Text, Text]:

@@ -56,6 +56,10 @@ class MobileLink:
         self._server.close()
         self.cut(True)
 
+    @property
+    def is_up(self) -> bool:
+        return self._is_up.is_set()
+
     def cut(self, is_cut: bool) -> None:
         """Connections are dropped, and new ones hang until the link is back."""
         if is_cut:
@@ -74,7 +78,7 @@ class MobileLink:
     async def _pass_on(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self._ends.add(writer)
         try:
-            while self._is_up.is_set() and (data := await reader.read(_CHUNK_BYTES)):
+            while self.is_up and (data := await reader.read(_CHUNK_BYTES)):
                 writer.write(data)
                 await writer.drain()
         finally:

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import aiomqtt
+import httpx
 import pytest
 
 from tankwise.cli import main
@@ -44,10 +45,13 @@ def test_a_day_of_the_demo_tells_its_story_and_keeps_the_villages_in_water(tmp_p
     assert [path.name for path in tmp_path.iterdir()] == ["demo.json"]
 
 
-def test_it_runs_on_mosquitto_and_ctrl_c_leaves_nothing_there_or_on_disk(tmp_path, mosquitto):
+def test_it_serves_its_page_on_mosquitto_and_ctrl_c_leaves_nothing_there_or_on_disk(tmp_path, mosquitto):
     (folder := tmp_path / "work").mkdir()
     with start_demo(folder, "--broker", f"mqtt://127.0.0.1:{mosquitto.port}") as demo:
+        page = next(line.strip() for line in demo.stdout if line.startswith("http://127.0.0.1:"))
         assert any("The rollout is complete" in line for line in demo.stdout)
+        with httpx.Client(follow_redirects=True, timeout=60, trust_env=False) as browser:
+            assert "eight-tanks-demo" in browser.get(page).raise_for_status().text
         demo.send_signal(signal.SIGINT)
         _, errors = demo.communicate()
     assert (demo.returncode, errors) == (130, "")
