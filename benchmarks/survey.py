@@ -29,7 +29,7 @@ def main() -> None:
     parser.add_argument("schemes", nargs="*", type=Path, help="scheme files (default: three of the examples)")
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--per-tank", type=float, default=4, help="the budget, in states for each tank")
-    parser.add_argument("--effort", type=float, default=1.0, help="of each plan; 0 compares only the LP bounds")
+    parser.add_argument("--effort", type=float, default=0.3, help="of each plan; 0 compares only the LP bounds")
     parser.add_argument("--meters", action="store_true")
     args = parser.parse_args()
     paths = args.schemes or [example_path(name) / "scheme.toml" for name in ("eight-tanks", "village-12", "lab-five")]

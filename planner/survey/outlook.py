@@ -19,6 +19,7 @@ _HIGH_DRAW, _LOW_DRAW = 1.2, 0.6  # of the pattern's
 _UNKNOWN_FLOW = 3.0  # before any is measured, as a multiple of the tank's mean draw
 _WARNING_S = 1800.0
 _WORTH_SWITCHING = 1.25
+_MOST_CHANGES = 6
 
 
 class Outlook:
@@ -79,7 +80,9 @@ class Outlook:
         lowest = [tanks[index] for index in np.argsort(-urgency) if is_low[index]]
         # Growing sets of the most urgent tanks, each alone in case another has no room.
         options = [on | {*some} for on in pumps for n, tank in enumerate(lowest) for some in ([tank], lowest[: n + 1])]
-        while options and (worth := worths(options)).max() > best_worth:
+        for _ in range(_MOST_CHANGES):
+            if not options or (worth := worths(options)).max() <= best_worth:
+                break
             best, best_worth = options[int(worth.argmax())], float(worth.max())
             options = [best ^ {tank} for tank in tanks]
         return now_on if best and worths([now_on])[0] * _WORTH_SWITCHING >= best_worth else best

@@ -20,6 +20,8 @@ _TRIES = 3  # for each state
 _WORST_ERROR = 0.35  # a trial that had to end is kept if it is no worse than this
 _CHOICES = 3  # for each tank: so many of the best states may go first if the better ones do not fit
 _PATIENCE_S = 6 * 3600.0  # each time this passes with nothing measured, more states and lower tanks will do
+_WARY_LOOK_S = 90.0  # while neither the model nor the readings know the flow
+_LEVEL_AGE_S = 60.0  # a level is the median of the last three readings
 _LONGEST_WAIT_S = 4.0 * DAY_S
 
 
@@ -128,10 +130,14 @@ class Surveyor:
         if not on:
             return self._pace.look_every_s
         inflow_lps = outlook.inflow_lps([on])
-        if reading and reading.error < _WORST_ERROR:
-            inflow_lps = np.maximum(reading.measurement.flow(self._scheme).inflow_lps[None], 0)
+        if reading:
+            read, errors = reading.measurement.inflow_lps, reading.measurement.error_lps
+            at_least_lps = [read.get(tank, 0.0) - errors.get(tank, 0.0) for tank in self._scheme.tank_ids]
+            inflow_lps = np.maximum(inflow_lps * (reading.error > _WORST_ERROR), at_least_lps)
         look_s = min(self._pace.look_every_s, max(outlook.filling_s(inflow_lps)[0] / 10, self._pace.reading_every_s))
-        ahead_s = np.array([look_s + self._pace.lag_s])
+        if len(self.record.measurements) < self._chooser.exploring and not (reading and reading.error < _WORST_ERROR):
+            look_s = min(look_s, _WARY_LOOK_S)
+        ahead_s = np.array([look_s + min(look_s, _LEVEL_AGE_S) + self._pace.lag_s])
         is_long_enough = reading and reading.error < 4 * self._pace.precision and self._has_dwelt
         if outlook.overfills(inflow_lps, ahead_s)[0] or (is_long_enough and outlook.starves(inflow_lps, ahead_s)[0]):
             return 0.0

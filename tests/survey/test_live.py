@@ -139,7 +139,11 @@ class Rig(SystemClock):
 
     async def serve(self):
         water, sensors, online = self.water, Sensors(self.water, NOISE), {}
-        self.loop, self.stop, self.clock = asyncio.get_running_loop(), asyncio.Event(), SteppedClock(water, 5, 500)
+        self.loop, self.stop, self.clock = (
+            asyncio.get_running_loop(),
+            asyncio.Event(),
+            SteppedClock(water, 5, lambda: 500),
+        )
         self.runner = Runner(self.engine, self.broker, self.clock, partial(asyncio.to_thread, make_plan))
         async with contextlib.AsyncExitStack() as stack, asyncio.TaskGroup() as tasks:
             parts = [tasks.create_task(self.runner.run())]

@@ -14,6 +14,7 @@ from planner.scheme.model import Scheme, State
 
 _BATCH_CELLS = 1_000_000  # bounds the memory of the solver's [state, port, port] arrays
 _MOST_LISTED_DEVICES = 13
+_LAYOUT_WORK = 6e8  # it cuts the search short only beyond about 50 tanks
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +124,8 @@ def fit_model(
     start = first_hydraulics(_usual_flow(scheme, seen), known)
     if earlier is not None:
         start = _carried_over(earlier.fit.hydraulics, start)
-    fit = fit_hydraulics(start, seen, len(known), rounds=25 if earlier is None else 6)
+    affordable = max(2, int(_LAYOUT_WORK / len(measurements) / start.ports**3))
+    fit = fit_hydraulics(start, seen, len(known), rounds=min(affordable, 25 if earlier is None else 6))
     pumps = slice(len(scheme.tanks), None)
     share = (fit.hydraulics.solve(seen.on) / start.usual_flow)[:, pumps]
     power = fit_power(seen.on[:, pumps], share, np.array([m.power_kw or 0.0 for m in measurements]))

@@ -49,7 +49,9 @@ def _lost_flow(day: Day) -> Iterator[Sign]:
     ratios = day.ratios(groups) if len(combinations) > 1 else Estimate(overall.values[None], overall.errors[None])
     litres = day.expected_lps * day.seconds[:, None]
     left, worn = np.ones_like(litres), np.zeros(len(scheme.pumps))
-    if scheme.pumps and (ratios.values + ratios.errors < 1 - _WORN).any() and day.model:
+    read_l = groups.T @ litres * np.isfinite(ratios.errors)
+    is_short = _share((read_l * ratios.values).sum(axis=1), read_l.sum(axis=1)) < 1 - _WORN / 2
+    if scheme.pumps and is_short.any() and day.model:
         left, worn = _wear(day, day.model, groups, ratios)
     for index, pump in enumerate(scheme.pump_ids):
         used = litres[running[:, index]]
