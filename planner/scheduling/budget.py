@@ -12,10 +12,10 @@ class Budget:
 
     def __init__(self, work_s: float, deadline_s: float = math.inf, whole: "Budget | None" = None) -> None:
         self.work_s, self.deadline_s = work_s, deadline_s
-        self._started_s, self._spent_s, self._whole = time.monotonic(), 0.0, whole
+        self._started_s, self.spent_s, self._whole = time.monotonic(), 0.0, whole
 
     def charge(self, work_s: float) -> None:
-        self._spent_s += work_s
+        self.spent_s += work_s
         if self._whole:
             self._whole.charge(work_s)
 
@@ -25,12 +25,12 @@ class Budget:
     def progress(self) -> float:
         """From 0 to 1 or more."""
         by_clock = (time.monotonic() - self._started_s) / max(self.deadline_s - self._started_s, 1e-9)
-        return max(self._spent_s / max(self.work_s, 1e-9), (by_clock - _HEAD_START) / (1 - _HEAD_START))
+        return max(self.spent_s / max(self.work_s, 1e-9), (by_clock - _HEAD_START) / (1 - _HEAD_START))
 
     def is_spent(self) -> bool:
         return self.progress() >= 1
 
     def part(self, fraction: float, least_work_s: float = 0.0) -> Self:
         """That fraction of what is left. What the part spends is charged here too."""
-        work_s = max((self.work_s - self._spent_s) * fraction, least_work_s)
+        work_s = max((self.work_s - self.spent_s) * fraction, least_work_s)
         return type(self)(work_s, time.monotonic() + self.seconds_left() * fraction, self)
