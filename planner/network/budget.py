@@ -14,10 +14,6 @@ class Budget(budget.Budget):
     def __init__(self, work_s: float = math.inf, deadline_s: float = math.inf) -> None:
         super().__init__(work_s, deadline_s)
 
-    @property
-    def spent_s(self) -> float:
-        return self._spent_s
-
     def spend(self, work_s: float) -> None:
         self.charge(work_s)
         if self.seconds_left() < 0:
@@ -26,11 +22,11 @@ class Budget(budget.Budget):
     def has_time_for(self, work_s: float, most_share: float = 1.0) -> bool:
         """At the pace so far. `most_share` of the whole time is taken to be enough for anything."""
         elapsed_s = time.monotonic() - self._started_s
-        needed_s = work_s * elapsed_s / max(self._spent_s, 1e-3)
+        needed_s = work_s * elapsed_s / max(self.spent_s, 1e-3)
         return math.isinf(self.deadline_s) or self.seconds_left() > min(
             needed_s, most_share * (self.deadline_s - self._started_s)
         )
 
     def has_work_left(self, last_gain_s: float) -> bool:
         """With a time limit, a search goes on past its work for as long as it is still finding better plans."""
-        return self._spent_s < (self.work_s if math.isinf(self.deadline_s) else 5 * max(self.work_s, last_gain_s))
+        return self.spent_s < (self.work_s if math.isinf(self.deadline_s) else 5 * max(self.work_s, last_gain_s))

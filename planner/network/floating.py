@@ -17,6 +17,7 @@ from planner.network.schedule import LEAST_STRETCH_S, Schedule, from_changes
 from planner.network.shortlist import Shortlist
 
 USUAL_MAX_STARTS = 8  # when the rules set no limit
+_MOST_STARTS = 48  # when they set none, and no plan is found with fewer
 _LEAST_SEARCH_STEP_S = 900
 _PATIENCE = 40  # shakes without a gain, before a fresh start
 _TOLERANCE = 0.003  # how much worse a schedule may be, and still be the next one to shake
@@ -43,7 +44,7 @@ class FloatingSearch:
             idle = 0
             while idle < _PATIENCE and self._goes_on():
                 bar = min(here.merit, best.merit) + _TOLERANCE * self.appraiser.scale * self.rng.random()
-                trial = self._improve(self.shaker.shake(here.candidate, self._fillable(here)), bar)
+                trial = self._improve(self._shaken(here), bar)
                 idle = 0 if trial.merit < best.merit - 5e-4 * self.appraiser.scale else idle + 1
                 here = trial if trial.merit < bar else here
                 best = trial if trial.merit < best.merit else best
@@ -52,21 +53,33 @@ class FloatingSearch:
         self._finish()
 
     def _starts(self, own: Run, seeds: Sequence[Schedule]) -> Iterator[Candidate]:
-        is_full = own.level.max(0) > np.array([tank.high for tank in self.network.tanks]) - 1e-6
-        filled = frozenset(np.flatnonzero(is_full & (not self.network.rules.no_saturation)).tolist())
-        yield from (Candidate(self.shaker.limited(seed), filled) for seed in seeds)
-        yield Candidate(self.shaker.limited(as_schedule(own)), filled)
+        """A tank that fills makes the day rough to optimise, so at first only one that starts nearly full may."""
+        tanks = [] if self.network.rules.no_saturation else list(enumerate(self.network.tanks))
+        brimming = frozenset(index for index, tank in tanks if tank.volume_m3(tank.end) > 0.99 * tank.capacity_m3)
+        filled = [index for index, tank in tanks if own.level[:, index].max() > tank.high - 1e-6]
+        yield from (Candidate(self.shaker.limited(seed), brimming) for seed in (*seeds, as_schedule(own)))
         while True:
-            duty, most = self.rng.uniform(0.3, 0.8), min(self.shaker.max_starts, 4)
-            lines = tuple(evenly_spread(duty, most, self.rng.random()) for _ in self.network.pumps)
-            yield Candidate(lines, frozenset(tank for tank in sorted(filled) if self.rng.random() < 0.7))
+            if self.network.rules.max_starts is None and not self.shortlist.has_sound_plan:
+                self.shaker.max_starts = min(2 * self.shaker.max_starts, _MOST_STARTS)
+            duty, starts = self.rng.uniform(0.3, 0.8), self.rng.integers(self.shaker.max_starts + 1) // 2 + 1
+            lines = [evenly_spread(duty, int(starts), self.rng.random()) for _ in self.network.pumps]
+            may_fill = brimming.union(tank for tank in filled if self.rng.random() < 0.7)
+            yield Candidate(self.shaker.limited(lines), may_fill)
 
-    def _fillable(self, outlook: Outlook) -> list[int]:
-        """The tanks whose top is in the way, or that have been let fill."""
-        if self.network.rules.no_saturation:
-            return []
-        is_near = outlook.volumes_m3[0].max(0) > 0.99 * self.appraiser.capacity_m3
-        return sorted({*np.flatnonzero(is_near).tolist(), *outlook.candidate.may_fill})
+    def _shaken(self, here: Outlook) -> Candidate:
+        """What is still being violated is tried first: by letting a tank fill, or by simply going on."""
+        candidate, chance = here.candidate, self.rng.random()
+        overflows = here.misses_m3[1] * self.appraiser.price_per_m3
+        is_stuck = here.penalty > _TOLERANCE * self.appraiser.scale or not self.shortlist.has_sound_plan
+        if not self.network.rules.no_saturation:
+            if is_stuck and chance < 0.6 and overflows.max() > 0.25 * here.penalty:
+                return replace(candidate, may_fill=candidate.may_fill | {int(overflows.argmax())})
+            is_near = here.volumes_m3[0].max(0) > 0.99 * self.appraiser.capacity_m3
+            if chance > 0.88 and (tanks := sorted({*np.flatnonzero(is_near).tolist(), *candidate.may_fill})):
+                return replace(candidate, may_fill=candidate.may_fill ^ {int(self.rng.choice(tanks))})
+        if is_stuck and chance < 0.25:
+            return candidate
+        return replace(candidate, schedule=self.shaker.shake(candidate.schedule))
 
     def _goes_on(self) -> bool:
         has_work = self.budget.has_work_left(self.shortlist.last_gain_s)
@@ -98,7 +111,7 @@ class FloatingSearch:
         could_win = not (best and best.is_sound) or outlook.runs[0].total(outlook.runs[0].cost_per_s) < best.objective
         if could_win and (self._waiting is None or outlook.merit < self._waiting.merit):
             self._waiting = outlook
-        if self.budget.spent_s >= self._finish_after_s:
+        if self.budget.spent_s >= self._finish_after_s and outlook.penalty < 0.02 * self.appraiser.scale:
             self._finish()
 
     def _finish(self) -> None:
@@ -108,8 +121,9 @@ class FloatingSearch:
         spent_s, outlook, self._waiting = self.budget.spent_s, self._waiting, None
         outlook = self._pruned(outlook, self._judged_steps_s)
         both_days_s = self.budget.spent_s - spent_s
+        rounds = 12 if self.shortlist.has_sound_plan else 20
         descent = Descent(
-            lambda: self.budget.has_time_for(3.5 * both_days_s), 900, 10, 12, least_s=LEAST_STRETCH_S, is_final=True
+            lambda: self.budget.has_time_for(3.5 * both_days_s), 600, 20, rounds, least_s=LEAST_STRETCH_S, is_final=True
         )
         self.shortlist.offer(self.retimer.descend(outlook, descent).candidate.schedule)
         self._finish_after_s = self.budget.spent_s + 3 * (self.budget.spent_s - spent_s)

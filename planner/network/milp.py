@@ -214,7 +214,9 @@ class _Model:
         def attempt(
             integers: Ints, bounds: tuple[Floats, Floats], share: float, start: Floats | None = None
         ) -> tuple[Floats, float] | None:
-            solver = highs.new_solver(mip_rel_gap=_GAP, mip_max_nodes=_NODES, mip_pool_soft_limit=1, mip_pscost_minreliable=0)
+            solver = highs.new_solver(
+                mip_rel_gap=_GAP, mip_max_nodes=_NODES, mip_pool_soft_limit=1, mip_pscost_minreliable=0
+            )
             highs.load(solver, cost, bounds, (row_low, row_high), (matrix.indptr, matrix.indices, matrix.data))
             solver.changeColsIntegrality(len(integers), integers.astype(np.int32), np.ones(len(integers), np.uint8))
             if start is not None:

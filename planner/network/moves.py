@@ -1,11 +1,9 @@
 """Changes to a schedule's shape, which moving its switching times cannot make."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from planner.network.outlook import Candidate
 from planner.network.schedule import Schedule, Timeline
 from planner.scheme.model import DAY_S
 
@@ -24,16 +22,14 @@ class Shaker:
     def __init__(self, partners: Sequence[Sequence[int]], max_starts: int, rng: np.random.Generator) -> None:
         self.partners, self.max_starts, self.rng = partners, max_starts, rng
 
-    def shake(self, candidate: Candidate, fillable: Sequence[int]) -> Candidate:
-        rng, lines = self.rng, list(candidate.schedule)
-        if fillable and rng.random() < 0.1:
-            return replace(candidate, may_fill=candidate.may_fill ^ {fillable[rng.integers(len(fillable))]})
+    def shake(self, schedule: Schedule) -> Schedule:
+        rng, lines = self.rng, list(schedule)
         moves = (self._drop, self._relocate, self._relocate, self._split, self._hand_over, self._trade, self._respread)
         for _ in range(20):
             moves[rng.integers(len(moves))](lines, int(rng.integers(len(lines))))
-            if tuple(lines) != candidate.schedule and rng.random() < 0.7:
+            if tuple(lines) != schedule and rng.random() < 0.7:
                 break
-        return replace(candidate, schedule=self.limited(lines))
+        return self.limited(lines)
 
     def limited(self, lines: Sequence[Timeline]) -> Schedule:
         return tuple(line.within(self.max_starts) for line in lines)

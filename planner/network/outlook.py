@@ -48,6 +48,10 @@ class Outlook:
     def merit(self) -> float:
         return self.cost + self.penalty
 
+    @property
+    def is_whole(self) -> bool:
+        return all(run.is_whole for run in self.runs)
+
 
 class Appraiser:
     """The optimiser aims at `low_m3`, `high_m3` and `end_m3`. It is penalised only when it misses by `slack_m3`."""

@@ -20,6 +20,7 @@ from planner.scheme.model import DAY_S
 
 _MOST_ROWS_A_TANK = 16
 _MENDS = 2
+_LEAST_MENDING_RADIUS_S = 100
 _PRICE_STEP = 0.05  # a smaller change of price may be crossed within one step
 
 
@@ -67,35 +68,38 @@ class Retimer:
     def descend(self, best: Outlook, descent: Descent) -> Outlook:
         """A step that looks worse gets a few more to mend what its curvature broke, before it is undone."""
         here, radius_s, idle, mends = best, descent.radius_s, 0, 0
-        self._inset_m3[:] = 0
         tolerance = 2e-5 * self.appraiser.scale
+        self._inset_m3[:] = 0
+
+        def score(outlook: Outlook) -> float:
+            return outlook.merit + 0.02 * self.appraiser.scale * (descent.is_final and outlook.penalty > 0)
+
         for done in range(descent.rounds):
-            if not all(run.is_whole for run in here.runs) or idle > 2 or not descent.goes_on():
-                break
-            if radius_s < descent.last_radius_s:
+            must_mend = descent.is_final and best.penalty > 0
+            radius_s = max(radius_s, _LEAST_MENDING_RADIUS_S * must_mend)
+            if radius_s < descent.last_radius_s or idle > 2 or not (here.is_whole and descent.goes_on()):
                 break
             proposal = self._propose(here, radius_s, descent)
             gain = here.merit - proposal.merit
             if done >= 2 and proposal.merit - 3 * max(min(gain, best.merit - proposal.merit), 0) > descent.bar:
                 break
-            if abs(gain) < tolerance and not (here.penalty and gain > 0):
-                idle += 1
-                if not proposal.reach_s:  # only the order within a second is new, so the runs still hold
-                    here = replace(here, candidate=replace(here.candidate, schedule=proposal.schedule))
-                    best = here if here.merit <= best.merit else best
-                    continue
-            trial = self.appraiser.appraise(replace(here.candidate, schedule=proposal.schedule), here.steps_s)
-            if descent.is_final and best.penalty:
-                self._inset_m3 += np.minimum(0.5 * trial.misses_m3, 0.003 * self.appraiser.capacity_m3) * (done > 1)
-            if trial.merit < best.merit:
+            moved = replace(here.candidate, schedule=proposal.schedule)
+            idle += not proposal.reach_s or (abs(gain) < tolerance and not must_mend)
+            if not proposal.reach_s:  # only the order within a second is new, so the runs still hold
+                here = replace(here, candidate=moved)
+                continue
+            trial = self.appraiser.appraise(moved, here.steps_s)
+            if must_mend and done > 1:
+                self._inset_m3 += np.minimum(0.5 * trial.misses_m3, 0.002 * self.appraiser.capacity_m3)
+            if score(trial) < score(best):
                 is_trusted = here.merit - trial.merit > 0.5 * gain
                 radius_s = min(radius_s * (1.6 if is_trusted else 0.8), 7200)
                 idle *= best.merit - trial.merit < tolerance
                 here = best = trial
             else:
                 self._learn_walls(here, trial)
-                mends = 1 if here.merit <= best.merit else mends + 1
-                is_mendable = trial.runs[0].is_whole and trial.cost < best.merit and mends <= _MENDS
+                mends = 1 if score(here) <= score(best) else mends + 1
+                is_mendable = trial.is_whole and trial.cost < score(best) and mends <= _MENDS
                 here = trial if is_mendable else best
                 radius_s = min(radius_s, max(proposal.reach_s, radius_s / 4)) * (0.7 if is_mendable else 0.6)
         return best

@@ -36,6 +36,10 @@ class Shortlist:
         self.last_gain_s = 0.0
         """The work spent when the best last improved by enough to matter."""
 
+    @property
+    def has_sound_plan(self) -> bool:
+        return self.best is not None and self.best.is_sound
+
     def offer(self, schedule: Schedule) -> Tried:
         replay = self.judge.replay(schedule, spare_steps=SPARE_STEPS)
         is_fine = self.network.step_s == FINE_STEP_S
