@@ -24,7 +24,7 @@ _STEPS = (
     "Shut the tanks' outlets if you can. Where one stays open, read its depth, and rest it for about 15 minutes with "
     "its inlet shut: the fall shows the draw.",
     "Open the listed tanks' inlet valves, then shut all the others. Only then start the listed pumps.",
-    "After two minutes read each depth of water. Run for 30 minutes or more, and read them again. Where an inlet has "
+    "Read each depth of water as the flow begins. Run for 30 minutes or more, and read it again. Where an inlet has "
     "a meter, its flow is all that is needed. Read each pump's power while it runs.",
     "Stop the pumps before you shut the last valve, and at once if a tank is about to overflow.",
 )

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from planner.flows.learned.measurement import Measurement, carries_water
-from planner.flows.table import MAX_FLOW_LPS, MAX_POWER_KW
+from planner.scheme.form import MAX_FLOW_LPS, MAX_POWER_KW
 from planner.scheme.model import Scheme, Tank
 from planner.scheme.names import Ids
 from planner.scheme.table import Row, read_table

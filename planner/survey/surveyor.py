@@ -117,7 +117,9 @@ class Surveyor:
             known = f"within {reading.error:.0%}" if reading.error < 1 else "settling"
             self._note(status=f"Measuring {name}: {length_s / 60:.0f} min, {known}.")
             return Order(step.on, now_s + look_s, is_trial=True)
-        if reading.error > _WORST_ERROR:
+        # A trial broken off early by a guard or a power cut is likely to go better another time.
+        is_broken_off = spells[-1].on != step.on and length_s < pace.shortest_s
+        if reading.error > (pace.precision if is_broken_off else _WORST_ERROR):
             self._fail(step.on, f"{name} could not be held and read for long enough.")
             return None
         self._progress_s = now_s

@@ -43,8 +43,8 @@ class Day:
 
     def by_spell(self, by_state: Floats) -> Floats:
         """Zero for the spells in which nothing flowed."""
-        padded: Floats = np.concatenate([by_state, np.zeros((1, *by_state.shape[1:]))])
-        return padded[self.state_of_spell]
+        by_spell: Floats = np.concatenate([by_state, np.zeros((1, *by_state.shape[1:]))])[self.state_of_spell]
+        return by_spell
 
     def ratios(self, groups: Floats) -> Estimate:
         """[group, tank]: what flowed over what was expected, for [state, group] memberships."""

@@ -143,7 +143,8 @@ class Hydraulics:
 
     @cached_property
     def _exponents(self) -> Floats:
-        return np.where(self._is_pump, self.parameters[1], self.parameters[0])
+        exponents: Floats = np.where(self._is_pump, self.parameters[1], self.parameters[0])
+        return exponents
 
     @property
     def _resistances(self) -> Floats:
