@@ -95,4 +95,4 @@ def proven_bound(course: Course, relaxed: Relaxed, budget: Budget) -> float | No
             ),
         )
         relaxed = Relaxation(plain).solve(Budget(_WORK_S, budget.deadline_s))
-    return relaxed.bound / objective_unit(problem) if relaxed.is_converged and course.is_valid else None
+    return float(relaxed.bound / objective_unit(problem)) if relaxed.is_converged and course.is_valid else None

@@ -9,7 +9,8 @@ from planner.scheduling.budget import Budget
 from planner.scheduling.course import TOLERANCE, Course, follow
 from planner.scheduling.plan import Plan, Slot
 from planner.scheduling.problem import Problem, Schedule
-from planner.scheduling.timing import Timed, Timing
+from planner.scheduling.states import IDLE
+from planner.scheduling.timing import Timed, Timing, is_spaced
 from planner.scheme.horizon import Horizon
 from planner.scheme.model import Scheme
 
@@ -18,7 +19,7 @@ _MOST_NUDGES = 400
 
 def polished(timed: Timed, budget: Budget) -> Course:
     """With the last of the linear model's error taken out, and in whole seconds."""
-    course = timed.course
+    course = _as_early_as_it_can_be(timed.course)
     for radius_h in (0.5, 0.1, 0.02):
         problem = _without_unmet_draw(course)
         course = follow(problem, course.schedule)
@@ -28,6 +29,23 @@ def polished(timed: Timed, budget: Budget) -> Course:
         if again and again.course.merit(problem.hard_price) < course.merit(problem.hard_price):
             course = again.course
     return _in_whole_seconds(course)
+
+
+def _as_early_as_it_can_be(course: Course) -> Course:
+    """Where no level is tracked, any hour of a period costs the same. People expect the first."""
+    problem, schedule = course.problem, course.schedule
+    if np.isfinite(problem.levels.reserve).any():
+        return course
+    rows = schedule.rows[course.slot]
+    order = np.lexsort((rows == IDLE, course.period))
+    early = schedule.reordered(rows[order], np.diff(course.points_h)[order])
+    spacing = problem.rules.spacing(early.rows, early.times_h)
+    is_legal = (
+        spacing
+        and is_spaced(early, spacing)
+        and not problem.rules.starts_too_often(spacing.pump_starts, early.times_h, early.rows[-1])
+    )
+    return follow(problem, early) if is_legal and len(early.rows) <= len(schedule.rows) + 1 else course
 
 
 def _without_unmet_draw(course: Course) -> Problem:
@@ -91,6 +109,7 @@ def as_plan(scheme: Scheme, horizon: Horizon, course: Course, out_of_service: fr
     # A tank with no level has had what it was sent, whatever was meant.
     served_m3 += np.where(~is_tracked & problem.levels.end_is_soft, course.level[-1].clip(max=0), 0) * states.unit_m3
     is_counted = (wanted_m3 > 0) & np.array([tank not in out_of_service for tank in scheme.tank_ids])
+    shortfall_m3 = np.where(is_counted & (served_m3 < wanted_m3 * (1 - 1e-6)), wanted_m3 - served_m3, 0.0)
     switched = problem.rules.switchings(schedule.rows)
 
     def by_tank(values: Floats) -> dict[str, float]:
@@ -104,9 +123,9 @@ def as_plan(scheme: Scheme, horizon: Horizon, course: Course, out_of_service: fr
         final_m3=by_tank(np.where(is_tracked, course.level[-1].clip(0) * states.unit_m3, half_m3)),
         cost=float(energy_kwh @ problem.price[course.period]),
         energy_kwh=float(energy_kwh.sum()),
-        served_fraction=float(share[is_counted].min(initial=1.0)),
+        served_fraction=float((1 - shortfall_m3[is_counted] / wanted_m3[is_counted]).min(initial=1.0)),
         shares=by_tank(share),
-        shortfall_m3=by_tank(np.where(is_counted & (served_m3 < wanted_m3 * (1 - 1e-6)), wanted_m3 - served_m3, 0.0)),
+        shortfall_m3=by_tank(shortfall_m3),
         supply_s=round(3600 * float(np.diff(schedule.times_h) @ course.fill.any(axis=1))),
         is_within_range=course.is_valid
         and bool((np.abs(course.level.clip(levels.reserve, high) - course.level) < 10 * TOLERANCE).all()),

@@ -75,21 +75,21 @@ def replan_problems(
         floor = np.where((lowest < problem.levels.floor) | is_held, -np.inf, problem.levels.floor)
         return replace(problem, levels=replace(problem.levels, floor=floor), draw=draw)
 
-    is_range_first = settings.ration_to_keep_range and (start >= low).all()
-    in_range = strict if is_range_first else attainable(strict)
-    if (share[is_free] < 1).any():
-        # The usual day is short of water. What is stored beyond its levels goes to the villages, not to saving power.
-        generous = _rationed(scheme, in_range, is_free, least=1.0, most=1.0)
-        yield replace(
-            generous,
-            levels=replace(generous.levels, ending_low=float((generous.hard_price / generous.water_value).min() / 2)),
-        )
-    if is_range_first or _widened(strict) is not strict:
-        yield in_range
-    if is_range_first:
+    def in_turn(problem: Problem) -> Iterator[Problem]:
+        if (share[is_free] < 1).any():
+            # The usual day is short. What is stored beyond its levels goes to the villages, not to saving power.
+            generous = _rationed(scheme, problem, is_free, least=1.0, most=1.0)
+            ending_low = float((generous.hard_price / generous.water_value).min() / 2)
+            yield replace(generous, levels=replace(generous.levels, ending_low=ending_low))
+        yield problem
+
+    if settings.ration_to_keep_range and (start >= low).all():
+        yield from in_turn(strict)
         yield _rationed(scheme, strict, is_free, least=_LEAST_SHARE_TO_KEEP_RANGE)
+    elif _widened(strict) is not strict:
+        yield from in_turn(attainable(strict))
     widest = attainable(_widened(strict))
-    yield replace(widest, is_final=True)
+    yield from in_turn(replace(widest, is_final=True))
     yield _rationed(scheme, widest, is_free)
 
 
@@ -170,7 +170,10 @@ def _problem(
     values, group = np.unique(share, return_inverse=True)
     shares = Shares(np.eye(len(values))[group], values, values, np.zeros(len(values)))
     draw = horizon.draw_lps * 3.6 / states.unit_m3
-    hard_price = 5 * states.unit_m3 / np.maximum(demand_m3, states.unit_m3 / 10)
+    # Above what one tank could hold back everyone's share by, and above a whole day under the reserve.
+    hard_price = np.maximum(
+        5 * states.unit_m3 / np.maximum(demand_m3, states.unit_m3 / 10), 150 * states.unit_m3 / total_m3
+    )
     return Problem(
         states,
         rules,

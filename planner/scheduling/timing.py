@@ -67,9 +67,7 @@ class Timing:
                 break
             moved, promised, water_price = step
             course = follow(self.problem, moved)
-            if _is_spaced(moved, spacing) and (
-                best is None or course.merit(wall_price) < best.course.merit(wall_price)
-            ):
+            if is_spaced(moved, spacing) and (best is None or course.merit(wall_price) < best.course.merit(wall_price)):
                 best = Timed(course, spacing, water_price)
             if course.merit(wall_price) < promised + _AGREEMENT or (best and self.budget.seconds_left() < 0):
                 break
@@ -192,5 +190,5 @@ def _spacing_rows(schedule: Schedule, spacing: Spacing, radius_h: float, width: 
     return _Rows(matrix, missed_h[close], np.full(len(close), _SPACING_PRICE), np.zeros(len(close)))
 
 
-def _is_spaced(schedule: Schedule, spacing: Spacing) -> bool:
+def is_spaced(schedule: Schedule, spacing: Spacing) -> bool:
     return bool((schedule.times_h[spacing.later] - schedule.times_h[spacing.earlier] > spacing.least_h - 1e-6).all())
