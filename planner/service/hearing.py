@@ -7,6 +7,7 @@ from planner.scheme.model import DAY_S
 from planner.service.state import Fault, NodeState, Stage, Trigger
 from planner.service.tracks import NEVER
 from planner.service.turn import Note, Turn
+from planner.service.works import guard
 
 _OLDEST_REQUEST_S = 1800
 _LONGEST_WARNING_S = 3600
@@ -127,8 +128,12 @@ def _hear_request(turn: Turn, event: Event) -> None:
     state, device = turn.state, str(event.device)
     if event.at_s < turn.now_s - _OLDEST_REQUEST_S and not event.is_time_guessed:
         return
-    if event.code in _LEVEL_WORDS and state.drive is None:
-        wait_s = max(turn.tuning.debounce_s, state.planned_s + turn.tuning.replan_gap_s - turn.now_s)
+    is_reservoir = device in turn.site.scheme.works.reservoir_ids
+    if is_reservoir and event.code == Cause.FULL:
+        guard(turn, device, is_full=event.code == Cause.FULL)
+    elif event.code in _LEVEL_WORDS and state.drive is None:
+        gap_s = 0 if is_reservoir else turn.tuning.replan_gap_s  # no valve shuts to save a reservoir
+        wait_s = max(turn.tuning.debounce_s, state.planned_s + gap_s - turn.now_s)
         turn.wish(Trigger.LEVEL, f"{device} is {_LEVEL_WORDS[event.code]} its planned band", after_s=wait_s)
     elif event.code in (Cause.NEARLY_FULL, Cause.FULL):
         # That is harmless while another valve is open, so only a pump left with no path makes a replan.

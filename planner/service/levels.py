@@ -12,10 +12,11 @@ from planner.flows.base import Flows
 from planner.scheduling.plan import Plan, Slot
 from planner.scheduling.replay import planned_volumes_m3
 from planner.scheme.horizon import Horizon
-from planner.scheme.model import ALL_OFF, Scheme, Tank
+from planner.scheme.model import ALL_OFF, Reservoir, Scheme, Tank
 from planner.service.record import Curve, Level
 from planner.service.tracks import Track
 from planner.service.tuning import Tuning
+from planner.stages.replay import Mains
 
 _UNKNOWN_LEVEL = 0.4
 _NARROWEST_BAND = 0.06  # of capacity, each way: several times a sensor's noise
@@ -45,24 +46,30 @@ def curves_of(
     scheme: Scheme, flows: Flows, tracks: Mapping[str, Track], start_s: int, parts: Sequence[tuple[Horizon, Plan]]
 ) -> dict[str, Curve]:
     """The levels to expect from plans in a row: with their overlaps, and with villages drawing in full until dry."""
-    first_m3 = [parts[0][1].initial_m3.get(tank, 0.0) for tank in scheme.tank_ids]
+    first_m3, mains = [parts[0][1].initial_m3.get(store.id, 0.0) for store in scheme.stores], Mains(scheme)
     times_s, rises_m3 = [np.array([start_s], float)], []
     for horizon, plan in parts:
-        as_run = replace(plan, slots=_slots_as_run(plan, tracks, start_s, flows), served_fraction=1.0, shares={})
+        as_run = replace(
+            plan, slots=_slots_as_run(scheme, plan, tracks, start_s, flows), served_fraction=1.0, shares={}
+        )
         part_s, part_m3 = planned_volumes_m3(scheme, flows, horizon, as_run)
+        if scheme.works:
+            part_m3 = np.hstack([part_m3, mains.gained_m3(flows, as_run.slots, part_s)[:, : mains.reservoirs]])
         times_s.append(start_s + part_s[1:])
         rises_m3.append(np.diff(part_m3, axis=0))
         start_s += horizon.length_s
-    most_m3 = np.maximum(first_m3, [tank.capacity_m3 for tank in scheme.tanks])
+    most_m3 = np.maximum(first_m3, [tank.capacity_m3 for tank in scheme.stores])
     levels_m3 = accumulate(
         np.vstack(rises_m3), lambda m3, rise: np.clip(m3 + rise, 0, most_m3), initial=np.array(first_m3)
     )
     all_s, first = np.unique(np.rint(np.concatenate(times_s)), return_index=True)
     all_m3 = np.array(list(levels_m3))[first]
-    return {tank.id: _curve_of(tank, all_s, all_m3[:, index]) for index, tank in enumerate(scheme.tanks)}
+    return {tank.id: _curve_of(tank, all_s, all_m3[:, index]) for index, tank in enumerate(scheme.stores)}
 
 
-def _slots_as_run(plan: Plan, tracks: Mapping[str, Track], start_s: int, flows: Flows) -> tuple[Slot, ...]:
+def _slots_as_run(
+    scheme: Scheme, plan: Plan, tracks: Mapping[str, Track], start_s: int, flows: Flows
+) -> tuple[Slot, ...]:
     """The plan's slots with the overlaps in them, as far as the flows of those states are known."""
     listed, end_s = flows.listed_states(), start_s + plan.length_s
     known = None if listed is None else {ALL_OFF, *listed}
@@ -71,7 +78,7 @@ def _slots_as_run(plan: Plan, tracks: Mapping[str, Track], start_s: int, flows: 
     slots = []
     for from_s, to_s in pairwise(ordered_s):
         on = frozenset(device for device, track in tracks.items() if track.is_on(from_s))
-        on = on if known is None or on in known else plan.on_at(from_s - start_s)
+        on = on if known is None or on - scheme.works.switched in known else plan.on_at(from_s - start_s)
         slots.append(Slot(from_s - start_s, to_s - start_s, on))
     return tuple(slots)
 
@@ -84,14 +91,17 @@ def _curve_of(tank: Tank, times_s: Floats, volumes_m3: Floats) -> Curve:
 def band_of(tank: Tank, curve: Curve, end_s: int, tuning: Tuning) -> Band:
     """A shortfall matters only if it would leave the tank nearly dry within the look-ahead.
 
-    An excess matters little, as the node shuts its valve at full and warns of that itself.
+    An excess matters little, as the node shuts its valve at full and warns of that itself. A reservoir has no such
+    valve, so an excess in it matters if it would leave it nearly full.
     """
     times_s = np.append(np.arange(curve.times_s[0], end_s, _BAND_STEP_S), end_s).astype(float)
     ahead_s = np.arange(0, tuning.look_ahead_s + 1, _BAND_STEP_S)
     coming_m3 = np.interp(times_s[:, None] + ahead_s, curve.times_s, curve.volumes_m3)
     planned_m3, capacity_m3 = coming_m3[:, 0], tank.capacity_m3
     spare_m3 = np.maximum(coming_m3.min(axis=1) - tuning.dry_level * capacity_m3, _NARROWEST_BAND * capacity_m3)
-    limits_m3 = np.column_stack([planned_m3 - spare_m3, planned_m3 + _WIDEST_EXCESS * capacity_m3])
+    room_m3 = np.maximum((1 - tuning.dry_level) * capacity_m3 - coming_m3.max(axis=1), _NARROWEST_BAND * capacity_m3)
+    excess_m3 = room_m3 if isinstance(tank, Reservoir) else _WIDEST_EXCESS * capacity_m3
+    limits_m3 = np.column_stack([planned_m3 - spare_m3, planned_m3 + excess_m3])
     limits_m3 = np.clip(limits_m3, -capacity_m3, 1.1 * capacity_m3)
     kept = _corners(times_s, limits_m3, _BAND_TOLERANCE * capacity_m3)
     rows = zip(times_s[kept].tolist(), _rounded(tank, limits_m3[kept]).tolist(), strict=True)

@@ -9,25 +9,34 @@ from planner.flows.base import Flows
 from planner.scheduling.plan import Plan
 from planner.scheduling.replay import planned_volumes_m3
 from planner.scheme.horizon import Horizon
-from planner.scheme.model import Scheme
+from planner.scheme.model import Reservoir, Scheme
 
 _NEGLIGIBLE = 0.002  # of a day's demand
 
 
 def with_headroom(scheme: Scheme, headroom: float) -> Scheme:
     """Room for a village that draws less than expected, but never more than a quarter of the working range."""
-    tanks = [
-        replace(tank, max_level=min(high, max(1 - headroom, high - (high - low) / 4)))
-        for tank, (low, high) in zip(scheme.tanks, _ranges(scheme), strict=True)
-    ]
-    return replace(scheme, tanks=tuple(tanks))
+    ranges = []
+    for store, (low, high) in zip(scheme.stores, _ranges(scheme), strict=True):
+        most = (high - low) / 4
+        # A reservoir gets no reserve from the forecast, so it keeps as much at the bottom.
+        floor = min(headroom, low + most) if isinstance(store, Reservoir) else 0
+        ranges.append((max(low, floor), min(high, max(1 - headroom, high - most))))
+    return _with_ranges(scheme, ranges)
 
 
 def keeping(share: float, cautious: Scheme, own: Scheme) -> Scheme:
     """The cautious scheme, with only that share of the margins that it adds to the scheme's own range."""
     ranges = share * np.array(_ranges(cautious)) + (1 - share) * np.array(_ranges(own))
-    rows = zip(cautious.tanks, ranges.tolist(), strict=True)
-    return replace(cautious, tanks=tuple(replace(tank, min_level=low, max_level=high) for tank, (low, high) in rows))
+    return _with_ranges(cautious, ranges.tolist())
+
+
+def _with_ranges(scheme: Scheme, ranges: Sequence[tuple[float, float]]) -> Scheme:
+    stores = [
+        replace(one, min_level=low, max_level=high) for one, (low, high) in zip(scheme.stores, ranges, strict=True)
+    ]
+    works = replace(scheme.works, reservoirs=tuple(store for store in stores if isinstance(store, Reservoir)))
+    return replace(scheme, tanks=tuple(stores[: len(scheme.tanks)]), works=works)
 
 
 def most_cautious(
@@ -65,5 +74,5 @@ def _harm_m3(own: Scheme, flows: Flows, horizon: Horizon, plan: Plan) -> float:
 
 def _ranges(scheme: Scheme) -> list[tuple[float, float]]:
     """As fractions of capacity."""
-    ranges_m3 = ((scheme.working_range_m3(tank), tank.capacity_m3) for tank in scheme.tanks)
+    ranges_m3 = ((scheme.working_range_m3(tank), tank.capacity_m3) for tank in scheme.stores)
     return [(low_m3 / capacity_m3, high_m3 / capacity_m3) for (low_m3, high_m3), capacity_m3 in ranges_m3]

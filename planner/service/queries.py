@@ -51,12 +51,12 @@ def samples(connection: Connection, site: Site, from_s: float, to_s: float) -> l
     reading = tables.readings.c
     query = (
         select(reading.time_s, reading.device, reading.is_on, reading.volume_m3, reading.flow_lps, reading.power_kw)
-        .where(reading.scheme == site.id, reading.device.in_([*site.scheme.pump_ids, *site.scheme.tank_ids]))
+        .where(reading.scheme == site.id, reading.device.in_(site.scheme.device_ids))
         .where(reading.time_s.between(int(from_s), int(to_s)), ~reading.is_time_guessed)
         .order_by(reading.device, reading.time_s, reading.seq)
     )
     found = (Sample(*row) for row in connection.execute(query))
-    capacity_m3 = {tank.id: tank.capacity_m3 for tank in site.scheme.tanks}
+    capacity_m3 = {tank.id: tank.capacity_m3 for tank in site.scheme.stores}
     return [
         one
         if -0.1 <= (one.volume_m3 or 0) / capacity_m3.get(one.device, math.inf) <= 1.5

@@ -9,7 +9,6 @@ from sqlalchemy import Connection
 
 from planner.flows.base import Flows
 from planner.flows.learned.telemetry import Series, Telemetry
-from planner.scheduling.request import Situation
 from planner.scheme.model import DAY_S
 from planner.service import queries
 from planner.service.circumstances import Fixed, doubtful_valves, doubts, fixed_devices
@@ -19,6 +18,8 @@ from planner.service.record import Level, PlanRecord
 from planner.service.state import Reason
 from planner.service.tracks import Track
 from planner.service.turn import Job, Turn
+from planner.service.works import ran
+from planner.stages.task import StagedSituation
 
 _RECENT_S = 27 * 3600
 _DRAWS_S = 12 * 7 * DAY_S
@@ -46,7 +47,7 @@ def gather(connection: Connection, turn: Turn, flows: Flows, job: Job, reasons: 
         tuning=turn.tuning,
         layout=turn.layout,
         levels=levels,
-        situation=_situation(turn, levels, lately, start_s),
+        situation=_situation(turn, flows, levels, lately, start_s),
         fixed=fixed,
         doubts=doubts(turn),
         notices=tuple(state.notices),
@@ -61,7 +62,7 @@ def gather(connection: Connection, turn: Turn, flows: Flows, job: Job, reasons: 
 
 def _levels(turn: Turn, telemetry: Telemetry, last: PlanRecord | None, start_s: int) -> dict[str, Level]:
     levels = {}
-    for tank in turn.site.scheme.tanks:
+    for tank in turn.site.scheme.stores:
         times_s, volumes_m3 = telemetry.volumes_m3(tank.id)
         reading = (int(times_s[-1]), float(volumes_m3[-1])) if len(times_s) else None
         curve = last.curves.get(tank.id) if last else None
@@ -79,7 +80,9 @@ def _as_it_ran(positions: Series, told: Track) -> Track:
     return Track.of(zip(edges_s[::2], edges_s[1::2], strict=False), last_s) | told.since(last_s)
 
 
-def _situation(turn: Turn, levels: Mapping[str, Level], lately: Mapping[str, Track], start_s: int) -> Situation:
+def _situation(
+    turn: Turn, flows: Flows, levels: Mapping[str, Level], lately: Mapping[str, Track], start_s: int
+) -> StagedSituation:
     zone = ZoneInfo(turn.site.scheme.timezone)
     midnight_s = int(datetime.combine(datetime.fromtimestamp(start_s, zone).date(), time(), zone).timestamp())
     spells = {device: track.within(start_s - _RECENT_S, start_s) for device, track in lately.items()}
@@ -88,11 +91,12 @@ def _situation(turn: Turn, levels: Mapping[str, Level], lately: Mapping[str, Tra
         spells[valve] = tuple(spell for spell in spells[valve] if spell[0] < start_s - margin_s)
     on = frozenset(device for device, its in spells.items() if its and its[-1][1] == start_s)
     recent_faults = {device for device in turn.state.faults if device in turn.layout.margin_s}
-    return Situation(
+    return StagedSituation(
         volumes_m3={tank: level.volume_m3 for tank, level in levels.items()},
         on=on,
         held_s={device: start_s - its[-1][0 if device in on else 1] for device, its in spells.items() if its},
         starts_today={pump: sum(from_s >= midnight_s for from_s, _ in spells[pump]) for pump in turn.layout.pumps},
         doubtful=doubtful_valves(turn) | (recent_faults if 2 * len(recent_faults) <= len(levels) else set()),
         out_of_service=frozenset(turn.state.out_of_service),
+        today=ran(turn.site.scheme, flows, lately, midnight_s, start_s),
     )

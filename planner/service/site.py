@@ -17,7 +17,10 @@ class Site:
     fingerprint: str = ""
     """Changes when its files do, which makes a replan."""
     paths: dict[str, frozenset[str]] = field(init=False)
-    """The valves that give each pump a path. A lone pump, or one whose flows are not yet known, has them all."""
+    """The valves that give each pump a path. A lone pump, or one whose flows are not yet known, has them all.
+
+    A lift pump has none, and needs none: it delivers into a reservoir.
+    """
 
     def __post_init__(self) -> None:
         scheme, flows = self.scheme, self.flows if len(self.scheme.pumps) > 1 else None
@@ -25,7 +28,7 @@ class Site:
             pump: (flows and tanks_fed_by(scheme, flows, pump)) or frozenset(scheme.tank_ids)
             for pump in scheme.pump_ids
         }
-        object.__setattr__(self, "paths", paths)
+        object.__setattr__(self, "paths", paths | dict.fromkeys(scheme.works.pump_ids, frozenset()))
 
     @property
     def id(self) -> str:

@@ -57,7 +57,8 @@ class Turn:
         for node in self.site.nodes:
             known = self.state.nodes.get(node.id)
             reported = (known and known.status and known.status.devices) or {}
-            for valve in (device for device in node.devices if device in scheme.tank_ids):
+            # A reservoir counts as a valve that is never opened, so that its node gets a timeline with its band.
+            for valve in (device for device in node.devices if device not in self.site.paths):
                 travel_s = max(node.travel_s, math.ceil(reported[valve].travel_s) if valve in reported else 0)
                 # Two nodes' clocks can be wrong in opposite directions.
                 margin_s[valve] = min(travel_s, _LONGEST_TRAVEL_S) + 2 * self.tuning.clock_error_s
