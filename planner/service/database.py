@@ -10,6 +10,7 @@ from typing import Any, Self
 from alembic import command
 from alembic.config import Config
 from alembic.util import CommandError
+from pydantic_core import to_json
 from sqlalchemy import URL, Connection, Engine, StaticPool, Table, create_engine, event, make_url, text
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import ArgumentError, DBAPIError
@@ -17,12 +18,29 @@ from sqlalchemy.exc import ArgumentError, DBAPIError
 from userfiles.errors import InputError
 
 _MIGRATION_LOCK = 0x74616E6B
+# A dead server or link is noticed in seconds. The address may give other values.
+_POSTGRESQL_DEFAULTS = {
+    "application_name": "tankwise",
+    "client_encoding": "utf8",
+    "connect_timeout": "10",
+    "keepalives_idle": "10",
+    "keepalives_interval": "5",
+    "keepalives_count": "3",
+    "tcp_user_timeout": "30000",
+    # A receipt needs a commit that is on disk, and a frozen process must not keep a scheme's lock.
+    "options": "-c synchronous_commit=on -c idle_in_transaction_session_timeout=60s",
+}
 
 
 class Database:
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
-        place = engine.url.database if engine.dialect.name == "sqlite" else engine.url
+        self.is_shared = engine.dialect.name == "postgresql"
+        """Whether services on other machines may be using it."""
+        self.place = place = str(
+            engine.url.set(drivername="postgresql", query={}) if self.is_shared else engine.url.database
+        )
+        """For messages: it shows no password."""
         try:
             self._migrate()
         except DBAPIError as error:
@@ -58,13 +76,40 @@ class Database:
     def _migrate(self) -> None:
         with self.begin() as connection:
             # One transaction and one process at a time, so that a kill or a race leaves no half-made tables.
-            if connection.dialect.name == "sqlite":
-                connection.exec_driver_sql("BEGIN IMMEDIATE")
-            else:
-                connection.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": _MIGRATION_LOCK})
+            lock_schema(connection)
             config = Config(attributes={"connection": connection})
             config.set_main_option("script_location", str(Path(__file__).with_name("migrations")).replace("%", "%%"))
             command.upgrade(config, "head")
+
+
+def lock_schema(connection: Connection) -> None:
+    """The first statement of a transaction that makes or refills tables."""
+    if connection.dialect.name == "sqlite":
+        connection.exec_driver_sql("BEGIN IMMEDIATE")
+    else:
+        connection.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": _MIGRATION_LOCK})
+
+
+def insert_many(connection: Connection, table: Table, rows: Sequence[tuple[Any, ...]]) -> None:
+    """Whole rows, in the table's order of columns, skipping those that are there already. For rows by the thousand."""
+    if rows and connection.dialect.name == "sqlite":
+        connection.exec_driver_sql(_bulk_insert("sqlite", table), list(rows))
+    elif rows:
+        # As one JSON text, which spares the driver a conversion in Python of every value.
+        rows_json = to_json(rows, inf_nan_mode="strings").decode()
+        connection.exec_driver_sql(_bulk_insert("postgresql", table), (rows_json,))
+
+
+@cache
+def _bulk_insert(dialect: str, table: Table) -> str:
+    names = ", ".join(f'"{column.name}"' for column in table.columns)
+    if dialect == "sqlite":
+        source = f"VALUES ({', '.join('?' * len(table.columns))})"
+    else:
+        types = [column.type.compile(make_url("postgresql+psycopg://").get_dialect()()) for column in table.columns]
+        values = ", ".join(f"(r->>{index})::{name}" for index, name in enumerate(types))
+        source = f"SELECT {values} FROM jsonb_array_elements(%s::jsonb) AS r"
+    return f'INSERT INTO "{table.name}" ({names}) {source} ON CONFLICT DO NOTHING'
 
 
 def insert_new(connection: Connection, table: Table) -> sqlite.Insert | postgresql.Insert:
@@ -94,7 +139,7 @@ def _postgresql_url(address: str) -> URL:
     if url is None or url.get_backend_name() not in ("postgresql", "postgres"):
         remedy = "Give a SQLite file's path, or postgresql://USER@HOST/NAME."
         raise InputError("database", "that is not a PostgreSQL address", remedy)
-    return url.set(drivername="postgresql+psycopg")
+    return url.set(drivername="postgresql+psycopg", query=_POSTGRESQL_DEFAULTS | dict(url.query))
 
 
 def _make_durable(connection: sqlite3.Connection, _record: object) -> None:

@@ -7,8 +7,8 @@ share one database. Each scheme's decisions are made under that scheme's lock.
 import logging
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 
 from sqlalchemy import Connection, bindparam, delete, insert, select, update
@@ -27,20 +27,26 @@ from planner.service.ingest import NEWS, Batch
 from planner.service.planning import PlanRequest, PlanResult
 from planner.service.requests import gather
 from planner.service.results import store_result
+from planner.service.rollout import Step
 from planner.service.site import Site
 from planner.service.state import STATE, SchemeState
 from planner.service.tuning import Tuning
 from planner.service.turn import Job, Turn
+from planner.service.urgency import Urgency, urgency_of
 
 log = logging.getLogger(__name__)
 
 _RETRY_BROKEN_S = 60
 _SCHEME, _INBOX = tables.schemes.c, tables.inbox.c
 _THIS = _SCHEME.scheme == bindparam("id")
-_LOCK = update(tables.schemes).where(_THIS).values(version=_SCHEME.version + 1).returning(_SCHEME.version)
 _SAVE = update(tables.schemes).where(_THIS)
+_LOCK = _SAVE.values(version=_SCHEME.version + 1).returning(_SCHEME.version, _SCHEME.urgency)
 _STORED = select(_SCHEME.state).where(_THIS)
-_DUE = select(_SCHEME.scheme, _SCHEME.due_s).order_by(_SCHEME.due_s)
+_AGENDA = select(_SCHEME.scheme, _SCHEME.edition, _SCHEME.due_s)
+_SOONEST = _AGENDA.order_by(_SCHEME.due_s)
+_SOONEST_FEW = _SOONEST.limit(10)
+_DUE = _AGENDA.where(_SCHEME.due_s <= bindparam("now_s")).order_by(_SCHEME.urgency.desc(), _SCHEME.due_s)
+_CLAIM = _AGENDA.where(_THIS, _SCHEME.due_s <= bindparam("now_s")).with_for_update(skip_locked=True)
 _READ_INBOX = select(tables.inbox).where(_INBOX.scheme == bindparam("id")).order_by(_INBOX.id)
 _CLEAR_INBOX = delete(tables.inbox).where(_INBOX.id == bindparam("read"))
 
@@ -49,6 +55,12 @@ _CLEAR_INBOX = delete(tables.inbox).where(_INBOX.id == bindparam("read"))
 class Outcome:
     packets: list[Packet] = field(default_factory=list)
     jobs: list[Job] = field(default_factory=list)
+    urgency: dict[str, Urgency] = field(default_factory=dict)
+    """By scheme: of those jobs, and of earlier ones that are still wanted."""
+
+
+class _Taken(Exception):
+    """Another process has that scheme's turn, or has just had it."""
 
 
 class Engine:
@@ -61,6 +73,10 @@ class Engine:
         """Silence before this, when the service was down or had no broker, is not held against a node."""
         self.ignored: Counter[str] = Counter()
         """Bad messages, by scheme."""
+        self.editions: dict[str, str] = {}
+        """Of the sites that follow the database's copy of their files. One that is out of date gets no decisions."""
+        self.enqueue: Callable[[Connection, str, Urgency, bool], None] | None = None
+        """For a queue in the database: told in the same transaction of a scheme's job, and whether it is new."""
         self._nodes: dict[str, dict[str, Node]] = {}
         self._cache: dict[str, tuple[int, SchemeState, str]] = {}
         self._keys_revisions: dict[Address, int] = {}
@@ -70,16 +86,26 @@ class Engine:
     def set_site(self, site: Site) -> None:
         """Adds a scheme, or replaces it after an edit."""
         with self.database.begin() as connection:
-            row = {"scheme": site.id, "version": 0, "due_s": 0, "state": STATE.dump_json(SchemeState()).decode()}
-            connection.execute(insert_new(connection, tables.schemes), row)
-            connection.execute(_SAVE, {"id": site.id, "due_s": 0})
+            wake_scheme(connection, site.id)
+        self.follow(site)
+
+    def follow(self, site: Site) -> None:
+        """The same, for a scheme that has been woken in the database already."""
         self._nodes[site.id] = {node.id: node for node in site.nodes}
         self.sites = self.sites | {site.id: site}
+
+    def drop_site(self, scheme: str) -> None:
+        """Its history stays, and its nodes go on with what they hold."""
+        self.sites = {name: site for name, site in self.sites.items() if name != scheme}
+        for kept in (self._nodes, self._cache, self.editions):
+            kept.pop(scheme, None)
 
     def resume(self, now_s: float) -> None:
         """At the start: hands out again the planning jobs that died with the last process."""
         self.listening_since_s = int(now_s)
-        for scheme in self.sites:
+        with self.database.begin() as connection:
+            busy = connection.scalars(select(_SCHEME.scheme).where(_SCHEME.urgency > int(Urgency.NONE))).all()
+        for scheme in (scheme for scheme in busy if scheme in self.sites):
             with self._apart(scheme, now_s), self.turn(scheme, now_s) as (_, turn):
                 if turn.state.planning:
                     turn.state.planning.ask_again_s = 0
@@ -90,11 +116,9 @@ class Engine:
         for topic, payload in messages:
             try:
                 address, message = decode_uplink(topic, payload)
-                node = self._nodes.get(address.scheme, {}).get(address.node)
-                if node is None or node.is_revoked:
-                    raise BadMessage("its node is revoked" if node else "there is no such scheme or node")
+                node = self.node_at(address)
             except BadMessage as error:
-                self._ignore(topic, str(error))
+                self.ignore(topic, str(error))
                 continue
             if isinstance(message, TimeRequest):
                 answers.append((address, TimeAnswer(nonce=message.nonce, time_s=now_s)))
@@ -103,22 +127,43 @@ class Engine:
             if isinstance(message, Telemetry):
                 answers.append((address, Receipt.of(message.stream, message.seqs)))
                 if others := {device for reading in message.readings for device in reading.devices} - {*node.devices}:
-                    self._ignore(topic, f"it also reports {min(others)!r}, which is not enrolled on this node")
+                    self.ignore(topic, f"it also reports {min(others)!r}, which is not enrolled on this node")
         with self.database.begin() as connection:
             batch.store(connection)
         return [self._signed(address, answer) for address, answer in answers]
 
+    def node_at(self, address: Address) -> Node:
+        """Raises BadMessage unless it may speak."""
+        node = self._nodes.get(address.scheme, {}).get(address.node)
+        if node is None or node.is_revoked:
+            raise BadMessage("its node is revoked" if node else "there is no such scheme or node")
+        return node
+
     def next_due_s(self) -> float:
-        return next((due_s for _, due_s in self._agenda()), math.inf)
+        with self.database.begin() as connection:
+            for query in (_SOONEST_FEW, _SOONEST):
+                for scheme, edition, due_s in connection.execute(query).all():
+                    if self._is_mine(scheme, edition):
+                        return float(due_s)
+        return math.inf
 
     def decide(self, now_s: float, most: int | None = None) -> Outcome:
-        """Takes a turn at the schemes that have news, or whose time has come."""
+        """Takes a turn at the schemes that have news, or whose time has come, the most urgent first."""
         outcome = Outcome()
-        for scheme in [scheme for scheme, due_s in self._agenda() if due_s <= now_s][:most]:
-            with self._apart(scheme, now_s):
-                with self.turn(scheme, now_s) as (connection, turn):
+        with self.database.begin() as connection:
+            rows = connection.execute(_DUE, {"now_s": int(now_s)}).all()
+        for scheme in (row.scheme for row in rows if self._is_mine(row.scheme, row.edition)):
+            if most == 0:
+                break
+            with self._apart(scheme, now_s), suppress(_Taken):
+                with self.turn(scheme, now_s, is_optional=self.database.is_shared) as (connection, turn):
+                    most = most and most - 1
                     news, heard_s = _take_news(connection, scheme), queries.heard_s(connection, scheme)
                     decisions.decide(turn, news, heard_s, self.listening_since_s, self.keyring.key_set)
+                    if turn.state.planning:
+                        outcome.urgency[scheme] = urgency_of(turn.state)
+                        if self.enqueue:
+                            self.enqueue(connection, scheme, outcome.urgency[scheme], bool(turn.jobs))
                 for name, node in turn.state.nodes.items():
                     self._keys_revisions[Address(scheme, name)] = (node.status and node.status.keys_revision) or 0
                 outcome.packets += [self._signed(Address(scheme, node), message) for node, message in turn.messages]
@@ -127,7 +172,8 @@ class Engine:
 
     def plan_request(self, job: Job, now_s: float) -> PlanRequest | None:
         """None when the job is no longer wanted."""
-        site = self.sites[job.scheme]
+        if (site := self.sites.get(job.scheme)) is None:
+            return None
         with self.database.begin() as connection:
             turn = self.glance(connection, job.scheme, now_s)
             planning = turn.state.planning
@@ -137,12 +183,16 @@ class Engine:
 
     def accept(self, result: PlanResult, now_s: float) -> None:
         """Stores the plan and begins its rollout, which the next `decide` sends. A job's second result is dropped."""
+        if result.job.scheme not in self.sites:
+            return
         with self.turn(result.job.scheme, now_s) as (connection, turn):
             if turn.state.planning and turn.state.planning.serial == result.job.serial:
                 store_result(connection, turn, result)
                 decisions.adopt(turn, result.record.tracks, result.record.bands)
 
     def fail(self, job: Job, cause: str, now_s: float) -> None:
+        if job.scheme not in self.sites:
+            return
         with self.turn(job.scheme, now_s) as (_, turn):
             if turn.state.planning and turn.state.planning.serial == job.serial:
                 decisions.give_up(turn, turn.state.planning, cause)
@@ -154,11 +204,15 @@ class Engine:
         return turn
 
     @contextmanager
-    def turn(self, scheme: str, now_s: float) -> Iterator[tuple[Connection, Turn]]:
+    def turn(self, scheme: str, now_s: float, is_optional: bool = False) -> Iterator[tuple[Connection, Turn]]:
         """Locks a scheme and stores what is done to it, or nothing if that fails."""
         key = {"id": scheme}
         with self.database.begin() as connection:
-            version = connection.execute(_LOCK, key).scalar_one()
+            if is_optional:
+                row = connection.execute(_CLAIM, key | {"now_s": int(now_s)}).first()
+                if row is None or not self._is_mine(scheme, row.edition):
+                    raise _Taken
+            version, urgency = connection.execute(_LOCK, key).one()
             cached_version, state, before = self._cache.pop(scheme, (None, None, ""))
             if state is None or cached_version != version - 1:
                 before = connection.execute(_STORED, key).scalar_one()
@@ -168,7 +222,11 @@ class Engine:
             yield connection, turn
             after = STATE.dump_json(state).decode()
             due_s = turn.now_s + turn.rest_s if turn.is_decided else 0
-            connection.execute(_SAVE, key | {"due_s": due_s} | ({} if after == before else {"state": after}))
+            # A rollout is as urgent as its plan was.
+            urgency = int(max(urgency_of(state), Urgency.NONE if state.rollout.step == Step.DONE else urgency))
+            connection.execute(
+                _SAVE, key | {"due_s": due_s, "urgency": urgency} | ({} if after == before else {"state": after})
+            )
             if turn.notes:
                 rows = [{"scheme": scheme, "time_s": turn.now_s} | vars(note) for note in turn.notes]
                 connection.execute(insert(tables.events), rows)
@@ -188,22 +246,28 @@ class Engine:
             with self.database.begin() as connection:
                 connection.execute(_SAVE, {"id": scheme, "due_s": int(now_s) + _RETRY_BROKEN_S})
 
-    def _agenda(self) -> list[tuple[str, int]]:
-        with self.database.begin() as connection:
-            return [(scheme, due_s) for scheme, due_s in connection.execute(_DUE) if scheme in self.sites]
+    def _is_mine(self, scheme: str, edition: str | None) -> bool:
+        return scheme in self.sites and self.editions.get(scheme, edition) == edition
 
     def _signed(self, address: Address, message: Downlink) -> Packet:
         """With the former keys too, unless the node is known to have the current one."""
         is_current = self._keys_revisions.get(address, 0) >= self.keyring.revision
         return encode_downlink(address, message, self.keyring.signers[: 1 if is_current else None])
 
-    def _ignore(self, topic: str, cause: str) -> None:
+    def ignore(self, topic: str, cause: str) -> None:
         scheme = next(iter(topic.split("/")[2:3]), "")
         scheme = scheme if scheme in self.sites else ""
         self.ignored[scheme] += 1
         count = self.ignored[scheme]
         if count <= 20 or count.bit_count() == 1:  # a flood must not fill the disk with its log
             log.warning("A bad message on %.200r: %s (%d so far)", topic, cause, count)
+
+
+def wake_scheme(connection: Connection, scheme: str) -> None:
+    """Makes it due for its decisions, with a fresh state if it is new."""
+    row = {"scheme": scheme, "version": 0, "due_s": 0, "urgency": 0, "state": STATE.dump_json(SchemeState()).decode()}
+    connection.execute(insert_new(connection, tables.schemes), row)
+    connection.execute(_SAVE, {"id": scheme, "due_s": 0})
 
 
 def _take_news(connection: Connection, scheme: str) -> list[tuple[str, Status | Ack | Event]]:

@@ -1,26 +1,32 @@
 """Stores what nodes send, in bulk and once only. It decides nothing: what matters waits in the scheme's inbox."""
 
 from collections.abc import Collection
+from operator import attrgetter
 from typing import Any
 
-from sqlalchemy import Connection, insert, update
+from sqlalchemy import Boolean, Connection, bindparam, case, insert, update
 
 from agent.protocol.base import Value
 from agent.protocol.topics import Address
 from agent.protocol.uplink import Ack, Backlog, Event, EventKind, Status, Telemetry
 from planner.service import tables
-from planner.service.database import insert_new, upsert
+from planner.service.database import insert_many, insert_new, upsert
+from planner.service.urgency import Urgency
 
 NEWS: dict[str, type[Status | Ack | Event]] = {"status": Status, "ack": Ack, "event": Event}
 _KINDS: dict[type[Value], str] = {model: kind for kind, model in NEWS.items()}
 _Row = dict[str, Any]
+_MEASURES = attrgetter(*tables.MEASURES)
+_SCHEME = tables.schemes.c
+_RAISED = case((bindparam("is_asking", type_=Boolean), int(Urgency.URGENT)), else_=_SCHEME.urgency)
+_WAKE = update(tables.schemes).where(_SCHEME.scheme == bindparam("id")).values(due_s=0, urgency=_RAISED)
 
 
 class Batch:
     def __init__(self, now_s: float) -> None:
         self.now_s = now_s
         self._heard: set[tuple[str, str]] = set()
-        self._readings: list[_Row] = []
+        self._readings: list[tuple[Any, ...]] = []
         self._events: list[_Row] = []
         self._inbox: list[_Row] = []
         self._requests: dict[tuple[str, str, str, int], _Row] = {}
@@ -33,20 +39,16 @@ class Batch:
             self._inbox.append(_news(address, message))
             return
         source = {"scheme": address.scheme, "node": address.node, "stream": _storable(message.stream)}
-        for reading in message.readings:
-            common = source | {
-                "seq": reading.seq,
-                "time_s": reading.at_s,
-                "stored_s": self.now_s,
-                "is_time_guessed": bool(reading.is_time_guessed),
-            }
-            self._readings += [
-                common
-                | {"device": device, "is_on": values.on, "why": values.why and _storable(values.why)}
-                | {name: getattr(values, name) for name in tables.MEASURES}
-                for device, values in reading.devices.items()
-                if device in devices
-            ]
+        scheme, node, stream = source.values()
+        # Tuples in the table's order, not dictionaries: a district's backlog is millions of them.
+        self._readings += [
+            (scheme, node, stream, reading.seq, device, reading.at_s, self.now_s, bool(reading.is_time_guessed))  # noqa: RUF005
+            + (values.on, values.why and _storable(values.why))
+            + _MEASURES(values)
+            for reading in message.readings
+            for device, values in reading.devices.items()
+            if device in devices
+        ]
         for event in message.events:
             is_its_own = event.device in devices
             self._events.append(
@@ -62,8 +64,7 @@ class Batch:
         heard = [{"scheme": scheme, "node": node, "heard_s": int(self.now_s)} for scheme, node in sorted(self._heard)]
         # Sorted and first, so that two processes that got the same node's messages queue here and cannot deadlock.
         upsert(connection, tables.nodes, heard)
-        if self._readings:
-            connection.execute(insert_new(connection, tables.readings), self._readings)
+        insert_many(connection, tables.readings, self._readings)
         inbox = self._inbox
         if self._events:
             event = tables.events.c
@@ -72,8 +73,9 @@ class Batch:
             inbox = inbox + [row for key, row in self._requests.items() if key in new]
         if inbox:
             connection.execute(insert(tables.inbox), inbox)
-        for scheme in sorted({row["scheme"] for row in inbox}):
-            connection.execute(update(tables.schemes).where(tables.schemes.c.scheme == scheme).values(due_s=0))
+            asking = {row["scheme"] for row in inbox if row["kind"] == "event"}
+            schemes = [{"id": one, "is_asking": one in asking} for one in sorted({row["scheme"] for row in inbox})]
+            connection.execute(_WAKE, schemes)
 
 
 def _news(address: Address, message: Status | Ack | Event) -> _Row:

@@ -1,22 +1,22 @@
-"""The service's connection to the broker. It reconnects for ever, and keeps what arrives until it is taken."""
+"""The service's connection to the broker. It reconnects for ever, and hands on what arrives."""
 
 import asyncio
 import logging
-from collections import deque
-from collections.abc import Iterable, Sequence
+import time
+from collections.abc import Callable, Iterable, Sequence
 
 import aiomqtt
 
 from agent.protocol.broker import BrokerSettings, Connector
-from agent.protocol.topics import EVERY_UPLINK, Channel
-from agent.protocol.wire import MOST_UPLINK_BYTES, Packet
+from agent.protocol.topics import EVERY_UPLINK, ROOT, Channel
+from agent.protocol.wire import Packet
 
 log = logging.getLogger(__name__)
 
-# Nodes repeat whatever gets no answer, so a full queue may drop its oldest.
-_MOST_LIVE, _MOST_BACKLOG = 20_000, 2_000
-_LIVE_BATCH, _BACKLOG_BATCH = 1_000, 20
+_EVERY_STATUS = f"{ROOT}/+/+/{Channel.STATUS}"
 _LONGEST_PAUSE_S = 5.0
+_LONGEST_DRAIN_S = 0.25
+_QUIET_ROUNDS = 8  # of the event loop; a message takes a few to get from the socket to here
 
 
 class Link:
@@ -29,45 +29,39 @@ class Link:
     ) -> None:
         self._connector, self._wake, self._name, self._filters = Connector(broker), wake, name, filters
         self._client: aiomqtt.Client | None = None
-        self._live: deque[tuple[str, bytes]] = deque(maxlen=_MOST_LIVE)
-        self._backlog: deque[tuple[str, bytes]] = deque(maxlen=_MOST_BACKLOG)
+        self._received = 0
 
     @property
     def is_connected(self) -> bool:
         return self._client is not None
 
-    @property
-    def has_messages(self) -> bool:
-        return bool(self._live or self._backlog)
-
-    def take(self) -> list[tuple[str, bytes]]:
-        """A batch. History from an outage is rationed, so that it cannot hold up what is happening now."""
-        return [
-            queue.popleft()
-            for queue, most in ((self._live, _LIVE_BATCH), (self._backlog, _BACKLOG_BATCH))
-            for _ in range(min(len(queue), most))
-        ]
+    async def drain(self) -> None:
+        """Reads on while messages keep coming. Left in the socket, urgent ones would wait behind backlog or a flood."""
+        end_s, quiet = time.monotonic() + _LONGEST_DRAIN_S, 0
+        while quiet < _QUIET_ROUNDS and time.monotonic() < end_s:
+            before = self._received
+            await asyncio.sleep(0)
+            quiet = quiet + 1 if self._received == before else 0
 
     async def publish(self, packets: Iterable[Packet]) -> None:
         """What cannot be sent is dropped: all of it is repeated until it is answered."""
-        try:
-            for packet in packets:
-                if self._client:
-                    await self._client.publish(*packet)
-        except aiomqtt.MqttError as error:
-            log.warning("Could not publish: %s", error)
+        if client := self._client:
+            results = await asyncio.gather(*(client.publish(*packet) for packet in packets), return_exceptions=True)
+            if error := next(filter(None, results), None):
+                log.warning("Could not publish: %s", error)
 
-    async def run(self) -> None:
+    async def run(self, keep: Callable[[str, bytes], None]) -> None:
         failures, host = 0, self._connector.settings.host
         while True:
             try:
                 async with self._connector.client(self._name) as client:
-                    await client.subscribe([(topics, 1) for topics in self._filters])
+                    await self._subscribe(client)
                     log.info("Connected to the broker at %s", host)
                     failures, self._client = 0, client
                     self._wake.set()
                     async for message in client.messages:
-                        self._keep(message.topic.value, message.payload)
+                        self._received += 1
+                        keep(message.topic.value, message.payload)
             except aiomqtt.MqttError as error:
                 if not failures:
                     log.warning("No link to the broker at %s: %s. Trying again until there is.", host, error)
@@ -76,7 +70,10 @@ class Link:
             await asyncio.sleep(min(self._connector.retry_delay_s(failures), _LONGEST_PAUSE_S))
             failures += 1
 
-    def _keep(self, topic: str, payload: bytes) -> None:
-        queue = self._backlog if topic.endswith(Channel.BACKLOG) else self._live
-        queue.append((topic, payload[: MOST_UPLINK_BYTES + 1]))  # enough to be refused for its size
-        self._wake.set()
+    async def _subscribe(self, client: aiomqtt.Client) -> None:
+        client.pending_calls_threshold = 10**6  # a batch of receipts is no cause for a warning
+        await client.subscribe([(topics, 1) for topics in self._filters])
+        if any(topics.startswith("$share/") for topics in self._filters):
+            # A shared subscription is sent nothing that was retained, and each node's last status is wanted.
+            await client.subscribe(_EVERY_STATUS)
+            await client.unsubscribe(_EVERY_STATUS)

@@ -25,10 +25,15 @@ class Pool:
             raise
 
     def close(self) -> None:
-        """Without waiting: a job that is cut short is handed out again at the next start."""
+        """Without waiting: a job that is cut short is handed out again."""
         self._executor.shutdown(wait=False, cancel_futures=True)
         for worker in multiprocessing.active_children():
             worker.kill()
+
+    def abandon(self) -> None:
+        """Stops every search, and is ready for more."""
+        self.close()
+        self._executor = self._started()
 
     def _started(self) -> ProcessPoolExecutor:
         return ProcessPoolExecutor(self._workers, multiprocessing.get_context("spawn"), _follow_parent)

@@ -2,24 +2,33 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from sqlalchemy.exc import OperationalError
 
 from agent.protocol.broker import BrokerSettings
 from agent.protocol.clock import Clock
+from agent.protocol.wire import BadMessage
 from planner.service.engine import Engine
+from planner.service.gate import Gate
 from planner.service.link import Link
 from planner.service.planning import PlanRequest, PlanResult
 from planner.service.turn import Job
+from planner.service.urgency import Urgency
+from planner.service.waiting import Message, Waiting
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
+Planner = Callable[[PlanRequest], Awaitable[PlanResult]]
 
 _LOOK_EVERY_S = 1.0  # real seconds: other processes act through the database
-_MOST_SCHEMES_A_PASS = 50
+_MOST_SCHEMES_A_PASS = 10
+# The least time between passes, so that a trickle of messages shares its commits and no process spins on a scheme
+# that another has locked.
+_SHARED_PASS_S, _BUSY_SHARED_PASS_S = 0.2, 0.02
 
 
 class Runner:
@@ -28,7 +37,7 @@ class Runner:
         engine: Engine,
         broker: BrokerSettings,
         clock: Clock,
-        plan: Callable[[PlanRequest], Awaitable[PlanResult]],
+        plan: Planner,
         workers: int = 1,
         chores: Callable[[], None] | None = None,
     ) -> None:
@@ -36,8 +45,11 @@ class Runner:
         self.engine, self.wake = engine, asyncio.Event()
         self.link = Link(broker, self.wake)
         self._clock, self._plan, self._workers, self._chores = clock, plan, workers, chores
-        self._queue: asyncio.PriorityQueue[tuple[bool, float, str]] = asyncio.PriorityQueue()
-        self._jobs: dict[str, Job] = {}
+        self._gate, self._waiting = Gate(engine.node_at, clock.monotonic_s), Waiting()
+        self._batch: list[Message] = []
+        """Kept until it is stored, so that it outlasts a restart of the database."""
+        self._jobs: dict[str, tuple[Urgency, Job]] = {}
+        self._has_jobs = asyncio.Event()
         self._planning: set[Job] = set()
         # One thread, so that the event loop never waits for the disk and the engine never runs twice at once.
         self._thread = ThreadPoolExecutor(1, "engine")
@@ -49,75 +61,104 @@ class Runner:
     async def run(self) -> None:
         """Until it is cancelled."""
         try:
-            await self._call(self.engine.resume, self._clock.utc_s())
+            await self.call(self.engine.resume, self._clock.utc_s())
             async with asyncio.TaskGroup() as tasks:
-                for loop in (self.link.run, self._pass_for_ever, self._look_around, *[self._work] * self._workers):
+                tasks.create_task(self.link.run(self._keep))
+                for loop in (self._pass_for_ever, self._look_around, *[self._work] * self._workers):
                     tasks.create_task(loop())
         finally:
             self._thread.shutdown()
 
+    async def call(self, function: Callable[..., T], *arguments: object) -> T:
+        """In the engine's thread."""
+        return await asyncio.get_running_loop().run_in_executor(self._thread, function, *arguments)
+
+    def _keep(self, topic: str, payload: bytes) -> None:
+        try:
+            self._gate.admit(topic, len(payload))
+            self._waiting.add(topic, payload)
+            self.wake.set()
+        except BadMessage as error:
+            self.engine.ignore(topic, str(error))
+
     async def _pass_for_ever(self) -> None:
-        was_connected = False
+        was_listening = False
         while True:
             self.wake.clear()
-            if not (was_connected and self.link.is_connected):
+            if not (was_listening and self.link.is_connected):
                 self.engine.listening_since_s = int(self._clock.utc_s())
-            was_connected = self.link.is_connected
+            was_listening, began_s = self.link.is_connected, time.monotonic()
             try:
                 due_s = await self._pass()
             except OperationalError as error:
                 log.error("The database does not answer: %s", error.orig)
+                was_listening = False
                 await asyncio.sleep(_LOOK_EVERY_S)
                 continue
-            if not self.link.has_messages and (rest_s := due_s - self._clock.utc_s()) > 0:
+            if self._waiting:
+                continue
+            if (rest_s := due_s - self._clock.utc_s()) > 0:
                 await self._clock.wait(self.wake, min(rest_s, 3600))
+            if self.engine.database.is_shared:
+                shortest_s = _SHARED_PASS_S if rest_s > 0 else _BUSY_SHARED_PASS_S
+                await asyncio.sleep(began_s + shortest_s - time.monotonic())
 
     async def _pass(self) -> float:
         engine = self.engine
-        if messages := self.link.take():
-            await self.link.publish(await self._call(lambda: engine.receive(messages, self._clock.utc_s())))
-        outcome = await self._call(lambda: engine.decide(self._clock.utc_s(), _MOST_SCHEMES_A_PASS))
-        for job in outcome.jobs:
-            self._hand_out(job)
+        await self.link.drain()
+        self._batch = self._batch or self._waiting.take()
+        if self._batch:
+            receipts = await self.call(lambda: engine.receive(self._batch, self._clock.utc_s()))
+            self._batch = []
+            await self.link.publish(receipts)
+        outcome = await self.call(lambda: engine.decide(self._clock.utc_s(), _MOST_SCHEMES_A_PASS))
+        if engine.enqueue is None:
+            self._hand_out(outcome.jobs, outcome.urgency)
         await self.link.publish(outcome.packets)
-        return await self._call(engine.next_due_s)
+        return await self.call(engine.next_due_s)
 
-    def _hand_out(self, job: Job) -> None:
-        if job in self._planning:
-            return
-        if job.scheme not in self._jobs:
-            self._queue.put_nowait((not job.is_urgent, self._clock.monotonic_s(), job.scheme))
-        self._jobs[job.scheme] = job
+    def _hand_out(self, jobs: list[Job], urgency: dict[str, Urgency]) -> None:
+        waiting = [self._jobs[scheme][1] for scheme in urgency if scheme in self._jobs]
+        for job in (*waiting, *jobs):
+            if job not in self._planning:
+                self._jobs[job.scheme] = urgency[job.scheme], job
+                self._has_jobs.set()
 
     async def _work(self) -> None:
         while True:
-            job = self._jobs.pop((await self._queue.get())[-1])
+            while not self._jobs:
+                self._has_jobs.clear()
+                await self._has_jobs.wait()
+            _, job = self._jobs.pop(max(self._jobs, key=lambda scheme: self._jobs[scheme][0]))
             self._planning.add(job)
             try:
-                await self._do(job)
+                await do_job(self.engine, job, self._plan, self._clock, self.call)
             except OperationalError as error:  # the job is handed out again
                 log.error("The database does not answer: %s", error.orig)
             finally:
                 self._planning.discard(job)
                 self.wake.set()
 
-    async def _do(self, job: Job) -> None:
-        try:
-            if request := await self._call(self.engine.plan_request, job, self._clock.utc_s()):
-                await self._call(self.engine.accept, await self._plan(request), self._clock.utc_s())
-        except Exception as error:
-            log.exception("%s: planning failed", job.scheme)
-            await self._call(self.engine.fail, job, str(error) or type(error).__name__, self._clock.utc_s())
-
     async def _look_around(self) -> None:
         while True:
             try:
                 if self._chores:
-                    await self._call(self._chores)
+                    await self.call(self._chores)
+            except OperationalError:
+                pass  # the passes report it
             except Exception:
                 log.exception("A chore failed")
             await asyncio.sleep(_LOOK_EVERY_S)
             self.wake.set()
 
-    async def _call(self, function: Callable[..., T], *arguments: object) -> T:
-        return await asyncio.get_running_loop().run_in_executor(self._thread, function, *arguments)
+
+async def do_job(engine: Engine, job: Job, plan: Planner, clock: Clock, call: Callable[..., Awaitable[Any]]) -> None:
+    """`call` runs a function in the engine's thread. Only the database's trouble is raised."""
+    try:
+        if request := await call(engine.plan_request, job, clock.utc_s()):
+            await call(engine.accept, await plan(request), clock.utc_s())
+    except OperationalError:
+        raise
+    except Exception as error:
+        log.exception("%s: planning failed", job.scheme)
+        await call(engine.fail, job, str(error) or type(error).__name__, clock.utc_s())

@@ -20,6 +20,17 @@ schemes = Table(
     Column("version", BigInteger, nullable=False),  # raising it is how a process takes the scheme's lock
     Column("due_s", BigInteger, nullable=False),
     Column("state", Text, nullable=False),
+    Column("urgency", Integer, nullable=False, server_default="1"),  # of its plan or rollout; the highest decides first
+    Column("edition", Text),  # the digest of its row in `editions`, while it has one
+)
+
+# The last good version of each scheme's files.
+editions = Table(
+    "editions",
+    metadata,
+    _scheme_key(),
+    Column("path", Text, nullable=False),
+    Column("body", Text, nullable=False),
 )
 
 nodes = Table(
@@ -58,6 +69,34 @@ readings = Table(
     *(Column(name, Double) for name in MEASURES),
     Index("readings_by_time", "scheme", "device", "time_s"),
 )
+
+# The means of old readings, by the hour that starts at `time_s`.
+hourly_readings = Table(
+    "hourly_readings",
+    metadata,
+    _scheme_key(),
+    Column("device", Text, primary_key=True),
+    Column("time_s", BigInteger, primary_key=True),
+    Column("readings", Integer, nullable=False),
+    Column("on_share", Double),
+    *(Column(name, Double) for name in MEASURES),
+    Column("least_m3", Double),
+    Column("most_m3", Double),
+)
+
+# The sequence numbers that are in those means, as JSON [[first, last + 1], ...], so that none is counted again.
+rolled_runs = Table(
+    "rolled_runs",
+    metadata,
+    _scheme_key(),
+    Column("device", Text, primary_key=True),
+    Column("node", Text, primary_key=True),
+    Column("stream", Text, primary_key=True),
+    Column("runs", Text, nullable=False),
+)
+
+# How far each scheme has been rolled up. Its row is the lock on that work.
+rollups = Table("rollups", metadata, _scheme_key(), Column("done_to_s", BigInteger, nullable=False))
 
 # From nodes, which give a stream and a sequence number; from the service; and from people, who give an actor.
 events = Table(
@@ -106,7 +145,8 @@ flow_versions = Table(
     Column("body", Text, nullable=False),
 )
 
-# Named JSON texts that carry their own format version, such as a survey's progress.
+# Named JSON texts that carry their own format version, such as a survey's progress. The scheme "" is the whole
+# installation.
 documents = Table(
     "documents",
     metadata,

@@ -16,13 +16,6 @@ from userfiles.errors import InputError
 
 
 @pytest.fixture
-def database(tmp_path):
-    database = Database.open(tmp_path / "new folder" / "100% tank?wise.db")
-    yield database
-    database.close()
-
-
-@pytest.fixture
 def bench(database):
     return Bench(database=database)
 
