@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from planner.draft.works import DraftWorks
 from planner.output.text import paragraphs
 from planner.output.words import clock_text
 from planner.scheme.form import FORMAT_VERSION
@@ -27,6 +28,7 @@ class DraftTank:
     valve: str | None = None
     priority: int | None = None
     population: int | None = None
+    origin: str | None = None
     guessed: set[str] = field(default_factory=set)
     """The keys whose values are only placeholders."""
 
@@ -42,6 +44,17 @@ class Draft:
     """The file to write there."""
     assumptions: list[str]
     tariff: Sequence[TariffBand] = ()
+    works: DraftWorks | None = None
+    lacking: list[str] = field(default_factory=list)
+    """What the files do not say, and only the user can."""
+
+    @property
+    def all_pumps(self) -> list[str]:
+        return [*(self.works.pumps if self.works else ()), *self.pumps]
+
+    def remarks(self) -> str:
+        lists = paragraphs("It assumes", self.assumptions), paragraphs("Please give what the files lack", self.lacking)
+        return "\n\n".join(filter(None, lists))
 
     def fill_gaps(self) -> None:
         """Give every tank that has a demand a capacity and a pattern, and say so."""
@@ -54,21 +67,28 @@ class Draft:
             self.assumptions.append(f"GUESS: no capacity is given for {names}, so each holds half a day's demand.")
         if plain := [tank.id for tank in self.tanks if tank.pattern is None]:
             self.assumptions.append(f"The draw from {listing(plain)} has a morning and an evening peak.")
-        self.assumptions.append("The [limits] are common ones, and water may flow at any hour.")
-        if self.pumps and not self.tariff:
-            self.assumptions.append("No tariff is given, so the cost is the energy in kWh.")
+        self.assumptions.append("The limits on levels and on switching are common ones.")
+        self.lacking.append("The hours of power or water, under [[supply]]. Until then water may flow at any hour.")
+        if self.all_pumps and not self.tariff:
+            self.lacking.append("The price of power, under [[tariff]]. Until then the cost is the energy in kWh.")
+        if self.works:
+            names = listing(self.works.sources_lps)
+            self.lacking.append(f"Any daily limit on {names}, and the cost of its water, under [[sources]].")
 
     def toml(self, timezone: str) -> str:
         patterns: dict[tuple[float, ...], str] = {}
         for tank in self.tanks:
             patterns.setdefault(tank.pattern or HOUSEHOLD, f"draw{len(patterns) + 1}" if tank.pattern else "household")
+        taken = [*self.all_pumps, *(tank.id for tank in self.tanks)]
+        nodes = self.works.ids(taken) if self.works else {}
+        guessed_m3 = CAPACITY_PER_DAILY_DEMAND * sum(tank.daily_demand_m3 or 2 for tank in self.tanks)
         blocks = [
-            "\n".join(f"# {line}" for line in paragraphs("A draft. It assumes", self.assumptions).splitlines()),
+            "\n".join(f"# {line}".rstrip() for line in f"A draft. {self.remarks()}".splitlines()),
             f"format = {FORMAT_VERSION}\nname = {toml_string(self.name)}\ntimezone = {toml_string(timezone)}\n"
-            f'objective = "{"cost" if self.pumps else "time"}"',
+            f'objective = "{"cost" if self.all_pumps else "time"}"',
             f"[flows]\n{self.flows_key} = {toml_string(self.flows_path.name)}",
             "[limits]\nmin_slot_minutes = 1\nmin_valve_minutes = 15\n"
-            + "min_pump_minutes = 15\nmax_pump_starts = 6\n" * bool(self.pumps)
+            + "min_pump_minutes = 15\nmax_pump_starts = 6\n" * bool(self.all_pumps)
             + "min_level = 0.1\nmax_level = 0.95",
             "[patterns]\n"
             + "\n".join(f"{name} = [{', '.join(f'{step:g}' for step in steps)}]" for steps, name in patterns.items()),
@@ -78,16 +98,20 @@ class Draft:
                 f'[[tariff]]\nfrom = "{clock_text(band.from_s)}"\nprice = {band.price_per_kwh:.6g}'
                 for band in self.tariff
             ),
+            *(self.works.toml_blocks(taken, guessed_m3) if self.works else ()),
             *(f"[[pumps]]\nid = {toml_string(pump)}" for pump in self.pumps),
-            *(_tank_toml(tank, patterns[tank.pattern or HOUSEHOLD]) for tank in self.tanks),
+            *(
+                _tank_toml(tank, patterns[tank.pattern or HOUSEHOLD], nodes.get(tank.origin or ""))
+                for tank in self.tanks
+            ),
         ]
         return "\n\n".join(blocks) + "\n"
 
 
-def _tank_toml(tank: DraftTank, pattern: str) -> str:
+def _tank_toml(tank: DraftTank, pattern: str, origin: str | None) -> str:
     lines = ["[[tanks]]"]
-    for key in ("id", "valve", "capacity_m3", "daily_demand_m3", "pattern", "priority", "population"):
-        value = pattern if key == "pattern" else getattr(tank, key)
+    for key in ("id", "from", "valve", "capacity_m3", "daily_demand_m3", "pattern", "priority", "population"):
+        value = pattern if key == "pattern" else origin if key == "from" else getattr(tank, key)
         if value is not None:
             text = toml_string(value) if isinstance(value, str) else f"{value:.6g}" if type(value) is not int else value
             lines.append(f"{key} = {text}{'  # GUESS' * (key in tank.guessed)}")

@@ -6,10 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from planner.arrays import Floats
+from planner.draft.demands import apply_draws, read_draws
 from planner.draft.draft import Draft, DraftTank
 from planner.draft.redraw import redraw
 from planner.draft.roles import Roles, find_roles, open_inlets
 from planner.draft.sheet import read_tank_sheet
+from planner.draft.works import DraftWorks, Stage, find_stages, separable
 from planner.epanet.edits import release_links
 from planner.epanet.graph import Graph
 from planner.epanet.inp import Inp, read_inp
@@ -23,27 +25,44 @@ from userfiles.errors import InputError, suggest
 
 
 def draft_from_network(
-    path: Path, redrawn_path: Path, sources: Collection[str] = (), inlet_height_m: float = 0, sheet: Path | None = None
+    path: Path,
+    redrawn_path: Path,
+    sources: Collection[str] = (),
+    inlet_height_m: float = 0,
+    sheet: Path | None = None,
+    draw_unit: str | None = None,
 ) -> Draft:
+    """`sheet` is a table of tanks, or of their draws."""
     inp = _prepared(path)
     with Project(inp) as project:
         graph = Graph(inp)
         levels_m = {node: _level_m(project, node) for node in project.nodes}
         roles = find_roles(project, graph, {n: levels_m[n] for n in project.nodes if n in graph.stores}, sources)
         _check_size(path, len(roles.tanks), MAX_TANKS, "tanks")
-        tanks = {node: _tank(project, graph, node, consumers) for node, consumers in roles.tanks.items()}
+        tanks = {node: _tank(project, node, consumers) for node, consumers in roles.tanks.items()}
         heads_m = levels_m | {node: _inlet_m(project, graph, node, inlet_height_m) for node in roles.tanks}
-        inp.notices += _role_assumptions(graph, roles, inlet_height_m)
+        tops_m = {node: _inlet_m(project, graph, node, 0) for node in roles.balancing}
+        inflows_lps = {node: lps for node in roles.sources if (lps := _inflow_lps(project, graph, node))}
+        stages, first_notice = find_stages(inp, roles, tops_m, levels_m, inflows_lps), len(inp.notices)
         for node, valve in redraw(inp, roles, heads_m).items():
             tanks[node].valve = valve
         pumps = [line.id for line in inp.lines("PUMPS")]
-        tariff = _tariff(project, pumps)
+        works = _works(project, Graph(inp), roles, separable(stages, pumps), tanks, inflows_lps)
+        inp.notices[first_notice:first_notice] = _role_assumptions(graph, roles, works, inlet_height_m)
+        all_pumps = [*pumps, *(works.pumps if works else ())]
+        if dropped := sorted(graph.pumps.difference(all_pumps)):
+            inp.notices.append(f"The pumps {listing(dropped)} feed none of these tanks directly, and are left out.")
+        tariff = _tariff(project, all_pumps)
     by_gravity = Graph(inp).reach(roles.sources, without=pumps, stop_at=roles.tanks, flowing=True)
     if pumps and (unpumped := [node for node in roles.tanks if node in by_gravity]):
         inp.notices.append(f"CHECK: {listing(unpumped)} may fill by gravity, but plans fill only while a pump runs.")
     inp.notices.append(f"{redrawn_path.name} is the network redrawn in this way, in L/s; {path.name} is unchanged.")
-    draft = Draft(path.stem, list(tanks.values()), pumps, "network", redrawn_path, inp.text(), inp.notices, tariff)
-    if sheet:
+    draft = Draft(
+        path.stem, list(tanks.values()), pumps, "network", redrawn_path, inp.text(), inp.notices, tariff, works
+    )
+    if sheet and (draws := read_draws(sheet, tanks, roles.sources)) is not None:
+        apply_draws(draft, sheet, draws, draw_unit)
+    elif sheet:
         _apply_sheet(draft, sheet)
     _make_ids_distinct(draft)
     _try_flows(draft, Inp(path, inp.sections))
@@ -84,6 +103,41 @@ def _level_m(project: Project, node: str) -> float:
     return elevation_m
 
 
+def _inflow_lps(project: Project, graph: Graph, node: str) -> float:
+    """Of a source that is drawn as a negative demand."""
+    return 0.0 if node in graph.stores else max(-_node_value(project, node, EN.EN_BASEDEMAND), 0.0)
+
+
+def _capacity_m3(project: Project, node: str) -> float | None:
+    if project.call("EN_getnodetype", project.nodes[node]) != EN.EN_TANK:
+        return None
+    usable_m3 = _node_value(project, node, EN.EN_MAXVOLUME) - _node_value(project, node, EN.EN_MINVOLUME)
+    return float(f"{usable_m3:.4g}") if usable_m3 > 0 else None
+
+
+def _works(
+    project: Project,
+    redrawn: Graph,
+    roles: Roles,
+    stages: list[Stage],
+    tanks: dict[str, DraftTank],
+    inflows_lps: dict[str, float],
+) -> DraftWorks | None:
+    """Each tank is filled from the nearest source or reservoir."""
+    if not stages:
+        return None
+    nearest: dict[str, str] = {}
+    for node, link in redrawn.reach(roles.sources, flowing=True).items():
+        nearest[node] = node if link is None else nearest[redrawn.across(link, node)]
+    for tank in tanks.values():
+        tank.origin = nearest.get(redrawn.ends[tank.valve or ""][0], roles.sources[-1])
+    capacities_m3 = {stage.destination: _capacity_m3(project, stage.destination) for stage in stages}
+    feeding = {tank.origin for tank in tanks.values()}
+    used = feeding | {stage.origin for stage in stages}
+    sources = [node for node in roles.sources if node in used and node not in capacities_m3]
+    return DraftWorks(stages, capacities_m3, {n: None if n in feeding else inflows_lps.get(n) for n in sources})
+
+
 def _inlet_m(project: Project, graph: Graph, node: str, inlet_height_m: float) -> float:
     if node in graph.tanks:
         return _node_value(project, node, EN.EN_ELEVATION) + _node_value(project, node, EN.EN_MAXLEVEL)
@@ -106,11 +160,8 @@ def _over_the_day(project: Project, pattern: float) -> Floats:
     return steps
 
 
-def _tank(project: Project, graph: Graph, node: str, consumers: list[str]) -> DraftTank:
-    tank = DraftTank(node)
-    if node in graph.tanks:
-        usable_m3 = _node_value(project, node, EN.EN_MAXVOLUME) - _node_value(project, node, EN.EN_MINVOLUME)
-        tank.capacity_m3 = float(f"{usable_m3:.4g}") if usable_m3 > 0 else None
+def _tank(project: Project, node: str, consumers: list[str]) -> DraftTank:
+    tank = DraftTank(node, _capacity_m3(project, node))
     bases_lps: dict[float, float] = {}
     for index in (project.nodes[consumer] for consumer in consumers):
         for category in range(1, project.call("EN_getnumdemands", index) + 1):
@@ -143,11 +194,20 @@ def _tariff(project: Project, pumps: list[str]) -> list[TariffBand]:
     return [TariffBand(start * DAY_S // len(prices), float(prices[start])) for start in starts]
 
 
-def _role_assumptions(graph: Graph, roles: Roles, inlet_height_m: float) -> list[str]:
+def _role_assumptions(graph: Graph, roles: Roles, works: DraftWorks | None, inlet_height_m: float) -> list[str]:
+    staged = works.capacities_m3 if works else {}
     drawn = [node for node in roles.tanks if node in graph.tanks]
     sentences = {
-        "Water comes from {}, at a steady level (--source names another source).": roles.sources,
-        "Balancing tanks ({}) count as sources that stay half full: their filling is not planned.": roles.balancing,
+        "Water comes from {}, at a steady level (--source names another source).": [
+            node for node in roles.sources if node not in roles.balancing
+        ],
+        "Balancing reservoirs ({}) are planned too: filled at their top level, and drawn on at half.": list(staged),
+        "GUESS: no capacity is given for {}, so each holds half a day's demand.": [
+            node for node, m3 in staged.items() if m3 is None
+        ],
+        "CHECK: no pumps or main fill only {}, so each counts as a source that stays half full.": [
+            node for node in roles.balancing if node not in staged
+        ],
         "The tanks {} fill from the top, at their maximum level.": drawn,
         "Each demand is drawn from the nearest tank that can supply it ({}), not from the main.": [
             node for node in drawn if roles.tanks[node]
@@ -177,7 +237,7 @@ def _apply_sheet(draft: Draft, path: Path) -> None:
 
 def _make_ids_distinct(draft: Draft) -> None:
     """EPANET lets a node and a link share an id; a scheme does not."""
-    taken = {id_key(pump) for pump in draft.pumps}
+    taken = {id_key(pump) for pump in draft.all_pumps}
     for tank in draft.tanks:
         while id_key(tank.id) in taken:
             tank.id = f"tank-{tank.id}"

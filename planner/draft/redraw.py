@@ -59,8 +59,6 @@ def _keep_only(inp: Inp, graph: Graph, links: set[str]) -> None:
     inp.remove([*NODE_SECTIONS, "COORDINATES"], lambda line: line.id not in nodes)
     inp.remove(["ENERGY"], lambda line: line.keyword(0) == "PUMP" and line.words[1] not in links)
     inp.sections["LEAKAGE"] = []
-    if dropped := sorted(graph.pumps - links):
-        inp.notices.append(f"The pumps {listing(dropped)} feed none of these tanks directly, and are left out.")
 
 
 def _fit_inlet(inp: Inp, graph: Graph, tank: str, head_m: float) -> str:

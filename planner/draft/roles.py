@@ -17,7 +17,7 @@ _SOURCE_NAME = re.compile(r"(?i)(sump|source|src|well|river|lake|intake|spring|w
 class Roles:
     sources: list[str]
     balancing: list[str] = field(default_factory=list)
-    """Sources that are themselves filled by the network."""
+    """Sources that are themselves filled by the network, each after those that fill it."""
     tanks: dict[str, list[str]] = field(default_factory=dict)
     """Each with the consumers that draw from it. A demand node that stands for a tank is its own consumer."""
     unserved: list[str] = field(default_factory=list)
@@ -33,7 +33,6 @@ def find_roles(project: Project, graph: Graph, heads: dict[str, float], named: C
     roles = Roles(list(dict.fromkeys([*_sources(graph, heads, inflows, named), *named])))
     if not roles.sources:
         raise InputError(inp.path, "no source of water was found", "Name it with --source NODE.")
-    roles.balancing = [node for node in named if node in graph.tanks]
     while feeder := _feeder(graph, roles.sources):
         roles.sources.append(feeder)
         roles.balancing.append(feeder)

@@ -23,12 +23,19 @@ class WorksSummary:
     plan: StagedPlan
 
     @property
-    def changes_a_year(self) -> float:
-        return self.plan.margin.changes_a_year(self.plan.margin_rate)
+    def changes_a_year(self) -> float | None:
+        """None while water is short, as there is then no margin to speak of."""
+        return self.plan.margin.changes_a_year(self.plan.margin_rate) if self.plan.served_fraction > 0.9995 else None
 
     def figures(self) -> list[tuple[str, str, str]]:
         plan = self.plan
-        margin = "Margin", f"{plan.margin_rate:.1%}", f"the plan changes on about {self.changes_a_year:.0f} days a year"
+        margin = "Margin", "none", "not even the demand is met"
+        if (days := self.changes_a_year) is not None:
+            margin = (
+                "Margin",
+                f"{plan.margin_rate:.1%}",
+                f"the plan changes on about {count_text(round(days), 'day')} a year",
+            )
         in_all = f"{amount_text(plan.water_cost + plan.cost)} with the energy"
         return [("Water cost", amount_text(plan.water_cost), in_all), margin] if plan.water_cost else [margin]
 

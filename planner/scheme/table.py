@@ -131,7 +131,7 @@ def read_table(path: Path, key_columns: Sequence[str] = (), names: Iterable[str]
         top = list(islice(grid.rows, _HEADER_WITHIN_ROWS))
         if top := top[_header_index(top, keys) :]:
             width = len(top[0].cells)
-            fitting = sum(len(row.cells) == width for row in top) / len(top) if width > 1 else 0
+            fitting = sum(len(row.cells) == width for row in top) if width > 1 else 0
             score = (_has_key(top[0], keys), fitting, _filled(top[0]) if grid.separator else len(top) > 1)
             if best is None or score > best[0]:
                 best = score, grid, top

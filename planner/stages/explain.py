@@ -19,7 +19,8 @@ def limits(outcome: Outcome, orders: Orders, unfitted: Plan) -> Iterator[str]:
     task = outcome.task
     if (orders.shares < 1 - NOTICEABLE / 4)[task.demand_m3 > 0].any():
         yield from bottlenecks(task, orders)
-    yield from unfitted.limited_by if outcome.villages.served_fraction else ()
+    # What the first plan says of the tanks' levels does not hold for one that replaced it.
+    yield from (one for one in unfitted.limited_by if outcome.villages is unfitted or not one.startswith("These tanks"))
     if any(outcome.villages.shares[tank] < share - NOTICEABLE for tank, share in unfitted.shares.items()):
         yield from _timing(outcome)
     yield from _breaches(outcome, with_tanks=outcome.villages is not unfitted)

@@ -3,11 +3,11 @@
 import numpy as np
 
 from planner.arrays import Bools, Floats, Ints
-from planner.scheduling.plan import Plan
-from planner.scheme.model import State
+from planner.scheduling.plan import Plan, Slot
+from planner.scheme.model import ALL_OFF, State
 from planner.stages.production import UNSERVED, groups_of
 from planner.stages.program import Program, Solution
-from planner.stages.replay import totals
+from planner.stages.replay import joined, totals
 from planner.stages.task import STEP_S, Task
 
 _MOST_BALANCE_ROWS = 600
@@ -36,7 +36,7 @@ class FlexibleTakings:
         cost = np.outer(price, [flow.power_kw for flow in flows]) / task.unit_cost
         hours = program.variables(cost.shape, high=np.where(self._is_allowed(), np.inf, 0), cost=cost)
         program.rows(len(hours), 0, lengths_s / 3600, (hours, 1))
-        self._add_tanks(program, hours, fill)
+        self._hours, self._first = hours, self._add_tanks(program, hours, fill)
 
         by_period = program.variables((len(hours), len(task.mains.nodes)))
         for node, its_fill in enumerate((fill @ task.mains.feeds).T):
@@ -52,6 +52,21 @@ class FlexibleTakings:
         shares: Floats = self._shares * (1 - np.where(lost < 1e-6, 0, lost.clip(max=1)))
         return shares
 
+    def sketch(self, solution: Solution) -> Plan:
+        """The states of each hour in turn, as a start for the scheduler. It ignores the limits on switching."""
+        slots: list[Slot] = []
+        for start_s, end_s, hours in zip(
+            self.times_s[:-1], self.times_s[1:], solution.values[self._hours], strict=True
+        ):
+            lengths_s = {on: 3600 * h for on, h in zip(self._states, hours, strict=True) if on and h > 1e-3}
+            lengths_s[ALL_OFF] = max(end_s - start_s - sum(lengths_s.values()), 0)
+            before = slots[-1].on if slots else ALL_OFF
+            order = sorted(lengths_s, key=lambda on: len(on ^ before))
+            edges_s = np.rint(start_s + np.cumsum([0, *(lengths_s[on] for on in order)])).astype(int).tolist()
+            slots += [Slot(a, b, on) for a, b, on in zip(edges_s, edges_s[1:], order, strict=False) if a < b]
+        first_m3 = (solution.values[self._first] * self._task.unit_m3).tolist()
+        return Plan(joined(slots), dict(zip(self._task.scheme.tank_ids, first_m3, strict=True)), 0.0, 0.0)
+
     def _is_allowed(self) -> Bools:
         """[period, state]"""
         task, slots = self._task, self._plan.slots
@@ -64,8 +79,11 @@ class FlexibleTakings:
         is_used: Bools = np.diff(totals(slots, np.array(in_state, float), self.times_s), axis=0) > 0
         return is_allowed | is_used
 
-    def _add_tanks(self, program: Program, hours: Ints, fill: Floats) -> None:
-        """V[k+1] = V[k] + sum over states of fill x hours - share x draw, within the range or as the plan has it."""
+    def _add_tanks(self, program: Program, hours: Ints, fill: Floats) -> Ints:
+        """V[k+1] = V[k] + sum over states of fill x hours - share x draw, within the range or as the plan has it.
+
+        Returns each tank's V[0].
+        """
         task, scheme, plan = self._task, self._task.scheme, self._plan
         self._member, reward = groups_of(task, (task.demand_m3 > 0) & (self._shares > 0))
         self._lost = program.variables(len(reward), high=1, cost=reward)
@@ -73,6 +91,7 @@ class FlexibleTakings:
         by_state: dict[State, Floats] = dict(zip(self._states, fill / 3600, strict=True))
         planned = totals(plan.slots, np.array([by_state[slot.on] for slot in plan.slots]), self.times_s) - drawn
         planned += np.array([plan.initial_m3[tank] for tank in scheme.tank_ids]) / task.unit_m3
+        first = []
         for index, tank in enumerate(scheme.tanks):
             low, high = np.array(scheme.working_range_m3(tank)) / task.unit_m3
             spare, its = _SPARE * (high - low), planned[:, index]
@@ -87,3 +106,5 @@ class FlexibleTakings:
             lacking = program.variables(1, high=np.inf if may_end_low else 0, cost=_NO_REFILL)
             gain = its[-1] - its[0]
             program.row(gain, np.inf if task.situation else gain, (volume[-1], 1), (volume[0], -1), (lacking, 1))
+            first.append(volume[0])
+        return np.array(first)

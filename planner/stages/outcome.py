@@ -86,23 +86,41 @@ class Outcome:
         return np.where(past_m3 > NOTICEABLE * capacity_m3, past_m3 * np.sign(missed_m3), 0)
 
     @property
-    def lacking_m3(self) -> float:
-        """Water that the villages count on, and that is not there to be had."""
-        return float(-self.reservoir_m3.min(axis=0).clip(max=0).sum() + self.overdrawn_m3.sum())
+    def is_impossible(self) -> bool:
+        """It counts on water that is not there to be had, or on storing more than a reservoir holds."""
+        capacity_m3 = np.array([one.capacity_m3 for one in self.task.scheme.works.reservoirs])
+        most_m3 = capacity_m3 if self.task.start_m3 is None else np.maximum(capacity_m3, self.task.start_m3)
+        past_m3 = np.maximum(-self.reservoir_m3, self.reservoir_m3 - most_m3)
+        return bool((past_m3 > NOTICEABLE * capacity_m3).any() or self.overdrawn_m3.any())
 
     @property
-    def is_lacking(self) -> bool:
-        return self.lacking_m3 > NOTICEABLE / 10 * self.task.unit_m3
+    def bearable_share(self) -> float:
+        """Roughly how much of what the villages take the works could bear within their ranges and daily limits."""
+        task, reservoirs = self.task, self.task.scheme.works.reservoirs
+        strayed_m3 = np.array([sum(self.strayed_m3[reservoir]) for reservoir in reservoirs])
+        by_storage = 1 - strayed_m3 / np.maximum(np.ptp(self.reservoir_m3, axis=0), 1e-9)
+        lacking_m3 = self.overdrawn_m3.sum() - self.missed_band_m3.clip(max=0).sum() * (task.situation is None)
+        return float(by_storage.min(initial=1 - lacking_m3 / max(task.demand_m3 @ self.shares, 1e-9)))
 
     @property
     def tanks_strayed_m3(self) -> float:
-        return sum(sum(self.strayed_m3.get(tank, ())) for tank in self.task.scheme.tanks)
+        """Out of their ranges, and in a repeating day away from where they began."""
+        tanks, first_m3, last_m3 = self.task.scheme.tanks, self.villages.initial_m3, self.villages.final_m3
+        drifts_m3 = (abs(last_m3[tank.id] - first_m3[tank.id]) - NOTICEABLE * tank.capacity_m3 for tank in tanks)
+        drift_m3 = 0 if self.task.situation else sum(max(m3, 0) for m3 in drifts_m3)
+        return drift_m3 + sum(sum(self.strayed_m3.get(tank, ())) for tank in tanks)
 
     @property
     def is_sound(self) -> bool:
         """Whether the works keep all their limits."""
         strays = any(any(self.strayed_m3[reservoir]) for reservoir in self.task.scheme.works.reservoirs)
         return not (strays or self.overdrawn_m3.any() or self.missed_band_m3.any() or self.lifts.set_aside)
+
+    @property
+    def _is_within_range(self) -> bool:
+        (low_m3, high_m3), volumes_m3 = self.task.range_m3, self.reservoir_m3
+        slack_m3 = NOTICEABLE * np.array([one.capacity_m3 for one in self.task.scheme.works.reservoirs])
+        return bool(((volumes_m3 >= low_m3 - slack_m3) & (volumes_m3 <= high_m3 + slack_m3)).all())
 
     @cached_property
     def score(self) -> float:
@@ -146,6 +164,7 @@ class Outcome:
                 len((new - old).intersection(scheme.all_pump_ids)) for old, new in zip(olds, states, strict=True)
             ),
             limited_by=limited_by,
+            is_within_range=villages.is_within_range and self._is_within_range,
             notes=villages.notes,
             sources={
                 source.id: SourceDay(

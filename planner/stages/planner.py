@@ -35,7 +35,10 @@ from planner.stages.villages import Scheduler, plan_villages
 _WORTH_LEADING = 0.02  # of the cost
 _CUSHIONS = (0.02, 0.1, 0.2)
 """For each round in which the works lead: how much of each reservoir's range is left for the villages to vary in."""
-_VILLAGE_EFFORT, _LEAST_EFFORT = 0.6, 0.02
+_SHARE_WORTH_A_ROUND = 0.02
+_VILLAGE_EFFORT = 0.6  # as the villages are often planned twice
+_LEAST_SEARCH_S = 0.15
+_MOST_CUTS = 4
 _GRACE_S = 1.0  # past the limit, rather than a plan that cannot be run
 
 
@@ -82,9 +85,15 @@ class _Planning:
         self._deadline_s = time.monotonic() + (math.inf if settings.time_limit_s is None else settings.time_limit_s)
         self._margin = margin_for(task, owner.daily_errors_m3)
         self._orders = first_orders(task, self._margin, self._refill_m3())
+        self._effort = _VILLAGE_EFFORT * settings.effort
+        self._promised, self._promised_score = np.zeros(len(task.scheme.tanks)), 0.0
+        """The shares and the score that the works last led the villages to expect."""
 
     def run(self) -> StagedPlan:
         unfitted = self._villages(self._orders.shares, 0.3)
+        if not (unfitted.is_within_range or self._task.situation) and self._effort < _VILLAGE_EFFORT / 2:
+            self._effort *= 4  # all that follows is built on it
+            unfitted = self._villages(self._orders.shares, 0.3)
         outcome = self._coordinated(unfitted)
         limited_by = tuple(dict.fromkeys(self._limits(outcome, unfitted)))
         return outcome.plan(self._margin, outcome.orders(self._margin), limited_by)
@@ -107,77 +116,87 @@ class _Planning:
         return refill_m3
 
     def _coordinated(self, unfitted: Plan) -> Outcome:
-        following = self._search(FixedTakings(self._task, unfitted))
-        takings = FlexibleTakings(self._task, unfitted)
-        leading = self._search(takings, _CUSHIONS[0])
-        bound = following.relaxed.objective + unfitted.cost / self._task.unit_cost
-        would_save = leading.relaxed.objective < bound - _WORTH_LEADING * abs(bound)
+        task, takings = self._task, FlexibleTakings(self._task, unfitted)
+        following, leading = self._search(FixedTakings(task, unfitted)), self._search(takings, _CUSHIONS[0])
+        bound = following.relaxed.objective + unfitted.cost / task.unit_cost
+        saving = bound - leading.relaxed.objective
+        should_lead = saving > _WORTH_LEADING * abs(bound)
         tried = []
-        # Following is the quicker, so it goes first unless even its LP shows that it will be far worse.
-        if is_following_first := not would_save or (self._is_timed and leading.relaxed.objective > bound - 1):
-            tried.append(Outcome(self._task, unfitted, self._lifts(following, 0.3)))
-        for cushion in _CUSHIONS:
-            if tried and self._is_done(min(tried, key=_rank), unfitted, would_save and cushion == _CUSHIONS[0]):
-                break
-            leading = leading if cushion == _CUSHIONS[0] else self._search(takings, cushion)
+        # Following is the quicker, so when time is short it goes first, unless even its LP breaks a limit.
+        if not should_lead or (self._is_timed and saving < 1):
+            tried.append(Outcome(task, unfitted, self._lifts(following, 0.3)))
+        if not tried or not self._is_done(tried, unfitted, should_lead):
             tried.append(self._led(leading, takings))
-            if not is_following_first and cushion == _CUSHIONS[0] and self._might_beat(following, unfitted, tried[0]):
-                tried.append(Outcome(self._task, unfitted, self._lifts(following, 0.3)))
-        return self._runnable(min(tried, key=_rank))
+            if len(tried) == 1 and self._might_beat(following, unfitted, tried[0]):
+                tried.append(Outcome(task, unfitted, self._lifts(following, 0.3)))
+        for cushion in _CUSHIONS[1:]:
+            if not self._is_done(tried, unfitted, should_lead=False):
+                self._effort = max(self._effort, min(4 * self._effort, 1))
+                tried.append(self._led(self._search(takings, cushion), takings))
+        return self._bearable(min(tried, key=_rank))
 
     def _might_beat(self, following: Search, unfitted: Plan, led: Outcome) -> bool:
-        return Outcome(self._task, unfitted, following.model.lifts(following.relaxed)).score < led.score - 0.005
+        at_best = Outcome(self._task, unfitted, following.model.lifts(following.relaxed)).score
+        return max(at_best, self._promised_score) < led.score - _WORTH_LEADING / 2 and self._seconds_left > 0
 
-    def _is_done(self, best: Outcome, unfitted: Plan, would_save: bool) -> bool:
-        if time.monotonic() > self._deadline_s + (0 if best.is_sound else _GRACE_S / 2):
+    def _is_done(self, tried: list[Outcome], unfitted: Plan, should_lead: bool) -> bool:
+        best = min(tried, key=_rank)
+        if self._seconds_left < (0 if best.is_sound else -_GRACE_S / 2):
             return True
-        unavoidable_m3 = Outcome(self._task, unfitted, best.lifts).tanks_strayed_m3
-        return (
-            best.is_sound
-            and not would_save
-            and best.tanks_strayed_m3 <= unavoidable_m3 + NOTICEABLE * self._task.unit_m3
-        )
+        unavoidable_m3 = Outcome(self._task, unfitted, best.lifts).tanks_strayed_m3 * (1 + NOTICEABLE)
+        is_as_promised = bool((best.shares >= self._promised - _SHARE_WORTH_A_ROUND).all())
+        return best.is_sound and is_as_promised and best.tanks_strayed_m3 <= unavoidable_m3 and not should_lead
 
     def _led(self, leading: Search, takings: FlexibleTakings) -> Outcome:
         lifts = self._lifts(leading, 0.4)
-        villages = self._villages(takings.shares(lifts.solution), 0.6, lifts)
+        self._promised, self._promised_score = takings.shares(lifts.solution), lifts.solution.objective
+        return self._fitted(self._promised, lifts, takings.sketch(lifts.solution))
+
+    def _fitted(self, shares: Floats, lifts: Lifts, sketch: Plan | None = None) -> Outcome:
+        """With a sketch, the villages are planned around the lifts; without, those are only a start for the MILP."""
+        villages = self._villages(shares, 0.6, lifts if sketch else None, sketch)
         return Outcome(self._task, villages, self._lifts(self._search(FixedTakings(self._task, villages)), 0.8, lifts))
 
-    def _runnable(self, outcome: Outcome) -> Outcome:
-        """A plan must never count on water that is not there, so the share is cut until it does not."""
-        task = self._task
-        for boldness in (1.2, 3.0):
-            if not outcome.is_lacking or time.monotonic() > self._deadline_s + _GRACE_S:
+    def _bearable(self, best: Outcome) -> Outcome:
+        """The last resort: the share is cut until the works can bear it, and failing that, no water is promised."""
+        task, latest = self._task, best
+        for _ in range(_MOST_CUTS):
+            must_cut = best.is_impossible or (self._settings.ration_to_keep_range and best.bearable_share < 1)
+            if not must_cut or self._seconds_left < -_GRACE_S:
                 break
-            cut = max(1 - boldness * outcome.lacking_m3 / task.unit_m3 - NOTICEABLE, 0)
-            villages = self._villages(outcome.shares * cut, 0.5, outcome.lifts)
-            following = self._search(FixedTakings(task, villages))
-            outcome = min(outcome, Outcome(task, villages, self._lifts(following, 0.5, outcome.lifts)), key=_rank)
-        if not outcome.is_lacking or (task.situation and task.situation.holds):
-            return outcome
-        shut = _all_shut(task, outcome.villages)
-        return Outcome(task, shut, self._lifts(self._search(FixedTakings(task, shut)), 1))
+            cut = max(latest.bearable_share * (1 - 5 * NOTICEABLE), 0)
+            latest = self._fitted(latest.shares * cut, latest.lifts)
+            best = min(best, latest, key=_rank)
+        if not best.is_impossible or (task.situation and task.situation.holds):
+            return best
+        shut = _all_shut(task, best.villages)
+        return min(best, Outcome(task, shut, self._lifts(self._search(FixedTakings(task, shut)), 1)), key=_rank)
+
+    @property
+    def _seconds_left(self) -> float:
+        return self._deadline_s - time.monotonic()
 
     @property
     def _is_timed(self) -> bool:
-        return self._deadline_s - time.monotonic() < 10
+        return self._seconds_left < 10
 
     def _search(self, takings: FixedTakings | FlexibleTakings, cushion: float = 0.0) -> Search:
         return Search(LiftModel(self._task, self._orders, takings, cushion))
 
     def _lifts(self, search: Search, of_time_left: float, hint: Lifts | None = None) -> Lifts:
-        deadline_s = time.monotonic() + of_time_left * (self._deadline_s - time.monotonic())
+        deadline_s = time.monotonic() + of_time_left * self._seconds_left
         return search.run(self._settings.effort, self._settings.seed, deadline_s, hint)
 
-    def _villages(self, shares: Floats, of_time_left: float, lifts: Lifts | None = None) -> Plan:
-        settings, limit_s = self._settings, max(of_time_left * (self._deadline_s - time.monotonic()), 0.15)
-        effort = max(_VILLAGE_EFFORT * settings.effort, min(settings.effort, _LEAST_EFFORT))
-        settings = replace(settings, effort=effort, time_limit_s=limit_s if math.isfinite(limit_s) else None)
-        return plan_villages(self._task, self._scheduler, settings, shares, lifts)
+    def _villages(
+        self, shares: Floats, of_time_left: float, lifts: Lifts | None = None, hint: Plan | None = None
+    ) -> Plan:
+        limit_s = max(of_time_left * self._seconds_left, _LEAST_SEARCH_S)
+        settings = replace(self._settings, effort=self._effort, time_limit_s=limit_s if limit_s < math.inf else None)
+        return plan_villages(self._task, self._scheduler, replace(settings, hint=hint or settings.hint), shares, lifts)
 
 
 def _rank(outcome: Outcome) -> tuple[bool, float]:
-    return outcome.is_lacking, outcome.score
+    return outcome.is_impossible, outcome.score
 
 
 def _all_shut(task: Task, villages: Plan) -> Plan:

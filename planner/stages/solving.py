@@ -22,6 +22,7 @@ from planner.stages.task import Choices
 _CLOSE, _POOR, _BROKEN = 0.005, 0.05, 0.5
 _REACH_STEPS = 3
 _WINDOWS_PER_EFFORT = 3
+_EFFORT_FOR_WHOLE = 0.3  # with the villages in it too, the whole MILP takes seconds
 _QUICK = {
     "mip_heuristic_run_rins": False,
     "mip_heuristic_run_root_reduced_cost": False,
@@ -60,7 +61,7 @@ class Search:
             self._on_the_hour(self.model.takings_columns)
         if self._is_above(_POOR) and not self.model.are_takings_fixed:
             self._on_the_hour(np.zeros(0, np.intp))
-        if self._is_above(_BROKEN):
+        if self._is_above(_BROKEN) and (self.model.are_takings_fixed or effort >= _EFFORT_FOR_WHOLE):
             self._improve(np.ones(self._x.shape, bool), nodes=1 + int(30 * effort))
             self._refine()
         for _ in range(int(_WINDOWS_PER_EFFORT * effort)):
@@ -146,7 +147,9 @@ class Search:
 
     def _near_switchings(self, solution: Solution, steps: int) -> Bools:
         running = solution.values[self._x] > 0.5
-        is_near: Bools = np.any([np.roll(running, by, axis=0) != running for by in range(-steps, steps + 1)], axis=0)
+        differs = np.any([np.roll(running, by, axis=0) != running for by in range(-steps, steps + 1)], axis=0)
+        station = np.repeat(np.arange(len(self._choices)), [len(one.combinations) for one in self._choices])
+        is_near: Bools = differs @ (station[:, None] == station)
         return is_near
 
     def _improve(self, is_free: Bools, around: Solution | None = None, nodes: int = 1) -> None:

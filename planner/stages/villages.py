@@ -17,7 +17,7 @@ from planner.stages.replay import edges_of, joined
 from planner.stages.task import STEP_S, Task
 
 _ROOM = "\0"  # no id can hold it
-_CLOSING_S = 60
+_CLOSING_S = 1
 
 
 class Scheduler(Protocol):
@@ -117,12 +117,15 @@ def _with_rooms(request: _Request, task: Task, lifts: Lifts, shares: Floats) -> 
             situation, volumes_m3={**situation.volumes_m3, **now_m3}, doubtful=situation.doubtful.union(ids)
         )
         day = replace(day, initial_m3={**day.initial_m3, **first_m3}, shares={**day.shares, **dict.fromkeys(ids, 1.0)})
+    if hint := request.settings.hint:
+        room_m3 = {room.id: room.capacity_m3 - m3 for room, m3 in zip(rooms, lifts.start_m3[nodes], strict=True)}
+        hint = replace(hint, initial_m3={**hint.initial_m3, **room_m3})
     draw_lps = np.column_stack([horizon.draw_lps, 1000 * drawn_m3 / np.diff(horizon.edges_s)[:, None]])
     return _Request(
         replace(scheme, tanks=(*scheme.tanks, *rooms)),
         _RoomFlows(request.flows, mains.feeds[:, nodes], frozenset(room.id for room in rooms)),
         replace(horizon, draw_lps=draw_lps),
-        request.settings,
+        replace(request.settings, hint=hint),
         situation,
         day,
     )

@@ -7,7 +7,6 @@ from pathlib import Path
 from planner.draft.draft import Draft
 from planner.draft.network import draft_from_network
 from planner.draft.sheet import TEMPLATE, draft_from_sheet
-from planner.output.text import paragraphs
 from planner.output.words import count_text
 from planner.scheme.load import checked_timezone
 from tankwise import arguments
@@ -25,6 +24,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="NETWORK.inp|TANKS.csv",
         help="with neither, tanks.xlsx or tanks.csv is read, or else written for you to fill in",
     )
+    parser.add_argument("table", type=Path, nargs="?", metavar="TABLE.csv", help="with a network, the same as --tanks")
     parser.add_argument(
         "--out", type=Path, default=Path("scheme.toml"), metavar="SCHEME.toml", help="default: %(default)s"
     )
@@ -32,7 +32,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--timezone", metavar="ZONE", help="such as Asia/Kolkata (default: this machine's)")
     parser.add_argument("--gravity", action="store_true", help="the spreadsheet's scheme has no pump")
     network = parser.add_argument_group("for a network")
-    network.add_argument("--tanks", type=Path, metavar="TANKS.csv", help="capacities and demands, in place of its own")
+    network.add_argument(
+        "--tanks",
+        type=Path,
+        metavar="TANKS.csv",
+        help="capacities and demands, or each tank's draw by the hour, in place of its own",
+    )
+    network.add_argument(
+        "--draw-unit", metavar="UNIT", help="of those draws, such as L/s (default: from its own demands)"
+    )
     network.add_argument(
         "--source", action="append", default=[], metavar="NODE", help="a node that is a source of water"
     )
@@ -47,6 +55,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     out: Path = args.out
+    _take_table(args)
     timezone = checked_timezone(args.timezone, "--timezone") if args.timezone else _local_timezone()
     path = args.file or args.tanks or next((sheet for name in _SHEETS if (sheet := out.parent / name).exists()), None)
     if path is None:
@@ -55,19 +64,32 @@ def run(args: argparse.Namespace) -> int:
     if path.suffix.lower() == ".inp":
         redrawn = out.with_name(f"{out.stem}-network.inp")
         _check_free(redrawn, args)
-        draft = draft_from_network(path, redrawn, args.source, args.inlet_height, args.tanks)
+        draft = draft_from_network(path, redrawn, args.source, args.inlet_height, args.tanks, args.draw_unit)
         write_output(redrawn, draft.flows_text)
     else:
         draft = draft_from_sheet(path, out.parent / "states.csv", args.gravity)
         _write_states(draft)
     draft.fill_gaps()
     if not args.timezone:
-        draft.assumptions.append(f"Clock times are in {timezone}, this machine's zone.")
+        draft.lacking.append(f"The time zone, if it is not {timezone}, which is this machine's.")
     write_output(out, draft.toml(timezone))
-    print(f"Wrote {out}: {count_text(len(draft.tanks), 'tank')} and {count_text(len(draft.pumps), 'pump')}.\n")
-    print(paragraphs("It assumes", draft.assumptions))
+    stored = f", {count_text(len(draft.works.capacities_m3), 'reservoir')}" if draft.works else ""
+    print(
+        f"Wrote {out}: {count_text(len(draft.tanks), 'tank')}{stored} and {count_text(len(draft.all_pumps), 'pump')}."
+    )
+    print(f"\n{draft.remarks()}")
     print(f"\nCheck those, then run: tankwise plan {shlex.quote(str(out))}")
     return 0
+
+
+def _take_table(args: argparse.Namespace) -> None:
+    """A network and its table may come in either order."""
+    if args.table is None:
+        return
+    args.file, table = sorted((args.file, args.table), key=lambda path: path.suffix.lower() != ".inp")
+    if args.tanks or args.file.suffix.lower() != ".inp" or table.suffix.lower() == ".inp":
+        raise InputError(args.table, "there is one file too many", "Give one network, and at most one table with it.")
+    args.tanks = table
 
 
 def _check_free(path: Path, args: argparse.Namespace) -> None:
