@@ -135,13 +135,16 @@ class _Searches:
     def repeating_day(self, cautious: Scheme) -> tuple[Scheme, Plan]:
         """With the scheme that it is for. Replans keep that scheme, as the day's levels hold only with its demand."""
         request, day = self.request, nominal_day(cautious)
-        if request.last and request.last.basis == request.basis and not request.is_daily:
-            return replace(cautious, tanks=request.last.tanks), request.last.repeating
+        last = request.last if request.last and request.last.basis == request.basis else None
+        if last and not request.is_daily:
+            return replace(cautious, tanks=last.tanks), last.repeating
         for tank in request.situation.out_of_service:
             day = day.with_draw(cautious.tank_ids.index(tank), 0, DAY_S, scale=0)
         schemes = [keeping(share, cautious, request.scheme) for share in (1, 0.5, 0)]
+        # Starting from the last repeating day lets the search's gains add up from one day to the next.
+        settings = replace(self._settings, hint=last.repeating if last else None)
         return most_cautious(
-            schemes, lambda scheme: self.scheduler.plan_day(scheme, self.flows, self._settings, day), self.flows, day
+            schemes, lambda scheme: self.scheduler.plan_day(scheme, self.flows, settings, day), self.flows, day
         )
 
     def from_now(self, steady: Scheme, day: Plan, horizon: Horizon) -> Plan:
