@@ -91,9 +91,9 @@ class Actions:
 
     def enter_level(self, tank: str, volume_m3: float) -> None:
         """A level read by eye. It stands until the next reading."""
-        scheme = self._site.scheme
-        _check_name("tank", tank, scheme.tank_ids)
-        capacity_m3 = scheme.tanks[scheme.tank_ids.index(tank)].capacity_m3
+        capacities_m3 = {store.id: store.capacity_m3 for store in self._site.scheme.stores}
+        _check_name("tank", tank, capacities_m3)
+        capacity_m3 = capacities_m3[tank]
         if not 0 <= volume_m3 <= 1.1 * capacity_m3:
             raise InputError(tank, f"it cannot hold {volume_m3:g} m3", f"Give a volume from 0 to {capacity_m3:g}.")
         row = {"scheme": self._site.id, "node": "", "stream": BY_EYE, "seq": self._now_s, "device": tank}
@@ -165,7 +165,7 @@ class Actions:
 
 
 def _devices(scheme: Scheme) -> tuple[str, ...]:
-    return (*scheme.pump_ids, *scheme.tank_ids)
+    return scheme.all_pump_ids + scheme.all_valve_ids
 
 
 def _check_name(kind: str, name: str, known: Collection[str]) -> None:
