@@ -60,8 +60,9 @@ class DirectSearch:
     def _cut_day(self, own: Run) -> None:
         """Periods that are alike share a Demand. One that joins several steps must hold at its least and its most."""
         network, project = self.network, self.instants.project
+        edges_s = [edge_s for hold in network.rules.holds for edge_s in (hold.start_s, hold.end_s)]
         changes_s = own.time_s[1:][[old != new for old, new in zip(own.valves, own.valves[1:], strict=False)]]
-        times_s = np.unique([*network.period_starts_s, *changes_s])
+        times_s = np.unique([*network.period_starts_s, *changes_s, *edges_s])
         times_s = times_s[times_s < DAY_S]
         self.starts_s = times_s[np.unique(times_s // _LEAST_PERIOD_S, return_index=True)[1]]
         period = np.searchsorted(self.starts_s, times_s, "right") - 1
@@ -70,6 +71,11 @@ class DirectSearch:
         np.add.at(
             self.price_per_kw, period, network.prices_at(times_s) * np.diff(times_s, append=DAY_S)[:, None] / 3600
         )
+        self.held = np.full(self.price_per_kw.shape, -1)  # or 0 or 1, for a pump held off or on in mid-period
+        middles_s = self.starts_s + self.hours * 1800
+        for hold in network.rules.holds:
+            is_within = (hold.start_s <= middles_s) & (middles_s < hold.end_s)
+            self.held[is_within, network.pump_ids.index(hold.device)] = hold.is_on
         sources = [project.nodes[line.id] - 1 for line in project.inp.lines("RESERVOIRS")]
         alike: dict[object, Demand] = {}
         self.demands, self.drawn = [], []
@@ -83,14 +89,16 @@ class DirectSearch:
                 seen[key] = time_s, valves
             ends = tuple(dict.fromkeys([max(seen), min(seen)]))
             shape = (prices / (np.abs(prices).max() or 1)).round(3).tobytes()
-            self.demands.append(alike.setdefault((ends, shape), Demand([seen[end] for end in ends])))
+            demand = Demand([seen[end] for end in ends], self.held[index] < 0)
+            self.demands.append(alike.setdefault((ends, shape, self.held[index].tobytes()), demand))
             self.drawn.append(ends[0][0])
 
     def _choose_by_area(self) -> None:
         """Every period gets its areas' choice before any is improved, so that a short time limit has a plan."""
         blocks = sorted(self._blocks(), key=lambda periods: -self.drawn[periods[0]])
         for periods in blocks:
-            self.running[periods] = self.districts.choose(*self.demands[periods[0]].moments[0])
+            chosen = self.districts.choose(*self.demands[periods[0]].moments[0])
+            self.running[periods] = np.where(self.held[periods] < 0, chosen, self.held[periods])
         self._offer()
         for periods in blocks:
             if self.budget.has_time_for(1, most_share=0.1):
@@ -126,7 +134,7 @@ class DirectSearch:
         of_running = self._price_of_running(periods, scale / self.hours[periods].sum())
         strict = Tariff(price_per_kw, of_running, 1000 * (scale + np.abs(of_running).max()))
         lenient = strict._replace(price_per_m=_PRICE_PER_M * scale + 10 * np.abs(of_running).max())
-        new = self.swapper.descend(demand, start, lenient)
+        new = self.swapper.descend(demand, np.where(demand.is_free, start, old), lenient)
         if self.swapper.outcome(demand, new).violation_m:
             new = self.swapper.descend(demand, new, strict)
         self.running[periods] = min(
@@ -165,4 +173,4 @@ class DirectSearch:
             for row, period in zip(rows.tolist(), periods.tolist(), strict=True):
                 demand, moment = self.demands[period], (int(run.time_s[row]), run.valves[row])
                 if moment not in demand.moments and not self.swapper.outcome(demand, self.running[period]).violation_m:
-                    self.demands[period] = Demand([*demand.moments, moment])
+                    self.demands[period] = Demand([*demand.moments, moment], demand.is_free)

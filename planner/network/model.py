@@ -1,9 +1,7 @@
 """An EPANET network as checked values. Levels stay in the file's unit, as its limits and controls are."""
 
-import copy
 import math
 from collections import defaultdict
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -44,6 +42,8 @@ class Tank:
     levels: tuple[float, ...]
     volumes_m3: tuple[float, ...]
     """Its shape, from the lowest level to the highest. Volumes count from the lowest."""
+    dead_m3: float
+    """Below the lowest level."""
     start: float
     end: float
     """The level at time zero, and the least level at the day's end."""
@@ -109,18 +109,13 @@ class Network:
     def prices_at(self, time_s: int | Ints) -> Floats:
         return self.prices[(time_s + self.pattern_lag_s) // self.pattern_step_s]
 
-    def starting_from(self, volumes_m3: Mapping[str, float]) -> "Network":
-        """With these tanks as they are now. They must still end the day at the file's levels."""
-        tanks = (
-            replace(tank, start=tank.level(volumes_m3[tank.id])) if tank.id in volumes_m3 else tank
-            for tank in self.tanks
-        )
-        return replace(self, tanks=tuple(tanks))
-
 
 def load_network(path: Path, rules: Rules) -> Network:
-    as_read = read_inp(path, rules.min_pressure_at)
-    inp = copy_inp(as_read)
+    return network_of(read_inp(path, rules.min_pressure_at), rules)
+
+
+def network_of(as_read: Inp, rules: Rules) -> Network:
+    path, inp = as_read.path, copy_inp(as_read)
     release_links(inp, {line.id for line in inp.lines("PUMPS")})
     with Project(inp) as project:
         pumps = tuple(_pump(project, line) for line in inp.lines("PUMPS"))
@@ -155,7 +150,7 @@ def load_network(path: Path, rules: Rules) -> Network:
 
 def copy_inp(inp: Inp) -> Inp:
     sections = defaultdict(list, {name: list(lines) for name, lines in inp.sections.items()})
-    return replace(inp, sections=sections, notices=copy.copy(inp.notices))
+    return replace(inp, sections=sections, notices=list(inp.notices))
 
 
 def _check_size(path: Path, pumps: int, tanks: int, step_s: int) -> None:
@@ -175,7 +170,7 @@ def _pump(project: Project, line: Line) -> Pump:
     speed = project.call("EN_getlinkvalue", link, EN.EN_INITSETTING) or 1.0
     curve = project.call("EN_getheadcurveindex", link)
     units = project.lps_per_flow_unit / 1000 * speed, project.metres_per_length_unit * speed**2
-    points = (curve_points(project, curve) * units).tolist() if curve else []
+    points = (_curve_points(project, curve) * units).tolist() if curve else []
     return Pump(line.id, link, speed, tuple((flow, head) for flow, head in points))
 
 
@@ -186,21 +181,22 @@ def _tank(project: Project, line: Line) -> Tank:
         cause = f'tank "{line.id}" has no room between its least and greatest level'
         raise InputError(project.inp.place(line), cause, "Give its real levels, or make it a reservoir.")
     if curve := int(project.call("EN_getnodevalue", node, EN.EN_VOLCURVE)):
-        shape = curve_points(project, curve)
-        levels = np.array([low, *(level for level in shape[:, 0] if low < level < high), high])
-        volumes = np.interp(levels, shape[:, 0], shape[:, 1])
+        points = _curve_points(project, curve)
+        levels = np.array([low, *(level for level in points[:, 0] if low < level < high), high])
+        volumes = np.interp(levels, points[:, 0], points[:, 1])
     else:
         levels = np.array([low, high])
         volumes = levels * math.pi * diameter**2 / 4
     if (np.diff(volumes) <= 0).any():
         cause = f'the volume of tank "{line.id}" does not rise with its level'
         raise InputError(project.inp.place(line), cause, "Correct its curve under [CURVES].")
-    volumes_m3 = (volumes - volumes[0]) * project.metres_per_length_unit**3
+    volumes = volumes * project.metres_per_length_unit**3
+    shape = tuple(levels.tolist()), tuple((volumes - volumes[0]).tolist()), float(volumes[0])
     triggers = tuple(level for _, _, _, watched, level in _controls(project) if watched == node)
-    return Tank(line.id, node, elevation, tuple(levels.tolist()), tuple(volumes_m3.tolist()), start, start, triggers)
+    return Tank(line.id, node, elevation, *shape, start, start, triggers)
 
 
-def curve_points(project: Project, curve: int) -> Floats:
+def _curve_points(project: Project, curve: int) -> Floats:
     count = project.call("EN_getcurvelen", curve)
     return np.array([project.call("EN_getcurvevalue", curve, point + 1) for point in range(count)])
 

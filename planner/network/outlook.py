@@ -4,7 +4,7 @@ EPANET shuts off a tank that is full or empty, which hides how far a schedule is
 a false bottom and a false top that hold any amount of water with no change of head.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from planner.network.budget import Budget
 from planner.network.hydraulics import Days, Instants, Run, shortfall_m
 from planner.network.model import Network, Tank, copy_inp
 from planner.network.replay import END_TOLERANCE, FINE_STEP_S
-from planner.network.schedule import Schedule, count_switchings
+from planner.network.schedule import Schedule, count_switchings, with_holds
 from planner.scheme.model import DAY_S
 
 PRESSURE_MARGIN_M = 0.004
@@ -80,6 +80,8 @@ class Appraiser:
         self.price_per_metre_s = 2 * self.scale / 3600 * min(3 / len(network.pumps), 1)
 
     def appraise(self, candidate: Candidate, steps_s: tuple[int, ...]) -> Outlook:
+        held = with_holds(candidate.schedule, self.network.pump_ids, self.network.rules.holds)
+        candidate = replace(candidate, schedule=held)
         for index, tank in enumerate(self.network.tanks):
             top = tank.high + _FALSE_DEPTH * (index not in candidate.may_fill)
             self._days.project.call("EN_setnodevalue", tank.node, EN.EN_MAXLEVEL, top + 1e-11)

@@ -15,9 +15,9 @@ from planner.network.floating import FloatingSearch, as_schedule
 from planner.network.milp import MilpSolution, hydraulic_error, solve_milp
 from planner.network.model import Network
 from planner.network.replay import FINE_STEP_S, Judge, Replay
-from planner.network.schedule import LEAST_STRETCH_S, changes
+from planner.network.schedule import LEAST_STRETCH_S, as_slots, of_slots
 from planner.network.shortlist import SPARE_STEPS, Shortlist, Tried
-from planner.scheduling.plan import Plan, Slot
+from planner.scheduling.plan import Plan
 from planner.scheduling.request import Settings
 from planner.scheme.model import DAY_S
 
@@ -63,6 +63,9 @@ def plan_network(network: Network, settings: Settings, method: Method = "search"
     own = own_judge.replay(None, spare_steps=SPARE_STEPS)
     most = DAY_S if network.rules.max_starts is None else network.rules.max_starts
     first = shortlist.offer(tuple(line.within(most, LEAST_STRETCH_S) for line in as_schedule(own.run)))
+    seeds = [of_slots(settings.hint.slots, network.pump_ids)] if settings.hint else []
+    for seed in seeds:
+        shortlist.offer(seed)
     budget.deadline_s = deadline_s
 
     rng, notes = np.random.default_rng(settings.seed), [*network.inp.notices]
@@ -75,7 +78,9 @@ def plan_network(network: Network, settings: Settings, method: Method = "search"
         if method == "milp" and milp:
             shortlist.best = milp.tried
         elif network.tanks:
-            FloatingSearch(network, shortlist, budget, rng).run(own.run, [milp.solution.schedule] if milp else [])
+            FloatingSearch(network, shortlist, budget, rng).run(
+                own.run, [*seeds, milp.solution.schedule] if milp else seeds
+            )
         else:
             direct = DirectSearch(network, shortlist, budget, rng)
             direct.run(own.run)
@@ -113,18 +118,14 @@ def _report_milp(network: Network, solution: MilpSolution, pieces: int, shortlis
 
 
 def _as_plan(network: Network, tried: Tried) -> Plan:
-    found = changes(tried.schedule)
-    slots = tuple(
-        Slot(start_s, end_s, frozenset(pump for pump, is_on in zip(network.pump_ids, running, strict=True) if is_on))
-        for (start_s, running), end_s in zip(found, [*(start_s for start_s, _ in found[1:]), DAY_S], strict=True)
-    )
+    slots = as_slots(tried.schedule, network.pump_ids)
     last_levels = zip(network.tanks, tried.replay.run.level[-1], strict=True)
     return Plan(
         slots,
-        {tank.id: tank.volume_m3(tank.start) for tank in network.tanks},
+        {tank.id: tank.dead_m3 + tank.volume_m3(tank.start) for tank in network.tanks},
         tried.replay.cost,
         tried.replay.energy_kwh,
-        {tank.id: tank.volume_m3(level) for tank, level in last_levels},
+        {tank.id: tank.dead_m3 + tank.volume_m3(level) for tank, level in last_levels},
         supply_s=sum(slot.end_s - slot.start_s for slot in slots if slot.on),
         pump_starts=sum(line.starts for line in tried.schedule),
     )

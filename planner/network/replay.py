@@ -76,7 +76,7 @@ class Judge:
         if not run.is_whole:
             return (*faults, f"The replay cannot go on past {_elapsed(run, run.time_s == run.time_s[-1])}.")
         for tank, lack in self._end_shortfalls(run):
-            mark = "where it began" if tank.end == tank.start else "its level in the file"
+            mark = "where it began" if tank.end == tank.start else "the repeating day's level"
             faults.append(f"Tank {tank.id} ends {lack:.3f} {network.length_unit} below {mark}.")
         return tuple(faults)
 

@@ -191,7 +191,13 @@ class Retimer:
         times_s, walls_s = np.array([switching.time_s for switching in switchings]), np.array(self._walls_s)
         after = np.searchsorted(walls_s, times_s, "right").clip(1, len(walls_s) - 1)
         seconds = np.round(times_s)
-        return np.maximum(walls_s[after - 1] - seconds, -radius_s), np.minimum(walls_s[after] - seconds, radius_s)
+        earliest_s, latest_s = walls_s[after - 1], walls_s[after]
+        pumps = np.array(self.network.pump_ids)[[switching.pump for switching in switchings]]
+        for hold in self.network.rules.holds:
+            is_its = pumps == hold.device
+            latest_s = np.where(is_its & (seconds < hold.end_s), np.minimum(latest_s, hold.start_s), latest_s)
+            earliest_s = np.where(is_its & (seconds > hold.start_s), np.maximum(earliest_s, hold.end_s), earliest_s)
+        return (earliest_s - seconds).clip(-radius_s, 0), (latest_s - seconds).clip(0, radius_s)
 
     def _order(self, switchings: list[Switching], radius_s: float, least_s: int) -> tuple[Floats, Floats]:
         """shift[i] - shift[j] <= gap, for each switching and the next of its own pump and of each partner."""

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from planner.scheduling.request import Hold
+
 
 @dataclass(frozen=True)
 class Rules:
@@ -18,3 +20,5 @@ class Rules:
     """No tank may become full or empty."""
     switch_price: float = 0.0
     """Added to the objective, though not to the cost, for each start and each stop."""
+    holds: tuple[Hold, ...] = ()
+    """Pumps that are not the plan's to choose for a while."""

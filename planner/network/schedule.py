@@ -8,8 +8,11 @@ from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Self, TypeAlias
 
+from planner.scheduling.plan import Slot
+from planner.scheduling.request import Hold
 from planner.scheme.model import DAY_S
 
 LEAST_STRETCH_S = 300  # no pump is asked to run, or to rest, for less
@@ -93,6 +96,14 @@ class Timeline:
 Schedule: TypeAlias = tuple[Timeline, ...]
 
 
+def with_holds(schedule: Schedule, pump_ids: Sequence[str], holds: Iterable[Hold]) -> Schedule:
+    lines = list(schedule)
+    for hold in holds:
+        pump = pump_ids.index(hold.device)
+        lines[pump] = lines[pump].painted(hold.start_s, hold.end_s, hold.is_on)
+    return tuple(lines)
+
+
 def count_switchings(schedule: Schedule) -> int:
     return sum(len(timeline.times_s) for timeline in schedule)
 
@@ -120,4 +131,26 @@ def from_changes(times_s: Sequence[int], states: Sequence[Running]) -> Schedule:
             tuple(float(time_s) for index, time_s in enumerate(times_s) if column[index] != column[index - 1]),
         )
         for column in zip(*states, strict=True)
+    )
+
+
+def rotated(schedule: Schedule, by_s: int) -> Schedule:
+    """The same repeating day, begun that much later."""
+    return tuple(
+        Timeline.tidy(line.is_on_at_join, [round(time_s) - by_s % DAY_S for time_s in line.times_s])
+        for line in schedule
+    )
+
+
+def as_slots(schedule: Schedule, pump_ids: Sequence[str]) -> tuple[Slot, ...]:
+    found = changes(schedule)
+    return tuple(
+        Slot(start_s, end_s, frozenset(compress(pump_ids, running)))
+        for (start_s, running), end_s in zip(found, [*(start_s for start_s, _ in found[1:]), DAY_S], strict=True)
+    )
+
+
+def of_slots(slots: Sequence[Slot], pump_ids: Sequence[str]) -> Schedule:
+    return from_changes(
+        [slot.start_s for slot in slots], [tuple(pump in slot.on for pump in pump_ids) for slot in slots]
     )

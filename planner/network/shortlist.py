@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from planner.network.budget import Budget
 from planner.network.model import Network
 from planner.network.replay import FINE_STEP_S, Judge, Replay
-from planner.network.schedule import Schedule, count_switchings
+from planner.network.schedule import Schedule, count_switchings, with_holds
 
 SPARE_STEPS = 3000
 
@@ -41,6 +41,7 @@ class Shortlist:
         return self.best is not None and self.best.is_sound
 
     def offer(self, schedule: Schedule) -> Tried:
+        schedule = with_holds(schedule, self.network.pump_ids, self.network.rules.holds)
         replay = self.judge.replay(schedule, spare_steps=SPARE_STEPS)
         is_fine = self.network.step_s == FINE_STEP_S
         fine = replay if is_fine else self.judge.replay(schedule, FINE_STEP_S, SPARE_STEPS)

@@ -30,6 +30,8 @@ class Demand:
     """The times of day that one set of pumps must serve, and what has been learnt of them."""
 
     moments: list[tuple[int, Valves]]
+    is_free: Bools
+    """Of each pump: no hold is on it."""
     known: dict[bytes, Outcome] = field(default_factory=dict)
 
 
@@ -58,11 +60,11 @@ class Swapper:
     def descend(self, demand: Demand, running: Bools, tariff: "Tariff") -> Bools:
         """Effects are measured again only in the stations that a move touched, until no move is left."""
         here = self.outcome(demand, running)
-        d_cost, d_margins = np.zeros(len(running)), np.zeros((len(running), len(here.margins_m)), np.float32)
+        d_cost, d_margins = np.full(len(running), np.inf), np.zeros((len(running), len(here.margins_m)), np.float32)
         stale, is_fresh = np.ones(len(running), bool), True
         while True:
             merit, best = tariff.merit(running, here), running
-            for pump in np.flatnonzero(stale):
+            for pump in np.flatnonzero(stale & demand.is_free):
                 toggled = running ^ (np.arange(len(running)) == pump)
                 there = self.outcome(demand, toggled)
                 d_cost[pump] = tariff.cost(toggled, there) - tariff.cost(running, here)
@@ -101,7 +103,8 @@ class Swapper:
                     found.append((merit.flat[index], sorted([*sets[index // count].tolist(), int(index % count)])))
             # A set that falls short may be mended by the next toggle, so the beam is lenient with it.
             order = np.argsort(cost + 0.15 * price_per_m * np.maximum(-least_m, 0), None)[: 3 * _BEAM]
-            order = order[np.isfinite(cost.flat[order])]
+            if not len(order := order[np.isfinite(cost.flat[order])]):
+                break
             unique = np.unique(np.bitwise_xor.reduce(codes[sets[order // count]], 1) ^ codes[order % count], True)[1]
             parent, pump = np.divmod(order[np.sort(unique)[: _BEAM if depth else count]], count)
             sets, costs = np.column_stack([sets[parent], pump]), cost[parent, pump]

@@ -18,7 +18,7 @@ _USUAL_PIECES = 3
 _FINISHING_S = 0.3
 
 
-def add_rule_options(parser: argparse.ArgumentParser) -> "argparse._ArgumentGroup":
+def add_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("for a bare EPANET network, in the file's units")
     group.add_argument("--max-starts", type=arguments.whole_number(0, 1440), metavar="N", help="for each pump in a day")
     group.add_argument(
@@ -34,11 +34,6 @@ def add_rule_options(parser: argparse.ArgumentParser) -> "argparse._ArgumentGrou
     group.add_argument(
         "--switch-price", type=arguments.number(0, 1e9), default=0.0, metavar="PRICE", help="for each start and stop"
     )
-    return group
-
-
-def add_options(parser: argparse.ArgumentParser) -> None:
-    group = add_rule_options(parser)
     group.add_argument(
         "--method",
         choices=("search", "milp", "both"),
@@ -52,7 +47,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def read_rules(args: argparse.Namespace) -> Rules:
+def _rules(args: argparse.Namespace) -> Rules:
     pressures = dict(args.min_pressure or ())
     everywhere = pressures.pop("", 0.0)
     return Rules(args.max_starts, everywhere, pressures, args.max_velocity, args.no_saturation, args.switch_price)
@@ -68,7 +63,7 @@ def run(args: argparse.Namespace) -> int:
 
     if args.pieces and args.method == "search":
         raise InputError("--pieces", "the search has no pieces", "Leave it out, or use --method milp or both.")
-    network = load_network(args.file, read_rules(args))
+    network = load_network(args.file, _rules(args))
     seconds = None if args.time_limit is None else args.time_limit - (time.monotonic() - args.started_s) - _FINISHING_S
     settings = Settings(time_limit_s=seconds, seed=args.seed, effort=args.effort)
     method = args.method or ("both" if args.pieces else "search")
