@@ -49,7 +49,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--effort",
         type=number(0.001, 100),
-        default=0.1,
+        default=0.05,
         metavar="X",
         help="how hard each plan is searched for; the service itself uses 1 (default: %(default)s)",
     )
