@@ -170,9 +170,9 @@ def _problem(
     values, group = np.unique(share, return_inverse=True)
     shares = Shares(np.eye(len(values))[group], values, values, np.zeros(len(values)))
     draw = horizon.draw_lps * 3.6 / states.unit_m3
-    # Above what one tank could hold back everyone's share by, and above a whole day under the reserve.
+    # Far above what one tank could hold back everyone's share by, and above a whole day under the reserve.
     hard_price = np.maximum(
-        5 * states.unit_m3 / np.maximum(demand_m3, states.unit_m3 / 10), 150 * states.unit_m3 / total_m3
+        40 * states.unit_m3 / np.maximum(demand_m3, states.unit_m3 / 10), 150 * states.unit_m3 / total_m3
     )
     return Problem(
         states,

@@ -11,13 +11,13 @@ from planner.scheduling.problem import Problem, Schedule
 from planner.scheduling.relaxation import Relaxed
 from planner.scheduling.timing import Timed, Timing
 
-_MOVE_PRICE = 1.8e-4
-_MOVE_POWER = 0.5
+_MOVE_PRICE = 2.4e-4  # of a day's cost
 _PUMP_MOVE_WEIGHT = 1.5
 _INVALID = 0.5  # of a day's cost, or of the demand: a valid plan wins unless it is this much worse
-_FIRST_WALL_PRICE, _LEAST_WALL_PRICE = 0.3, 0.01
-_UP, _DOWN, _DOWN2, _RUSH = 1.15, 1.15, 1.03, 1.5
-_RADIUS = 2.0
+# Times the water's price:
+_BREACH, _FIRST_WALL_PRICE, _LEAST_WALL_PRICE = 30.0, 0.3, 0.01
+# Factors on a wall's price, when it is broken, when that has gone on too long, when all are kept, and when only it is:
+_HARDEN, _HARDEN_FAST, _SOFTEN, _SOFTEN_SLOWLY = 1.15, 1.5, 1 / 1.15, 1 / 1.03
 
 
 class Judge:
@@ -25,7 +25,7 @@ class Judge:
         water, hard = relaxed.prices.water, problem.hard_price
         self.problem = replace(problem, end_value=water[-1].clip(-hard / 2, hard / 2) * ~problem.levels.end_is_soft)
         self.timing = Timing(self.problem, budget)
-        self.move_price = _MOVE_PRICE * min(1.0, 12 / problem.tank_count) ** _MOVE_POWER
+        self.move_price = _MOVE_PRICE * min(1.0, 8 / problem.tank_count) ** 0.6
         """A fraction of a day's cost. One move of many matters less."""
         self._water_price = np.maximum(np.abs(water).mean(axis=0), problem.water_value / 2)
         self.wall_price = np.minimum(self._water_price * _FIRST_WALL_PRICE, hard)
@@ -44,10 +44,11 @@ class Judge:
 
     def rank(self, timed: Timed) -> float:
         """Unlike the score, it does not change as the search goes on."""
-        return self.score(timed) if timed.course.is_valid else self.score(timed, self.problem.hard_price) + _INVALID
+        is_valid = timed.course.is_valid
+        return self.score(timed, self._water_price * (1 if is_valid else _BREACH)) + _INVALID * (not is_valid)
 
     def radius_h(self, schedule: Schedule) -> float:
-        return min(max(_RADIUS * self.problem.rules.length_h / len(schedule.rows), 0.15), 3.0)
+        return min(max(2 * self.problem.rules.length_h / len(schedule.rows), 0.15), 3.0)
 
     def time(self, schedule: Schedule, under_score: float = np.inf) -> Timed | None:
         """The schedule with its best times, if it is legal and could score under that."""
@@ -83,8 +84,12 @@ class Judge:
 
     def adapt(self, current: Timed) -> Timed:
         """Each tank's walls are soft enough to pass through, and harden while the search stays outside them."""
-        up = _UP if self.has_valid and self.rank(self.best or current) < self.score(current) + 0.05 else _RUSH
-        factor = np.where(current.course.breach > TOLERANCE, up, 1 / (_DOWN if current.course.is_valid else _DOWN2))
+        harden = (
+            _HARDEN if self.has_valid and self.rank(self.best or current) < self.score(current) + 0.05 else _HARDEN_FAST
+        )
+        factor = np.where(
+            current.course.breach > TOLERANCE, harden, _SOFTEN if current.course.is_valid else _SOFTEN_SLOWLY
+        )
         self.wall_price = np.clip(
             self.wall_price * factor, self._water_price * _LEAST_WALL_PRICE, self.problem.hard_price
         )

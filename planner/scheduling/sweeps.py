@@ -19,9 +19,9 @@ _MOST_SWEEPS, _MOST_MENDS = 14, 8
 _MOST_INERTIA, _MENDING_INERTIA = 0.2, 0.5
 _WORTH_REROUTING = 0.015  # of a tank: the LP can mend less than this by itself
 _NEARLY_THERE = 0.04
+_OVERTIME = 1.3  # of its part of the budget: nothing else is as likely to find a first valid schedule
 _LEARNING = 1.0
-_SWEEP_WALL = 10.0
-_DEBUG = 0
+_SWEEP_WALL = 10.0  # times the annealing's first price
 
 
 class Sweeps:
@@ -46,14 +46,14 @@ class Sweeps:
             timed = self._sweep(_MOST_INERTIA * settled**2) or timed
             if timed and (done or budget.is_spent()):
                 self._mend(timed)
-            if budget.is_spent() or (timed is None and done > 1):
+            if budget.progress() >= (1 if self._judge.has_valid else _OVERTIME) or (timed is None and done > 0):
                 break
         return timed
 
     def _sweep(self, inertia: float) -> Timed | None:
         problem, day = self._problem, self._in_steps(self._schedule)
         for tank in self._rng.sample(range(problem.tank_count), problem.tank_count):
-            if self._budget.seconds_left() > 0:
+            if self._judge.timing.budget.seconds_left() > 0:
                 day.reroute(tank, self._judge.move_price, inertia, self._rng.gauss(0, 0.08) * self._rng.randrange(2))
         self._schedule = self._rerouted_where_needed(day)
         if timed := self._time(self._schedule, self._wall_price):
@@ -69,7 +69,7 @@ class Sweeps:
         problem, setbacks = self._problem, 0
         for done in range(_MOST_MENDS):
             breach = timed.course.breach
-            if timed.course.is_valid or setbacks > 1 or self._budget.seconds_left() < 0:
+            if timed.course.is_valid or setbacks > 1 or self._judge.timing.budget.seconds_left() < 0:
                 return
             schedule = _without_squeezed_slots(problem, timed.schedule, self._rng) if done else timed.schedule
             if breach.max() > _NEARLY_THERE and done:
@@ -86,37 +86,13 @@ class Sweeps:
         for _ in range(3):
             breach = follow(self._problem, day.schedule()).breach
             for tank in np.argsort(-breach, kind="stable")[: len(breach) // 6 + 1]:
-                if breach[tank] > _WORTH_REROUTING and self._budget.seconds_left() > 0:
+                if breach[tank] > _WORTH_REROUTING and self._judge.timing.budget.seconds_left() > 0:
                     day.reroute(int(tank), self._judge.move_price, _MENDING_INERTIA)
         return day.schedule()
 
     def _time(self, schedule: Schedule, wall_price: Floats) -> Timed | None:
         judge = self._judge
         timed = judge.timing.improve(schedule, wall_price, judge.radius_h(schedule), rounds=3)
-        if not timed:
-            print("none") if _DEBUG else 0
-            return None
-        if _DEBUG:
-            print(
-                "mend " if wall_price is self._problem.hard_price else "SWEEP",
-                f"{self._budget.progress():.2f}",
-                len(schedule.rows),
-                timed.spacing.valve_moves,
-                f"{timed.course.cost:.4f} {timed.course.breach.sum():.3f}",
-                (timed.course.breach > TOLERANCE).sum(),
-                judge.has_valid,
-                [
-                    (
-                        int(L.tank[i]),
-                        "E" if L.is_end[i] else "w",
-                        round(L.missed[i], 3),
-                        round(timed.course.points_h[L.point[i]], 1),
-                    )
-                    for L in [timed.course.limits]
-                    for i in np.argsort(-np.maximum(L.under * L.missed, -L.over * L.missed))[:3]
-                ],
-                np.round(schedule.times_h[1:-1][(schedule.rows[1:] == 0) | (schedule.rows[:-1] == 0)], 2),
-            )
         return timed and judge.admit(timed)
 
 

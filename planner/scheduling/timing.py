@@ -16,7 +16,7 @@ from planner.scheduling.course import Course, Limit, follow
 from planner.scheduling.problem import Problem, Schedule
 from planner.scheduling.rules import Spacing
 
-_SPACING_PRICE = 1e4  # an hour; it only keeps the LP solvable, as a schedule that needs it is thrown away
+_SPACING_PRICE = 1e5  # an hour; it only keeps the LP solvable, as a schedule that needs it is thrown away
 _INERTIA = 2e-7  # an hour: times that gain nothing by moving stay where the linear model is exact
 _AGREEMENT = 4e-6
 
