@@ -10,9 +10,11 @@ from agent.protocol.broker import BrokerSettings
 from planner.alarms.settings import Recipient
 from planner.enrolment.broker import service_broker
 from planner.enrolment.keyring import keyring_file, load_keyring
-from planner.service.catalogue import Catalogue, stamp
+from planner.fleet.settings import DistrictSettings, StorageSettings
+from planner.service.catalogue import Catalogue, no_scheme_at, stamp
 from planner.service.database import Database
 from planner.service.engine import Engine
+from planner.service.keeper import Keeper
 from planner.service.site import Site
 from planner.service.tuning import Tuning
 from planner.web.settings import WebSettings
@@ -28,6 +30,8 @@ class ServiceFile(BaseModel):
     database: str | None = Field(default=None, repr=False)
     broker: BrokerSettings | None = None
     planning: Tuning = Tuning()
+    storage: StorageSettings = StorageSettings()
+    district: DistrictSettings = DistrictSettings()
     web: WebSettings = WebSettings()
     notify: tuple[Recipient, ...] = ()
 
@@ -37,48 +41,56 @@ def read_settings(data: Path) -> ServiceFile:
     return read_toml(file, ServiceFile) if file.exists() else ServiceFile()
 
 
-def open_database(data: Path, settings: ServiceFile) -> Database:
+def database_address(data: Path, settings: ServiceFile) -> Path | str:
+    """A SQLite file, or a URL."""
     where = settings.database or "tankwise.db"
-    return Database.open(where if "://" in where else data / where)
+    return where if "://" in where else data / where
+
+
+def open_database(data: Path, settings: ServiceFile) -> Database:
+    return Database.open(database_address(data, settings))
 
 
 class Installation:
-    def __init__(self, paths: Sequence[Path], data: Path) -> None:
-        """It is an InputError if not one scheme can be read; otherwise the bad ones are logged."""
-        self.data, self._catalogue = data, Catalogue(paths, data)
-        self.settings = read_settings(data)
-        found = list(self._catalogue.changes())
-        if not found:
-            raise InputError(paths[0], "there is no scheme here", "Give a scheme.toml, or a folder of them.")
-        if isinstance(found[0], InputError) and not any(isinstance(one, Site) for one in found):
-            raise found[0]
+    def __init__(self, paths: Sequence[Path], data: Path, is_serving: bool = False) -> None:
+        """A command that works beside the service takes the files as they are. Only the service stores them."""
+        self.data, self.settings = data, read_settings(data)
+        sites = [] if is_serving else _sites(paths, data)
         keyring, self._keys_stamp = load_keyring(data), stamp(keyring_file(data))
-        self.engine = Engine(open_database(data, self.settings), [], keyring, self.settings.planning)
-        self._take(found)
+        self.engine = Engine(open_database(data, self.settings), sites, keyring, self.settings.planning)
+        self._keeper = Keeper(self.engine, paths, data) if is_serving else None
 
     def broker(self) -> BrokerSettings | None:
         """From service.toml, or else the one that `tankwise enroll` set up."""
-        given = self.settings.broker
-        return given.relative_to(self.data) if given else service_broker(self.data)
+        if given := self.settings.broker:
+            return given.relative_to(self.data)
+        enrolled, district = service_broker(self.data), self.settings.district
+        if enrolled is None:
+            return None
+        where = {"host": district.broker_host or enrolled.host, "port": district.broker_port or enrolled.port}
+        return enrolled.model_copy(update=where)
 
     def refresh(self) -> None:
-        """Takes up edited schemes, enrolled or revoked nodes and a rotated key."""
-        self._take(list(self._catalogue.changes()))
+        """Takes up added, edited and removed schemes, enrolled or revoked nodes and a rotated key."""
+        if self._keeper:
+            self._keeper.refresh()
         keys_stamp = stamp(keyring_file(self.data))
         if keys_stamp and keys_stamp != self._keys_stamp:
-            self._keys_stamp = keys_stamp
             try:
                 self.engine.keyring = load_keyring(self.data)
             except InputError as error:
                 log.error("The signing key in use stays. %s", error)
-            self._take(list(self.engine.sites.values()))
+            for site in self.engine.sites.values():
+                self.engine.set_site(site)
+            self._keys_stamp = keys_stamp
 
-    def _take(self, found: Sequence[Site | InputError]) -> None:
-        for one in found:
-            if isinstance(one, InputError):
-                log.error("A scheme was not loaded. %s", one)
-                continue
-            self.engine.set_site(one)
-            if one.flows is None:
-                table = one.scheme.table or "its table of flows"
-                log.warning("%s gets no plans, as %s is not there. `tankwise survey` measures one.", one.id, table)
+
+def _sites(paths: Sequence[Path], data: Path) -> list[Site]:
+    sites = []
+    for found in Catalogue(paths, data).changes():
+        if isinstance(found, InputError):
+            raise found
+        sites.append(found.site)
+    if not sites:
+        raise no_scheme_at(paths[0])
+    return sites

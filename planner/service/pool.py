@@ -12,7 +12,7 @@ from planner.service.planning import PlanRequest, PlanResult, make_plan
 
 class Pool:
     def __init__(self, workers: int) -> None:
-        self._workers = workers
+        self.workers = workers
         self._executor = self._started()
 
     async def plan(self, request: PlanRequest) -> PlanResult:
@@ -36,7 +36,7 @@ class Pool:
         self._executor = self._started()
 
     def _started(self) -> ProcessPoolExecutor:
-        return ProcessPoolExecutor(self._workers, multiprocessing.get_context("spawn"), _follow_parent)
+        return ProcessPoolExecutor(self.workers, multiprocessing.get_context("spawn"), _follow_parent)
 
 
 def _follow_parent() -> None:

@@ -7,7 +7,7 @@ from typing import Any, Literal
 from zoneinfo import ZoneInfo
 
 import numpy as np
-from sqlalchemy import Connection, Row, func, select
+from sqlalchemy import Connection, Row, Subquery, func, literal, select, union_all
 
 from planner.alarms.snapshot import Snapshot
 from planner.flows.learned.telemetry import LONGEST_SILENCE_S, Series, Telemetry
@@ -23,7 +23,7 @@ _STEP_S = 300  # charts change no more often, which spares both the database and
 _POINT_EVERY_S = 900
 _MOST_PLANS = 24
 _MOST_KEPT = 50
-_READING = tables.readings.c
+_READING, _HOURLY = tables.readings.c, tables.hourly_readings.c
 
 
 @dataclass(frozen=True)
@@ -108,16 +108,28 @@ def _planned(records: Sequence[PlanRecord], tank: str, start_s: int, end_s: int)
 
 def mean_series(connection: Connection, scheme: str, device: str, measure: str, from_s: int, to_s: int) -> Series:
     """One measure of one device, averaged into at most about 300 points."""
-    step_s, column = max((to_s - from_s) // 300, 1), _READING[measure]
+    step_s, past = max((to_s - from_s) // 300, 1), _past(scheme, device, from_s, to_s + 1)
     rows = (
-        select(_READING.time_s, column.label("value"), (_READING.time_s // step_s).label("step"))
-        .where(_READING.scheme == scheme, _READING.device == device, _READING.time_s.between(from_s, to_s))
-        .where(column.between(-1e9, 1e9), ~_READING.is_time_guessed)
+        select(past.c.time_s, past.c.span_s, past.c[measure].label("value"), (past.c.time_s // step_s).label("step"))
+        .where(past.c[measure].between(-1e9, 1e9))
         .subquery()
     )
-    means = select(func.avg(rows.c.time_s), func.avg(rows.c.value)).group_by(rows.c.step).order_by(rows.c.step)
-    points = np.array([tuple(row) for row in connection.execute(means)], float).reshape(-1, 2)
-    return _broken(Series(*points.T), step_s)
+    means = select(func.avg(rows.c.time_s), func.avg(rows.c.value), func.max(rows.c.span_s))
+    found = connection.execute(means.group_by(rows.c.step).order_by(rows.c.step))
+    times_s, values, spans_s = np.array([tuple(row) for row in found], float).reshape(-1, 3).T
+    return _broken(Series(times_s + spans_s / 2, values), max(step_s, spans_s.max(initial=0)))
+
+
+def _past(scheme: str, device: str, from_s: int, to_s: int) -> Subquery:
+    """Its readings and, where they have been rolled up, their hourly means."""
+    parts = []
+    for row, span_s, own in (
+        (_READING, 0, (_READING.seq, _READING.is_on)),
+        (_HOURLY, 3600, (literal(0), _HOURLY.on_share >= 0.5)),
+    ):
+        part = select(row.time_s, literal(span_s).label("span_s"), *own, *(row[name] for name in tables.MEASURES))
+        parts.append(part.where(row.scheme == scheme, row.device == device, row.time_s >= from_s, row.time_s < to_s))
+    return union_all(parts[0].where(~_READING.is_time_guessed), parts[1]).subquery()
 
 
 def drawn_lps(connection: Connection, scheme: str, tank: str, from_s: int) -> Series:
@@ -129,9 +141,8 @@ def drawn_lps(connection: Connection, scheme: str, tank: str, from_s: int) -> Se
 
 
 def readings(connection: Connection, scheme: str, device: str, from_s: int, to_s: int, most: int) -> Sequence[Row[Any]]:
-    query = select(tables.readings).where(_READING.scheme == scheme, _READING.device == device)
-    query = query.where(_READING.time_s >= from_s, _READING.time_s < to_s, ~_READING.is_time_guessed)
-    return connection.execute(query.order_by(_READING.time_s, _READING.seq).limit(most)).all()
+    past = _past(scheme, device, from_s, to_s)
+    return connection.execute(select(past).order_by(past.c.time_s, past.c.seq).limit(most)).all()
 
 
 def latest_events(

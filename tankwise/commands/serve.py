@@ -3,15 +3,14 @@
 import argparse
 import asyncio
 import contextlib
-import logging
 import os
-import signal
 from pathlib import Path
 
 from agent.protocol.broker import BrokerSettings
 from agent.protocol.clock import clock_from_environment
 from agent.protocol.watchdog import Watchdog
-from planner.service.installation import Installation
+from planner.fleet.rollup import Rollup
+from planner.service.installation import Installation, database_address, read_settings
 from planner.service.pool import Pool
 from planner.service.runner import Runner
 from planner.web.backend import Backend
@@ -20,6 +19,7 @@ from planner.web.settings import USUAL_PORT, WebSettings
 from tankwise.arguments import whole_number
 from tankwise.broker_url import broker_at
 from tankwise.commands.enroll import add_data_option
+from tankwise.daemon import run_until_stopped, start_log
 from userfiles.errors import InputError
 
 
@@ -27,9 +27,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "schemes",
         type=Path,
-        nargs="+",
+        nargs="*",
         metavar="SCHEME",
-        help="a scheme file, or a folder of NAME.toml or NAME/scheme.toml",
+        help="a scheme file, or a folder of NAME.toml or NAME/scheme.toml; on PostgreSQL only one service needs them",
     )
     add_data_option(parser)
     parser.add_argument(
@@ -40,10 +40,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--workers",
-        type=whole_number(1, 256),
+        type=whole_number(0, 256),
         default=max(1, min(4, (os.cpu_count() or 1) - 1)),
         metavar="N",
-        help="how many schemes may be planned at once (default: %(default)s)",
+        help="how many schemes it may plan at once; on PostgreSQL, 0 leaves that to `tankwise worker` "
+        "(default: %(default)s)",
     )
     parser.add_argument(
         "--host", help="the address that the web page listens on (default: 127.0.0.1, this machine only)"
@@ -56,10 +57,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
-    logging.getLogger("planner").setLevel(logging.INFO)
+    start_log()
     given = broker_at(args.broker) if args.broker else None
-    installation = Installation(args.schemes, args.data)
+    if isinstance(database_address(args.data, read_settings(args.data)), Path):
+        if not args.schemes:
+            raise InputError("SCHEME", "no scheme is given", "Give a scheme.toml, or a folder of them.")
+        if not args.workers:
+            raise InputError("--workers", "with SQLite nothing else can plan", "Give 1 or more, or use PostgreSQL.")
+    installation = Installation(args.schemes, args.data, is_serving=True)
     broker = given or installation.broker()
     if broker is None:
         remedy = "Run `tankwise enroll`, add [broker] to service.toml there, or give --broker mqtt://localhost:1883."
@@ -71,18 +76,24 @@ def run(args: argparse.Namespace) -> int:
 
 async def _serve(installation: Installation, broker: BrokerSettings, workers: int, settings: WebSettings) -> None:
     watchdog, engine, clock = Watchdog.from_environment(), installation.engine, clock_from_environment()
+    rollup = Rollup(engine.database, installation.settings.storage)
 
     def chores() -> None:
         watchdog.feed()
         installation.refresh()
+        rollup.work(clock.utc_s())
 
-    with contextlib.closing(Pool(workers)) as pool, contextlib.closing(engine.database):
-        runner = Runner(engine, broker, clock, pool.plan, workers, chores)
+    with contextlib.closing(Pool(max(workers, 1))) as pool, contextlib.closing(engine.database):
+        runner = Runner(engine, broker, clock, pool.plan, 0 if engine.database.is_shared else workers, chores)
+        loops = [runner.run]
+        if engine.database.is_shared:
+            # Imported here, so that a service on SQLite does not load the queue and its driver.
+            from planner.fleet.sharing import share
+            from planner.fleet.worker import Worker
+
+            share(runner, broker)
+            loops += [Worker(engine, pool, clock, runner.call).run] if workers else []
         backend = Backend(engine, clock.utc_s, pool.plan, settings, {"broker": lambda: runner.link.is_connected})
         async with serving(backend, installation.settings.notify) as web:
             print(f"The web page is at {web.url}", flush=True)
-            running = asyncio.create_task(runner.run())
-            with contextlib.suppress(NotImplementedError):  # on Windows
-                asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, running.cancel)
-            with contextlib.suppress(asyncio.CancelledError):
-                await running
+            await run_until_stopped(*loops)

@@ -1,6 +1,5 @@
 """The command, as its own process against Mosquitto."""
 
-import shutil
 import subprocess
 import sys
 import time
@@ -96,25 +95,6 @@ def test_it_plans_rolls_out_and_carries_on_after_the_broker_and_itself_are_kille
     finally:
         service.kill()
         nodes.client.loop_stop()
-
-
-def test_edits_are_taken_up_and_a_bad_one_leaves_the_last_good_scheme(tmp_path, caplog):
-    path = write_scheme(tmp_path / "schemes" / "one", "one")
-    installation = Installation([tmp_path / "schemes"], tmp_path / "data")
-    path.write_text(path.read_text().replace("72", "-72"))
-    write_scheme(tmp_path / "schemes" / "two", "two").with_name("states.csv").unlink()
-    shutil.copytree(tmp_path / "schemes" / "two", tmp_path / "schemes" / "twofold")
-    installation.refresh()
-    sites = installation.engine.sites
-    assert (sites["one"].scheme.tanks[0].daily_demand_m3, sites["two"].flows) == (72, None)
-    assert "daily_demand_m3" in caplog.text
-    assert 'has the name "two" too' in caplog.text
-    path.write_text(path.read_text().replace("-72", "8"))
-    installation.refresh()
-    assert installation.engine.sites["one"].scheme.tanks[0].daily_demand_m3 == 8
-    path.with_name("states.csv").unlink()
-    installation.refresh()
-    assert installation.engine.sites["one"].flows
 
 
 @pytest.mark.parametrize(

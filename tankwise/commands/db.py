@@ -1,0 +1,92 @@
+"""tankwise db: backs up, restores or moves the service's database."""
+
+import argparse
+import re
+import tomllib
+from contextlib import closing, suppress
+from pathlib import Path
+
+from planner.enrolment.folder import write_private
+from planner.fleet import transfer
+from planner.service.database import Database
+from planner.service.installation import database_address, read_settings
+from tankwise.commands.enroll import add_data_option
+from userfiles.errors import InputError
+from userfiles.text import read_text
+from userfiles.toml import toml_string
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    actions = parser.add_subparsers(title="actions", metavar="ACTION", required=True)
+    added = {}
+    for name, act, summary in (
+        ("backup", _back_up, "write the whole database to one checked file, while the service runs"),
+        (
+            "restore",
+            _restore,
+            "put a backup into the database, of either kind, while the service runs or before it does",
+        ),
+        ("move", _move, "move a stopped service's SQLite database into PostgreSQL, and name that in service.toml"),
+    ):
+        added[name] = actions.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        added[name].set_defaults(act=act)
+        add_data_option(added[name])
+    added["backup"].add_argument("file", type=Path, metavar="FILE", help="a new file; the keys are not in it")
+    added["restore"].add_argument("file", type=Path, metavar="FILE", help="what `tankwise db backup` wrote")
+    added["restore"].add_argument(
+        "--replace", action="store_true", help="if the database is not empty: lose what it has stored since the backup"
+    )
+    added["move"].add_argument(
+        "url", metavar="URL", help="postgresql://USER@HOST/NAME, an empty database; put its password in ~/.pgpass"
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    words, counts = args.act(args, database_address(args.data, read_settings(args.data)))
+    print(f"{words}: {sum(counts.values()):,} rows, of which {counts['readings']:,} are readings.")
+    return 0
+
+
+def _back_up(args: argparse.Namespace, address: Path | str) -> tuple[str, transfer.Counts]:
+    if args.file.exists():
+        raise InputError(args.file, "it is there already", "Give a new file's name, or delete that one first.")
+    with closing(Database.open(_existing(address))) as database:
+        return f"Backed up to {args.file}", transfer.back_up(database, args.file)
+
+
+def _restore(args: argparse.Namespace, address: Path | str) -> tuple[str, transfer.Counts]:
+    with transfer.opened_backup(args.file, args.data) as backup, closing(Database.open(address)) as database:
+        return f"Restored into {database.place}", transfer.restore(backup, database, args.replace)
+
+
+def _move(args: argparse.Namespace, address: Path | str) -> tuple[str, transfer.Counts]:
+    file = args.data / "service.toml"
+    if not isinstance(address, Path):
+        raise InputError(
+            file, "it names PostgreSQL already", "To change servers, use `tankwise db backup` and `restore`."
+        )
+    if "://" not in args.url:
+        raise InputError("URL", "that is not a PostgreSQL address", "Give postgresql://USER@HOST/NAME.")
+    settings = _naming(args.url, file)
+    with transfer.held_alone(Path(_existing(address))) as source, closing(Database.open(args.url)) as target:
+        counts = transfer.copy_into(source, target)
+        write_private(file, settings)
+    print(f"{file} now names PostgreSQL. {address} is as it was, and is no longer used.")
+    return f"Moved into {target.place}", counts
+
+
+def _existing(address: Path | str) -> Path | str:
+    if isinstance(address, Path) and not address.is_file():
+        raise InputError(address, "there is no database here", "Give the service's folder with --data.")
+    return address
+
+
+def _naming(url: str, file: Path) -> str:
+    """The file's text with its comments and other settings kept."""
+    old = read_text(file) if file.exists() else ""
+    others = re.sub(r"""(?m)^[ \t]*["']?database["']?[ \t]*=.*\n?""", "", old, count=1)
+    new = f"database = {toml_string(url)}\n{others}"
+    with suppress(tomllib.TOMLDecodeError):
+        if tomllib.loads(new) == tomllib.loads(old) | {"database": url}:
+            return new
+    raise InputError(file, "it cannot be edited safely", "Put its `database` on one line, and save it as UTF-8.")
