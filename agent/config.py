@@ -62,6 +62,8 @@ class TankConfig(Controlled, Shape):
     float_switch: str | None = None
     sensor_height_m: Metres | None = None
     full_level: float = Field(default=0.98, ge=0.1, le=1)
+    empty_level: float = Field(default=0.03, ge=0, le=0.8)
+    """With no valve: the planner is told at this level, and at `full_level`, and stops the pumps concerned."""
     fastest_fill_s: Seconds = 1800.0
     """No inflow fills it from empty in less. The nearer to full this says it could be, the sooner it is polled."""
     stuck_after_s: Seconds = 1800.0
@@ -93,6 +95,8 @@ class PumpConfig(Controlled):
     sump_switch: str | None = None
     sump: str | None = None
     min_sump_level: float = Field(default=0.1, ge=0, le=0.8)
+    fills: str | None = None
+    """A reservoir here: the pump stops while it is full."""
     outlets: tuple[str, ...] = ()
     longest_run_s: Seconds | None = None
     rest_s: Seconds = 900.0
@@ -179,6 +183,7 @@ class NodeConfig(HardwareConfig):
         valved = {name: tank for name, tank in self.tanks.items() if tank.valve}
         for name, pump in self.pumps.items():
             _check_name(f"pumps.{name}", "sump", pump.sump, measured, "[tanks] with a level")
+            _check_name(f"pumps.{name}", "fills", pump.fills, measured, "[tanks] with a level")
             for outlet in pump.outlets:
                 _check_name(f"pumps.{name}", "outlets", outlet, valved, "[tanks] with a valve")
         return self

@@ -37,6 +37,7 @@ class PumpControl:
         self._pump = pump = config.pumps[device]
         self.output = OutputControl(device, pump.output, pump, config, orders, board)
         self._sump = tanks[pump.sump].gauge if pump.sump else None
+        self._fills = tanks[pump.fills] if pump.fills else None
         self._outlets = [valve for name in pump.outlets if (valve := tanks[name].output)]
         meters = [pump.flow, pump.total, pump.pressure, pump.power, pump.energy]
         self._sensors = SensorWatch(device, meters, [pump.sump_switch, pump.hand_switch, pump.off_switch], board)
@@ -90,6 +91,8 @@ class PumpControl:
     def _veto(self, now_s: float, inputs: Inputs) -> tuple[Why | None, float | None]:
         if sump_veto := self._sump_veto(now_s, inputs):
             return sump_veto, None
+        if self._fills and self._fills.is_brimming:
+            return Why.FULL, None
         if now_s < self._lockout_ends_s:
             return self._lockout, self._lockout_ends_s - now_s
         if self._outlets and not any(valve.is_on and valve.seen.is_on for valve in self._outlets):

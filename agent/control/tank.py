@@ -16,6 +16,8 @@ CONFIRM_FULL_S = 2.0
 REOPEN_AFTER_S = 60.0
 FLOAT_SETTLES_S = 300.0
 WARNING_S = 900.0
+CONFIRM_LIMIT_S = 10.0
+REPEAT_LIMIT_S = 600.0
 FALLBACK_FILLING = 1 / 48  # it stands open all day, whether or not a pump runs
 
 
@@ -38,7 +40,10 @@ class TankControl:
         self._overflowing = Debounced(120.0, 600.0)
         self._outside = Streak()
         self._revision = 0
-        self._asked_s = {"band": -math.inf, "full": -math.inf}
+        self._asked_s = {"band": -math.inf, "full": -math.inf, "limit": -math.inf}
+        self._at_limit = Streak()
+        self.is_brimming = False
+        """For a tank with no valve: it has reached full, and has not yet dropped a little."""
 
     def info(self) -> DeviceInfo:
         full_m3 = rounded(self.gauge.full_m3, 3) if self.gauge else None
@@ -71,7 +76,25 @@ class TankControl:
             self._filling = self._surely_filling(valve, inputs)
             if valve.is_on:
                 wait_s = min(wait_s, self._watch_filling(valve, now, inputs))
+        elif self.gauge:
+            wait_s = min(wait_s, self._watch_limits(self.gauge, now))
         return wait_s
+
+    def _watch_limits(self, gauge: LevelGauge, now: Moment) -> float:
+        """With no valve, only stopping a pump saves it from overflowing or running dry, and that may be far away."""
+        is_blind = gauge.blind_s is not None  # the water is too near the sensor
+        volume_m3 = gauge.capacity_m3 if is_blind else gauge.volume_m3 if gauge.is_usable else None
+        if volume_m3 is None:
+            self.is_brimming = False
+            return math.inf
+        is_full = volume_m3 >= gauge.full_m3 - REOPEN_BELOW * gauge.capacity_m3 * self.is_brimming
+        is_at_limit = is_full or volume_m3 <= self._tank.empty_level * gauge.capacity_m3
+        is_sure = self._at_limit.length_s(is_at_limit, now.monotonic_s) >= CONFIRM_LIMIT_S
+        self.is_brimming = is_full and is_sure
+        if is_sure and now.monotonic_s - self._asked_s["limit"] >= REPEAT_LIMIT_S:
+            self._asked_s["limit"] = now.monotonic_s
+            self._board.replan(Cause.FULL if is_full else Cause.EMPTY, self.device)
+        return RECHECK_S if is_at_limit and not is_sure else math.inf
 
     def _measure(self, gauge: LevelGauge, now: Moment, inputs: Inputs) -> float:
         gauge.update(inputs.sensor(self._tank.level), now.monotonic_s, self._filling)

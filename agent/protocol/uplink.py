@@ -64,6 +64,7 @@ class Cause(StrEnum):
     NEARLY_FULL = "nearly_full"
     """The valve will close at full at about `until_s`, before its spell ends."""
     FULL = "full"
+    EMPTY = "empty"
     OVERRIDE = "override"
     """One began or ended; `Status.overrides` has those in force."""
     GUARD = "guard"

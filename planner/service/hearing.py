@@ -129,7 +129,7 @@ def _hear_request(turn: Turn, event: Event) -> None:
     if event.at_s < turn.now_s - _OLDEST_REQUEST_S and not event.is_time_guessed:
         return
     is_reservoir = device in turn.site.scheme.works.reservoir_ids
-    if is_reservoir and event.code == Cause.FULL:
+    if is_reservoir and event.code in (Cause.FULL, Cause.EMPTY):
         guard(turn, device, is_full=event.code == Cause.FULL)
     elif event.code in _LEVEL_WORDS and state.drive is None:
         gap_s = 0 if is_reservoir else turn.tuning.replan_gap_s  # no valve shuts to save a reservoir

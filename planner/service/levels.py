@@ -64,7 +64,7 @@ def curves_of(
     )
     all_s, first = np.unique(np.rint(np.concatenate(times_s)), return_index=True)
     all_m3 = np.array(list(levels_m3))[first]
-    return {tank.id: _curve_of(tank, all_s, all_m3[:, index]) for index, tank in enumerate(scheme.stores)}
+    return {tank.id: curve_of(tank, all_s, all_m3[:, index]) for index, tank in enumerate(scheme.stores)}
 
 
 def _slots_as_run(
@@ -83,7 +83,7 @@ def _slots_as_run(
     return tuple(slots)
 
 
-def _curve_of(tank: Tank, times_s: Floats, volumes_m3: Floats) -> Curve:
+def curve_of(tank: Tank, times_s: Floats, volumes_m3: Floats) -> Curve:
     kept = _corners(times_s, volumes_m3[:, None], _CURVE_TOLERANCE * tank.capacity_m3)
     return Curve(tuple(np.rint(times_s[kept]).astype(int).tolist()), tuple(_rounded(tank, volumes_m3[kept]).tolist()))
 

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
-from typing import Protocol
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -14,6 +13,7 @@ from planner.flows.learned.telemetry import Telemetry
 from planner.flows.learned.version import FlowsVersion
 from planner.forecast.draws import Draws
 from planner.forecast.outlook import outlook
+from planner.network.served import NetworkScheme
 from planner.scheduling import planner
 from planner.scheduling.plan import Plan
 from planner.scheduling.request import Hold, Settings, Situation
@@ -29,16 +29,11 @@ from planner.service.state import Notice, Reason, Trigger
 from planner.service.tracks import Track
 from planner.service.tuning import Tuning
 from planner.service.turn import Job
+from planner.stages.planner import StagedScheduler
+from planner.stages.replay import village_flows
+from planner.stages.villages import Scheduler
 
 _HOUR_S = 3600
-
-
-class Scheduler(Protocol):
-    def plan_day(self, scheme: Scheme, flows: Flows, settings: Settings, horizon: Horizon, /) -> Plan: ...
-
-    def replan(
-        self, scheme: Scheme, flows: Flows, horizon: Horizon, situation: Situation, settings: Settings, day: Plan, /
-    ) -> Plan: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,11 +77,15 @@ class PlanResult:
 
 def make_plan(request: PlanRequest, scheduler: Scheduler = planner) -> PlanResult:
     tuning, scheme = request.tuning, request.scheme
+    if isinstance(scheme, NetworkScheme):
+        from planner.service.network_plan import network_record  # which imports this module
+
+        return PlanResult(request.job, network_record(request, scheme), {}, None)
     refined = None
     if request.is_daily and request.telemetry.spells(scheme):
         refined = refine(scheme, request.flows, request.flows_version, request.telemetry)
     version = refined or request.flows_version
-    flows = RefinedFlows(scheme, request.flows, version) if version else request.flows
+    flows = village_flows(scheme, RefinedFlows(scheme, request.flows, version) if version else request.flows)
     draws = recovered_draws(scheme, flows, request.telemetry)
     history = joined(request.draws, draws)
 
@@ -96,15 +95,15 @@ def make_plan(request: PlanRequest, scheduler: Scheduler = planner) -> PlanResul
     seen = outlook(with_headroom(scheme, tuning.headroom), history, start, end, tuning.demand)
     horizon = _with_notices(with_surges(scheme, seen.horizon, history, request.start_s), request)
 
-    searches = _Searches(request, scheduler, flows)
+    searches = _Searches(request, StagedScheduler(scheduler, seen.daily_errors_m3), flows)
     steady, day = searches.repeating_day(seen.scheme)
     plan = searches.from_now(steady, day, horizon)
     after = _day_from(steady, end)
     tail = searches.tail(steady, day, after, plan)
 
-    tracks = _tracks(request, plan, tail, end_s)
+    tracks = tracks_of(request, plan, tail, end_s)
     curves = curves_of(seen.scheme, flows, tracks, request.start_s, [(horizon, plan), (after, tail)])
-    served = [tank for tank in seen.scheme.tanks if tank.pattern and tank.id not in request.situation.out_of_service]
+    served = [tank for tank in seen.scheme.stores if tank.pattern and tank.id not in request.situation.out_of_service]
     hourly_m3 = np.diff(horizon.drawn_m3(np.arange(0, horizon.length_s + 1.0, _HOUR_S)), axis=0).round(4)
     record = PlanRecord(
         number=request.last.number + 1 if request.last else 1,
@@ -149,7 +148,7 @@ class _Searches:
 
     def from_now(self, steady: Scheme, day: Plan, horizon: Horizon) -> Plan:
         start_s = self.request.start_s
-        holds = _holds(self.request.fixed, start_s, start_s + horizon.length_s)
+        holds = holds_of(self.request.fixed, start_s, start_s + horizon.length_s)
         situation = replace(self.request.situation, holds=holds)
 
         def plan_for(scheme: Scheme) -> Plan:
@@ -163,8 +162,8 @@ class _Searches:
         request, end_s = self.request, self.request.start_s + plan.length_s
         lost = {d: request.fixed[d] for node in request.doubts.unreachable for d in request.layout.devices[node]}
         if not lost:
-            return _rotated(day, horizon.start_clock_s)
-        now, holds = request.situation, _holds(lost, end_s, end_s + DAY_S)
+            return rotated(day, horizon.start_clock_s)
+        now, holds = request.situation, holds_of(lost, end_s, end_s + DAY_S)
         situation = Situation(plan.final_m3, holds=holds, doubtful=now.doubtful, out_of_service=now.out_of_service)
         return self.scheduler.replan(steady, self.flows, horizon, situation, self._settings, day)
 
@@ -190,7 +189,7 @@ def _day_from(scheme: Scheme, start: datetime) -> Horizon:
     return horizon_between(scheme, start, datetime.fromtimestamp(start.timestamp() + DAY_S, start.tzinfo))
 
 
-def _holds(fixed: Mapping[str, Fixed], start_s: int, end_s: int) -> tuple[Hold, ...]:
+def holds_of(fixed: Mapping[str, Fixed], start_s: int, end_s: int) -> tuple[Hold, ...]:
     return tuple(
         Hold(device, from_s - start_s, to_s - start_s, is_on)
         for device, its in sorted(fixed.items())
@@ -199,7 +198,7 @@ def _holds(fixed: Mapping[str, Fixed], start_s: int, end_s: int) -> tuple[Hold, 
     )
 
 
-def _rotated(day: Plan, clock_s: int) -> Plan:
+def rotated(day: Plan, clock_s: int) -> Plan:
     """The repeating day, begun at that time of day."""
     slots = [
         replace(slot, start_s=max(slot.start_s + shift_s, 0), end_s=min(slot.end_s + shift_s, DAY_S))
@@ -209,7 +208,7 @@ def _rotated(day: Plan, clock_s: int) -> Plan:
     return replace(day, slots=tuple(slot for slot in slots if slot.start_s < slot.end_s))
 
 
-def _tracks(request: PlanRequest, plan: Plan, tail: Plan, end_s: int) -> dict[str, Track]:
+def tracks_of(request: PlanRequest, plan: Plan, tail: Plan, end_s: int) -> dict[str, Track]:
     start_s, tracks = request.start_s, {}
     for device, in_force in request.in_force.items():
         spells = [(start_s + a, start_s + b) for a, b in plan.on_spells(device)]

@@ -26,7 +26,7 @@ class Layout:
     devices: Mapping[str, tuple[str, ...]]
     """By node."""
     pumps: Mapping[str, frozenset[str]]
-    """Each with the valves that give it a path."""
+    """Each with the valves that give it a path. One with none delivers into a reservoir, so it always has a path."""
     margin_s: Mapping[str, int]
     """For each valve: its travel time plus the clock error allowed."""
     min_pump_s: int = 0
@@ -221,7 +221,7 @@ def _passing(valves: Mapping[str, Track], layout: Layout, doubts: Doubts) -> dic
 
 
 def _path(passing: Mapping[str, Track], layout: Layout, pump: str) -> Track:
-    return any_of(passing[valve] for valve in layout.pumps[pump])
+    return any_of(passing[valve] for valve in layout.pumps[pump]) if layout.pumps[pump] else ALWAYS
 
 
 def _near(by_pump: Mapping[str, Track], layout: Layout, valve: str) -> Track:

@@ -7,6 +7,7 @@ from tankwise.twin.water import Water
 _OPEN_AT = 0.5
 _TOUCH = 1e-6  # of capacity: how near to a mark counts as at it, so that rounding cannot stall the run
 _SHORTEST_STEP_S = 1e-3
+_SWITCH_STEP_S = 30.0
 
 
 def run_float_valves(water: Water, until_s: float) -> None:
@@ -23,10 +24,21 @@ def run_float_valves(water: Water, until_s: float) -> None:
             water.switch(tank.id, tank.id in opened)
         for pump in scheme.pump_ids:
             water.switch(pump, bool(water.flows.paths[pump] & opened))
-        step_s = math.inf
+        step_s = _work_float_switches(water) if scheme.works else math.inf
         for tank in scheme.tanks:
             mark_m3 = tank.capacity_m3 * (1 if tank.id in opened else _OPEN_AT)
             to_go_m3, net_lps = mark_m3 - water.volume_m3(tank.id), water.net_lps(tank.id)
             if to_go_m3 * net_lps > 0:
                 step_s = min(step_s, 1000 * to_go_m3 / net_lps)
         water.advance_to(min(until_s, water.next_change_s, water.time_s + max(step_s, _SHORTEST_STEP_S)))
+
+
+def _work_float_switches(water: Water) -> float:
+    """Returns how long they can be left."""
+    works = water.scheme.works
+    on = water.works.by_float_switches(
+        {one.id: water.account(one.id).balance_m3 / one.capacity_m3 for one in works.reservoirs}
+    )
+    for device in works.switched:
+        water.switch(device, device in on)
+    return _SWITCH_STEP_S

@@ -39,7 +39,10 @@ class Kit:
         """What the node's node.toml would hold."""
         profile, quantity = _instrument_kind(water, device)
         output: dict[str, Any] = {"device": "relays", "channel": RELAY_CHANNEL}
-        if device in water.scheme.pump_ids:
+        outputs = {OUTPUT: output}
+        if device in water.scheme.works.reservoir_ids:
+            outputs, worked = {}, {"tanks": {device: _level_table(water, device)}}
+        elif device in water.scheme.all_pump_ids:
             output |= {"kind": "pump", "lease_s": self.pump_lease_s}
             worked = {"pumps": {device: _pump_table(water, device)}}
         else:
@@ -61,7 +64,7 @@ class Kit:
                     "instrument": {"bus": "lan", "profile": profile, "unit_id": INSTRUMENT_UNIT},
                 },
                 "sensors": {SENSOR: {"device": "instrument", "quantity": quantity}},
-                "outputs": {OUTPUT: output},
+                "outputs": outputs,
                 **worked,
             }
         )
@@ -69,24 +72,37 @@ class Kit:
 
 def enrolled_nodes(water: Water) -> tuple[Node, ...]:
     """As the service lists them."""
-    devices = (*water.scheme.pump_ids, *water.scheme.tank_ids)
+    devices = water.scheme.device_ids
     return tuple(Node(id=device, devices=(device,), travel_s=round(water.travel_s)) for device in devices)
 
 
 def instrument_of(water: Water, sensors: Sensors, device: str) -> Instrument:
     """A flow meter for a pump, and a level probe for a tank."""
     profile, quantity = _instrument_kind(water, device)
-    if device in water.scheme.pump_ids:
+    if device in water.scheme.all_pump_ids:
         return Instrument(profile, quantity, lambda: sensors.pump_flow_lps(device))
-    m_per_m3 = DEPTH_M / water.account(device).capacity_m3
-    return Instrument(profile, quantity, lambda: sensors.volume_m3(device) * m_per_m3)
+    store = _store_of(water, device)
+    m_per_m3 = DEPTH_M / water.account(store).capacity_m3
+    return Instrument(profile, quantity, lambda: sensors.volume_m3(store) * m_per_m3)
+
+
+def _store_of(water: Water, device: str) -> str:
+    """A gravity main's valve is the inlet of its reservoir."""
+    works = water.scheme.works
+    return works.station_of(device).destination if device in works.valve_ids else device
 
 
 def _instrument_kind(water: Water, device: str) -> tuple[str, str]:
-    return ("tuf-2000m", "flow_lps") if device in water.scheme.pump_ids else ("qdy30a", "level_m")
+    return ("tuf-2000m", "flow_lps") if device in water.scheme.all_pump_ids else ("qdy30a", "level_m")
+
+
+def _level_table(water: Water, store: str) -> dict[str, Any]:
+    return {"level": SENSOR, "capacity_m3": water.account(store).capacity_m3, "depth_m": DEPTH_M, "full_level": 0.96}
 
 
 def _tank_table(water: Water, tank: str) -> dict[str, Any]:
+    if tank in water.scheme.works.valve_ids:
+        return _level_table(water, _store_of(water, tank)) | {"valve": OUTPUT}
     capacity_m3 = water.account(tank).capacity_m3
     alone = frozenset({tank, *(pump for pump, tanks in water.flows.paths.items() if tank in tanks)})
     most_lps = water.flows.in_state(alone).inflow_lps[water.scheme.tank_ids.index(tank)]
@@ -101,6 +117,9 @@ def _tank_table(water: Water, tank: str) -> dict[str, Any]:
 
 
 def _pump_table(water: Water, pump: str) -> dict[str, Any]:
+    if pump in water.scheme.works.pump_ids:
+        least_lps = min(one.flow_lps / len(one.on) for one in water.scheme.works.station_of(pump).combinations)
+        return {"output": OUTPUT, "flow": SENSOR, "min_flow_lps": _NO_FLOW_SHARE * least_lps}
     flows = water.flows
     through_one_lps = [sum(flows.in_state(frozenset({pump, tank})).inflow_lps) for tank in flows.paths[pump]]
     least_lps = min((lps for lps in through_one_lps if lps > 0), default=1e-3)

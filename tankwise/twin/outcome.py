@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 
 from sqlalchemy import Connection
@@ -39,7 +40,30 @@ class Outcome:
         figures |= {name: round(value, 6) for name, value in asdict(self.totals).items()}
         figures |= {"cost_per_m3": self.cost_per_m3, "replans": len(self.replans)}
         figures |= {"replans_asked_by_agents": triggers[Trigger.LEVEL], "replans_by_trigger": triggers, "tanks": tanks}
+        figures |= self._works_figures() if water.scheme.works else {}
         return json.dumps(figures, indent=2, ensure_ascii=False) + "\n"
+
+    def _works_figures(self) -> dict[str, object]:
+        works = self.water.works
+        reservoirs = {
+            name: {"overflow_m3": round(its.overflow_m3, 6), "dry_s": round(works.dry_s[name], 3)}
+            | {"lowest_m3": round(min(self._volumes_m3(name)), 6), "highest_m3": round(max(self._volumes_m3(name)), 6)}
+            for name, its in works.reservoirs.items()
+        }
+        daily_m3 = {name: [round(m3, 6) for m3 in days[: self.days]] for name, days in works.given_m3.items()}
+        return {"reservoirs": reservoirs, "sources": {name: {"daily_m3": m3} for name, m3 in daily_m3.items()}}
+
+    def _volumes_m3(self, reservoir: str) -> list[float]:
+        index = [store.id for store in self.water.scheme.stores].index(reservoir)
+        return [moment.volumes_m3[index] for moment in self.water.history]
+
+    def _works_summary(self) -> Iterator[tuple[str, str, str]]:
+        for name, its in self.water.works.reservoirs.items():
+            low, high = (pick(self._volumes_m3(name)) / its.capacity_m3 for pick in (min, max))
+            dry_s = self.water.works.dry_s[name]
+            yield f"Reservoir {name}", f"{low:.0%} to {high:.0%}", f"dry for {duration_text(dry_s)}" if dry_s else ""
+        for name, days_m3 in self.water.works.given_m3.items():
+            yield f"Source {name}", _m3_text(sum(days_m3)), f"at most {_m3_text(max(days_m3))} in a day"
 
     def summary_text(self) -> str:
         return pairs((name, f"{value}  ({remark})" if remark else value) for name, value, remark in self.summary())
@@ -56,6 +80,7 @@ class Outcome:
             ("Unserved", _m3_text(totals.unserved_m3), f"{unserved:.2%} of the demand"),
             ("Overflow", _m3_text(totals.overflow_m3), f"{overflow:.2%} of the supply"),
             ("Dead-heading", f"{totals.deadhead_s:,.0f} s", longest or "no pump ran without an open path"),
+            *self._works_summary(),
             ("Valve operations", f"{totals.valve_operations:,}", f"{totals.valve_operations / self.days:,.0f} a day"),
             ("Replans", f"{len(self.replans):,}", f"{asked:,} asked for by an agent" if self.replans else ""),
         ]

@@ -73,15 +73,15 @@ def _levels(axis: TimeAxis, water: Water) -> str:
     volumes_m3 = np.array([moment.volumes_m3 for moment in water.history]).T
     levels = [
         charts.Level(tank.id, times_s, its_m3, tank.capacity_m3, scheme.working_range_m3(tank))
-        for tank, its_m3 in zip(scheme.tanks, volumes_m3, strict=True)
+        for tank, its_m3 in zip(scheme.stores, volumes_m3, strict=True)
     ]
     return charts.level_curves(axis, levels)
 
 
 def _switching(axis: TimeAxis, outcome: Outcome) -> str:
     water, mark_s = outcome.water, _REPLAN_MARK * (axis.end_s - axis.start_s)
-    tracks = [charts.Track(pump, _spells(water.history, pump, axis), "pump") for pump in water.scheme.pump_ids]
-    tracks += [charts.Track(tank, _spells(water.history, tank, axis)) for tank in water.scheme.tank_ids]
+    tracks = [charts.Track(pump, _spells(water.history, pump, axis), "pump") for pump in water.scheme.all_pump_ids]
+    tracks += [charts.Track(tank, _spells(water.history, tank, axis)) for tank in water.scheme.all_valve_ids]
     if outcome.replans:
         tracks.append(charts.Track("replans", [(at_s, at_s + mark_s) for at_s, _ in outcome.replans], "alert"))
     return charts.gantt(axis, tracks, "When each pump ran and each valve was open")

@@ -11,7 +11,7 @@ from agent.protocol.wire import Packet
 from agent.storage import MemoryStorage
 from firmware_bridge.actuators import MAX_STEPS, OutputState, Seen, make_actuator
 from tankwise.twin.agenda import Agenda, Alarm
-from tankwise.twin.kit import OUTPUT, RELAY_CHANNEL, SENSOR
+from tankwise.twin.kit import RELAY_CHANNEL, SENSOR
 from tankwise.twin.network import Broker, Link
 from tankwise.twin.water import Water
 
@@ -77,7 +77,7 @@ class VirtualNode:
             self.config, self.storage, self._monotonic_s(), wall_s, str(self._boot_s), self._numbers
         )
         node.on_record = self._note_record
-        self._actuator = make_actuator(self.config.outputs[OUTPUT])
+        self._actuators = {name: make_actuator(output) for name, output in self.config.outputs.items()}
         self._read_back: dict[str, OutputState] = {}
         self.link.open(node.will)
         self._wake_when_due(node)
@@ -102,14 +102,15 @@ class VirtualNode:
         if now_s >= node.due_s:
             wall_s, error_s = self._agenda.now_s + self.wall_offset_s, _NTP_ERROR_S if self.has_ntp else None
             inputs = Inputs({SENSOR: self.read_sensor()}, {}, self._read_back, wall_s, error_s)
-            self._read_back[OUTPUT] = self._drive(node.decide(now_s, inputs)[OUTPUT], now_s)
+            for name, is_on in node.decide(now_s, inputs).items():
+                self._read_back[name] = self._drive(name, is_on, now_s)
             self.link.send(node.report(now_s, inputs))
         self._wake_when_due(node)
 
-    def _drive(self, is_wanted_on: bool, now_s: float) -> OutputState:
+    def _drive(self, name: str, is_wanted_on: bool, now_s: float) -> OutputState:
         board = self.board
         for _ in range(MAX_STEPS):
-            step = self._actuator.step(is_wanted_on, now_s, Seen(None) if board.is_deaf else _SEEN[board.is_on])
+            step = self._actuators[name].step(is_wanted_on, now_s, Seen(None) if board.is_deaf else _SEEN[board.is_on])
             if not step.writes or board.is_deaf:
                 break
             for write in step.writes:

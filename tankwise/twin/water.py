@@ -8,37 +8,11 @@ from typing import NamedTuple
 
 from planner.flows.base import Flows
 from planner.scheme.model import ALL_OFF, Scheme, State
+from tankwise.twin.account import TankAccount
 from tankwise.twin.noise import NO_NOISE, Noise, factor, stream
 from tankwise.twin.periods import periods_from
 from tankwise.twin.true_flows import TrueFlows
-
-
-@dataclass
-class TankAccount:
-    capacity_m3: float
-    may_owe: bool
-    """A tank with no pattern: only its daily volume counts, so what it lacks is made up until midnight."""
-    balance_m3: float
-    """Its volume; below zero, what it owes."""
-    demand_m3: float = 0.0
-    filled_m3: float = 0.0
-    unserved_m3: float = 0.0
-    overflow_m3: float = 0.0
-
-    def run(self, filled_m3: float, demand_m3: float) -> None:
-        self.filled_m3 += filled_m3
-        self.demand_m3 += demand_m3
-        self.balance_m3 += filled_m3 - demand_m3
-        if self.balance_m3 > self.capacity_m3:
-            self.overflow_m3 += self.balance_m3 - self.capacity_m3
-            self.balance_m3 = self.capacity_m3
-        elif not self.may_owe:
-            self.write_off()
-
-    def write_off(self) -> None:
-        if self.balance_m3 < 0:
-            self.unserved_m3 -= self.balance_m3
-            self.balance_m3 = 0.0
+from tankwise.twin.works import TrueWorks
 
 
 @dataclass
@@ -67,6 +41,7 @@ class _Device:
 class Moment(NamedTuple):
     time_s: float
     volumes_m3: tuple[float, ...]
+    """Of the tanks, then the reservoirs."""
     on: State
     """From this moment to the next."""
     cost: float
@@ -111,6 +86,7 @@ class Water:
     ) -> None:
         self.scheme, self.travel_s = scheme, travel_s
         self.flows = TrueFlows(scheme, flows, noise.branch_flow, seed)
+        self.works = TrueWorks(scheme, volumes_m3, noise.branch_flow, seed)
         self.start_s = self.time_s = self._settled_s = float(int(start.timestamp()))
         self.on: State = ALL_OFF
         """The pumps that really run and the valves that really pass water."""
@@ -121,8 +97,9 @@ class Water:
             for tank in scheme.tanks
         ]
         self._initial_m3 = sum(tank.balance_m3 for tank in self._tanks)
-        self._devices = {tank: _Device(travel_s) for tank in scheme.tank_ids}
-        self._devices |= {pump: _Device(0) for pump in scheme.pump_ids}
+        self._devices = {tank: _Device(travel_s) for tank in scheme.all_valve_ids}
+        self._valves = frozenset(self._devices)
+        self._devices |= {pump: _Device(0) for pump in scheme.all_pump_ids}
         self._periods = periods_from(scheme, start, noise, seed)
         self._period = next(self._periods)
         self._draw_scales = [1.0] * len(scheme.tanks)
@@ -138,6 +115,7 @@ class Water:
                 if self._period.ends_day:
                     for tank in self._tanks:
                         tank.write_off()
+                    self.works.end_day()
                 self._period = next(self._periods)
             self._restate()
         self.time_s = max(self.time_s, time_s)
@@ -164,8 +142,7 @@ class Water:
         self._restate()
 
     def volume_m3(self, tank: str) -> float:
-        index = self._index[tank]
-        account = self._tanks[index]
+        account = self._account(tank)
         gained_m3 = self.net_lps(tank) * (self.time_s - self._settled_s) / 1000
         return min(max(account.balance_m3 + gained_m3, 0.0), account.capacity_m3)
 
@@ -173,6 +150,8 @@ class Water:
         return self._running.inflow_lps[self._index[tank]]
 
     def net_lps(self, tank: str) -> float:
+        if tank in self.works.reservoirs:
+            return self.works.net_lps(tank)
         index = self._index[tank]
         return self._running.inflow_lps[index] - self._draw_lps[index]
 
@@ -180,6 +159,8 @@ class Water:
         """Pumps that feed the same tank share its flow equally."""
         if pump not in self.on:
             return 0.0
+        if pump in self.scheme.works.switched:
+            return self.works.pump_flow_lps(pump)
         paths = self.flows.paths
         running = [other for other in paths if other in self.on]
         return sum(
@@ -208,7 +189,10 @@ class Water:
 
     def account(self, tank: str) -> TankAccount:
         self._settle()
-        return self._tanks[self._index[tank]]
+        return self._account(tank)
+
+    def _account(self, tank: str) -> TankAccount:
+        return self.works.reservoirs.get(tank) or self._tanks[self._index[tank]]
 
     def totals(self) -> Totals:
         lengths_s = [end_s - start_s for start_s, end_s in self.deadheads]
@@ -219,7 +203,7 @@ class Water:
             demand_m3=sum(tank.demand_m3 for tank in tanks),
             pumped_m3=sum(tank.filled_m3 for tank in tanks),
             unserved_m3=sum(tank.unserved_m3 - min(tank.balance_m3, 0.0) for tank in tanks),
-            overflow_m3=sum(tank.overflow_m3 for tank in tanks),
+            overflow_m3=sum(tank.overflow_m3 for tank in (*tanks, *self.works.reservoirs.values())),
             stored_change_m3=sum(max(tank.balance_m3, 0.0) for tank in tanks) - self._initial_m3,
             deadhead_s=math.fsum(lengths_s),
             longest_deadhead_s=max(lengths_s, default=0.0),
@@ -241,7 +225,8 @@ class Water:
             return
         for tank, inflow_lps, draw_lps in zip(self._tanks, self._running.inflow_lps, self._draw_lps, strict=True):
             tank.run(inflow_lps * length_s / 1000, draw_lps * length_s / 1000)
-        meters, energy_kwh = self._meters, self._running.power_kw * length_s / 3600
+        self.works.run(length_s)
+        meters, energy_kwh = self._meters, (self._running.power_kw + self.works.power_kw) * length_s / 3600
         meters.energy_kwh += energy_kwh
         meters.cost += energy_kwh * self._period.price_per_kwh
         if self._running.is_deadheading:
@@ -253,20 +238,25 @@ class Water:
         for device in self._devices.values():
             if device.flips_at_s() <= self.time_s:
                 device.is_on = device.is_told_on
-        has_supply, valves = self.has_supply, self._index
+        has_supply, valves = self.has_supply, self._valves
         on = frozenset(
             name for name, device in self._devices.items() if device.is_on and (has_supply or name in valves)
         )
+        on = self.works.powered(on, self.time_s)
         self._meters.valve_operations += sum(name in valves for name in on ^ self.on)
         self._meters.pump_starts += sum(name not in valves for name in on - self.on)
         self.on = on
-        self._running = self.flows.in_state(on if has_supply else ALL_OFF)
+        flowing = on if has_supply else ALL_OFF
+        self._running, until_s = self.flows.in_state(flowing - self.scheme.works.switched), self._period.end_s
+        if self.scheme.works:
+            self._running = self._running._replace(inflow_lps=self.works.restate(flowing, self._running.inflow_lps))
+            until_s = min(until_s, self.time_s + self.works.steady_for_s(self.time_s))
         self._draw_lps = [lps * scale for lps, scale in zip(self._period.draw_lps, self._draw_scales, strict=True)]
-        self.next_change_s = min(self._period.end_s, *(device.flips_at_s() for device in self._devices.values()))
+        self.next_change_s = min(until_s, *(device.flips_at_s() for device in self._devices.values()))
         """When the flows next change by themselves."""
         if self.history and self.history[-1].time_s == self.time_s:
             self.history.pop()
-        volumes_m3 = tuple(max(tank.balance_m3, 0.0) for tank in self._tanks)
+        volumes_m3 = tuple(max(tank.balance_m3, 0.0) for tank in (*self._tanks, *self.works.reservoirs.values()))
         self.history.append(Moment(self.time_s, volumes_m3, on, self._meters.cost))
 
 
@@ -275,7 +265,7 @@ class Sensors:
 
     def __init__(self, water: Water, noise: Noise, seed: int = 0) -> None:
         self._water, self._deviation, self._numbers = water, noise.sensor, stream(seed, "sensors")
-        self._capacities_m3 = {tank.id: tank.capacity_m3 for tank in water.scheme.tanks}
+        self._capacities_m3 = {tank.id: tank.capacity_m3 for tank in water.scheme.stores}
 
     def volume_m3(self, tank: str) -> float:
         error_m3 = self._numbers.gauss(0, self._deviation) * self._capacities_m3[tank]
