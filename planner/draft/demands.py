@@ -28,7 +28,10 @@ def read_draws(path: Path, tanks: Collection[str], others: Collection[str]) -> d
     table = max(filter(None, tables), key=lambda table: len(_named(table, ids)), default=None)
     if table is None:
         return None
-    first_line, draws = min((row.line for row in _named(table, ids)), default=0), dict[str, Floats]()
+    if not _named(table, ids):
+        remedy = f"Start each row with its tank's name: {listing(tanks, 3)}."
+        raise InputError(path, "no row starts with the name of a tank in the network", remedy)
+    first_line, draws = _named(table, ids)[0].line, dict[str, Floats]()
     for row in table.rows:
         if (name := ids.find(table.text(row, 0))) is None:
             if (row.line < first_line and not _has_draws(table, row)) or table.is_footer(row) or _numbers(row) < 2:

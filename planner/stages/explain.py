@@ -21,7 +21,7 @@ def limits(outcome: Outcome, orders: Orders, unfitted: Plan) -> Iterator[str]:
         yield from bottlenecks(task, orders)
     # What the first plan says of the tanks' levels does not hold for one that replaced it.
     yield from (one for one in unfitted.limited_by if outcome.villages is unfitted or not one.startswith("These tanks"))
-    if any(outcome.villages.shares[tank] < share - NOTICEABLE for tank, share in unfitted.shares.items()):
+    if any(outcome.villages.shares[tank] < share - NOTICEABLE / 4 for tank, share in unfitted.shares.items()):
         yield from _timing(outcome)
     yield from _breaches(outcome, with_tanks=outcome.villages is not unfitted)
 

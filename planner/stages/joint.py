@@ -12,6 +12,7 @@ from planner.stages.task import STEP_S, Task
 
 _MOST_BALANCE_ROWS = 600
 _SPARE = 0.04  # of a tank's range, left for the order of the states and the limits on switching
+_NEGLIGIBLE_LOSS = 0.003  # of a share: the room that is left spare makes up for it
 _NO_REFILL = UNSERVED / 10
 
 
@@ -49,7 +50,7 @@ class FlexibleTakings:
 
     def shares(self, solution: Solution) -> Floats:
         lost = self._member @ solution.values[self._lost]
-        shares: Floats = self._shares * (1 - np.where(lost < 1e-6, 0, lost.clip(max=1)))
+        shares: Floats = self._shares * (1 - np.where(lost < _NEGLIGIBLE_LOSS, 0, lost.clip(max=1)))
         return shares
 
     def sketch(self, solution: Solution) -> Plan:

@@ -184,8 +184,9 @@ class _Planning:
         return Search(LiftModel(self._task, self._orders, takings, cushion))
 
     def _lifts(self, search: Search, of_time_left: float, hint: Lifts | None = None) -> Lifts:
-        deadline_s = time.monotonic() + of_time_left * self._seconds_left
-        return search.run(self._settings.effort, self._settings.seed, deadline_s, hint)
+        usual_s = of_time_left * self._seconds_left
+        most_s = max(usual_s, min(2 * _GRACE_S, self._seconds_left + _GRACE_S))
+        return search.run(self._settings.effort, self._settings.seed, (usual_s, most_s), hint)
 
     def _villages(
         self, shares: Floats, of_time_left: float, lifts: Lifts | None = None, hint: Plan | None = None

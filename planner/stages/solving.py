@@ -21,8 +21,10 @@ from planner.stages.task import Choices
 # Above the LP's bound, where a day's water costs at most 1.
 _CLOSE, _POOR, _BROKEN = 0.005, 0.05, 0.5
 _REACH_STEPS = 3
+_HURRIED_S = 1.5
 _WINDOWS_PER_EFFORT = 3
-_EFFORT_FOR_WHOLE = 0.3  # with the villages in it too, the whole MILP takes seconds
+_MOST_REFINEMENTS = 4
+_WHOLE_CHOICES = 200  # with more, and the villages in it too, the whole MILP takes seconds
 _QUICK = {
     "mip_heuristic_run_rins": False,
     "mip_heuristic_run_root_reduced_cost": False,
@@ -47,21 +49,25 @@ class Search:
         assert relaxed, "every limit that all-off could break has a price"
         self.relaxed = self._best = relaxed
         """With parts of a step allowed, so that no schedule does better."""
-        self._deadline_s = np.inf
+        self._deadline_s = self._last_s = np.inf
 
-    def run(self, effort: float, seed: int, deadline_s: float, hint: Lifts | None = None) -> Lifts:
+    def run(self, effort: float, seed: int, seconds: tuple[float, float], hint: Lifts | None = None) -> Lifts:
+        """It has the first of `seconds`, or the second for as long as its best schedule breaks a limit."""
         if not self._choices:
             return self.model.lifts(self.relaxed)
-        self._deadline_s, rng = deadline_s, random.Random(seed)
+        self._deadline_s, self._last_s = (time.monotonic() + length_s for length_s in seconds)
+        rng, is_hurried = random.Random(seed), seconds[0] < _HURRIED_S
         found = (self._given(running) for running in self._first_schedules(hint))
         self._best = min(filter(None, found), key=lambda solution: solution.objective)
-        if hint:
+        if hint or is_hurried:
             self._refine()
         if self._is_above(_POOR if hint else _CLOSE):
             self._on_the_hour(self.model.takings_columns)
         if self._is_above(_POOR) and not self.model.are_takings_fixed:
             self._on_the_hour(np.zeros(0, np.intp))
-        if self._is_above(_BROKEN) and (self.model.are_takings_fixed or effort >= _EFFORT_FOR_WHOLE):
+        if self._is_above(_BROKEN) and (
+            self.model.are_takings_fixed or self._x.size <= _WHOLE_CHOICES * (1 + 20 * effort)
+        ):
             self._improve(np.ones(self._x.shape, bool), nodes=1 + int(30 * effort))
             self._refine()
         for _ in range(int(_WINDOWS_PER_EFFORT * effort)):
@@ -72,8 +78,16 @@ class Search:
         return self.model.lifts(self._best)
 
     def _is_above(self, gap: float) -> bool:
+        return self._gap > gap and self._seconds_left > 0
+
+    @property
+    def _gap(self) -> float:
         bound = self.relaxed.objective
-        return self._best.objective > bound + gap + _CLOSE * max(bound - 1, 0) and time.monotonic() < self._deadline_s
+        return self._best.objective - bound - _CLOSE * max(bound - 1, 0)
+
+    @property
+    def _seconds_left(self) -> float:
+        return (self._last_s if self._gap > _BROKEN else self._deadline_s) - time.monotonic()
 
     def _first_schedules(self, hint: Lifts | None) -> Iterator[Bools]:
         """At rest, which keeps every limit that has no price; and the LP rounded, in case there is time for no more."""
@@ -132,14 +146,14 @@ class Search:
             pairs.ravel(),
             np.tile([1.0, -1.0], count),
         )
-        if coarse := solution_of(solver, self._deadline_s - time.monotonic()):
+        if coarse := solution_of(solver, self._seconds_left):
             self._keep(coarse)
             self._improve(self._near_switchings(coarse, _REACH_STEPS), coarse)
         if self._is_above(_POOR):
             self._refine()
 
     def _refine(self) -> None:
-        for _ in range(3):
+        for _ in range(_MOST_REFINEMENTS):
             before = self._best.objective
             self._improve(self._near_switchings(self._best, _REACH_STEPS))
             if self._best.objective > before - _POOR:
@@ -159,7 +173,7 @@ class Search:
         running = around.values[self._x] > 0.5
         self._bound(solver, running & ~is_free, np.where(is_free, self._is_allowed, running))
         solver.setSolution(len(around.values), np.arange(len(around.values), dtype=np.int32), around.values)
-        if found := solution_of(solver, self._deadline_s - time.monotonic()):
+        if found := solution_of(solver, self._seconds_left):
             self._keep(found)
 
     def _keep(self, found: Solution) -> None:

@@ -108,9 +108,12 @@ class Task:
 
     @cached_property
     def unit_cost(self) -> float:
-        """And money in this: what that volume would cost by the dearest way, at the dearest hour."""
+        """And money in this: about what that volume would cost by the dearest way, at the dearest hour."""
         works, price = self.scheme.works, float(np.abs(self.horizon.price_per_kwh).max())
         kwh_per_m3 = sum(max(c.power_kw / c.flow_lps / 3.6 for c in one.combinations) for one in works.stations)
+        everything = frozenset(self.scheme.pump_ids + self.scheme.tank_ids)
+        flow = self.flows.in_state(max(self.flows.listed_states() or [everything], key=len))
+        kwh_per_m3 += flow.power_kw / max(float(flow.inflow_lps.sum()), 1e-3) / 3.6
         return self.unit_m3 * ((price * kwh_per_m3 + max(source.cost_per_m3 for source in works.sources)) or 1.0)
 
     @cached_property
