@@ -115,7 +115,7 @@ class Beam:
     def _first_day(self) -> _Days:
         before, tanks = self._problem.rules.before, self._problem.tank_count
         is_on = np.zeros(len(before.quiet_h)) if before.bits is None else before.bits.astype(float)
-        starts, none = np.append(np.zeros(tanks), before.pump_starts), np.zeros((1, tanks))
+        starts, none = np.append(np.zeros(tanks), before.pump_starts.astype(float)), np.zeros((1, tanks))
         return _Days(
             np.zeros(1), np.array([-1]), none, none, none, is_on[None], before.quiet_h[None], starts[None], np.zeros(1)
         )
@@ -188,12 +188,15 @@ class Beam:
             np.minimum(lowest, extremes[0] - _ROOM / 2), np.maximum(highest, extremes[1] + _ROOM / 2)
         )
         outside = self._outside(lowest, highest) + _AHEAD * heading * (left_h > 0)
-        return (style.wall * outside + style.stray * strayed**2 / (left_h / 3 + 0.15)) @ self._water
+        outlook: Floats = (style.wall * outside + style.stray * strayed**2 / (left_h / 3 + 0.15)) @ self._water
+        return outlook
 
     def _outside(self, lowest: Floats, highest: Floats) -> Floats:
         levels = self._problem.levels
+        outside: Floats
         if levels.start is None:
-            return np.maximum(highest - lowest - (levels.ceiling[0] - levels.reserve), 0)
-        return np.maximum(levels.reserve - levels.start - lowest, 0) + np.maximum(
-            levels.start + highest - levels.ceiling[-1], 0
-        )
+            outside = np.maximum(highest - lowest - (levels.ceiling[0] - levels.reserve), 0)
+        else:
+            outside = np.maximum(levels.reserve - levels.start - lowest, 0)
+            outside += np.maximum(levels.start + highest - levels.ceiling[-1], 0)
+        return outside

@@ -56,7 +56,7 @@ def lower_bound(scheme: Scheme, flows: Flows) -> Bound:
     is_open = np.array([problem.rules.zones[zone].may_supply for zone in prices.zone])
     has_demand = np.array([tank.daily_demand_m3 > 0 for tank in scheme.tanks])
     return Bound(
-        (relaxed.objective - problem.shares.reward @ (problem.shares.most - relaxed.shares)) / unit,
+        (relaxed.objective - float(problem.shares.reward @ (problem.shares.most - relaxed.shares))) / unit,
         states.are_all_known and relaxed.is_converged,
         float((problem.shares.member @ relaxed.shares)[has_demand].min(initial=1.0)),
         {states.state_of(states.bits[row]): 3600 * float(h) for row, h in hours.items() if row != IDLE},

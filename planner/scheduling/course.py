@@ -69,7 +69,7 @@ def follow(problem: Problem, schedule: Schedule) -> Course:
     unsorted_h = np.concatenate([[0.0], problem.edges_h[1:-1], inner_h, problem.edges_h[-1:]])
     order = np.argsort(unsorted_h, kind="stable")
     points_h = unsorted_h[order]
-    slot = np.cumsum(order[:-1] >= len(problem.price))
+    slot = np.cumsum(order[:-1] >= len(problem.price), dtype=np.intp)
     period = np.arange(len(slot)) - slot
     lengths_h = points_h[1:] - points_h[:-1]
     fill = problem.states.fill[schedule.rows]
@@ -83,7 +83,7 @@ def follow(problem: Problem, schedule: Schedule) -> Course:
     penalty = np.maximum(limits.under * limits.missed, -limits.over * limits.missed)
     beyond = penalty * limits.is_wall
     soft_penalty = float(penalty @ ~limits.is_wall + problem.end_value @ limits.missed[-problem.tank_count :])
-    breach, is_valid = np.bincount(limits.tank, beyond), bool(beyond.max() <= TOLERANCE)
+    breach, is_valid = np.bincount(limits.tank, beyond).astype(float), bool(beyond.max() <= TOLERANCE)
     return Course(
         problem, schedule, points_h, slot, period, fill, slope, level, limits, cost, soft_penalty, breach, is_valid
     )

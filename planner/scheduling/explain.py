@@ -22,7 +22,10 @@ def limits(
     in_service = np.array([tank.id not in out_of_service and tank.daily_demand_m3 > 0 for tank in scheme.tanks])
     is_cut_off = in_service & (problem.shares.member @ problem.shares.most == 0)
     if is_cut_off.any():
-        yield f"No state delivers water to {_names(scheme, is_cut_off)}. Check the inlet height, or measure a state that feeds it."
+        yield (
+            f"No state delivers water to {_names(scheme, is_cut_off)}. "
+            "Check the inlet height, or measure a state that feeds it."
+        )
     shares = np.array([plan.shares[tank] for tank in scheme.tank_ids])
     if not problem.shares.are_fixed and (shares < 1)[in_service & ~is_cut_off].any():
         yield from _shortage(scheme, course, relaxed)
@@ -53,9 +56,9 @@ def _shortage(scheme: Scheme, course: Course, relaxed: Relaxed) -> Iterator[str]
             yield f"The flow to {_names(scheme, is_narrow)} holds back everyone's share the most."
         swing = np.ptp(prices.water, axis=0)
         if (is_small := swing > 0.05 * np.abs(prices.water).max()).any():
-            yield f"The working range of {_names(scheme, is_small)} is too small to bridge the hours of highest draw or no supply."
+            yield f"The working range of {_names(scheme, is_small)} cannot bridge the peak or the dry hours."
     if lost_share > _NOTICEABLE / 2 or (relaxed.shares >= problem.shares.most - 1e-6).all():
-        yield f"The limits on switching cost up to {lost_share:.1%} of the demand. Shorter least times would give some back."
+        yield f"The limits on switching cost up to {lost_share:.1%} of the demand. Shorter least times would help."
 
 
 def _range(scheme: Scheme, course: Course) -> Iterator[str]:

@@ -107,7 +107,8 @@ def _among(scheme: Scheme, tanks: frozenset[str]) -> Bools:
 
 
 def _in_units(scheme: Scheme, states: States, volumes_m3: Mapping[str, float]) -> Floats:
-    return np.array([volumes_m3.get(tank, 0.0) for tank in scheme.tank_ids]) / states.unit_m3
+    units: Floats = np.array([volumes_m3.get(tank, 0.0) for tank in scheme.tank_ids]) / states.unit_m3
+    return units
 
 
 def _working_range(scheme: Scheme, states: States) -> tuple[Floats, Floats]:

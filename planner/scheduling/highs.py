@@ -29,11 +29,11 @@ def load(
 ) -> None:
     """`columns` is a compressed sparse column matrix: starts, row numbers and values."""
     starts, rows, values = columns
-    shape = len(cost), len(row_bounds[0]), len(values)
-    integrality = np.zeros(len(cost), np.int32)
-    matrix = starts.astype(np.int32), rows.astype(np.int32), values
+    sizes, continuous = (len(cost), len(row_bounds[0]), len(values)), np.zeros(len(cost), np.int32)
+    places = starts.astype(np.int32), rows.astype(np.int32)
+    bounds = (*column_bounds, *row_bounds)
     status = solver.passModel(
-        *shape, _COLUMN_WISE, _MINIMISE, 0.0, cost, *column_bounds, *row_bounds, *matrix, integrality
+        *sizes, _COLUMN_WISE, _MINIMISE, 0.0, cost, *bounds, places[0], places[1], values, continuous
     )
     if status == highspy.HighsStatus.kError:
         raise ValueError("HiGHS refuses the model")
@@ -42,11 +42,11 @@ def load(
 def add_columns(solver: highspy.Highs, cost: Floats, columns: tuple[Ints, Ints, Floats]) -> None:
     """Each from 0 up, with no limit."""
     starts, rows, values = columns
-    bounds, matrix = (
-        (np.zeros(len(cost)), np.full(len(cost), np.inf)),
-        (starts.astype(np.int32), rows.astype(np.int32), values),
+    least, most = np.zeros(len(cost)), np.full(len(cost), np.inf)
+    status = solver.addCols(
+        len(cost), cost, least, most, len(values), starts.astype(np.int32), rows.astype(np.int32), values
     )
-    if solver.addCols(len(cost), cost, *bounds, len(values), *matrix) == highspy.HighsStatus.kError:
+    if status == highspy.HighsStatus.kError:
         raise ValueError("HiGHS refuses the columns")
 
 

@@ -25,7 +25,7 @@ class Judge:
         water, hard = relaxed.prices.water, problem.hard_price
         self.problem = replace(problem, end_value=water[-1].clip(-hard / 2, hard / 2) * ~problem.levels.end_is_soft)
         self.timing = Timing(self.problem, budget)
-        self.move_price = _MOVE_PRICE * min(1.0, 8 / problem.tank_count) ** 0.6
+        self.move_price: float = _MOVE_PRICE * min(1.0, 8 / problem.tank_count) ** 0.6
         """A fraction of a day's cost. One move of many matters less."""
         self._water_price = np.maximum(np.abs(water).mean(axis=0), problem.water_value / 2)
         self.wall_price = np.minimum(self._water_price * _FIRST_WALL_PRICE, hard)

@@ -7,63 +7,14 @@ import numpy as np
 
 from planner.arrays import Floats, Ints
 from planner.scheduling.budget import Budget
+from planner.scheduling.draft import Draft
 from planner.scheduling.first_orders import step_length_h
-from planner.scheduling.rerouting import Rerouting
+from planner.scheduling.pricing import candidates
 from planner.scheduling.problem import Problem, Schedule
 from planner.scheduling.relaxation import Relaxed
+from planner.scheduling.rerouting import Rerouting
 from planner.scheduling.states import IDLE, NO_STATE
 from planner.scheduling.timing import Timed
-
-_MOST_CANDIDATES = 400
-
-
-class Draft:
-    """Slots as lists, to edit."""
-
-    def __init__(self, schedule: Schedule) -> None:
-        self.rows: list[int] = schedule.rows.tolist()
-        self.lengths_h: list[float] = np.diff(schedule.times_h).tolist()
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def start_h(self, slot: int) -> float:
-        return sum(self.lengths_h[:slot])
-
-    def remove(self, slot: int) -> tuple[int, float]:
-        """Its neighbours take its time, so that all other slots stay where they are."""
-        row, length_h = self.rows.pop(slot), self.lengths_h.pop(slot)
-        neighbours = [place for place in (slot - 1, slot) if 0 <= place < len(self)]
-        running = [place for place in neighbours if self.rows[place] != IDLE] or neighbours
-        for place in running:
-            self.lengths_h[place] += length_h / len(running)
-        return row, length_h
-
-    def insert(self, slot: int, row: int, length_h: float) -> None:
-        """It takes its time from its neighbours."""
-        neighbours = [place for place in (slot - 1, slot) if 0 <= place < len(self)]
-        running = [place for place in neighbours if self.rows[place] != IDLE] or neighbours
-        part = min(length_h / sum(self.lengths_h[place] for place in running), 0.6)
-        taken_h = 0.0
-        for place in running:
-            taken_h += self.lengths_h[place] * part
-            self.lengths_h[place] *= 1 - part
-        self.rows.insert(slot, row)
-        self.lengths_h.insert(slot, taken_h)
-
-    def split(self, slot: int, part: float) -> None:
-        length_h = self.lengths_h[slot]
-        self.rows.insert(slot, self.rows[slot])
-        self.lengths_h[slot : slot + 1] = length_h * part, length_h * (1 - part)
-
-
-def candidates(problem: Problem, relaxed: Relaxed) -> Ints:
-    """The states that lose least against the LP in some period."""
-    reduced = relaxed.prices.reduced_costs(problem, np.arange(len(problem.states)))
-    ranks = np.argsort(np.argsort(reduced, axis=1), axis=1).min(axis=0, where=np.isfinite(reduced), initial=10**9)
-    ranks[IDLE] = -1
-    best: Ints = np.argsort(ranks, kind="stable")[: min(_MOST_CANDIDATES, np.count_nonzero(ranks < 10**9))]
-    return best
 
 
 class Moves:
@@ -73,7 +24,7 @@ class Moves:
         self._budget, self._step_h = budget, step_length_h(problem, relaxed)
         self._water = relaxed.prices.water_by_period(problem)
         self._problem, self._prices, self._move_price, self._rng = problem, relaxed.prices, move_price, rng
-        self._states, self._rows = problem.states, candidates(problem, relaxed)
+        self._states, self._rows = problem.states, candidates(problem, relaxed.prices)
         self._reduced = relaxed.prices.reduced_costs(problem, self._rows)
         self._bits = problem.states.bits[self._rows].astype(np.float32)
         self._fill = problem.states.fill[self._rows]
@@ -184,8 +135,9 @@ class Moves:
     def _swap(self, draft: Draft) -> bool:
         one = self._rng.randrange(len(draft))
         other = self._nearby(one, len(draft))
-        for values in (draft.rows, draft.lengths_h) if abs(one - other) < 3 else (draft.rows,):
-            values[one], values[other] = values[other], values[one]
+        draft.rows[one], draft.rows[other] = draft.rows[other], draft.rows[one]
+        if abs(one - other) < 3:  # further apart, swapping their lengths too would shift every slot between
+            draft.lengths_h[one], draft.lengths_h[other] = draft.lengths_h[other], draft.lengths_h[one]
         return True
 
     def _reverse(self, draft: Draft) -> bool:

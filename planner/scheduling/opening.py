@@ -8,7 +8,7 @@ from planner.scheduling.beam import Beam, Style
 from planner.scheduling.budget import Budget
 from planner.scheduling.first_orders import as_solved, at_rest, in_steps, step_length_h
 from planner.scheduling.judge import Judge
-from planner.scheduling.moves import candidates
+from planner.scheduling.pricing import candidates
 from planner.scheduling.problem import Schedule
 from planner.scheduling.relaxation import Relaxed
 from planner.scheduling.sweeps import Sweeps
@@ -57,7 +57,7 @@ def _swept(judge: Judge, relaxed: Relaxed, schedule: Schedule, rng: random.Rando
 
 def _from_beams(judge: Judge, relaxed: Relaxed, rng: random.Random, budget: Budget) -> Iterator[Timed]:
     problem, began, has_found = judge.problem, budget.progress(), False
-    rows = candidates(problem, relaxed)[:_BEAM_STATES]
+    rows = candidates(problem, relaxed.prices)[:_BEAM_STATES]
     part = _BEAMS_PART if problem.shares.are_fixed else _BEAMS_PART_WHEN_SHORT
     seconds = part * min(budget.work_s, 1.5 * budget.seconds_left())
     width = int(min(max(_BEAM_CELLS_A_SECOND * seconds / len(rows) / problem.tank_count, 8), 1500))

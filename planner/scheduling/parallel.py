@@ -12,10 +12,10 @@ import numpy as np
 
 from planner.arrays import Floats
 from planner.scheduling.budget import Budget
-from planner.scheduling.rules import Spacing
 from planner.scheduling.course import follow
 from planner.scheduling.problem import Problem, Schedule
 from planner.scheduling.relaxation import Relaxed
+from planner.scheduling.rules import Spacing
 from planner.scheduling.search import Search
 from planner.scheduling.timing import Timed
 
@@ -39,15 +39,16 @@ def best_search(
         job = pickle.dumps((problem, relaxed, hints, budget, may_give_up))
         futures = [pool.submit(_search, job, seed) for seed in seeds[1:]]
         found = [own.run(hints, may_give_up=may_give_up)]
-        for future in futures:
-            masks, schedule, spacing, water_price = future.result()
+        for masks, schedule, spacing, water_price in filter(None, (future.result() for future in futures)):
             rows = np.array([problem.states.find(mask) for mask in masks])
             found.append(Timed(follow(own.judge.problem, replace(schedule, rows=rows)), spacing, water_price))
     return min(found, key=own.judge.rank)
 
 
-def _search(job: bytes, seed: int) -> tuple[list[int], Schedule, Spacing, Floats]:
+def _search(job: bytes, seed: int) -> tuple[list[int], Schedule, Spacing, Floats] | None:
     """States go back as masks, since each process numbers new ones its own way."""
     problem, relaxed, hints, budget, may_give_up = pickle.loads(job)
     best = Search(problem, relaxed, seed, budget).run(hints, may_give_up=may_give_up)
+    if problem.rules.is_loosened:
+        return None
     return [problem.states.masks[row] for row in best.schedule.rows], best.schedule, best.spacing, best.water_price

@@ -7,6 +7,9 @@ import numpy as np
 from planner.arrays import Floats, Ints
 from planner.scheduling.budget import Budget
 from planner.scheduling.problem import Problem
+from planner.scheduling.states import IDLE
+
+_MOST_CANDIDATES = 400
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,15 @@ class Prices:
         priced, flat = problem.hourly_costs(rows)
         reduced = self.tariff[:, None] * priced + flat - self.water @ problem.states.fill[rows].T - self.time[:, None]
         return np.where(problem.rules.allowed(rows).T[self.zone], reduced, np.inf)
+
+
+def candidates(problem: Problem, prices: Prices) -> Ints:
+    """The states that lose least against the LP in some period."""
+    reduced = prices.reduced_costs(problem, np.arange(len(problem.states)))
+    ranks = np.argsort(np.argsort(reduced, axis=1), axis=1).min(axis=0, where=np.isfinite(reduced), initial=10**9)
+    ranks[IDLE] = -1
+    best: Ints = np.argsort(ranks, kind="stable")[: min(_MOST_CANDIDATES, np.count_nonzero(ranks < 10**9))]
+    return best
 
 
 def climb(problem: Problem, prices: Prices, rng: np.random.Generator, budget: Budget) -> None:

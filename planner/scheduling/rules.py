@@ -149,10 +149,8 @@ class Rules:
             return None
         earlier, later = np.arange(count), np.arange(1, count + 1)
         if self.min_run_h.max() > self.min_slot_h or self.has_holds:
-            runs = self._runs(switched, times_h)
-            earlier, later, least_h = (
-                np.concatenate(pair) for pair in zip((earlier, later, least_h), runs, strict=True)
-            )
+            began, ended, run_h = self._runs(switched, times_h)
+            earlier, later, least_h = np.append(earlier, began), np.append(later, ended), np.append(least_h, run_h)
         moves = switched.sum(axis=0)
         starts = switched[:-1, self._tanks :] & self.states.bits[rows, self._tanks :]
         if not self.is_cyclic and self.before.bits is None:

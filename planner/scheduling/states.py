@@ -1,8 +1,10 @@
 """The states priced so far, as rows of arrays. A state is a bit mask: the tanks first, then the pumps."""
 
 from collections.abc import Iterable
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from planner.arrays import Bools, Floats
 from planner.flows.base import Flows, StateFlow
@@ -16,6 +18,7 @@ NO_STATE = -1
 _MOST_ENUMERATED = 13_000  # 12 tanks with two pumps
 _LEAST_FLOW_LPS = 0.011  # below this a pump runs against closed valves
 _USEFUL_PUMP_GAIN = 1e-3
+_Item = TypeVar("_Item", bound=np.generic)
 
 
 class States:
@@ -116,10 +119,8 @@ class States:
         row = self._rows[mask] = len(self.masks)
         self.masks.append(mask)
         if row == len(self.power_kw):
-            self.fill, self.power_kw, self.is_predicted, self.bits = (
-                np.concatenate([old, np.zeros_like(old)])
-                for old in (self.fill, self.power_kw, self.is_predicted, self.bits)
-            )
+            self.fill, self.power_kw = _doubled(self.fill), _doubled(self.power_kw)
+            self.is_predicted, self.bits = _doubled(self.is_predicted), _doubled(self.bits)
         self.fill[row] = flow.inflow_lps * 3.6 / self.unit_m3
         self.power_kw[row], self.is_predicted[row] = flow.power_kw, flow.is_predicted
         self.bits[row] = self.bits_of(mask)
@@ -134,3 +135,7 @@ class States:
             return True
         others = (mask ^ 1 << place for place in range(self.tank_count, len(self.devices)) if pumps >> place & 1)
         return all(self.probe(other)[0] @ self.unit_m3 / 3.6 < total_lps * (1 - _USEFUL_PUMP_GAIN) for other in others)
+
+
+def _doubled(values: NDArray[_Item]) -> NDArray[_Item]:
+    return np.concatenate([values, np.zeros_like(values)])

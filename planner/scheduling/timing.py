@@ -107,7 +107,7 @@ class Timing:
         return moved, promised, np.cumsum(water_price[::-1], axis=0)[::-1]
 
     def _level_rows(self, course: Course, limits: Limit, wall_price: Floats) -> _Rows:
-        """dV[j](t) = dV[j](0) + sum over earlier switchings m of (fill[m-1, j] - fill[m, j]) dt[m] - drawn[j] dshare."""
+        """dV[j](t) = dV[j](0) + sum over earlier m of (fill[m-1, j] - fill[m, j]) dt[m] - drawn[j] dshare."""
         problem, fill, point, tank = self.problem, course.fill, limits.point, limits.tank
         times, count = len(fill) + 1, len(tank)
         matrix = np.zeros((count, times + len(self._tracked) + len(self._free_groups)))

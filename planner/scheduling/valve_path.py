@@ -47,7 +47,8 @@ class ValvePath:
         )
 
     def _outside(self, level: Floats, high: Floats) -> Floats:
-        return _WALL_PRICE * self.water_value * (np.maximum(self.low - level, 0) + np.maximum(level - high, 0))
+        outside: Floats = np.maximum(self.low - level, 0) + np.maximum(level - high, 0)
+        return _WALL_PRICE * self.water_value * outside
 
     def _at_end(self, level: Floats, start: float) -> Floats:
         short = self.end + (start if self.is_cyclic else 0) - level

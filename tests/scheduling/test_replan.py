@@ -57,7 +57,7 @@ def test_empty_tanks_and_six_hours_of_power_give_sixty_of_a_hundred(supply):
     plan = replan(scheme, flows, nominal_day(scheme), Situation({"A": 0}), QUICK)
     assert hours_on(plan, "P") == [supply]
     assert plan.served_fraction == pytest.approx(0.6, abs=1e-3)
-    assert plan.shortfall_m3["A"] >= 39.9
+    assert plan.shortfall_m3["A"] == pytest.approx(40, abs=0.1)
     assert "power hours" in plan.limited_by[0]
 
 

@@ -1,0 +1,1 @@
+"""Other ways to plan a scheme, to measure ours against."""

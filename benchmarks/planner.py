@@ -1,0 +1,119 @@
+"""`tankwise plan` on the reference cases, beside the paper's method and a direct MILP, all judged by the referee."""
+
+import argparse
+import csv
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+from benchmarks.baselines.common import enumerated
+from benchmarks.baselines.direct_milp import direct_milp
+from benchmarks.baselines.kurian import kurian
+from planner.flows.load import load_flows
+from planner.scheduling.planner import plan_day
+from planner.scheduling.request import Settings
+from planner.scheme.load import load_scheme
+
+TIME_LIMITS_S = {
+    **{f"eight-tanks/{name}": 10 for name in ("scheme", "margins", "tight", "tariff", "power-cut")},
+    "lab-five/scheme": 10,
+    "lab-five/short": 10,
+    "village-12/scheme": 20,
+    "frd-16/scheme": 60,
+    "village-30/scheme": 60,
+    "village-107/scheme": 120,
+}
+BASELINE_CASES = ("eight-tanks/scheme", "eight-tanks/margins")
+PARTS = ("cases", "quick", "days", "baselines")
+
+
+class Bench:
+    def __init__(self, shared: Path, scratch: Path, seed: int) -> None:
+        self.shared, self.scratch, self.seed = shared, scratch, seed
+        self.rows: list[dict[str, Any]] = []
+
+    def path(self, case: str) -> Path:
+        return self.shared / "cases" / f"{case}.toml"
+
+    def ours(self, case: str, limit_s: float, levels: Path | None = None, label: str = "") -> dict[str, Any]:
+        out, options = self.scratch / "plan.json", ["--levels", str(levels)] if levels else []
+        command = [sys.executable, "-m", "tankwise", "plan", str(self.path(case)), "--json", str(out), *options]
+        command += ["--time-limit", str(limit_s), "--seed", str(self.seed)]
+        started_s = time.monotonic()
+        with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+            usage = os.wait4(process.pid, 0)[2]
+        seconds, method = time.monotonic() - started_s, f"tankwise {limit_s} s {label}".strip()
+        return self.judged(case, method, json.loads(out.read_text()), seconds, options, usage.ru_maxrss / 1024)
+
+    def in_process(self, case: str, method: str, limit_s: float) -> None:
+        """Timed from the loaded scheme, for every method alike."""
+        scheme = load_scheme(self.path(case))
+        flows, started_s = load_flows(scheme), time.monotonic()
+        if method == "tankwise, first plan":
+            ours = plan_day(scheme, flows, Settings(seed=self.seed, effort=0.02, ration_to_keep_range=True))
+            slots = [{"start_s": slot.start_s, "end_s": slot.end_s, "on": sorted(slot.on)} for slot in ours.slots]
+            plan: dict[str, Any] | None = {"slots": slots, "initial_m3": ours.initial_m3, "cost": ours.cost}
+        else:
+            plan = (kurian if method == "Kurian P3 + P4" else direct_milp)(enumerated(scheme, flows), limit_s)
+        self.judged(case, method, plan, time.monotonic() - started_s, [], None)
+
+    def judged(
+        self, case: str, method: str, plan: dict[str, Any] | None, seconds: float, options: list[str], mib: float | None
+    ) -> dict[str, Any]:
+        row: dict[str, Any] = {"case": case, "method": method, "seconds": round(seconds, 2), "faults": ["no plan"]}
+        if plan:
+            (path := self.scratch / "judged.json").write_text(json.dumps(plan))
+            command = [str(self.shared / "referee"), str(self.path(case)), str(path), *options]
+            row |= json.loads(subprocess.run(command, capture_output=True, check=False).stdout)
+            row |= {"lower_bound": plan.get("lower_bound"), "largest_process_mib": mib and round(mib)}
+        self.rows.append(row)
+        keys = ("cost", "lower_bound", "supply_s", "least_share", "valve_operations", "seconds", "largest_process_mib")
+        figures = "".join(f"{'' if row.get(key) is None else format(row[key], '.6g'):>10}" for key in keys)
+        print(f"{case:<22}{method:<24}{figures}  {'; '.join(row['faults'][:2]) or 'passed'}", flush=True)
+        return row
+
+    def three_days(self, case: str) -> None:
+        levels = self.path(case).with_name("levels.csv")
+        for day in (1, 2, 3):
+            final_m3 = self.ours(case, 10, levels, f"day {day}")["final_m3"]
+            with (levels := self.scratch / "levels.csv").open("w", newline="") as file:
+                csv.writer(file).writerows([("tank", "volume_m3"), *final_m3.items()])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("--shared", type=Path, default=Path("../shared"), help="the folder with cases/ and referee")
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--cases", nargs="+", choices=list(TIME_LIMITS_S), default=list(TIME_LIMITS_S))
+    parser.add_argument("--baseline-seconds", type=float, default=120)
+    parser.add_argument("--seed", type=int, default=0)
+    args = parser.parse_args()
+    if not (args.shared / "referee").exists():
+        parser.error(f"{args.shared} has no referee. Give the folder of reference cases with --shared.")
+    headings = ("cost", "bound", "supply s", "share", "moves", "seconds", "MiB")
+    print(f"{'case':<22}{'method':<24}" + "".join(f"{heading:>10}" for heading in headings) + "  referee")
+    with tempfile.TemporaryDirectory() as scratch:
+        bench = Bench(args.shared, Path(scratch), args.seed)
+        for case in args.cases if "cases" in args.parts else ():
+            bench.ours(case, TIME_LIMITS_S[case])
+        for case in BASELINE_CASES:
+            if "days" in args.parts:
+                bench.three_days(case)
+            if "quick" in args.parts:
+                bench.ours(case, 1)
+                bench.in_process(case, "tankwise, first plan", 1)
+                bench.in_process(case, "Kurian P3 + P4", args.baseline_seconds)
+        if "baselines" in args.parts:
+            bench.in_process(BASELINE_CASES[0], "direct MILP", args.baseline_seconds)
+    args.out.parent.mkdir(parents=True, exist_ok=True)
+    args.out.write_text(json.dumps(bench.rows, indent=1))
+
+
+if __name__ == "__main__":
+    main()
