@@ -19,6 +19,7 @@ from planner.scheme.horizon import nominal_day
 from planner.scheme.model import Scheme, State
 
 _WORK_S = 30.0
+_GRACE_S = 0.4
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ def proven_bound(course: Course, relaxed: Relaxed, budget: Budget) -> float | No
     if not problem.states.are_all_known:
         return None
     if levels.start is not None or not problem.shares.are_fixed or rates.min_open_valves > 1:
-        if budget.seconds_left() < 0:
+        if budget.seconds_left() < -_GRACE_S / 2:
             return None
         served = course.schedule.shares
         plain = replace(
@@ -94,5 +95,5 @@ def proven_bound(course: Course, relaxed: Relaxed, budget: Budget) -> float | No
                 end_is_soft=levels.end_is_soft & False,
             ),
         )
-        relaxed = Relaxation(plain).solve(Budget(_WORK_S, budget.deadline_s))
+        relaxed = Relaxation(plain).solve(Budget(_WORK_S, budget.deadline_s + _GRACE_S))
     return float(relaxed.bound / objective_unit(problem)) if relaxed.is_converged and course.is_valid else None

@@ -22,10 +22,13 @@ class Budget:
     def seconds_left(self) -> float:
         return self.deadline_s - time.monotonic()
 
+    def clock_progress(self) -> float:
+        elapsed = (time.monotonic() - self._started_s) / max(self.deadline_s - self._started_s, 1e-9)
+        return (elapsed - _HEAD_START) / (1 - _HEAD_START)
+
     def progress(self) -> float:
         """From 0 to 1 or more."""
-        by_clock = (time.monotonic() - self._started_s) / max(self.deadline_s - self._started_s, 1e-9)
-        return max(self.spent_s / max(self.work_s, 1e-9), (by_clock - _HEAD_START) / (1 - _HEAD_START))
+        return max(self.spent_s / max(self.work_s, 1e-9), self.clock_progress())
 
     def is_spent(self) -> bool:
         return self.progress() >= 1

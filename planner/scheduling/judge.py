@@ -12,6 +12,7 @@ from planner.scheduling.relaxation import Relaxed
 from planner.scheduling.timing import Timed, Timing
 
 _MOVE_PRICE = 2.4e-4  # of a day's cost
+_MOVES_WHEN_SHORT, _HEAT_WHEN_SHORT = 0.2, 2.0
 _PUMP_MOVE_WEIGHT = 1.5
 _INVALID = 0.5  # of a day's cost, or of the demand: a valid plan wins unless it is this much worse
 # Times the water's price:
@@ -26,7 +27,9 @@ class Judge:
         self.problem = replace(problem, end_value=water[-1].clip(-hard / 2, hard / 2) * ~problem.levels.end_is_soft)
         self.timing = Timing(self.problem, budget)
         self.move_price: float = _MOVE_PRICE * min(1.0, 8 / problem.tank_count) ** 0.6
-        """A fraction of a day's cost. One move of many matters less."""
+        """A fraction of a day's cost. One move of many matters less, and none matters beside a village's water."""
+        self.heat = self.move_price if problem.shares.are_fixed else self.move_price * _HEAT_WHEN_SHORT
+        self.move_price *= 1 if problem.shares.are_fixed else _MOVES_WHEN_SHORT
         self._water_price = np.maximum(np.abs(water).mean(axis=0), problem.water_value / 2)
         self.wall_price = np.minimum(self._water_price * _FIRST_WALL_PRICE, hard)
         self.best: Timed | None = None

@@ -3,6 +3,9 @@
 import itertools
 import random
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
 
 from planner.scheduling.beam import Beam, Style
 from planner.scheduling.budget import Budget
@@ -17,6 +20,8 @@ from planner.scheduling.timing import Timed
 _SWEEPS_FROM_TANKS = 10
 _SWEEPS_GET_HALF_AT_TANKS = 40
 _MOST_TANKS_TO_PASS_WALLS = 48  # with more, steps are too slow to find the way back
+_LEAST_AIM = 0.975
+_FIRM = 5.0  # times the first price of the walls
 _ON_TRACK = 0.06  # above the LP: an earlier plan this good is not worth starting afresh from
 _BEAM_STATES, _MOST_BEAMS = 80, 30
 _BEAMS_PART, _BEAMS_PART_WHEN_SHORT = 0.1, 0.35
@@ -41,6 +46,8 @@ def opening(judge: Judge, relaxed: Relaxed, hints: Sequence[Schedule], rng: rand
     if not timed:
         rules.loosen()
         return opening(judge, relaxed, hints, rng, budget)
+    if not problem.shares.are_fixed:
+        judge.wall_price = judge.wall_price * _FIRM
     best = min(timed, key=judge.score)
     return (_swept(judge, relaxed, best.schedule, rng, budget) if should_sweep else None) or best
 
@@ -68,9 +75,11 @@ def _from_beams(judge: Judge, relaxed: Relaxed, rng: random.Random, budget: Budg
             stray=0.15 * 3 ** rng.uniform(-1, 1),
             trust=rng.uniform(0 if problem.levels.start is None else 0.25, 0.6),
         )
-        schedules = Beam(problem, relaxed, rows, style, budget).schedules(width)
+        # The LP's share is seldom within reach of whole slots, and a beam that aims at it breaks the range.
+        aim = replace(relaxed, shares=np.maximum(relaxed.shares * rng.uniform(_LEAST_AIM, 1), problem.shares.least))
+        schedules = Beam(problem, aim, rows, style, budget).schedules(width)
         for schedule in itertools.islice(schedules, 0, width // 8 + 1, width // 32 + 1):
-            if timed := judge.timing.improve(schedule, judge.wall_price * 5, judge.radius_h(schedule)):
+            if timed := judge.timing.improve(schedule, judge.wall_price * _FIRM, judge.radius_h(schedule)):
                 has_found = True
                 yield timed
         if (has_found or done >= 3) and budget.progress() > began + part:

@@ -27,18 +27,18 @@ def best_search(
     seeds: Sequence[int],
     budget: Budget,
     *,
-    may_give_up: bool,
+    patience_s: float | None,
 ) -> Timed:
     own = Search(problem, relaxed, seeds[0], budget)
     if len(seeds) == 1:
-        return own.run(hints, may_give_up=may_give_up)
+        return own.run(hints, patience_s=patience_s)
     # Forking starts at once, which a one-second limit needs, but is safe only with no other threads.
     can_fork = sys.platform == "linux" and threading.active_count() == 1
     with ProcessPoolExecutor(len(seeds) - 1, multiprocessing.get_context("fork" if can_fork else "spawn")) as pool:
         # Pickled now: the pool would do it later, on a thread, while our own search adds states.
-        job = pickle.dumps((problem, relaxed, hints, budget, may_give_up))
+        job = pickle.dumps((problem, relaxed, hints, budget, patience_s))
         futures = [pool.submit(_search, job, seed) for seed in seeds[1:]]
-        found = [own.run(hints, may_give_up=may_give_up)]
+        found = [own.run(hints, patience_s=patience_s)]
         for masks, schedule, spacing, water_price in filter(None, (future.result() for future in futures)):
             rows = np.array([problem.states.find(mask) for mask in masks])
             found.append(Timed(follow(own.judge.problem, replace(schedule, rows=rows)), spacing, water_price))
@@ -47,8 +47,8 @@ def best_search(
 
 def _search(job: bytes, seed: int) -> tuple[list[int], Schedule, Spacing, Floats] | None:
     """States go back as masks, since each process numbers new ones its own way."""
-    problem, relaxed, hints, budget, may_give_up = pickle.loads(job)
-    best = Search(problem, relaxed, seed, budget).run(hints, may_give_up=may_give_up)
+    problem, relaxed, hints, budget, patience_s = pickle.loads(job)
+    best = Search(problem, relaxed, seed, budget).run(hints, patience_s=patience_s)
     if problem.rules.is_loosened:
         return None
     return [problem.states.masks[row] for row in best.schedule.rows], best.schedule, best.spacing, best.water_price

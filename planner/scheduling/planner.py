@@ -86,6 +86,9 @@ def _solve(
     """Takes the first problem that has a valid schedule; the last is the least demanding, and always counts."""
     seeds = [settings.seed * 64 + worker for worker in range(max(settings.workers, 1))]
     least_work_s = _full_work_s(scheme) * min(settings.effort, 0.1)
+    patience_s = (
+        _full_work_s(scheme) / 4 * settings.ration_to_keep_range
+    )  # a village is not rationed for want of effort
     in_turn, hints = list(problems), list[Schedule]()
     for problem in in_turn:
         is_last = problem is in_turn[-1]
@@ -97,7 +100,9 @@ def _solve(
             hints.append(as_schedule(problem, earlier, horizon.start_clock_s))
         hints = [replace(hint, shares=relaxed.shares) for hint in hints]
         is_last |= problem.is_final
-        timed = best_search(problem, relaxed, hints, seeds, budget.part(0.97, least_work_s), may_give_up=not is_last)
+        timed = best_search(
+            problem, relaxed, hints, seeds, budget.part(0.97, least_work_s), patience_s=None if is_last else patience_s
+        )
         course = polished(timed, budget)
         if is_last or timed.course.is_valid or course.is_valid:
             break
