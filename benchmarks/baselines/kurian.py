@@ -1,7 +1,7 @@
 """The method of Kurian et al. (2018): state durations by LP (P3), cut into equal pieces and ordered by MILP (P4).
 
-It has the paper's fallbacks: a state too short for a slot is dropped, and when P4 has no answer P3 is solved again
-with less time to pump in. The slots are never made shorter than the scheme allows.
+It has the paper's fallbacks: the time of a state too short for a slot goes to others, and when P4 has no answer P3 is
+solved again with less time to pump in. The slots are never made shorter than the scheme allows.
 """
 
 import time
@@ -36,13 +36,15 @@ def _durations(case: Enumerated, pumping_h: float, slot_h: float) -> Floats | No
         solver.addConstr(solver.qsum(inflow * hours) == tank.daily_demand_m3)
     solver.addConstr(solver.qsum(hours) == 24)
     solver.addConstr(hours[0] >= 24 - pumping_h)
-    while highs.solve(solver):
-        solved = np.array(solver.getSolution().col_value)
-        too_short = np.flatnonzero((solved > 1e-6) & (solved < slot_h))
-        if not len(too_short):
-            return solved
-        solver.changeColBounds(int(too_short[solved[too_short].argmin()]), 0, 0)
-    return None
+    if not highs.solve(solver):
+        return None
+    solved = np.array(solver.getSolution().col_value)
+    if ((solved > 1e-6) & (solved < slot_h)).any():
+        for column in range(len(solved)):
+            solver.changeColBounds(column, slot_h, 24)
+            solver.changeColIntegrality(column, highspy.HighsVarType.kSemiContinuous)
+        return np.array(solver.getSolution().col_value) if highs.solve(solver) else None
+    return solved
 
 
 def _order(case: Enumerated, hours: Floats, slot_h: float, seconds: float) -> dict[str, Any] | None:
