@@ -10,6 +10,7 @@ import pytest
 from agent.protocol.schedule import band_at
 from planner.forecast.draws import Draws
 from planner.scheduling import planner
+from planner.scheduling.replay import planned_volumes_m3
 from planner.scheme.horizon import nominal_day
 from planner.scheme.model import Limits, SupplyWindow
 from planner.service import queries
@@ -96,12 +97,15 @@ def test_the_repeating_day_also_fits_around_a_lost_pump():
     assert all(0 < curve.at(record.end_s + DAY) < 100 for curve in record.curves.values())
 
 
-@pytest.mark.parametrize(("supply", "top"), [((), 0.955), ((SupplyWindow(0, 20 * HOUR),), 0.9725)])
-def test_the_margins_give_way_before_any_water_is_withheld(supply, top):
+@pytest.mark.parametrize(("supply", "keeps_margins"), [((), True), ((SupplyWindow(0, 20 * HOUR),), False)])
+def test_the_margins_give_way_before_any_water_is_withheld(supply, keeps_margins):
     """Four hours with no power take 12 m3. The range is 14 m3, and the full headroom would take 3.5 of them."""
     site = three_tanks(limits=Limits(min_level=0.85, max_level=0.99), supply=supply)
     (record,) = Bench(site, scheduler=planner).run(60).plans
-    assert (record.tanks[0].max_level, record.repeating.served_fraction) == pytest.approx((top, 1))
+    assert record.repeating.served_fraction == pytest.approx(1)
+    volumes_m3 = planned_volumes_m3(site.scheme, site.flows, nominal_day(site.scheme), record.repeating)[1]
+    assert 85 - 0.2 <= volumes_m3.min() < volumes_m3.max() <= 99 + 0.2
+    assert (np.ptp(volumes_m3, axis=0).max() <= 14 - 3.5 + 0.2) == keeps_margins
 
 
 def test_draws_and_flows_are_learned_each_day_and_earlier_versions_kept():
