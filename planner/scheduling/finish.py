@@ -105,10 +105,9 @@ def as_plan(scheme: Scheme, horizon: Horizon, course: Course, out_of_service: fr
     share = np.where((share := problem.shares.member @ schedule.shares) > 1 - 1e-6, 1.0, share.clip(0))
     wanted_m3 = horizon.drawn_m3(horizon.edges_s[-1:])[0]
     served_m3 = share * (np.diff(problem.edges_h) @ problem.draw) * states.unit_m3
-    # What a dry tank could not give is no shortfall of the plan's, if as much was sent to it later.
-    served_m3 = np.maximum(
-        served_m3, np.minimum(np.diff(schedule.times_h) @ course.fill * states.unit_m3, share * wanted_m3)
-    )
+    # A rationed share is of what is sent, some of which a tank that starts dry must keep for the next night.
+    sent_m3 = np.minimum(np.diff(schedule.times_h) @ course.fill * states.unit_m3, share * wanted_m3)
+    served_m3 = np.where(share < 1, np.maximum(served_m3, sent_m3), served_m3)
     is_tracked = np.array([tank.pattern is not None for tank in scheme.tanks])
     # A tank with no level has had what it was sent, whatever was meant.
     served_m3 += np.where(~is_tracked & problem.levels.end_is_soft, course.level[-1].clip(max=0), 0) * states.unit_m3

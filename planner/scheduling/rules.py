@@ -229,12 +229,15 @@ class Rules:
         held_h = np.array([situation.held_s.get(device, np.inf) for device in self.states.devices]) / 3600
         quiet_h = np.maximum(np.maximum(self.min_run_h - held_h, self.min_slot_h - held_h.min()), 0)
         mask = self.states.mask_of(situation.on)
-        if (row := self.states.find(mask)) != NO_STATE:  # no limit is worth an overflow
-            room_m3 = np.array([tank.capacity_m3 - situation.volumes_m3.get(tank.id, 0) for tank in scheme.tanks])
-            fill_m3_per_h = self.states.fill[row] * self.states.unit_m3
-            quiet_h = np.minimum(
-                quiet_h, (room_m3.clip(0)[fill_m3_per_h > 0] / fill_m3_per_h[fill_m3_per_h > 0]).min(initial=np.inf)
+        if (row := self.states.find(mask)) not in (NO_STATE, IDLE):  # no limit is worth an overflow
+            room_m3 = np.array(
+                [max(tank.capacity_m3 - situation.volumes_m3.get(tank.id, 0), 0) for tank in scheme.tanks]
             )
+            fill_m3_per_h = self.states.fill[row] * self.states.unit_m3
+            first_full_h = (room_m3[fill_m3_per_h > 0] / fill_m3_per_h[fill_m3_per_h > 0]).min()
+            run_left_h = np.minimum(self.min_run_h - held_h, room_m3.sum() / fill_m3_per_h.sum())
+            quiet_h = np.minimum(quiet_h, first_full_h)
+            quiet_h[self._tanks :] = np.maximum(quiet_h, run_left_h)[self._tanks :]
         return Boundary(self.states.bits_of(mask), self._possible(quiet_h, mask, forwards=True), starts)
 
     def _boundary_after(self, scheme: Scheme, horizon: Horizon, repeating: Plan | None) -> Boundary:

@@ -115,7 +115,7 @@ def _horizon(scheme: Scheme, edges_s: Floats, clocks_s: Floats) -> Horizon:
     price_per_kwh = prices[np.searchsorted([band.from_s for band in bands], clocks_s, side="right") - 1]
     may_supply = np.full(len(clocks_s), not scheme.supply)
     for window in scheme.supply:
-        may_supply |= (clocks_s - window.from_s) % DAY_S < ((window.to_s - window.from_s) % DAY_S or DAY_S)
+        may_supply |= window.holds(clocks_s)
     draw_lps = np.column_stack([_draw_lps(tank, clocks_s) for tank in scheme.tanks])
     return Horizon(edges_s, price_per_kwh, may_supply, draw_lps)
 
