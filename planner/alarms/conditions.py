@@ -5,18 +5,14 @@ from collections.abc import Collection, Iterator
 from agent.protocol.uplink import Alarm as NodeAlarm
 from agent.protocol.uplink import AlarmCode
 from planner.alarms.causes import silence_of, sump_causes, supply_causes, tank_causes
-from planner.alarms.course import Course
+from planner.alarms.levels import FORECAST_PATIENCE_S, LEVEL_PATIENCE_S, low_tanks
 from planner.alarms.model import Condition, Key, Kind, Severity
 from planner.alarms.snapshot import Snapshot
 from planner.scheme.names import listing
 
 _SILENCE_PATIENCE_S = 180
 _BOOT_S = 900
-_FORECAST_PATIENCE_S = 1200  # a replan has this long to mend it
-_LEVEL_PATIENCE_S = 300
-_URGENT_S = 3 * 3600
 _PLAN_OVERDUE_S = 2 * 3600
-_LOW_MARGIN, _DRY_MARGIN = 0.05, 0.02  # of capacity: how much better a level must get for its alarm to end
 _SEVERE_RATION = 0.8
 
 _STOPS: dict[str, tuple[str, str]] = {
@@ -50,7 +46,7 @@ def conditions(snapshot: Snapshot, standing: Collection[Key] = ()) -> list[Condi
     """A level must recover by a margin before it ends a condition that is among the `standing`."""
     found = [*_silences(snapshot), *_findings(snapshot), *_plans(snapshot)]
     found += [one for node in snapshot.nodes_in_use for one in _node_reports(snapshot, node)]
-    found += [one for course in snapshot.courses.values() if (one := _low_tank(snapshot, course, standing))]
+    found += low_tanks(snapshot, standing, {one.key for one in found if not one.is_mending})
     first: dict[Key, Condition] = {}
     for condition in found:
         if condition.kind == Kind.NODE_SILENT or condition.subject not in snapshot.turn.state.out_of_service:
@@ -100,7 +96,7 @@ def _node_reports(snapshot: Snapshot, node: str) -> Iterator[Condition]:
 
 
 def _reported(snapshot: Snapshot, node: str, alarm: NodeAlarm, causes: tuple[Key, ...]) -> Condition:
-    device, said = alarm.device, f" The node says: {alarm.detail}." if alarm.detail else ""
+    device, said = alarm.device, f" The node says: {_plain(alarm.detail)}." if alarm.detail else ""
     if device and alarm.code == AlarmCode.NOT_OBEYING:
         if device in snapshot.scheme.all_pump_ids:
             advice = "Check its power supply, starter and overload relay. Then press Replan now to try it again."
@@ -125,9 +121,14 @@ def _reported(snapshot: Snapshot, node: str, alarm: NodeAlarm, causes: tuple[Key
         is_level = alarm.code == AlarmCode.LEVEL_SENSOR
         title = f"The level sensor of {device} has failed" if is_level else f"A meter or switch at {device} has failed"
         advice = "Check it and its cable." + " Until it is mended, have the level read by eye and enter it." * is_level
-        return Condition(Kind.SENSOR_FAULT, device, title, advice + said, Severity.WARNING, causes, _LEVEL_PATIENCE_S)
-    what, advice = _NODE_FAULTS.get(alarm.code, (f'reports "{alarm.code}"', f"Look at the node's log.{said}"))
+        return Condition(Kind.SENSOR_FAULT, device, title, advice + said, Severity.WARNING, causes, LEVEL_PATIENCE_S)
+    what, advice = _NODE_FAULTS.get(alarm.code, (f'reports "{_plain(alarm.code)}"', f"Look at the node's log.{said}"))
     return Condition(Kind.NODE_FAULT, node, f"Node {node} {what}", advice, Severity.WARNING, silence_of(node), _BOOT_S)
+
+
+def _plain(said: str) -> str:
+    """On one line, and with nothing that PostgreSQL refuses."""
+    return "".join(letter if letter.isprintable() else " " for letter in said)
 
 
 def _findings(snapshot: Snapshot) -> Iterator[Condition]:
@@ -142,7 +143,7 @@ def _plans(snapshot: Snapshot) -> Iterator[Condition]:
     record, short = snapshot.plan, snapshot.short_shares
     if snapshot.turn.site.flows is not None and (record is None or snapshot.now_s > record.end_s + _PLAN_OVERDUE_S):
         advice = "The nodes repeat their last day, if they have one. The log says why planning fails."
-        yield Condition(Kind.NO_PLAN, "", "There is no plan for today", advice, patience_s=_FORECAST_PATIENCE_S)
+        yield Condition(Kind.NO_PLAN, "", "There is no plan for today", advice, patience_s=FORECAST_PATIENCE_S)
     if record and short:
         worst = min(short, key=lambda tank: short[tank])
         is_general = len(short) == len(snapshot.served) > 1
@@ -152,37 +153,4 @@ def _plans(snapshot: Snapshot) -> Iterator[Condition]:
         advice = " ".join([*record.plan.limited_by[:3], "Tell the villages, and find more supply hours or a tanker."])
         severity = Severity.CRITICAL if short[worst] < _SEVERE_RATION else Severity.WARNING
         causes = (*(() if is_general else tank_causes(snapshot, worst)), *supply_causes(snapshot, worst))
-        yield Condition(Kind.RATIONING, "", title, advice, severity, causes, _LEVEL_PATIENCE_S)
-
-
-def _low_tank(snapshot: Snapshot, course: Course, standing: Collection[Key]) -> Condition | None:
-    """Low, going dry and dry are stages of one alarm."""
-    tank = course.tank.id
-    is_standing = (Kind.TANK_LOW, tank) in standing
-    is_low, dry_s = course.is_low(_LOW_MARGIN * is_standing), course.dry_s(_DRY_MARGIN * is_standing)
-    if not is_low and dry_s is None:
-        return None
-    is_dry, is_mending = course.is_dry(), course.is_rising and dry_s is None
-    if is_dry:
-        title = f"{tank} is {'probably ' * course.is_estimated}dry"
-    elif dry_s is not None:
-        title = f"{tank} may run dry at about {snapshot.when(round(dry_s / 600) * 600)}"
-    else:
-        title = f"{tank} is {'probably ' * course.is_estimated}low, at {course.fraction:.0%}"
-    is_urgent = not is_mending and (is_dry or (dry_s is not None and dry_s < snapshot.now_s + _URGENT_S))
-    if any(override.device == tank and not override.is_on for override in snapshot.turn.state.overrides):
-        advice = "Its valve is overridden shut. End the override, or tell the village."
-    elif tank in snapshot.scheme.works.reservoir_ids:
-        advice = "Check the source and the pumps that fill this reservoir, and press Replan now."
-    elif is_mending:
-        advice = "It is being filled. Watch that the level rises."
-    else:
-        advice = (
-            "Look for a leak or an unusual draw, and announce any extra demand. Press Replan now; if the warning "
-            "stays, tell the village and send a tanker."
-        )
-    causes = (*tank_causes(snapshot, tank), *supply_causes(snapshot, tank))
-    causes += ((Kind.RATIONING, ""),) if tank in snapshot.short_shares else ()
-    severity = Severity.CRITICAL if is_urgent else Severity.WARNING
-    patience_s = _LEVEL_PATIENCE_S if is_low else _FORECAST_PATIENCE_S
-    return Condition(Kind.TANK_LOW, tank, title, advice, severity, causes, patience_s, is_mending)
+        yield Condition(Kind.RATIONING, "", title, advice, severity, causes, LEVEL_PATIENCE_S)

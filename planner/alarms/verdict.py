@@ -38,12 +38,16 @@ def verdict(snapshot: Snapshot, conditions: Sequence[Condition]) -> Verdict:
         who = at_risk[0] if len(at_risk) == 1 else f"{len(at_risk)} of {len(snapshot.served)} villages"
         details = [titles.get((Kind.TANK_LOW, at_risk[0])), titles.get((Kind.RATIONING, ""))]
         detail = " ".join(f"{title}." for title in details if title)
+        if all(snapshot.courses[tank].is_dry() and not snapshot.courses[tank].is_estimated for tank in at_risk):
+            return Verdict(Status.SHORT, f"{who} {'has' if len(at_risk) == 1 else 'have'} no water", detail, at_risk)
         return Verdict(Status.SHORT, f"{who} may be short of water", detail, at_risk)
     if snapshot.plan is None:
         is_surveyed = snapshot.turn.site.flows is not None
         detail = "The first one is being made." if is_surveyed else "The scheme's flows must be surveyed first."
         return Verdict(Status.UNSURE, "There is no plan yet", detail)
-    if doubts := [one for kind in _DOUBTS for one in conditions if one.kind == kind and not one.is_mending]:
+    doubts = [one for kind in _DOUBTS for one in conditions if one.kind == kind and not one.is_mending]
+    blind = {(Kind.SENSOR_FAULT, course.tank.id) for course in snapshot.served if course.is_estimated}
+    if doubts := [*doubts, *(one for one in conditions if one.key in blind)]:
         return Verdict(Status.UNSURE, "Not sure that every village will have water", f"{doubts[0].title}.")
     closed = snapshot.turn.state.out_of_service
     return Verdict(

@@ -60,6 +60,7 @@ class _Frame:
 
         if scope["type"] == "http":
             scope = {**scope, "path": scope["raw_path"].decode(errors="replace")}
+            scope["method"] = "GET" if scope["method"] == "HEAD" else scope["method"]  # the server drops the body
         await self._app(scope, receive, send_with_headers)
 
 

@@ -1,5 +1,6 @@
 """The pages' charts."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -14,7 +15,7 @@ from planner.service.record import PlanRecord
 from planner.service.tracks import Track
 from planner.web.history import Spans, Today
 
-_MOST_BARS = 650  # keeps a large scheme's page under its weight
+_MOST_BARS, _MOST_TOOLTIPS = 1000, 300  # these keep a large scheme's page under its weight
 _JOIN_S = 120
 
 
@@ -86,7 +87,10 @@ def _gantt(
 ) -> Markup:
     pumps = snapshot.scheme.all_pump_ids
     tracks = [charts.Track(device, its, "pump" if device in pumps else "water") for device, its in rows.items()]
-    return charts.gantt(axis, tracks, "When each pump runs and each valve is open", shaded, now_s)
+    chart = charts.gantt(axis, tracks, "When each pump runs and each valve is open", shaded, now_s)
+    if sum(map(len, rows.values())) <= _MOST_TOOLTIPS:
+        return chart
+    return Markup(re.sub(r"><title>[^<]*</title></rect>", "/>", chart))
 
 
 def _joined(spells: Iterable[tuple[float, float]]) -> Spans:

@@ -132,7 +132,7 @@ def override_stage(snapshot: Snapshot, override: Override) -> str:
     node = snapshot.node_of[override.device]
     out_of_contact = ", which is out of contact" * (node in snapshot.silent)
     return {
-        Stage.WAITING: "Waiting until the pump is sure of an open valve",
+        Stage.WAITING: "Held until it is safe for the pumps",
         Stage.SENT: f"Sent to node {node}{out_of_contact}",
         Stage.CONFIRMED: f"Confirmed by node {node}",
         Stage.CANCELLING: f"Being ended at node {node}{out_of_contact}",

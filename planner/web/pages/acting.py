@@ -6,8 +6,6 @@ from fastapi import APIRouter, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import RedirectResponse
 
-from planner.alarms.course import DRY
-from planner.alarms.snapshot import Snapshot
 from planner.service.record import PlanRecord
 from planner.service.state import Notice
 from planner.web import operations
@@ -64,15 +62,4 @@ def _preview_page(visit: Visit, notice: Notice, record: PlanRecord) -> Response:
         **plan_values(then, record),
         notice=notice,
         present=now.plan,
-        short=then.short_shares,
-        dry=_going_dry(then, record),
     )
-
-
-def _going_dry(snapshot: Snapshot, record: PlanRecord) -> list[tuple[int, str]]:
-    """When, and which tank; the soonest first."""
-    found = []
-    for tank in (course.tank for course in snapshot.served if course.tank.pattern):
-        points = zip(record.curves[tank.id].times_s, record.curves[tank.id].volumes_m3, strict=True)
-        found += [(at_s, tank.id) for at_s, m3 in points if m3 <= DRY * tank.capacity_m3 and at_s <= record.end_s][:1]
-    return sorted(found)

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Query, Request, Response
 
 from planner.alarms.conditions import conditions
+from planner.alarms.course import DRY
 from planner.alarms.snapshot import Snapshot
 from planner.alarms.store import cleared_alarms, shown_alarms
 from planner.alarms.verdict import verdict
@@ -22,7 +23,7 @@ router = APIRouter()
 Page = Annotated[int, Query(ge=1, le=1_000_000)]
 
 _SCHEMES_A_PAGE = 100
-_MOST_CARDS, _MOST_LEVEL_CHARTS, _MOST_SWITCHINGS = 12, 8, 6
+_MOST_CARDS, _MOST_LEVEL_CHARTS, _MOST_SWITCHINGS = 12, 8, 5
 _DONE = {
     "acknowledge": "The alarm is acknowledged. It clears by itself when its cause has gone.",
     "enter_level": "The level is recorded.",
@@ -100,6 +101,8 @@ def alarms_page(visit: Viewer) -> Response:
 def plan_values(snapshot: Snapshot, record: PlanRecord) -> dict[str, Any]:
     return {
         "record": record,
+        "short": snapshot.short_shares,
+        "dry": _going_dry(snapshot, record),
         "gantt": drawings.plan_gantt(snapshot, record),
         "has_cuts": bool(drawings.no_supply(snapshot, record.start_s, record.end_s)),
         "levels": drawings.plan_levels(snapshot, record),
@@ -120,3 +123,13 @@ def in_force(visit: Visit, only: Device | None = None) -> dict[str, Any]:
         "pending": pending,
         "is_hurried": bool(pending) or any(one.stage != Stage.CONFIRMED for one in overrides),
     }
+
+
+def _going_dry(snapshot: Snapshot, record: PlanRecord) -> list[tuple[int, str]]:
+    """When, and which tank; the soonest first."""
+    found = []
+    for tank in (course.tank for course in snapshot.served if course.tank.pattern):
+        curve = record.curves.get(tank.id)
+        points = zip(curve.times_s, curve.volumes_m3, strict=True) if curve else ()
+        found += [(at_s, tank.id) for at_s, m3 in points if m3 <= DRY * tank.capacity_m3 and at_s <= record.end_s][:1]
+    return sorted(found)

@@ -1,0 +1,97 @@
+"""Yesterday, three tanks of 100 m3 and 1,000 people each. The pump gives 18 m3/h and takes 10 kW."""
+
+from dataclasses import replace
+
+import pytest
+from sqlalchemy import delete, update
+
+from planner.flows.learned.telemetry import Sample, Telemetry
+from planner.scheme.model import Combination, Source, Station, TariffBand, Works
+from planner.service import tables
+from planner.web.report import Period, equity
+from planner.web.tables import day_totals
+from planner.web.tally import tally
+from planner.web.totals import Totals
+from tests.service.support import DAY, HOUR, NOON, at
+from tests.web.support import Served, site_of
+
+YESTERDAY = NOON - DAY - 12 * HOUR
+TARIFF = (TariffBand(0, 2), TariffBand(6 * HOUR, 4))
+
+
+def day_of_readings(devices="PABC"):
+    """All is on until noon, so each tank gets 72 m3. C's village draws only half of it."""
+    for time_s in range(0, DAY + 1, 600):
+        for device in devices:
+            level = {} if device == "P" else {"volume_m3": 50 + 36 * time_s / DAY * (device == "C")}
+            yield YESTERDAY + time_s, device, {"is_on": time_s < 12 * HOUR} | level
+
+
+@pytest.fixture
+def served():
+    site = site_of("ABC", population=1000)
+    return Served(replace(site, scheme=replace(site.scheme, tariff=TARIFF)))
+
+
+def report(served, period="2027-01-14"):
+    Totals(served.engine).add_up_due(served.now)
+    return served.program(f"at {served.now}", "viewer").get(f"/api/v1/schemes/three/report?period={period}").json()
+
+
+def test_a_days_water_equity_energy_cost_and_saving(served):
+    served.store_readings(day_of_readings())
+    found = report(served)
+    villages = [(one["inflow_m3"], one["delivered_m3"], one["litres_per_person_day"]) for one in found["villages"]]
+    assert villages == [(72, 72, 72), (72, 72, 72), (72, 36, 36)]
+    total = found["total"]
+    assert (total["delivered_m3"], total["litres_per_person_day"], total["coverage"]) == (180, 60, 1)
+    assert (total["energy_kwh"], total["cost"], total["supply_hours"]) == (120, 6 * 10 * 2 + 6 * 10 * 4, 12)
+    assert total["equity"] == pytest.approx(1 - (1 / 6 + 1 / 6 + 1 / 3) / 2.5, abs=1e-4)
+    assert total["saving"] == pytest.approx(120 * 3.5 - 360, abs=25)  # float valves pump at about the mean price
+
+
+def test_a_month_adds_up_its_days_and_downloads(served):
+    served.store_readings(day_of_readings())
+    assert [day["period"] for day in report(served, "2027-01")["days"]] == ["2027-01-14", "2027-01-15"]
+    browser = served.browser("vani", "viewer")
+    assert "Readings cover 68% of this time" in browser.read("/schemes/three/reports?period=2027-01")
+    answer = browser.get("/schemes/three/report.csv?period=2027-01&by=day")
+    assert answer.text.splitlines()[1].startswith("2027-01-14,216.0,180.0,216.0,60.0,")
+    assert answer.headers["content-disposition"].endswith("three-2027-01-by-day.csv")
+
+
+def test_a_silent_node_is_a_gap_until_its_backlog_comes_and_totals_outlive_the_readings(served):
+    served.store_readings(day_of_readings("PAB"))
+    assert [one["coverage"] for one in report(served)["villages"]] == [1, 1, 0]
+    served.store_readings(day_of_readings("C"))
+    served.now += DAY
+    whole = report(served)
+    assert (whole["total"]["coverage"], whole["total"]["delivered_m3"]) == (1, 180)
+    with served.database.begin() as connection:
+        connection.execute(delete(tables.readings).where(tables.readings.c.time_s < YESTERDAY + 20 * HOUR))
+        connection.execute(update(day_totals).values(due_s=0))
+    served.now += 1
+    assert report(served) == whole
+
+
+def test_meters_outrank_the_flows_and_lift_pumps_count():
+    site, times_s = site_of("A"), range(0, HOUR + 1, 600)
+    lift = Station("lift", "river", "R", ("L",), (Combination(frozenset("L"), 5, 3),))
+    scheme = replace(site.scheme, works=Works((Source("river"),), stations=(lift,)))
+    samples = [Sample(t, "A", True, 0, flow_lps=1) for t in times_s] + [Sample(t, "L", True) for t in times_s]
+    samples += [Sample(t, "P", True, power_kw=7) for t in times_s]
+    found = tally(scheme, site.flows, Telemetry.from_samples(samples), 0, HOUR)
+    assert (found.tanks[0].inflow_m3, found.tanks[0].dry_s, found.energy_kwh) == pytest.approx((3.6, HOUR, 7 + 3))
+
+
+def test_the_day_on_which_the_clocks_go_back_has_25_hours():
+    site = site_of("ABC")
+    site = replace(site, scheme=replace(site.scheme, timezone="Europe/Paris"))
+    served, start_s = Served(site, now=at("2026-10-26T12:00+01:00")), at("2026-10-25T00:00+02:00")
+    served.store_readings((start_s + t, device, {"is_on": True}) for t in range(0, 26 * HOUR, 600) for device in "PABC")
+    assert report(served, "2026-10-25")["total"]["energy_kwh"] == 250
+
+
+def test_a_surplus_is_not_inequity_and_february_ends_in_time():
+    assert (equity([1, 1.8]), equity([0.5, 0.5]), equity([0, 0])) == (1, 1, None)
+    assert [Period.named(month).last.day for month in ("2028-02", "2027-12")] == [29, 31]
