@@ -5,6 +5,7 @@ import json
 import logging
 import os
 import random
+import sys
 import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
@@ -72,33 +73,34 @@ def random_scheme(numbers: random.Random) -> tuple[Scheme, TableFlows]:
         limits=Limits(min_slot_s=900, min_valve_s=900, min_pump_s=900, min_level=0.15, max_level=0.9),
         tariff=(TariffBand(6 * HOUR_S, 8), TariffBand(numbers.randrange(10, 23) * HOUR_S, 5)),
     )
+    crowding = numbers.choice([0.3, 0.9])  # at 0.9 a second open valve adds little, and one at a time is as cheap
     alone_lps = np.array([1000 * tank.capacity_m3 / (numbers.uniform(6, 8) * HOUR_S) for tank in tanks])
     states = {}
     for opened in (chosen for count in (1, 2, 3) for chosen in combinations(scheme.tank_ids, count)):
-        inflow_lps = alone_lps * np.isin(scheme.tank_ids, opened) / len(opened) ** 0.3
+        inflow_lps = alone_lps * np.isin(scheme.tank_ids, opened) / len(opened) ** crowding
         states[frozenset({"P", *opened})] = StateFlow(inflow_lps, 2 + 0.4 * float(inflow_lps.sum()))
     return scheme, TableFlows(scheme, states)
 
 
-def build(seed: int, with_devices: bool) -> tuple[VirtualScheme, Faults]:
-    numbers, noise = stream(seed, "faults"), Noise() if with_devices else SENSOR_NOISE_ONLY
+def build(seed: int, numbers: random.Random, noise: Noise) -> VirtualScheme:
     scheme, flows = random_scheme(numbers)
     travel_s = numbers.choice([0, 20, 60])
     water = Water(scheme, flows, starting_volumes_m3(scheme), midnight(scheme), noise, seed, travel_s)
-    twin = VirtualScheme(water, Sensors(water, noise, seed), flows, KIT, TUNING, seed)
-    faults = Faults(twin, numbers, with_devices)
-    faults.strike_until(midnight(scheme, DAYS_A_RUN).timestamp(), FAULTS_A_DAY, SHARE_OF_ROLLOUT_STEPS)
-    return twin, faults
+    # Plans that lean on one valve at a time leave no second path to hide a mistake.
+    tuning = TUNING.model_copy(update={"min_open_valves": numbers.choice([1, 2])})
+    return VirtualScheme(water, Sensors(water, noise, seed), flows, KIT, tuning, seed)
 
 
 def run_one(seed: int) -> Run:
     """Even seeds have link and clock faults alone. Odd ones add device faults, and demand and flows that stray."""
-    with_devices = seed % 2 == 1
-    twin, faults = build(seed, with_devices)
+    with_devices, numbers = seed % 2 == 1, stream(seed, "faults")
+    twin = build(seed, numbers, Noise() if with_devices else SENSOR_NOISE_ONLY)
+    faults, end_s = Faults(twin, numbers, with_devices), midnight(twin.water.scheme, DAYS_A_RUN).timestamp()
+    faults.strike_until(end_s, FAULTS_A_DAY, SHARE_OF_ROLLOUT_STEPS)
     errors = BufferingHandler(capacity=1_000_000)
     logging.getLogger().addHandler(errors)
     with only_errors_logged():
-        twin.agenda.run_until(midnight(twin.water.scheme, DAYS_A_RUN).timestamp())
+        twin.agenda.run_until(end_s)
         written = {
             (name, *key) for name, node in twin.nodes.items() for key, is_on_disk in node.readings.items() if is_on_disk
         }
@@ -150,8 +152,12 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("--jobs", type=int, default=min(os.cpu_count() or 1, 8), help="processes")
     args = parser.parse_args(argv)
     started_s = time.monotonic()
+    runs = []
     with ProcessPoolExecutor(args.jobs) as pool:
-        runs = list(pool.map(run_one, range(args.seed, args.seed + max(1, -(-args.days // DAYS_A_RUN)))))
+        for run in pool.map(run_one, range(args.seed, args.seed + max(1, -(-args.days // DAYS_A_RUN)))):
+            runs.append(run)
+            verdict = "BROKE A PROMISE" if breaks_a_promise(run) else "ok"
+            print(f"seed {run.seed}: {verdict}, {run.totals.deadhead_s:.0f} s dead-heading", file=sys.stderr)
     result = figures(runs) | {"seconds": round(time.monotonic() - started_s, 1)}
     write_output(args.out, json.dumps(result, indent=2) + "\n")
     print(json.dumps(result, indent=2))
