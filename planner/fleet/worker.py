@@ -51,9 +51,11 @@ class Worker:
 
     async def run(self) -> None:
         """Until it is cancelled, through any outage of the database."""
-        url = self._engine.database.engine.url.set(drivername="postgresql").render_as_string(hide_password=False)
+        database = self._engine.database.engine
+        options = database.dialect.create_connect_args(database.url)[1]
+        options = {name: value for name, value in options.items() if name != "context"}  # SQLAlchemy's own types
         while True:
-            connector = PsycopgConnector(conninfo=url, min_size=1, max_size=2, timeout=GIVE_UP_S)
+            connector = PsycopgConnector(kwargs=options, min_size=1, max_size=2, timeout=GIVE_UP_S)
             jobs = JobManager(connector)
             try:
                 async with asyncio.timeout(GIVE_UP_S):
@@ -61,7 +63,8 @@ class Worker:
                 await self._work_until_outage(jobs)
             except* _OUTAGE as errors:
                 error = errors.exceptions[0]
-                log.error("The worker has lost the database, and will try again: %r", error.__cause__ or error)
+                cause = "it does not answer" if isinstance(error, TimeoutError) else error.__cause__ or error
+                log.error("The worker has lost the database, and will try again: %s", cause)
             finally:
                 self._pool.abandon()
                 with contextlib.suppress(*_OUTAGE):

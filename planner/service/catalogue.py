@@ -61,11 +61,12 @@ class Catalogue:
 
         A folder with no scheme at all is taken for a disk that is not mounted, and loses none.
         """
-        present, newest = set[Path]().union(*self._listed.values()), self._names
+        present, names = set[Path]().union(*self._listed.values()), self._names
+        mounted = {path for path, files in self._listed.items() if files - {path}}
         return {
             name
             for name, file in self.files.items()
-            if newest.get(file, name) != name or (file not in present and self._listed.get(self._owner(file) or file))
+            if names.get(file, name) != name or (file not in present and self._owner(file) in mounted)
         }
 
     def forget(self, scheme: str) -> None:

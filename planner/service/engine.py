@@ -37,6 +37,7 @@ from planner.service.urgency import Urgency, urgency_of
 log = logging.getLogger(__name__)
 
 _RETRY_BROKEN_S = 60
+_NO_RECEIPT = 2**53 - 1  # a receipt names the number after it, which the protocol cannot hold
 _SCHEME, _INBOX = tables.schemes.c, tables.inbox.c
 _THIS = _SCHEME.scheme == bindparam("id")
 _SAVE = update(tables.schemes).where(_THIS)
@@ -117,6 +118,8 @@ class Engine:
             try:
                 address, message = decode_uplink(topic, payload)
                 node = self.node_at(address)
+                if isinstance(message, Telemetry) and _NO_RECEIPT in message.seqs:
+                    raise BadMessage("a sequence number is too large to be answered")
             except BadMessage as error:
                 self.ignore(topic, str(error))
                 continue

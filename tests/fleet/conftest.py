@@ -1,1 +1,13 @@
-from tests.support.postgresql import database, database_address, postgresql  # noqa: F401
+from contextlib import closing
+
+import pytest
+
+from planner.service import keeper
+from tests.fleet.support import Folder
+
+
+@pytest.fixture
+def folder(tmp_path, database_address, monkeypatch):
+    monkeypatch.setattr(keeper, "_REST_PER_LOOK", 0)
+    with closing(Folder(tmp_path, database_address)) as folder:
+        yield folder

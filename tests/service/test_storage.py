@@ -86,6 +86,7 @@ def test_bad_messages_are_logged_and_do_not_harm_their_batch(bench, caplog):
         (good.topic, good.payload + b" " * 70_000),
         (good.topic.replace("/A/", "/stranger/"), good.payload),
         (good.topic.replace("three", "other"), good.payload),
+        (good.topic, good.payload.replace(b'"seq":0', b'"seq":%d' % (2**53 - 1))),
         ("nonsense", b""),
     ]
     with caplog.at_level(logging.WARNING):

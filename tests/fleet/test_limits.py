@@ -1,0 +1,77 @@
+"""What a node may send, and the order in which it is stored."""
+
+import pytest
+
+from agent.outbox import BATCH_BYTES, MOST_BYTES
+from agent.protocol.topics import Address, Channel
+from agent.protocol.wire import MOST_UPLINK_BYTES, BadMessage
+from planner.service.gate import Gate
+from planner.service.waiting import Waiting
+from tests.service.support import Bench
+
+
+def topic(node, channel=Channel.LIVE):
+    return Address("three", node).topic(channel)
+
+
+class Door:
+    def __init__(self):
+        self.now_s = 0
+        self.gate = Gate(Bench().engine.node_at, lambda: self.now_s)
+
+    def admitted(self, count, topic, size_bytes=200):
+        for sent in range(count):
+            try:
+                self.gate.admit(topic, size_bytes)
+            except BadMessage:
+                return sent
+        return count
+
+
+def test_a_flood_is_cut_to_four_messages_a_second_and_nobody_else_is():
+    door = Door()
+    assert door.admitted(9999, topic("A")) == 512
+    assert door.admitted(9, topic("A", Channel.STATUS)) == 0
+    assert (door.admitted(9, topic("B")), door.admitted(9, topic("A", Channel.BACKLOG))) == (9, 9)
+    door.now_s += 10
+    assert door.admitted(9999, topic("A")) == 40
+
+
+def test_a_watched_node_and_a_whole_outbox_of_backlog_are_let_in():
+    door, batches = Door(), MOST_BYTES // BATCH_BYTES
+    assert door.admitted(2 * batches, topic("A", Channel.BACKLOG), BATCH_BYTES) == batches
+    for door.now_s in range(3600):
+        assert door.admitted(2, topic("A"), 1000) == 2
+
+
+def test_strangers_and_oversized_messages_are_refused():
+    door = Door()
+    assert [door.admitted(1, topic("A"), MOST_UPLINK_BYTES + more) for more in (0, 1)] == [1, 0]
+    assert [door.admitted(1, one) for one in (topic("stranger"), "nonsense")] == [0, 0]
+
+
+def test_the_present_goes_first_and_backlog_takes_turns():
+    waiting, first, second = Waiting(), topic("A", Channel.BACKLOG), topic("B", Channel.BACKLOG)
+    for number in range(16):
+        for _ in range(2):
+            waiting.add(first, bytes([number]) * 60_000)
+    with pytest.raises(BadMessage, match="without waiting"):
+        waiting.add(first, b"more")
+    waiting.add(second, b"honest")
+    waiting.add(topic("C"), b"urgent")
+    taken = waiting.take()
+    assert [one for one, _ in taken[:3]] == [topic("C"), first, second]
+    assert len(taken) < 10
+    while waiting:
+        taken += waiting.take()
+    assert [payload[0] for one, payload in taken if one == first] == list(range(16))
+
+
+def test_what_waits_is_bounded():
+    waiting, payload = Waiting(), b" " * MOST_UPLINK_BYTES
+    with pytest.raises(BadMessage, match="no room"):
+        for node in range(2100):
+            waiting.add(topic(str(node), Channel.BACKLOG), payload)
+    for node in range(1000):
+        waiting.add(topic(str(node)), payload)
+    assert waiting.take()[0][0] == topic("490")
