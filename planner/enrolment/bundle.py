@@ -6,7 +6,7 @@ from agent.protocol.topics import Address
 from planner.enrolment.broker import Broker, user_name
 from planner.enrolment.folder import write_private
 from planner.enrolment.nodes import Node
-from planner.scheme.model import Scheme, Tank
+from planner.scheme.model import Scheme
 from userfiles.toml import toml_string
 
 _RELAYS_ON_A_BOARD = 8
@@ -35,14 +35,17 @@ bus = "rs485"
 profile = "waveshare-relay"  # EDIT: `tankwise probe --profiles` lists them
 unit_id = {unit_id}
 """
-_TANK = """
+_STORE = """
 [tanks.{id}]
 capacity_m3 = {capacity_m3}
 depth_m = 4  # EDIT: the depth of water when it holds that much
-valve = "inlet{n}"
 level = "level{n}"
+"""
+_WITH_VALVE = """\
+valve = "inlet{n}"
 # float_switch = "float{n}"  # EDIT: with a float switch, uncomment this and its table below
-
+"""
+_PROBE = """
 [devices.probe{n}]
 bus = "rs485"
 profile = "qdy30a"  # EDIT
@@ -52,7 +55,8 @@ unit_id = {unit_id}  # EDIT: most devices ship as 1, and each needs its own
 device = "probe{n}"
 quantity = "level_m"
 offset = 0.0  # EDIT: the measured depth less the reading, in metres
-
+"""
+_VALVE = """
 # [switches.float{n}]
 # device = "{board}"
 # channel = {channel}
@@ -68,7 +72,7 @@ lease_s = 60  # the board shuts the valve if the node dies; prove it with `tankw
 """
 _PUMP = """
 [pumps.{id}]
-output = "pump{n}"
+output = "pump{n}"{reservoirs}
 flow = "flow{n}"
 min_flow_lps = 1  # EDIT: about a third of the least flow in any state that runs this pump
 # sump_switch = "sump{n}"  # EDIT: with a float switch in the sump, uncomment this and its table
@@ -99,22 +103,37 @@ def node_toml(scheme: Scheme, node: Node, broker: Broker, planner_key: str) -> s
     texts = {"scheme": scheme.name, "node": node.id, "key": planner_key, "host": broker.hosts[0]}
     texts["user"] = user_name(Address(scheme.name, node.id))
     parts = [_HEAD.format(port=broker.port, **{key: toml_string(text) for key, text in texts.items()})]
-    tanks: dict[str, Tank] = {tank.id: tank for tank in scheme.tanks}
+    tanks = {tank.id: tank for tank in scheme.stores}
+    # A gravity main's valve is the inlet of its reservoir, and shuts when that is full.
+    tanks |= {link: tanks[scheme.works.station_of(link).destination] for link in scheme.works.valve_ids}
+    has_relays = not set(node.devices) <= set(scheme.works.reservoir_ids)
     unit_ids = iter(range(1, 256))
     for index, device in enumerate(node.devices):
         board_index, channel = divmod(index, _RELAYS_ON_A_BOARD)
         board = f"relays{board_index + 1 if board_index else ''}"
-        if channel == 0:
+        if channel == 0 and has_relays:
             parts.append(_BOARD.format(board=board, unit_id=next(unit_ids)))
         fields = {"id": toml_string(device), "n": index + 1 if len(node.devices) > 1 else "", "board": board}
         fields |= {"channel": channel + 1, "unit_id": next(unit_ids)}
         if device in tanks:
             kind = "motorised" if node.travel_s else "solenoid"
             capacity_m3 = f"{tanks[device].capacity_m3:.10g}"
-            parts.append(_TANK.format(capacity_m3=capacity_m3, kind=kind, travel_s=node.travel_s, **fields))
+            text = _STORE + (_PROBE if device in scheme.works.reservoir_ids else _WITH_VALVE + _PROBE + _VALVE)
+            parts.append(text.format(capacity_m3=capacity_m3, kind=kind, travel_s=node.travel_s, **fields))
         else:
-            parts.append(_PUMP.format(**fields))
+            parts.append(_PUMP.format(reservoirs=_reservoirs_of(scheme, node, device), **fields))
     return "".join(parts)
+
+
+def _reservoirs_of(scheme: Scheme, node: Node, pump: str) -> str:
+    """The keys with which a pump's node guards the reservoirs that it can see, even with no link."""
+    if pump in scheme.works.pump_ids:
+        station = scheme.works.station_of(pump)
+        ends: dict[str, str | None] = {"sump": station.origin, "fills": station.destination}
+    else:
+        origins = {tank.origin for tank in scheme.tanks}
+        ends = {"sump": origins.pop()} if len(origins) == 1 else {}
+    return "".join(f"\n{key} = {toml_string(end)}" for key, end in ends.items() if end and end in node.devices)
 
 
 def write_bundle(folder: Path, settings: str, password: str, authority: str) -> bool:

@@ -30,7 +30,7 @@ def nodes_to_enrol(data: Path, scheme: Scheme, node_id: str | None, devices: Seq
         return [node for node in load_nodes(data, scheme) if node.id not in enrolled]
     if not 1 <= len(node_id) <= 64 or not node_id.isprintable():
         raise InputError("NODE", f"{node_id[:80]!r} will not do as a node's name", "Give 1 to 64 printable characters.")
-    known = (*scheme.pump_ids, *scheme.tank_ids)
+    known = scheme.device_ids
     chosen = tuple(dict.fromkeys(devices)) or (enrolled[node_id].devices if node_id in enrolled else (node_id,))
     for device in chosen:
         if device not in known:

@@ -72,7 +72,7 @@ def every_enrolled_node(data: Path) -> list[tuple[str, Node]]:
 
 def load_nodes(data: Path, scheme: Scheme) -> tuple[Node, ...]:
     """The nodes that work the scheme as it is today. A tank or pump that none claims has a node of its own name."""
-    present = (*scheme.pump_ids, *scheme.tank_ids)
+    present = scheme.device_ids
     nodes = enrolled_nodes(data, scheme.name)
     claimed = {device for node in nodes.values() for device in node.devices}
     for device in present:
