@@ -13,7 +13,7 @@ from planner.stages.task import STEP_S, Task
 _MOST_BALANCE_ROWS = 600
 _SPARE = 0.04  # of a tank's range, left for the order of the states and the limits on switching
 _NEGLIGIBLE_LOSS = 0.003  # of a share: the room that is left spare makes up for it
-_NO_REFILL = UNSERVED / 10
+_NO_REFILL = UNSERVED / 3  # above a reservoir's, as water is of more use in a village
 
 
 class FlexibleTakings:

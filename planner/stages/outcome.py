@@ -41,10 +41,17 @@ class Outcome:
 
     @cached_property
     def reservoir_m3(self) -> Floats:
-        """[edge of a slot, reservoir]"""
+        """[edge of a slot, reservoir]. A repeating day leaves as much of each range unused above as below."""
         scheme = self.task.scheme
         start_m3 = dict(zip(scheme.works.reservoir_ids, self.lifts.start_m3, strict=True))
-        return reservoir_volumes_m3(scheme, self.task.flows, self.slots, start_m3)[1]
+        volumes_m3 = reservoir_volumes_m3(scheme, self.task.flows, self.slots, start_m3)[1]
+        below_m3, above_m3 = (
+            volumes_m3.min(axis=0) - self.task.range_m3[0],
+            self.task.range_m3[1] - volumes_m3.max(axis=0),
+        )
+        if self.task.situation is None:
+            volumes_m3 += np.where(below_m3 + above_m3 > 0, (above_m3 - below_m3) / 2, 0)
+        return volumes_m3
 
     @cached_property
     def strayed_m3(self) -> dict[Tank, tuple[float, float]]:
@@ -112,9 +119,10 @@ class Outcome:
 
     @property
     def is_sound(self) -> bool:
-        """Whether the works keep all their limits."""
+        """Whether the works keep their limits. From given levels, the end band may be more than a day away."""
         strays = any(any(self.strayed_m3[reservoir]) for reservoir in self.task.scheme.works.reservoirs)
-        return not (strays or self.overdrawn_m3.any() or self.missed_band_m3.any() or self.lifts.set_aside)
+        misses = self.task.situation is None and self.missed_band_m3.any()
+        return not (strays or self.overdrawn_m3.any() or misses or self.lifts.set_aside)
 
     @property
     def _is_within_range(self) -> bool:

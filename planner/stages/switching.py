@@ -10,7 +10,7 @@ from planner.stages.program import Program, Term
 from planner.stages.task import Choices, Task
 
 _SWITCHING = 1e-3  # where a day's water costs at most 1
-_LIMIT_SET_ASIDE = 40.0  # dearer than leaving a working range, and cheaper than an overflow
+_LIMIT_SET_ASIDE = 10.0  # as dear as a tenth of the day's demand not served, and far cheaper than an overflow
 
 
 class Switching:

@@ -13,11 +13,12 @@ from planner.flows.base import Flows
 from planner.scheduling.plan import Plan, Slot
 from planner.scheduling.request import Situation
 from planner.scheme.horizon import Horizon
-from planner.scheme.model import ALL_OFF, DAY_S, Combination, Scheme, Station
-from planner.stages.replay import Mains, integral, reservoir_volumes_m3
+from planner.scheme.model import ALL_OFF, DAY_S, Combination, Scheme, State, Station
+from planner.stages.replay import Mains, integral, reservoir_volumes_m3, slots_of
 
 STEP_S = 900
 _CLOCK_CHANGE_S = 3600
+_FALSE_START_S = 120
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class Choices:
     def power_kw(self) -> Floats:
         return np.array([one.power_kw for one in self.combinations])
 
-    def index(self, on: frozenset[str]) -> int:
+    def index(self, on: State) -> int:
         return [one.on for one in self.combinations].index(on.intersection(self.station.devices))
 
 
@@ -159,12 +160,19 @@ class Task:
         for slots in filter(None, outside):
             gained_m3 = self.mains.gained_m3(self.flows, slots, np.array([slots[-1].end_s], float))
             given_m3 -= gained_m3[0, self.mains.reservoirs :]
-            for old, new in pairwise(slot.on for slot in slots):
+            for old, new in pairwise(self._without_false_starts(slots)):
                 switchings.update(one.id for one in self.scheme.works.stations if (old ^ new).intersection(one.devices))
                 starts.update(new - old)
-        if start_s == 0 and self.situation:
-            starts |= Counter(self.situation.starts_today)
         return Day(start_s, end_s, given_m3, switchings, starts)
+
+    def _without_false_starts(self, slots: Sequence[Slot]) -> list[State]:
+        """A pump that tries again and again during a power cut must not use up its day."""
+        ran = Plan(tuple(slots), {}, 0.0, 0.0)
+        runs = {
+            device: [(a, b) for a, b in ran.on_spells(device) if b - a >= _FALSE_START_S or b == ran.length_s]
+            for device in self.scheme.works.switched
+        }
+        return [slot.on for slot in slots_of(runs, slots[0].start_s, ran.length_s)]
 
     def allowance_m3(self, day: Day) -> Floats:
         """What each source may still give."""

@@ -185,6 +185,14 @@ class TestFromHowThingsStand:
         plan = self.replanned(tmp_path, *works, hill_m3=0, today=(Slot(0, 4 * 3600, frozenset("L")),))
         assert hours_on(plan, "L") == 2
 
+    @pytest.mark.parametrize(("run_s", "is_used_up"), [(45, False), (900, True)])
+    def test_switchings_earlier_today_count_unless_they_were_false_starts(self, tmp_path, run_s, is_used_up):
+        today = Slot(0, 60, frozenset()), Slot(60, 60 + run_s, frozenset("L")), Slot(60 + run_s, 3600, frozenset())
+        plan = self.replanned(
+            tmp_path, source(), reservoir(), station(more="max_switchings = 2"), hill_m3=0, today=today
+        )
+        assert plan.served_fraction == 1 and ("set aside" in " ".join(plan.limited_by)) == is_used_up
+
     def test_no_limit_on_switching_is_worth_an_overflow(self, tmp_path):
         works = source(), reservoir(), station(lps=100, more="min_switch_minutes = 60")
         plan = self.replanned(tmp_path, *works, hill_m3=400, on=frozenset("L"), held_s={"L": 0})
