@@ -9,6 +9,7 @@ from planner.scheduling.problem import ABOVE_CEILING, BELOW_RESERVE_AN_HOUR, END
 
 _MOST_BALANCE_ROWS = 800
 _MOST_PERIODS = 48
+_MARGIN = 0.04  # of the working range
 _LEVEL_SIGNS = np.array([1.0, -1.0, -1.0, 1.0, 1.0])
 """A level is the sum of five columns: in range, under the reserve, under the floor, over the ceiling, over the brim."""
 
@@ -68,9 +69,13 @@ def _level_columns(problem: Problem, edges_h: Floats, first: Ints) -> tuple[Floa
     is_tracked = np.isfinite(levels.reserve)
     cost[1] = BELOW_RESERVE_AN_HOUR * problem.water_value * np.append(0.0, np.diff(edges_h))[:, None]
     cost[3], cost[[2, 4]] = ABOVE_CEILING * problem.water_value, problem.hard_price
-    least[0], most[0], most[[2, 4]] = levels.reserve, levels.ceiling[period], np.inf
-    np.subtract(levels.reserve, levels.floor, out=most[1], where=is_tracked)
-    np.subtract(levels.brim[period], levels.ceiling[period], out=most[3], where=is_tracked)
+    # Levels swing further within a long period than its edges show, so a large scheme keeps clear of its limits.
+    margin = (
+        0.0 if problem.states.is_complete else _MARGIN * np.where(is_tracked, levels.ceiling[-1] - levels.reserve, 0)
+    )
+    least[0], most[0], most[[2, 4]] = levels.reserve + margin, levels.ceiling[period] - margin, np.inf
+    np.subtract(least[0], levels.floor, out=most[1], where=is_tracked)
+    np.subtract(levels.brim[period], most[0], out=most[3], where=is_tracked)
     if levels.start is not None:
         least[0, 0], most[0, 0], most[1:, 0] = levels.start, levels.start, 0
     return cost, least, most

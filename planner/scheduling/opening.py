@@ -35,7 +35,7 @@ def opening(judge: Judge, relaxed: Relaxed, hints: Sequence[Schedule], rng: rand
     has_room = len(solved.rows) * max(rules.min_slot_h, rules.min_run_h.max() / 2) < rules.length_h / 2
     timed = [judge.admit(one) for schedule in [*hints, *[solved] * int(has_room)] if (one := judge.time(schedule))]
     is_on_track = judge.has_valid and min(map(judge.score, timed)) < relaxed.objective + _ON_TRACK
-    should_sweep = problem.tank_count >= _SWEEPS_FROM_TANKS and not is_on_track
+    should_sweep = problem.tank_count >= _SWEEPS_FROM_TANKS and problem.states.has_neighbours and not is_on_track
     if should_sweep:
         stepped = in_steps(problem, solved, step_length_h(problem, relaxed))
         if swept := _swept(judge, relaxed, stepped, rng, budget):

@@ -63,6 +63,11 @@ class States:
         """Only then can a bound be proven."""
         return self.is_complete and not self._has_unsolved and not self.is_predicted.any()
 
+    @property
+    def has_neighbours(self) -> bool:
+        """Whether moving one valve mostly leads to another state that can be used. In a sparse table it does not."""
+        return not self._is_listed or len(self) > self.valve_mask // 2
+
     def mask_of(self, on: Iterable[str]) -> int:
         return sum(self._bit[device] for device in set(on) if device in self._bit)
 

@@ -44,7 +44,7 @@ class Sweeps:
             # Changes grow dearer, so that valves which share a pipe stop chasing each other.
             settled = min(max(done / _MOST_SWEEPS, budget.progress()), 1.0)
             timed = self._sweep(_MOST_INERTIA * settled**2) or timed
-            if timed and (done or budget.is_spent()):
+            if timed:
                 self._mend(timed)
             if budget.progress() >= (1 if self._judge.has_valid else _OVERTIME) or (timed is None and done > 0):
                 break
