@@ -6,6 +6,9 @@ from typing import Annotated
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
+from planner.flows.base import Flows
+from planner.flows.load import load_flows
+from planner.flows.table import TableFlows
 from planner.network.model import Network, load_network
 from planner.network.rules import Rules
 from planner.scheme.load import MAX_SCHEME_BYTES, checked_timezone, load_scheme
@@ -45,8 +48,8 @@ class NetworkScheme(Scheme):
     model: Network = field(repr=False)
 
 
-def load_served(path: Path) -> Scheme:
-    """A scheme file, or a file whose [network] table names an EPANET network and its rules."""
+def load_served(path: Path, stored_inp: Path | None = None) -> Scheme:
+    """A scheme file, or one whose [network] table names an EPANET file and its rules. `stored_inp` replaces that."""
     if path.suffix.lower() == ".inp":
         remedy = f'Give a TOML file that holds its timezone, and [network] with file = "{path.name}".'
         raise InputError(path, "a network alone does not say where it is or what its rules are", remedy)
@@ -54,7 +57,7 @@ def load_served(path: Path) -> Scheme:
     if "network" not in file.values or "tanks" in file.values:
         return load_scheme(path)
     form = file.checked(_FileForm)
-    inp = path.parent / form.network.file.replace("\\", "/")
+    inp = stored_inp or path.parent / form.network.file.replace("\\", "/")
     model = load_network(inp, Rules(**form.network.model_dump(exclude={"file"})))
     _check_ids(model)
     reservoirs = tuple(Reservoir(tank.id, tank.dead_m3 + tank.capacity_m3, 0.0) for tank in model.tanks)
@@ -70,6 +73,11 @@ def load_served(path: Path) -> Scheme:
         path=path,
         model=model,
     )
+
+
+def load_served_flows(scheme: Scheme) -> Flows:
+    """A bare network has no valves to combine, so its table of states is empty."""
+    return TableFlows(scheme, {}) if isinstance(scheme, NetworkScheme) else load_flows(scheme)
 
 
 def _check_ids(model: Network) -> None:

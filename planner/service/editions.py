@@ -15,7 +15,8 @@ from sqlalchemy import Connection, delete, select, update
 from planner.enrolment.nodes import Node
 from planner.flows.base import Flows
 from planner.flows.load import load_flows
-from planner.scheme.load import load_scheme
+from planner.flows.table import TableFlows
+from planner.network.served import NetworkScheme, load_served
 from planner.scheme.model import Scheme
 from planner.service import tables
 from planner.service.database import upsert
@@ -69,12 +70,17 @@ class Edition(BaseModel):
                     raise InputError(path, "the stored copy names a file outside its folder", "Save the scheme again.")
                 path.parent.mkdir(parents=True, exist_ok=True)
                 path.write_bytes(content)
-            scheme = load_scheme(paths[0])
+            scheme = load_served(paths[0])
             if not self.has_flows:
                 return self.site(scheme, None)
             # The scheme may name its flows by a full path, which this machine need not have.
             scheme = replace(scheme, network=paths[1]) if scheme.network else replace(scheme, table=paths[1])
-            return self.site(scheme, load_flows(scheme))
+            return self.site(scheme, flows_of(scheme))
+
+
+def flows_of(scheme: Scheme) -> Flows:
+    """A bare network has no valves, and so no states."""
+    return TableFlows(scheme, {}) if isinstance(scheme, NetworkScheme) else load_flows(scheme)
 
 
 def digests(connection: Connection) -> dict[str, str]:
