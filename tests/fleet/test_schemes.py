@@ -113,6 +113,15 @@ def test_the_stored_copy_needs_none_of_the_files(folder, example):
     assert after.flows.in_state(on).inflow_lps == pytest.approx(before.flows.in_state(on).inflow_lps)
 
 
+@on_sqlite
+def test_a_bare_network_is_stored_too(folder):
+    shutil.copy(example_path("hill-town/network.inp"), folder.path)
+    (file := folder.path / "town.toml").write_text('network.file = "network.inp"')
+    before = folder.serve([file]).engine.sites["town"]
+    (folder.path / "network.inp").unlink()
+    assert folder.serve([file]).engine.sites["town"].scheme.model.pump_ids == before.scheme.model.pump_ids
+
+
 def test_a_stored_copy_cannot_write_outside_its_folder(tmp_path):
     with pytest.raises(InputError, match="outside"):
         Edition(files={str(tmp_path / "x.toml"): b""}, nodes=()).load()
