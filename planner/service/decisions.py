@@ -68,7 +68,8 @@ def retarget(turn: Turn) -> None:
     target = {device: state.plan_tracks.get(device, NEVER) for node in layout.devices.values() for device in node}
     if drive := state.drive:
         held = Track.between(now_s, drive.until_s)
-        target = {d: track.since(drive.until_s) | (held if d in drive.on else NEVER) for d, track in target.items()}
+        driven = target.keys() - turn.site.scheme.works.switched  # the lifts go on filling the reservoirs
+        target |= {d: target[d].since(drive.until_s) | (held if d in drive.on else NEVER) for d in driven}
         target = with_overlaps(target, layout, doubts(turn), now_s)
     state.rollout.begin(target, layout, doubts(turn), now_s)
 

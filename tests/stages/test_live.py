@@ -12,6 +12,7 @@ from planner.enrolment.nodes import Node, load_nodes
 from planner.flows.load import load_flows
 from planner.scheme.load import load_scheme
 from planner.service import queries
+from planner.service.actions import Actions
 from planner.service.tuning import Tuning
 from tankwise.twin.float_policy import run_float_valves
 from tankwise.twin.kit import Kit
@@ -97,6 +98,15 @@ def test_a_level_only_node_has_a_far_off_pump_stopped(tmp_path, name, volume_m3,
         twin.agenda.run_until(water.time_s + 300)
         assert "L" not in water.on and water.totals().overflow_m3 == 0
         assert any(words in event.message for event in read(twin, queries.events) if event.kind == "protected")
+
+
+def test_a_survey_of_the_villages_leaves_the_lift_running(tmp_path):
+    with running(water := water_of(tmp_path, (source(), reservoir(), station()), hill=45, A=30)) as twin:
+        run_until_lifting(twin)
+        Actions(twin.service.engine, water.scheme.name, "asha", water.time_s).drive({"A"}, water.time_s + 600)
+        twin.service.wake()
+        twin.agenda.run_until(water.time_s + 300)
+        assert water.on == {"L", "A"}
 
 
 def test_a_reservoir_that_falls_behind_makes_a_replan_from_its_level(tmp_path):
