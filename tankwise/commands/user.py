@@ -36,18 +36,23 @@ def configure(parser: argparse.ArgumentParser) -> None:
     for command, more in ((adding, []), (giving, ["none"])):
         command.add_argument("role", choices=[*(role.value for role in Role), *more])
         where = command.add_mutually_exclusive_group(required=True)
-        where.add_argument("--scheme", type=tidy, action="append", help="a scheme's name; it may be repeated")
+        where.add_argument("--scheme", type=_text, action="append", help="a scheme's name; it may be repeated")
         where.add_argument("--all-schemes", action="store_true", help="those of today and any that are added")
     action("password", "set a new password, and sign the person out everywhere", _password)
     action("token", "make and print an API token, which has the person's roles", _token).add_argument(
-        "label", type=tidy, metavar="LABEL", help="what it is for, such as prometheus"
+        "label", type=_text, metavar="LABEL", help="what it is for, such as prometheus"
     )
     action("revoke", "end one API token, or with no label all tokens and sessions", _revoke).add_argument(
-        "label", type=tidy, nargs="?", metavar="LABEL"
+        "label", type=_text, nargs="?", metavar="LABEL"
     )
     action("remove", "remove a person; what they did stays in the log", _remove)
     action("list", "show everyone, with their roles and the labels of their tokens", _list)
     parser.epilog = "To begin: tankwise user add NAME admin --all-schemes. Changes take effect at once."
+
+
+def _text(given: str) -> str:
+    """Bytes that the terminal's encoding cannot read could not be stored."""
+    return tidy(given.encode(errors="replace").decode())
 
 
 def run(args: argparse.Namespace) -> int:

@@ -21,7 +21,6 @@ from planner.web.rendering import render_scheme
 
 router = APIRouter()
 
-_STEP_S = 300
 _PUMP_MEASURES = {"flow_lps": "Flow, L/s", "pressure_m": "Pressure, m", "power_kw": "Power, kW"}
 
 
@@ -30,11 +29,13 @@ def device_page(visit: Viewer, name: str, days: Annotated[int, Query(ge=1, le=31
     snapshot = visit.snapshot
     if (device := present.devices(snapshot).get(name)) is None:
         raise HTTPException(404, "The scheme has no such tank or pump.")
-    now_s, state, tracks = snapshot.now_s // _STEP_S * _STEP_S, snapshot.turn.state, present.coming_tracks(snapshot)
+    today, tracks = visit.backend.histories.today(snapshot), present.coming_tracks(snapshot)
+    from_s, state = today.now_s - days * DAY_S, snapshot.turn.state
     with visit.backend.engine.database.begin() as connection:
-        drawn = (_tank_charts if device.course else _pump_charts)(
-            connection, snapshot, name, now_s - days * DAY_S, now_s
-        )
+        if device.course:
+            drawn = _tank_charts(connection, snapshot, name, from_s, today)
+        else:
+            drawn = _pump_charts(connection, snapshot, name, from_s, today.now_s)
         alarms = [one for one in shown_alarms(connection, visit.site.id) if one.subject in (name, device.node)]
     return render_scheme(
         visit,
@@ -44,7 +45,7 @@ def device_page(visit: Viewer, name: str, days: Annotated[int, Query(ge=1, le=31
         days=days,
         alarms=alarms,
         drawn=drawn,
-        gantt=drawings.today_gantt(snapshot, visit.backend.histories.today(snapshot), tracks, [name])[0],
+        gantt=drawings.today_gantt(snapshot, today, tracks, [name])[0],
         switchings=present.switchings({name: tracks.get(name, NEVER)}, snapshot.now_s)[:1],
         node=state.nodes[device.node],
         sent=state.rollout.holding(device.node).latest,
@@ -54,12 +55,15 @@ def device_page(visit: Viewer, name: str, days: Annotated[int, Query(ge=1, le=31
     )
 
 
-def _tank_charts(connection: Connection, snapshot: Snapshot, tank: str, from_s: int, now_s: int) -> dict[str, Markup]:
-    scheme, record, to_s = snapshot.scheme.name, snapshot.plan, now_s + DAY_S
+def _tank_charts(
+    connection: Connection, snapshot: Snapshot, tank: str, from_s: int, today: history.Today
+) -> dict[str, Markup]:
+    scheme, record, now_s, to_s = snapshot.scheme.name, snapshot.plan, today.now_s, today.now_s + DAY_S
     axis = drawings.axis_of(snapshot, from_s, to_s)
     curve = record.curves.get(tank) if record else None
     times_s = np.arange(now_s, to_s + 1, 900.0) if curve else np.empty(0)
-    planned = Series(times_s, np.array([curve.at(time_s) for time_s in times_s] if curve else []))
+    past, coming_m3 = today.planned_m3[tank].between(from_s, now_s), [*map(curve.at, times_s)] if curve else []
+    planned = Series(np.append(past.times_s, times_s), np.append(past.values, coming_m3))
     actual = history.mean_series(connection, scheme, tank, "volume_m3", from_s, now_s)
     level = {"Level": drawings.level_chart(snapshot, tank, axis, actual, planned, now_s, 170)}
     if tank not in snapshot.scheme.tank_ids:
