@@ -9,7 +9,7 @@ import numpy as np
 from planner.arrays import Floats
 from planner.flows.base import Flows, StateFlow
 from planner.scheduling.budget import Budget
-from planner.scheduling.course import Course
+from planner.scheduling.course import ROUNDED_TOLERANCE, Course
 from planner.scheduling.formulation import repeating_problems
 from planner.scheduling.problem import Problem
 from planner.scheduling.relaxation import Relaxation, Relaxed
@@ -96,4 +96,8 @@ def proven_bound(course: Course, relaxed: Relaxed, budget: Budget) -> float | No
             ),
         )
         relaxed = Relaxation(plain).solve(Budget(_WORK_S, budget.deadline_s + _GRACE_S))
-    return float(relaxed.bound / objective_unit(problem)) if relaxed.is_converged and course.is_valid else None
+    return (
+        float(relaxed.bound / objective_unit(problem))
+        if relaxed.is_converged and course.worst_breach < ROUNDED_TOLERANCE
+        else None
+    )

@@ -10,6 +10,8 @@ from planner.scheduling.problem import ABOVE_CEILING, BELOW_RESERVE_AN_HOUR, END
 
 TOLERANCE = 2e-4
 """Of a tank: how far past a limit still counts as on it."""
+ROUNDED_TOLERANCE = 2e-3
+"""The same, once the times are in whole seconds."""
 
 
 class Limit(NamedTuple):
@@ -49,7 +51,11 @@ class Course:
     soft_penalty: float
     breach: Floats
     """For each tank, how far it goes through its walls in all."""
-    is_valid: bool
+    worst_breach: float
+
+    @property
+    def is_valid(self) -> bool:
+        return self.worst_breach <= TOLERANCE
 
     def merit(self, wall_price: Floats) -> float:
         return self.cost + self.soft_penalty + float(wall_price @ self.breach)
@@ -83,9 +89,9 @@ def follow(problem: Problem, schedule: Schedule) -> Course:
     penalty = np.maximum(limits.under * limits.missed, -limits.over * limits.missed)
     beyond = penalty * limits.is_wall
     soft_penalty = float(penalty @ ~limits.is_wall + problem.end_value @ limits.missed[-problem.tank_count :])
-    breach, is_valid = np.bincount(limits.tank, beyond).astype(float), bool(beyond.max() <= TOLERANCE)
+    breach, worst = np.bincount(limits.tank, beyond).astype(float), float(beyond.max())
     return Course(
-        problem, schedule, points_h, slot, period, fill, slope, level, limits, cost, soft_penalty, breach, is_valid
+        problem, schedule, points_h, slot, period, fill, slope, level, limits, cost, soft_penalty, breach, worst
     )
 
 

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from planner.arrays import Bools
-from planner.scheduling.course import Course
+from planner.scheduling.course import ROUNDED_TOLERANCE, Course
 from planner.scheduling.plan import Plan
 from planner.scheduling.relaxation import Relaxed
 from planner.scheduling.states import IDLE
 from planner.scheme.model import Scheme
 
-_NOTICEABLE = 0.002  # of a tank, or of its demand
+_NOTICEABLE_SHARE = 0.001
 _MOST_NAMED = 6
 
 
@@ -30,6 +30,8 @@ def limits(
     if not problem.shares.are_fixed and (shares < 1)[in_service & ~is_cut_off].any():
         yield from _shortage(scheme, course, relaxed)
     yield from _range(scheme, course)
+    if course.worst_breach > ROUNDED_TOLERANCE and not problem.is_final:
+        yield "No plan was found that keeps every level limit, and this is the nearest. More time or effort may find one."
     if problem.rules.is_loosened:
         yield "The devices that are held leave no way to keep the switching limits, so this plan sets them aside."
 
@@ -57,7 +59,7 @@ def _shortage(scheme: Scheme, course: Course, relaxed: Relaxed) -> Iterator[str]
         swing = np.ptp(prices.water, axis=0)
         if (is_small := swing > 0.05 * np.abs(prices.water).max()).any():
             yield f"The working range of {_names(scheme, is_small)} cannot bridge the peak or the dry hours."
-    if lost_share > _NOTICEABLE / 2 or (relaxed.shares >= problem.shares.most - 1e-6).all():
+    if lost_share > _NOTICEABLE_SHARE or (relaxed.shares >= problem.shares.most - 1e-6).all():
         yield f"The limits on switching cost up to {lost_share:.1%} of the demand. Shorter least times would help."
 
 
@@ -66,12 +68,12 @@ def _range(scheme: Scheme, course: Course) -> Iterator[str]:
     is_tracked = np.isfinite(levels.reserve)
     high = np.array([scheme.working_range_m3(tank)[1] / tank.capacity_m3 for tank in scheme.tanks])
     first, lowest, highest = course.level[0], course.level.min(axis=0), course.level.max(axis=0)
-    starts_low, starts_high = first < levels.reserve - _NOTICEABLE, first > high + _NOTICEABLE
+    starts_low, starts_high = first < levels.reserve - ROUNDED_TOLERANCE, first > high + ROUNDED_TOLERANCE
     cases = (
         (starts_low, "start below the reserve, and recover from there"),
         (starts_high, "start above the working range, and drain to it"),
-        (~starts_low & (lowest < levels.reserve - _NOTICEABLE), "cannot be kept above the reserve"),
-        (~starts_high & (highest > high + _NOTICEABLE), "cannot be kept under the top of the working range"),
+        (~starts_low & (lowest < levels.reserve - ROUNDED_TOLERANCE), "cannot be kept above the reserve"),
+        (~starts_high & (highest > high + ROUNDED_TOLERANCE), "cannot be kept under the top of the working range"),
     )
     for is_so, what in cases:
         if (is_so & is_tracked).any():

@@ -6,15 +6,14 @@ import numpy as np
 
 from planner.arrays import Floats
 from planner.scheduling.budget import Budget
-from planner.scheduling.course import TOLERANCE, Course, follow
+from planner.scheduling.course import ROUNDED_TOLERANCE, TOLERANCE, Course, follow
 from planner.scheduling.plan import Plan, Slot
 from planner.scheduling.problem import Problem, Schedule
+from planner.scheduling.rounding import in_whole_seconds
 from planner.scheduling.states import IDLE
 from planner.scheduling.timing import Timed, Timing, is_spaced
 from planner.scheme.horizon import Horizon
 from planner.scheme.model import Scheme
-
-_MOST_NUDGES = 400
 
 
 def polished(timed: Timed, budget: Budget) -> Course:
@@ -28,7 +27,7 @@ def polished(timed: Timed, budget: Budget) -> Course:
         again = Timing(problem, budget).improve(course.schedule, problem.hard_price, radius_h)
         if again and again.course.merit(problem.hard_price) < course.merit(problem.hard_price):
             course = again.course
-    return _in_whole_seconds(course)
+    return in_whole_seconds(course)
 
 
 def _as_early_as_it_can_be(course: Course) -> Course:
@@ -61,39 +60,6 @@ def _without_unmet_draw(course: Course) -> Problem:
     return replace(problem, draw=np.maximum(problem.draw - unmet / share / np.diff(problem.edges_h)[:, None], 0))
 
 
-def _in_whole_seconds(course: Course) -> Course:
-    """In a very small tank half a second shows, so times are nudged while that brings the levels nearer."""
-    problem, schedule = course.problem, course.schedule
-    times_s = np.floor(schedule.times_h * 3600 + 0.501)
-    schedule = schedule.reordered(schedule.rows, np.diff(times_s) / 3600)
-    times_s = np.round(schedule.times_h * 3600)
-
-    def at(times_s: Floats) -> Course:
-        return follow(problem, replace(schedule, times_h=times_s / 3600))
-
-    def error(rounded: Course) -> float:
-        return float(((rounded.level[-1] - course.level[-1]) ** 2).sum())
-
-    best, spacing = at(times_s), problem.rules.spacing(schedule.rows, schedule.times_h)
-    if spacing is None or len(times_s) ** 2 > _MOST_NUDGES:
-        return best
-    places = np.arange(len(times_s))
-    nudges = [step * ((places >= a) & (places < b)) for b in places for a in range(1, b) for step in (-1, 1)]
-    while error(best) > TOLERANCE**2:
-        allowed = [
-            nudged
-            for nudged in (times_s + nudge for nudge in nudges)
-            if (np.diff(nudged) > 0).all()
-            and (nudged[spacing.later] - nudged[spacing.earlier] > spacing.least_h * 3600 - 0.5).all()
-            and ((nudged > spacing.earliest_h * 3600 - 0.5) & (nudged < spacing.latest_h * 3600 + 0.5)).all()
-        ]
-        better = min(map(at, allowed), key=error, default=best)
-        if error(better) >= error(best):
-            break
-        best, times_s = better, np.round(better.schedule.times_h * 3600)
-    return best
-
-
 def as_plan(scheme: Scheme, horizon: Horizon, course: Course, out_of_service: frozenset[str]) -> Plan:
     problem, schedule, states = course.problem, course.schedule, course.problem.states
     times_s, positions = np.round(schedule.times_h * 3600).astype(int).tolist(), problem.rules.positions(schedule.rows)
@@ -118,7 +84,7 @@ def as_plan(scheme: Scheme, horizon: Horizon, course: Course, out_of_service: fr
     def by_tank(values: Floats) -> dict[str, float]:
         return dict(zip(scheme.tank_ids, values.tolist(), strict=True))
 
-    levels, high = problem.levels, problem.levels.ceiling.min(axis=0)
+    outside = np.maximum(problem.levels.reserve - course.level, course.level - problem.levels.ceiling.min(axis=0))
     half_m3 = np.array([tank.capacity_m3 / 2 for tank in scheme.tanks])
     return Plan(
         slots,
@@ -130,8 +96,7 @@ def as_plan(scheme: Scheme, horizon: Horizon, course: Course, out_of_service: fr
         shares=by_tank(share),
         shortfall_m3=by_tank(shortfall_m3),
         supply_s=round(3600 * float(np.diff(schedule.times_h) @ course.fill.any(axis=1))),
-        is_within_range=course.is_valid
-        and bool((np.abs(course.level.clip(levels.reserve, high) - course.level) < 10 * TOLERANCE).all()),
+        is_within_range=max(course.worst_breach, float(outside.max())) < ROUNDED_TOLERANCE,
         valve_operations=int(switched[: len(slots), : problem.tank_count].sum()),
         pump_starts=int((switched[:-1] & positions)[:, problem.tank_count :].sum()),
     )
