@@ -8,11 +8,30 @@ import sys
 from collections.abc import Callable, Coroutine
 from typing import Any
 
+_REPEAT_AFTER_S = 60
+
+
+class _Repeats(logging.Filter):
+    """In an outage, every thread has the same error each second."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._logged_s: dict[str, float] = {}
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if record.levelno < logging.ERROR or record.exc_info:
+            return True
+        recent = {text: at_s for text, at_s in self._logged_s.items() if 0 <= record.created - at_s < _REPEAT_AFTER_S}
+        self._logged_s = {record.getMessage(): record.created} | recent
+        return record.getMessage() not in recent
+
 
 def start_log() -> None:
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+    handler = logging.StreamHandler()
+    handler.addFilter(_Repeats())
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", handlers=[handler])
     logging.getLogger("planner").setLevel(logging.INFO)
-    logging.getLogger("psycopg").setLevel(logging.ERROR)  # an outage is logged once, in our own words
+    logging.getLogger("psycopg").setLevel(logging.ERROR)  # an outage is logged in our own words
 
 
 async def run_until_stopped(*loops: Callable[[], Coroutine[Any, Any, None]]) -> None:

@@ -5,7 +5,7 @@ from dataclasses import asdict
 from datetime import date, datetime, timedelta
 from zoneinfo import ZoneInfo
 
-from sqlalchemy import select, update
+from sqlalchemy import Connection, select, update
 from sqlalchemy.exc import OperationalError
 
 from planner.flows.learned.refine import RefinedFlows
@@ -13,7 +13,7 @@ from planner.flows.learned.telemetry import LONGEST_SILENCE_S, Telemetry
 from planner.output.baselines import baselines
 from planner.scheme.horizon import nominal_day
 from planner.scheme.model import DAY_S
-from planner.service import queries
+from planner.service import queries, tables
 from planner.service.database import insert_new, upsert
 from planner.service.engine import Engine
 from planner.service.site import Site
@@ -30,6 +30,16 @@ _WHOLE = 0.999
 _MOST_A_PASS = 20
 _DAY = day_totals.c
 _EMPTY = dict.fromkeys(("due_s", "elapsed_s", "covered_s", "supply_s", "energy_kwh", "cost"), 0)
+
+
+def _again_s(now_s: int, age_s: int) -> int:
+    return now_s + max(_EVERY_S, age_s // 2)
+
+
+def _has_readings(connection: Connection, site: Site, before_s: int) -> bool:
+    reading = tables.readings.c
+    query = select(reading.seq).where(reading.scheme == site.id, reading.device.in_(site.scheme.device_ids))
+    return connection.execute(query.where(reading.time_s <= before_s).limit(1)).first() is not None
 
 
 class Totals:
@@ -62,6 +72,11 @@ class Totals:
         if self._opened.get(site.id) != today:
             rows = [_EMPTY | {"scheme": site.id, "day": str(today - timedelta(back))} for back in range(OPEN_DAYS)]
             with self._engine.database.begin() as connection:
+                if not _has_readings(connection, site, day_span_s(site.scheme, today)[0] + LONGEST_SILENCE_S):
+                    # A new district has thousands of empty days, each of which would take two transactions to find so.
+                    for row in rows[1:]:
+                        start_s, end_s = day_span_s(site.scheme, date.fromisoformat(str(row["day"])))
+                        row |= {"due_s": _again_s(now_s, now_s - end_s), "elapsed_s": end_s - start_s}
                 connection.execute(insert_new(connection, day_totals), rows)
             self._opened[site.id] = today
 
@@ -72,7 +87,7 @@ class Totals:
             samples = queries.samples(connection, site, start_s - LONGEST_SILENCE_S, to_s + LONGEST_SILENCE_S)
             version = queries.flows_version(connection, site.id) if samples else None
         this = update(day_totals).where(_DAY.scheme == site.id, _DAY.day == day)
-        due_s = None if age_s > OPEN_DAYS * DAY_S else now_s + max(_EVERY_S, age_s // 2)
+        due_s = None if age_s > OPEN_DAYS * DAY_S else _again_s(now_s, age_s)
         if not samples or to_s <= start_s:
             with self._engine.database.begin() as connection:
                 connection.execute(this.values(due_s=due_s, elapsed_s=to_s - start_s))
