@@ -31,7 +31,7 @@ def limits(
         yield from _shortage(scheme, course, relaxed)
     yield from _range(scheme, course)
     if course.worst_breach > ROUNDED_TOLERANCE and not problem.is_final:
-        yield "No plan was found that keeps every level limit, and this is the nearest. More time or effort may find one."
+        yield "No plan was found that keeps every level limit; this is the nearest. More time or effort may help."
     if problem.rules.is_loosened:
         yield "The devices that are held leave no way to keep the switching limits, so this plan sets them aside."
 

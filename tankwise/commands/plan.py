@@ -6,19 +6,16 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from planner.flows.base import Flows
-from planner.flows.load import load_flows_and_notices
 from planner.output.baselines import Baseline, baselines
-from planner.output.exports import epanet_controls, plan_json
+from planner.output.exports import epanet_controls
 from planner.output.summary import Summary
-from planner.scheduling.request import Settings, Situation
-from planner.scheme.horizon import Horizon, nominal_day
-from planner.scheme.levels import read_levels
+from planner.scheduling.request import Settings
+from planner.scheme.horizon import nominal_day
 from planner.scheme.load import load_scheme
 from planner.scheme.model import Scheme
-from planner.stages.planner import StagedScheduler
-from planner.stages.replay import village_flows
 from tankwise import arguments
 from tankwise.commands import plan_network
+from tankwise.day_plan import DayToPlan
 from userfiles.errors import InputError
 from userfiles.output import check_output, write_output
 
@@ -68,38 +65,15 @@ def run(args: argparse.Namespace) -> int:
     _check_is_for_scheme(args)
     scheme = load_scheme(args.file)
     _check_outputs(args, [scheme.table, scheme.network, scheme.works.production.history])
-    levels_m3 = read_levels(args.levels, scheme) if args.levels else None
-    flows, notices = load_flows_and_notices(scheme)
-    day, scheduler = nominal_day(scheme), _scheduler(scheme)
+    day = DayToPlan.read(scheme, args.levels)
     # First, so that their time is within the limit.
-    usual = baselines(scheme, flows, day) if args.report and not scheme.works else []
-
-    settings = Settings(
-        time_limit_s=_seconds_to_plan(args, scheme),
-        seed=args.seed,
-        effort=args.effort,
-        workers=_WORKERS,
-        ration_to_keep_range=True,
-    )
-    if levels_m3 is None:
-        plan = scheduler.plan_day(scheme, flows, settings)
-    else:
-        plan = scheduler.replan(scheme, flows, day, Situation(levels_m3), settings)
-    summary = Summary(scheme, village_flows(scheme, flows), plan, is_repeating=levels_m3 is None)
-    notices += (summary.works.basis(),) if summary.works else ()
+    usual = baselines(scheme, day.flows, nominal_day(scheme)) if args.report and not scheme.works else []
+    summary = day.planned(Settings(_seconds_to_plan(args, scheme), args.seed, args.effort, _WORKERS))
     try:
-        _write_outputs(args, summary, flows, day, usual, notices)
+        _write_outputs(args, day, summary, usual)
     finally:  # a full disk must not lose the plan, nor a closed pipe the files
-        print(summary.text(notices))
+        print(summary.text(day.notices(summary)))
     return 0
-
-
-def _scheduler(scheme: Scheme) -> StagedScheduler:
-    if (history := scheme.works.production.history) is None:
-        return StagedScheduler()
-    from planner.stages.history import read_daily_errors_m3
-
-    return StagedScheduler(daily_errors_m3=read_daily_errors_m3(history, scheme))
 
 
 def _check_outputs(args: argparse.Namespace, inputs: list[Path | None]) -> None:
@@ -130,25 +104,16 @@ def _seconds_to_plan(args: argparse.Namespace, scheme: Scheme) -> float | None:
     return max(float(args.time_limit - (time.monotonic() - args.started_s) - finishing_s), 0.05)
 
 
-def _write_outputs(
-    args: argparse.Namespace,
-    summary: Summary,
-    flows: Flows,
-    day: Horizon,
-    usual: Sequence[Baseline],
-    notices: Sequence[str],
-) -> None:
+def _write_outputs(args: argparse.Namespace, day: DayToPlan, summary: Summary, usual: Sequence[Baseline]) -> None:
     scheme, plan = summary.scheme, summary.plan
     if args.json:
-        about: dict[str, object] = {"scheme": scheme.name, "timezone": scheme.timezone, "objective": scheme.objective}
-        about |= summary.works.json_keys() if summary.works else {}
-        write_output(args.json, plan_json(plan, **about, notes=[*plan.notes, *notices]))
+        write_output(args.json, day.json(summary))
     if args.csv:
         write_output(args.csv, summary.timetable.to_csv())
     if args.controls:
         links = {device: device for device in (*scheme.all_pump_ids, *scheme.works.valve_ids)}
         links |= {tank.id: tank.valve or tank.id for tank in scheme.tanks}
-        write_output(args.controls, epanet_controls(plan, links, _pump_speeds(flows)))
+        write_output(args.controls, epanet_controls(plan, links, _pump_speeds(day.flows)))
     if args.run_sheet:
         from planner.output.run_sheet import run_sheet
 
@@ -156,7 +121,7 @@ def _write_outputs(
     if args.report:
         from planner.output.report import plan_report
 
-        write_output(args.report, plan_report(summary, day, usual, notices))
+        write_output(args.report, plan_report(summary, nominal_day(scheme), usual, day.notices(summary)))
 
 
 def _pump_speeds(flows: Flows) -> dict[str, float]:

@@ -1,0 +1,53 @@
+"""A scheme file planned for one day, for the command line and the Python API alike."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Self
+
+from planner.flows.base import Flows
+from planner.flows.load import load_flows_and_notices
+from planner.output.exports import plan_json
+from planner.output.summary import Summary
+from planner.scheduling.request import Settings, Situation
+from planner.scheme.horizon import nominal_day
+from planner.scheme.levels import read_levels
+from planner.scheme.model import Scheme
+from planner.stages.planner import StagedScheduler
+from planner.stages.replay import village_flows
+
+
+@dataclass(frozen=True)
+class DayToPlan:
+    scheme: Scheme
+    levels_m3: Mapping[str, float] | None
+    flows: Flows
+    flow_notices: tuple[str, ...]
+
+    @classmethod
+    def read(cls, scheme: Scheme, levels: Path | None) -> Self:
+        return cls(scheme, read_levels(levels, scheme) if levels else None, *load_flows_and_notices(scheme))
+
+    def planned(self, settings: Settings) -> Summary:
+        scheme, scheduler, settings = self.scheme, self._scheduler(), replace(settings, ration_to_keep_range=True)
+        if self.levels_m3 is None:
+            plan = scheduler.plan_day(scheme, self.flows, settings)
+        else:
+            plan = scheduler.replan(scheme, self.flows, nominal_day(scheme), Situation(self.levels_m3), settings)
+        return Summary(scheme, village_flows(scheme, self.flows), plan, is_repeating=self.levels_m3 is None)
+
+    def notices(self, summary: Summary) -> tuple[str, ...]:
+        return (*self.flow_notices, summary.works.basis()) if summary.works else self.flow_notices
+
+    def json(self, summary: Summary) -> str:
+        scheme = self.scheme
+        about: dict[str, object] = {"scheme": scheme.name, "timezone": scheme.timezone, "objective": scheme.objective}
+        about |= summary.works.json_keys() if summary.works else {}
+        return plan_json(summary.plan, **about, notes=[*summary.plan.notes, *self.notices(summary)])
+
+    def _scheduler(self) -> StagedScheduler:
+        if (history := self.scheme.works.production.history) is None:
+            return StagedScheduler()
+        from planner.stages.history import read_daily_errors_m3
+
+        return StagedScheduler(daily_errors_m3=read_daily_errors_m3(history, self.scheme))
