@@ -32,6 +32,8 @@ async def measure(folder, count, is_whole):
             await trial.mass_return()
             await (trial.kills() if is_whole else trial.settle())
             trial.count()
+            if not is_whole:
+                trial.upkeep()
         except (TimeoutError, asyncio.CancelledError):
             print(json.dumps(trial.figures), file=sys.stderr)
             for program in (*rig.services, *rig.workers):

@@ -11,6 +11,10 @@ from agent.protocol.topics import Channel
 from agent.protocol.uplink import DeviceReading, Reading, Telemetry
 from agent.protocol.wire import MOST_UPLINK_BYTES
 from benchmarks.fleet.nodes import STREAM, Fleet
+from planner.fleet.rollup import Rollup
+from planner.fleet.settings import StorageSettings
+from planner.fleet.transfer import back_up
+from planner.scheme.model import DAY_S
 from planner.service import queries
 from planner.service.actions import Actions
 from planner.service.rollout import Step
@@ -184,6 +188,19 @@ class Trial:
         fleet.is_reading = False
         await until(lambda: not fleet.waiting, "the receipts")
         return time.monotonic() - began_s
+
+    def upkeep(self):
+        """A backup beside the running services, and then the roll-up of every reading, as if weeks had passed."""
+        database, began_s = self.rig.engine.database, time.monotonic()
+        readings = back_up(database, self.rig.folder / "backup.db")["readings"]
+        backed_up_s = time.monotonic()
+        list(Rollup(database, StorageSettings()).steps(time.time() + 40 * DAY_S))
+        self.figures["upkeep"] = {
+            "readings": readings,
+            "backup_s": backed_up_s - began_s,
+            "rollup_s": time.monotonic() - backed_up_s,
+            "readings_in_hours": self.rig.ask("SELECT sum(readings) FROM hourly_readings")[0][0],
+        }
 
     def count(self):
         """What the nodes made and were told is stored, against what the database holds."""

@@ -11,8 +11,9 @@ from planner.alarms.settings import Recipient
 from planner.enrolment.broker import service_broker
 from planner.enrolment.keyring import keyring_file, load_keyring
 from planner.fleet.settings import DistrictSettings, StorageSettings
+from planner.service import queries, tables
 from planner.service.catalogue import Catalogue, no_scheme_at, stamp
-from planner.service.database import Database
+from planner.service.database import Database, upsert
 from planner.service.engine import Engine
 from planner.service.keeper import Keeper
 from planner.service.site import Site
@@ -58,6 +59,8 @@ class Installation:
         sites = [] if is_serving else _sites(paths, data)
         keyring, self._keys_stamp = load_keyring(data), stamp(keyring_file(data))
         self.engine = Engine(open_database(data, self.settings), sites, keyring, self.settings.planning)
+        if is_serving and self.engine.database.is_shared:
+            _check_key(self.engine, data, has_files=bool(paths))
         self._keeper = Keeper(self.engine, paths, data) if is_serving else None
 
     def broker(self) -> BrokerSettings | None:
@@ -83,6 +86,17 @@ class Installation:
             for site in self.engine.sites.values():
                 self.engine.set_site(site)
             self._keys_stamp = keys_stamp
+
+
+def _check_key(engine: Engine, data: Path, has_files: bool) -> None:
+    """A service on a new machine would otherwise make a key of its own, and the nodes would refuse all that it sent."""
+    name, signers = "public_key", [key.public for key in engine.keyring.signers]
+    with engine.database.begin() as connection:
+        if has_files:
+            upsert(connection, tables.documents, [{"scheme": "", "name": name, "body": signers[0]}])
+        elif queries.document(connection, "", name) not in (None, *signers):
+            remedy = "Copy the keys folder from the service that has the scheme files."
+            raise InputError(keyring_file(data), "it is not the key that the other services sign with", remedy)
 
 
 def _sites(paths: Sequence[Path], data: Path) -> list[Site]:

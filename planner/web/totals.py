@@ -36,10 +36,10 @@ def _again_s(now_s: int, age_s: int) -> int:
     return now_s + max(_EVERY_S, age_s // 2)
 
 
-def _has_readings(connection: Connection, site: Site, before_s: int) -> bool:
+def _has_readings(connection: Connection, site: Site, before_s: float) -> bool:
     reading = tables.readings.c
     query = select(reading.seq).where(reading.scheme == site.id, reading.device.in_(site.scheme.device_ids))
-    return connection.execute(query.where(reading.time_s <= before_s).limit(1)).first() is not None
+    return connection.execute(query.where(reading.time_s <= int(before_s)).limit(1)).first() is not None
 
 
 class Totals:

@@ -99,6 +99,14 @@ def test_a_service_with_no_files_follows_and_decides_nothing_from_an_old_version
     assert (demand_m3(second), list(second.engine.decide(NOON).urgency)) == (8, ["one"])
 
 
+@on_postgresql
+def test_a_further_service_must_have_the_same_signing_key(folder):
+    folder.serve()
+    shutil.rmtree(folder.data / "keys")
+    with pytest.raises(InputError, match="Copy the keys folder"):
+        folder.serve([])
+
+
 @on_sqlite
 @pytest.mark.parametrize("example", ["village-12", "two-sources"])
 def test_the_stored_copy_needs_none_of_the_files(folder, example):
