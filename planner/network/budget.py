@@ -5,6 +5,9 @@ import time
 
 from planner.scheduling import budget
 
+GRACE_S = 1.0
+"""Past the time limit, for a replay without which the work so far would be lost."""
+
 
 class OutOfTime(Exception):
     """The time limit has come. Whatever has been replayed by now is all there is."""

@@ -10,7 +10,7 @@ import numpy as np
 from planner.arrays import Bools, Floats, Ints
 from planner.epanet.project import EN
 from planner.network.areas import Areas, Districts
-from planner.network.budget import Budget
+from planner.network.budget import GRACE_S, Budget, OutOfTime
 from planner.network.hydraulics import Instants, Run, shortfall_m
 from planner.network.model import Network
 from planner.network.schedule import from_changes
@@ -34,7 +34,14 @@ class DirectSearch:
     def run(self, own: Run) -> None:
         self._cut_day(own)
         self.running = np.ones((len(self.starts_s), len(self.network.pumps)), bool)
-        self._choose_by_area()
+        try:
+            self._choose_by_area()
+            self._improve_all()
+        except OutOfTime:
+            self.budget.deadline_s += GRACE_S
+            self._offer()
+
+    def _improve_all(self) -> None:
         rules, rounds = self.network.rules, 0
         while self._goes_on():
             rounds += 1
@@ -55,7 +62,7 @@ class DirectSearch:
         return self.districts.trace(int(run.time_s[row]), tuple(run.running[row].tolist()), run.valves[row])
 
     def _goes_on(self) -> bool:
-        return self.budget.has_work_left(self.shortlist.last_gain_s) and self.budget.has_time_for(1, most_share=0.1)
+        return self.budget.has_work_left(self.shortlist.last_gain_s)
 
     def _cut_day(self, own: Run) -> None:
         """Periods that are alike share a Demand. One that joins several steps must hold at its least and its most."""
@@ -78,7 +85,7 @@ class DirectSearch:
             self.held[is_within, network.pump_ids.index(hold.device)] = hold.is_on
         sources = [project.nodes[line.id] - 1 for line in project.inp.lines("RESERVOIRS")]
         alike: dict[object, Demand] = {}
-        self.demands, self.drawn = [], []
+        self.demands: list[Demand] = []
         for index, prices in enumerate(self.price_per_kw):
             seen = {}
             for time_s in times_s[period == index].tolist():
@@ -91,18 +98,16 @@ class DirectSearch:
             shape = (prices / (np.abs(prices).max() or 1)).round(3).tobytes()
             demand = Demand([seen[end] for end in ends], self.held[index] < 0)
             self.demands.append(alike.setdefault((ends, shape, self.held[index].tobytes()), demand))
-            self.drawn.append(ends[0][0])
 
     def _choose_by_area(self) -> None:
         """Every period gets its areas' choice before any is improved, so that a short time limit has a plan."""
-        blocks = sorted(self._blocks(), key=lambda periods: -self.drawn[periods[0]])
+        blocks = self._blocks()
         for periods in blocks:
             chosen = self.districts.choose(*self.demands[periods[0]].moments[0])
             self.running[periods] = np.where(self.held[periods] < 0, chosen, self.held[periods])
         self._offer()
         for periods in blocks:
-            if self.budget.has_time_for(1, most_share=0.1):
-                self._descend(periods, self.running[periods[0]].copy())
+            self._descend(periods, self.running[periods[0]].copy())
         self._offer()
 
     def _blocks(self) -> list[Ints]:

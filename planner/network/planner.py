@@ -9,7 +9,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from planner.network.areas import Areas
-from planner.network.budget import Budget, OutOfTime
+from planner.network.budget import GRACE_S, Budget, OutOfTime
 from planner.network.direct import DirectSearch
 from planner.network.floating import FloatingSearch, as_schedule
 from planner.network.milp import MilpSolution, hydraulic_error, solve_milp
@@ -22,8 +22,6 @@ from planner.scheduling.request import Settings
 from planner.scheme.model import DAY_S
 
 Method: TypeAlias = Literal["search", "milp", "both"]
-
-_GRACE_S = 1.0  # past the time limit, for the first replay, without which there is no answer at all
 
 
 @dataclass(frozen=True)
@@ -58,19 +56,19 @@ class NetworkPlan:
 def plan_network(network: Network, settings: Settings, method: Method = "search", pieces: int = 3) -> NetworkPlan:
     """Raises OutOfTime only when the time limit is too short for a single replay."""
     deadline_s = math.inf if settings.time_limit_s is None else time.monotonic() + settings.time_limit_s
-    budget = Budget(settings.effort * _usual_work_s(network), deadline_s + _GRACE_S)
+    budget = Budget(settings.effort * _usual_work_s(network), deadline_s + GRACE_S)
     own_judge, shortlist = Judge(network, budget, own_controls=True), Shortlist(network, budget)
     own = own_judge.replay(None, spare_steps=SPARE_STEPS)
     most = DAY_S if network.rules.max_starts is None else network.rules.max_starts
     first = shortlist.offer(tuple(line.within(most, LEAST_STRETCH_S) for line in as_schedule(own.run)))
     seeds = [of_slots(settings.hint.slots, network.pump_ids)] if settings.hint else []
-    for seed in seeds:
-        shortlist.offer(seed)
     budget.deadline_s = deadline_s
 
     rng, notes = np.random.default_rng(settings.seed), [*network.inp.notices]
     own_fine, milp, direct = None, None, None
     with suppress(OutOfTime):
+        for seed in seeds:
+            shortlist.offer(seed)
         own_fine = own_judge.replay(None, FINE_STEP_S, SPARE_STEPS)
         if method != "search":
             solution = solve_milp(network, own.run, pieces, budget, 0.9 if method == "milp" else 0.5)
@@ -78,9 +76,8 @@ def plan_network(network: Network, settings: Settings, method: Method = "search"
         if method == "milp" and milp:
             shortlist.best = milp.tried
         elif network.tanks:
-            FloatingSearch(network, shortlist, budget, rng).run(
-                own.run, [*seeds, milp.solution.schedule] if milp else seeds
-            )
+            seeds += [milp.solution.schedule] if milp else []
+            FloatingSearch(network, shortlist, budget, rng).run(own.run, seeds)
         else:
             direct = DirectSearch(network, shortlist, budget, rng)
             direct.run(own.run)
@@ -89,11 +86,10 @@ def plan_network(network: Network, settings: Settings, method: Method = "search"
 
     budget.deadline_s = math.inf
     best = shortlist.best or first
+    faults = shortlist.judge.faults(best.schedule, best.replay)
     return NetworkPlan(
         network,
-        replace(
-            _as_plan(network, best), limited_by=shortlist.judge.faults(best.schedule, best.replay), notes=(*notes,)
-        ),
+        replace(_as_plan(network, best), limited_by=faults, notes=tuple(notes)),
         best,
         shortlist.judge.faults(best.schedule, best.fine),
         own,

@@ -6,9 +6,6 @@ from typing import Annotated
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
-from planner.flows.base import Flows
-from planner.flows.load import load_flows
-from planner.flows.table import TableFlows
 from planner.network.model import Network, load_network
 from planner.network.rules import Rules
 from planner.scheme.load import MAX_SCHEME_BYTES, checked_timezone, load_scheme
@@ -73,11 +70,6 @@ def load_served(path: Path, stored_inp: Path | None = None) -> Scheme:
         path=path,
         model=model,
     )
-
-
-def load_served_flows(scheme: Scheme) -> Flows:
-    """A bare network has no valves to combine, so its table of states is empty."""
-    return TableFlows(scheme, {}) if isinstance(scheme, NetworkScheme) else load_flows(scheme)
 
 
 def _check_ids(model: Network) -> None:

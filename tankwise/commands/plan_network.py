@@ -15,7 +15,8 @@ if TYPE_CHECKING:
 
 NO_VALID_PLAN = 1
 _USUAL_PIECES = 3
-_FINISHING_S = 0.3
+_FINISHING_S = 0.4
+_LEAST_SEARCH_S = 0.5  # a slow start must not leave the search with nothing
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -47,7 +48,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _rules(args: argparse.Namespace) -> Rules:
+def read_rules(args: argparse.Namespace) -> Rules:
     pressures = dict(args.min_pressure or ())
     everywhere = pressures.pop("", 0.0)
     return Rules(args.max_starts, everywhere, pressures, args.max_velocity, args.no_saturation, args.switch_price)
@@ -63,8 +64,10 @@ def run(args: argparse.Namespace) -> int:
 
     if args.pieces and args.method == "search":
         raise InputError("--pieces", "the search has no pieces", "Leave it out, or use --method milp or both.")
-    network = load_network(args.file, _rules(args))
-    seconds = None if args.time_limit is None else args.time_limit - (time.monotonic() - args.started_s) - _FINISHING_S
+    network = load_network(args.file, read_rules(args))
+    seconds = args.time_limit
+    if seconds is not None:
+        seconds = max(seconds - (time.monotonic() - args.started_s) - _FINISHING_S, _LEAST_SEARCH_S)
     settings = Settings(time_limit_s=seconds, seed=args.seed, effort=args.effort)
     method = args.method or ("both" if args.pieces else "search")
     try:
