@@ -29,7 +29,7 @@ def locked(data: Path) -> Iterator[None]:
         _prepare(lock)
     try:
         with contextlib.closing(sqlite3.connect(lock, timeout=30, isolation_level=None)) as connection:
-            _hand_to_owner(lock)
+            hand_to_owner(lock)
             connection.execute("BEGIN IMMEDIATE")
             yield
     except sqlite3.Error as error:
@@ -40,7 +40,7 @@ def locked(data: Path) -> Iterator[None]:
 def write_private(path: Path, text: str) -> None:
     _prepare(path)
     write_output(path, text, mode=0o600)
-    _hand_to_owner(path)
+    hand_to_owner(path)
 
 
 def _prepare(path: Path) -> None:
@@ -48,13 +48,13 @@ def _prepare(path: Path) -> None:
         for folder in reversed(path.parents):
             if not folder.is_dir():
                 folder.mkdir(mode=0o700, exist_ok=True)
-                _hand_to_owner(folder)
+                hand_to_owner(folder)
     except (OSError, ValueError) as error:
         cause = f"the folder cannot be made ({getattr(error, 'strerror', None) or error})"
         raise InputError(path.parent, cause, "Choose another, or run this as the user that owns it.") from None
 
 
-def _hand_to_owner(path: Path) -> None:
+def hand_to_owner(path: Path) -> None:
     """What root writes into the service's folder must stay readable to the service."""
     if os.name == "posix" and os.geteuid() == 0:
         folder = path.parent.stat()

@@ -33,7 +33,6 @@ _SCHEME, _DOCUMENT = tables.schemes.c, tables.documents.c
 def back_up(database: Database, file: Path) -> Counts:
     """One moment of a database that may be in use. The file appears only when it is whole."""
     with _failing_as(file, "the backup was not made"), _scratch(file.parent) as part:
-        part.touch(0o600)
         with closing(Database.open(part)) as copy:
             counts = copy_into(database, copy)
         with closing(sqlite3.connect(part)) as connection:

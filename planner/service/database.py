@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, Self
@@ -15,6 +15,7 @@ from sqlalchemy import URL, Connection, Engine, StaticPool, Table, create_engine
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import ArgumentError, DBAPIError
 
+from planner.enrolment.folder import hand_to_owner
 from userfiles.errors import InputError
 
 _MIGRATION_LOCK = 0x74616E6B
@@ -56,8 +57,11 @@ class Database:
             return cls(create_engine(_postgresql_url(where), pool_pre_ping=True))
         try:
             Path(where).parent.mkdir(parents=True, exist_ok=True)
+            with suppress(FileExistsError):
+                Path(where).touch(0o600, exist_ok=False)  # it holds the hashes of passwords
+                hand_to_owner(Path(where))
         except OSError as error:
-            raise InputError(where, f"cannot make its folder ({error.strerror})", "Choose another folder.") from None
+            raise InputError(where, f"it cannot be made ({error.strerror})", "Choose another folder.") from None
         engine = create_engine(URL.create("sqlite", database=str(where)), connect_args={"timeout": 30})
         event.listen(engine, "connect", _make_durable)
         return cls(engine)
