@@ -55,8 +55,11 @@ class FloatingSearch:
     def _starts(self, own: Run, seeds: Sequence[Schedule]) -> Iterator[Candidate]:
         """A tank that fills makes the day rough to optimise, so at first only one that starts nearly full may."""
         tanks = [] if self.network.rules.no_saturation else list(enumerate(self.network.tanks))
-        brimming = frozenset(index for index, tank in tanks if tank.volume_m3(tank.end) > 0.99 * tank.capacity_m3)
-        filled = [index for index, tank in tanks if own.level[:, index].max() > tank.high - 1e-6]
+        is_harmless = (own.level > np.array([tank.high for tank in self.network.tanks]) - 1e-6)[1:][own.code[1:] == 0]
+        filled = [index for index, _ in tanks if is_harmless[:, index].any()]
+        brimming = frozenset(
+            index for index, tank in tanks if index in filled and tank.volume_m3(tank.end) > 0.99 * tank.capacity_m3
+        )
         yield from (Candidate(self.shaker.limited(seed), brimming) for seed in (*seeds, as_schedule(own)))
         while True:
             if self.network.rules.max_starts is None and not self.shortlist.has_sound_plan:

@@ -65,6 +65,8 @@ def plan_from_now(
         )
         for tank, level in zip(now.tanks, tail_levels[0].tolist(), strict=True)
     )
+    # EPANET shuts an empty tank's outlet, so that no plan from there could be valid.
+    tanks = tuple(replace(tank, start=max(tank.start, tank.level(0.005 * tank.capacity_m3))) for tank in tanks)
     hint = replace(day, slots=as_slots(rotated(daily, clock_s), network.pump_ids))
     result = plan_network(replace(now, tanks=tanks), replace(settings, hint=hint))
     levels = np.vstack([_levels_at(result.tried.fine.run, tail_s), tail_levels[1:]])

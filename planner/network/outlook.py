@@ -58,7 +58,8 @@ class Appraiser:
 
     def __init__(self, network: Network, instants: Instants, budget: Budget) -> None:
         self.network, self.budget = network, budget
-        self._days = Days(network, _with_false_ends(network), budget)
+        above_false = tuple(replace(tank, start=max(tank.start, tank.low + _FALSE_DEPTH)) for tank in network.tanks)
+        self._days = Days(replace(network, tanks=above_false), _with_false_ends(network), budget)
         self._shapes = [_false_shape(tank) for tank in network.tanks]
         aims = np.array([_aims_m3(tank, _LEVEL_MARGIN_M / network.metres_per_length_unit) for tank in network.tanks])
         self.low_m3, self.high_m3, self.end_m3, self.slack_m3 = aims.T
@@ -86,10 +87,7 @@ class Appraiser:
             top = tank.high + _FALSE_DEPTH * (index not in candidate.may_fill)
             self._days.project.call("EN_setnodevalue", tank.node, EN.EN_MAXLEVEL, top + 1e-11)
         runs = tuple(self._days.run(candidate.schedule, step_s, _SPARE_STEPS) for step_s in steps_s)
-        volumes_m3 = tuple(
-            np.column_stack([np.interp(level, *shape) for level, shape in zip(run.level.T, self._shapes, strict=True)])
-            for run in runs
-        )
+        volumes_m3 = tuple(self._volumes_m3(run, candidate.may_fill) for run in runs)
         cost = sum(run.total(self.cost_per_s(run.power_kw, run.time_s)) for run in runs) / len(runs)
         cost += self.switch_price * count_switchings(candidate.schedule)
         cost += 1e-3 * self.scale * len(candidate.may_fill) / len(self.network.tanks)
@@ -102,6 +100,12 @@ class Appraiser:
         drawn_kw = np.maximum(power_kw, self._least_kw * (power_kw > 0))
         cost_per_s: Floats = (drawn_kw * self.network.prices_at(time_s)).sum(-1) / 3600
         return cost_per_s
+
+    def _volumes_m3(self, run: Run, may_fill: frozenset[int]) -> Floats:
+        volume_m3 = np.array([np.interp(level, *shape) for level, shape in zip(run.level.T, self._shapes, strict=True)])
+        for tank in may_fill:
+            volume_m3[tank] = volume_m3[tank].clip(max=self.capacity_m3[tank])
+        return volume_m3.T
 
     def _misses_m3(self, volume_m3: Floats, may_fill: frozenset[int]) -> Floats:
         """How far each tank goes too low, goes too high and ends too low."""

@@ -67,7 +67,7 @@ class Lineariser:
 
     def linearise(self, run: Run, volume_m3: Floats, at_join: Running, switchings: list[Switching]) -> Sensitivity:
         """`switchings` are in order of time, each at one of the run's own times."""
-        is_full = (run.level >= self._high - 1e-7) & (volume_m3 <= self.appraiser.capacity_m3 * (1 + 1e-6))
+        is_full = (run.level >= self._high - 1e-7) & (volume_m3 <= self.appraiser.capacity_m3)
         steps, tanks = self._steps(run, is_full, at_join, switchings), len(self.network.tanks)
         rows = np.array([step.row for step in steps])
         length_s = np.diff(run.time_s[rows], append=run.time_s[-1]).astype(float)
