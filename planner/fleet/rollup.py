@@ -61,7 +61,8 @@ class Rollup:
         first = select(_READING.device, _READING.time_s).where(_READING.scheme == scheme, _READING.device > after)
         oldest = connection.execute(first.order_by(_READING.device, _READING.time_s).limit(1)).first()
         if oldest is None:
-            _forget(connection, scheme, before_s - (self._settings.history_days - self._settings.readings_days) * DAY_S)
+            days = self._settings.history_days
+            _forget(connection, scheme, before_s - (days - self._settings.readings_days) * DAY_S, days)
             connection.execute(this.values(done_to_s=before_s))
             return None
         its = delete(tables.readings).where(_READING.scheme == scheme, _READING.device == oldest.device)
@@ -119,7 +120,10 @@ def _hour(rows: Sequence[Row[Any]], earlier: dict[str, Any]) -> dict[str, Any]:
     return hour
 
 
-def _forget(connection: Connection, scheme: str, before_s: int) -> None:
+def _forget(connection: Connection, scheme: str, before_s: int, days: int) -> None:
+    version = tables.flow_versions.c  # there is one a day
+    latest = select(func.max(version.number)).where(version.scheme == scheme).scalar_subquery()
+    connection.execute(delete(tables.flow_versions).where(version.scheme == scheme, version.number < latest - days))
     for column in (_HOURLY.time_s, tables.draws.c.hour_s, tables.events.c.time_s):
         connection.execute(delete(column.table).filter_by(scheme=scheme).where(column < before_s))
     plan = tables.plans.c

@@ -7,6 +7,7 @@ from agent.protocol.uplink import Backlog, DeviceReading, Reading
 from planner.fleet.rollup import Rollup
 from planner.fleet.settings import StorageSettings
 from planner.service import queries, tables
+from planner.service.database import insert_many
 from planner.web import history
 from tests.service.support import DAY, HOUR, NOON, Bench
 
@@ -80,6 +81,13 @@ def test_two_processes_may_roll_up_at_once(bench):
     while [True for steps in both for _ in zip(range(1), steps, strict=False)]:
         pass
     assert [hour.readings for hour in rows(bench, tables.hourly_readings)] == [1] * 120
+
+
+def test_flows_are_kept_for_as_many_versions_as_history_has_days(bench):
+    with bench.database.begin() as connection:
+        insert_many(connection, tables.flow_versions, [("three", number, "") for number in range(1, 111)])
+    roll(bench, 1, history_days=100)
+    assert [row.number for row in rows(bench, tables.flow_versions)] == list(range(10, 111))
 
 
 def test_forecasts_keep_their_draws_until_the_end_of_history_and_the_last_plan_stays(bench):
