@@ -1,13 +1,14 @@
 """A file's text, however it was saved."""
 
 import codecs
+import difflib
 import re
 import stat
 import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 
-from userfiles.errors import InputError, suggest
+from userfiles.errors import InputError
 
 MEGABYTE = 1_000_000
 
@@ -118,7 +119,11 @@ def _code_page(data: bytes, names: list[str]) -> str:
 
 def _missing_file_remedy(path: Path) -> str:
     try:
-        remedy = suggest(path.name, (other.name for other in path.parent.glob(f"*{path.suffix}")))
+        if path.parts[:1] == ("examples",) and not Path("examples").exists():
+            return "`tankwise init --examples` writes the examples here."
+        # By stem, or any two short names would be alike for their suffix.
+        names = {other.stem.casefold(): other.name for other in path.parent.glob(f"*{path.suffix}")}
     except (OSError, ValueError, NotImplementedError):
-        remedy = ""
-    return remedy if remedy.startswith("Did") else "Check the path."
+        names = {}
+    close = difflib.get_close_matches(path.stem.casefold(), names, n=1)
+    return f'Did you mean "{names[close[0]]}"?' if close else "Check the path."

@@ -135,7 +135,9 @@ def _explain(fault: Mapping[str, Any], keys: Keys, model: type[BaseModel]) -> tu
     if kind in ("literal_error", "enum"):
         return f"{given} is not one of the choices", f"Use {context['expected']}.".replace("'", '"')
     if bound := next((name for name in _BOUNDS if name in context), None):
-        return f"{given} is out of range", f"Give a value that is {_BOUNDS[bound]} {context[bound]:,}."
+        return f"{given} is out of range", f"Give a value that is {_BOUNDS[bound]} {context[bound]:,.15g}."
+    if kind.endswith("too_short") and not fault["input"]:
+        return "it is empty", "Fill it in."
     if kind.endswith(("_type", "_parsing", "_number", "_from_float")) and (wanted := _KINDS.get(kind.split("_")[0])):
         return f"{given} is the wrong kind of value", f"Give {wanted}."
     return f"{given} will not do", f"{fault['msg'].replace(' after validation', '')}."

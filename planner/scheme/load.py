@@ -1,5 +1,6 @@
 """scheme.toml in, a checked Scheme out."""
 
+import difflib
 import zoneinfo
 from pathlib import Path
 
@@ -13,10 +14,16 @@ from userfiles.toml import TomlFile
 
 MAX_SCHEME_BYTES = 2 * MEGABYTE
 
+_OTHER_FILES = {
+    ".inp": "`tankwise init` drafts one from an EPANET network.",
+    ".net": "In EPANET, choose File, Export, Network, and give the .inp file to `tankwise init` or `tankwise plan`.",
+    **dict.fromkeys((".csv", ".xlsx", ".xls", ".ods"), "`tankwise init` drafts one from a table of tanks."),
+}
+
 
 def load_scheme(path: Path) -> Scheme:
     """The file that [flows] names is read later, by `load_flows`: a scheme that awaits its survey has none yet."""
-    file = TomlFile(path, MAX_SCHEME_BYTES)
+    file = _scheme_file(path)
     form = file.checked(SchemeForm)
     for check in (_check_flows, _check_ids, _check_valves, _check_patterns, _check_levels, _check_tariff):
         check(file, form)
@@ -53,6 +60,18 @@ def load_scheme(path: Path) -> Scheme:
     )
 
 
+def _scheme_file(path: Path) -> TomlFile:
+    if remedy := _OTHER_FILES.get(path.suffix.lower()):
+        raise InputError(path, "this is not a scheme", f"Give a scheme.toml. {remedy}")
+    file = TomlFile(path, MAX_SCHEME_BYTES)
+    if not file.values:
+        raise InputError(path, "it is empty", "Add a [[tanks]] entry for each tank, or draft it with `tankwise init`.")
+    if isinstance(file.values.get("network"), dict) and "tanks" not in file.values:
+        remedy = "It is for `tankwise serve` and `tankwise enroll`. Give `tankwise plan` the .inp file itself."
+        raise InputError(file.place("network"), "this file names a bare network, and is not a scheme", remedy)
+    return file
+
+
 def _beside(path: Path, name: str | None) -> Path | None:
     return path.parent / name.replace("\\", "/") if name else None
 
@@ -61,10 +80,18 @@ def checked_timezone(name: str, place: str) -> str:
     try:
         zoneinfo.ZoneInfo(name)
     except (KeyError, ValueError, OSError):
-        remedy = suggest(name, sorted(zoneinfo.available_timezones()))
-        remedy = remedy if remedy.startswith("Did") else 'Give a region and a city, such as "Asia/Kolkata".'
-        raise InputError(place, f'"{name}" is not a known time zone', remedy) from None
+        raise InputError(place, f'"{name}" is not a known time zone', _timezone_remedy(name)) from None
     return name
+
+
+def _timezone_remedy(name: str) -> str:
+    """Only a misspelt city is worth a guess: "IST" is one letter from "MST", and half a day away."""
+    region, _, city = name.casefold().rpartition("/")
+    zones = sorted(zoneinfo.available_timezones())
+    by_city = {zone.rpartition("/")[2].casefold(): zone for zone in zones if zone.casefold().startswith(region)}
+    if close := difflib.get_close_matches(city, by_city, n=1, cutoff=0.75 if region else 0.9):
+        return f'Did you mean "{by_city[close[0]]}"?'
+    return 'Give a region and a city, such as "Asia/Kolkata" for all of India.'
 
 
 def _check_flows(file: TomlFile, form: SchemeForm) -> None:

@@ -19,7 +19,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("node_file", type=Path, metavar="NODE.toml", help="the node's settings, from `tankwise enroll`")
     parser.add_argument("--check", action="store_true", help="check the settings and say what they mean; run nothing")
     parser.add_argument("--verbose", action="store_true", help="also log every ignored message")
-    parser.epilog = "Ctrl+C or SIGTERM puts every valve and pump in its safe state and exits."
+    parser.epilog = "Ctrl-C or SIGTERM puts every valve and pump in its safe state and exits."
 
 
 def run(args: argparse.Namespace) -> int:

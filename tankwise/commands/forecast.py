@@ -4,21 +4,23 @@ import argparse
 import sys
 from datetime import date
 from pathlib import Path
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
+from zoneinfo import ZoneInfo
 
 from planner.forecast.calendar import calendar_for
 from planner.forecast.continuation import continue_history
 from planner.forecast.history import read_history
+from planner.scheme.load import checked_timezone
 from planner.scheme.table import csv_text
 from tankwise.arguments import whole_number
-from userfiles.errors import InputError, suggest
 from userfiles.output import check_output, write_output
 
 _MOST_HOURS = 366 * 24
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("history", type=Path, help="a table with a time column and a column for each series")
+    parser.add_argument(
+        "history", type=Path, metavar="HISTORY.csv", help="a table with a time column and a column for each series"
+    )
     parser.add_argument("--hours", type=whole_number(1, _MOST_HOURS), required=True, metavar="N", help="how far ahead")
     parser.add_argument("--csv", type=Path, required=True, metavar="OUT", help="where to write the next N hours")
     parser.add_argument(
@@ -41,7 +43,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     check_output(args.csv, [path for path in (args.history, args.weather) if path])
-    zone = None if args.timezone is None else _zone(args.timezone)
+    zone = None if args.timezone is None else ZoneInfo(checked_timezone(args.timezone, "--timezone"))
     calendar = calendar_for(args.timezone, args.holidays, args.holiday)
     history = read_history(args.history, zone, args.date_order)
     weather = read_history(args.weather, zone, args.date_order) if args.weather else None
@@ -53,14 +55,6 @@ def run(args: argparse.Namespace) -> int:
     first, last = (" ".join(str(made.rows[row][column]) for column in history.time_columns) for row in (0, -1))
     print(f"Wrote {len(made.rows)} rows, from {first} to {last}, to {args.csv}")
     return 0
-
-
-def _zone(name: str) -> ZoneInfo:
-    try:
-        return ZoneInfo(name)
-    except (ZoneInfoNotFoundError, ValueError, OSError):
-        remedy = suggest(name, ["Asia/Kolkata", "Europe/Rome", "UTC", *sorted(available_timezones())], most=3)
-        raise InputError("--timezone", f'"{name}" is not a time zone', remedy) from None
 
 
 def _day(text: str) -> date:

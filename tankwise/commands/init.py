@@ -10,6 +10,7 @@ from planner.draft.sheet import TEMPLATE, draft_from_sheet
 from planner.output.words import count_text
 from planner.scheme.load import checked_timezone
 from tankwise import arguments
+from tankwise.examples import copy_examples
 from userfiles.errors import InputError
 from userfiles.output import check_output, write_output
 
@@ -31,6 +32,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--force", action="store_true", help="replace an earlier draft")
     parser.add_argument("--timezone", metavar="ZONE", help="such as Asia/Kolkata (default: this machine's)")
     parser.add_argument("--gravity", action="store_true", help="the spreadsheet's scheme has no pump")
+    parser.add_argument("--examples", action="store_true", help="draft nothing, but write the examples to ./examples")
     network = parser.add_argument_group("for a network")
     network.add_argument(
         "--tanks",
@@ -54,12 +56,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    if args.examples:
+        return _write_examples(args)
     out: Path = args.out
     _take_table(args)
     timezone = checked_timezone(args.timezone, "--timezone") if args.timezone else _local_timezone()
     path = args.file or args.tanks or next((sheet for name in _SHEETS if (sheet := out.parent / name).exists()), None)
     if path is None:
         return _write_template(out.parent / "tanks.csv")
+    if path.suffix.lower() == ".toml":
+        remedy = "Give a network or a table of tanks. The scheme to write goes after --out."
+        raise InputError(path, "a scheme is what init writes, not what it reads", remedy)
     _check_free(out, args)
     if path.suffix.lower() == ".inp":
         redrawn = out.with_name(f"{out.stem}-network.inp")
@@ -103,6 +110,14 @@ def _write_states(draft: Draft) -> None:
         draft.assumptions.append(f"{draft.flows_path.name} was already there, and is left as it is.")
     else:
         write_output(draft.flows_path, draft.flows_text)
+
+
+def _write_examples(args: argparse.Namespace) -> int:
+    if args.file or args.tanks:
+        raise InputError("--examples", "it takes no file", "Give one or the other.")
+    copy_examples(Path("examples"))
+    print("Wrote examples/, whose README.md lists them. Try: tankwise plan examples/eight-tanks/tariff.toml")
+    return 0
 
 
 def _write_template(path: Path) -> int:
