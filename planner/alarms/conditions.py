@@ -9,6 +9,7 @@ from planner.alarms.levels import FORECAST_PATIENCE_S, LEVEL_PATIENCE_S, low_tan
 from planner.alarms.model import Condition, Key, Kind, Severity
 from planner.alarms.snapshot import Snapshot
 from planner.scheme.names import listing
+from planner.service.cut_offs import is_plausible, reported_full_m3
 
 _SILENCE_PATIENCE_S = 180
 _BOOT_S = 900
@@ -34,6 +35,10 @@ _NODE_FAULTS: dict[str, tuple[str, str]] = {
     AlarmCode.CLOCK: ("does not know the time", "It follows no plan until it does. Check its link and clock battery."),
     AlarmCode.DISK: ("cannot write to its disk", "It can take no new plan. Replace its SD card."),
 }
+_WITHOUT_LEVEL = (
+    " Until it is mended, have the level read by eye and enter it. A node with no float switch may keep its valve"
+    " shut; then fill the tank by hand, and watch it."
+)
 _FINDINGS = {
     Kind.LEAK: "A leak is likely at {}",
     Kind.BLOCKED_BRANCH: "The branch to {} may be blocked",
@@ -44,7 +49,7 @@ _FINDINGS = {
 
 def conditions(snapshot: Snapshot, standing: Collection[Key] = ()) -> list[Condition]:
     """A level must recover by a margin before it ends a condition that is among the `standing`."""
-    found = [*_silences(snapshot), *_findings(snapshot), *_plans(snapshot)]
+    found = [*_silences(snapshot), *_findings(snapshot), *_plans(snapshot), *_wrong_sizes(snapshot)]
     found += [one for node in snapshot.nodes_in_use for one in _node_reports(snapshot, node)]
     found += low_tanks(snapshot, standing, {one.key for one in found if not one.is_mending})
     first: dict[Key, Condition] = {}
@@ -72,15 +77,18 @@ def _silences(snapshot: Snapshot) -> Iterator[Condition]:
         )
         severity = Severity.WARNING if is_power_off else Severity.CRITICAL
         yield Condition(Kind.NO_CONTACT, "", f"No word from {count} nodes", advice, severity, (), _SILENCE_PATIENCE_S)
+    revoked = {node.id for node in snapshot.turn.site.nodes if node.is_revoked}
     for node in silent:
         devices, heard_s = {*snapshot.turn.layout.devices[node]}, snapshot.heard_s.get(node)
-        if heard_s is None:
+        advice = "Check its power, its modem and its SIM's credit. If it has power it goes on with the plan it holds."
+        if node in revoked:
+            title, advice = f"Node {node} is revoked", "It takes no new plan. Replace it, with `tankwise enroll`."
+        elif heard_s is None:
             title = f"Node {node} has never been heard"
         elif snapshot.now_s - heard_s < snapshot.turn.tuning.lost_after_s:
             title = f"Node {node} does not confirm its plan"
         else:
             title = f"Node {node} has been silent since {snapshot.when(heard_s)}"
-        advice = "Check its power, its modem and its SIM's credit. If it has power it goes on with the plan it holds."
         advice += "" if devices <= pumps else " Have the level read by eye, and enter it."
         is_expected = is_power_off and devices <= pumps
         causes = ((Kind.NO_CONTACT, ""),)
@@ -120,10 +128,19 @@ def _reported(snapshot: Snapshot, node: str, alarm: NodeAlarm, causes: tuple[Key
     if device and alarm.code in (AlarmCode.LEVEL_SENSOR, AlarmCode.SENSOR):
         is_level = alarm.code == AlarmCode.LEVEL_SENSOR
         title = f"The level sensor of {device} has failed" if is_level else f"A meter or switch at {device} has failed"
-        advice = "Check it and its cable." + " Until it is mended, have the level read by eye and enter it." * is_level
+        advice = "Check it and its cable." + _WITHOUT_LEVEL * is_level
         return Condition(Kind.SENSOR_FAULT, device, title, advice + said, Severity.WARNING, causes, LEVEL_PATIENCE_S)
     what, advice = _NODE_FAULTS.get(alarm.code, (f'reports "{_plain(alarm.code)}"', f"Look at the node's log.{said}"))
     return Condition(Kind.NODE_FAULT, node, f"Node {node} {what}", advice, Severity.WARNING, silence_of(node), _BOOT_S)
+
+
+def _wrong_sizes(snapshot: Snapshot) -> Iterator[Condition]:
+    for store in snapshot.scheme.stores:
+        full_m3, node = reported_full_m3(snapshot.turn, store), snapshot.node_of[store.id]
+        if full_m3 is not None and not is_plausible(snapshot.scheme, store, full_m3):
+            title = f"Node {node} takes {store.id} to be full at {full_m3:.4g} m3, but it holds {store.capacity_m3:.4g}"
+            advice = "Its levels mislead the plans. Correct the tank's size in node.toml or in the scheme file."
+            yield Condition(Kind.NODE_FAULT, node, title, advice, Severity.WARNING, silence_of(node), _BOOT_S)
 
 
 def _plain(said: str) -> str:

@@ -206,3 +206,21 @@ def test_a_restart_tells_nothing_twice(bench):
     bench.watch(2).restart()
     bench.monitor = Monitor(bench.engine, Snapshots(bench.engine), bench.outbox)
     assert bench.watch(5).news == ["Alarm raised: A is overflowing"]
+
+
+@pytest.mark.parametrize(("full_m3", "is_wrong"), [(98, False), (70, False), (9.8, True), (980, True)])
+def test_a_node_that_has_its_tanks_size_wrong_is_an_alarm(bench, full_m3, is_wrong):
+    bench.say("A", bench.nodes["A"].status(devices={"A": {"kind": "valve", "full_m3": full_m3}}))
+    assert keys(bench.watch(17)) == [("node_fault", "A", "warning")] * is_wrong
+
+
+def test_a_revoked_node_is_not_blamed_on_its_modem(bench):
+    nodes = tuple(node.model_copy(update={"is_revoked": node.id == "A"}) for node in bench.site.nodes)
+    bench.engine.set_site(replace(bench.site, nodes=nodes))
+    (alarm,) = bench.watch(5).alarms
+    assert (alarm.title, "tankwise enroll" in alarm.advice) == ("Node A is revoked", True)
+
+
+def test_a_failed_level_sensor_warns_that_the_valve_may_stay_shut(bench):
+    bench.report("A", "level_sensor")
+    assert "may keep its valve shut" in bench.watch(7).alarms[0].advice
