@@ -9,6 +9,7 @@ from planner.alarms.reading import Snapshots
 from planner.enrolment.nodes import Node
 from planner.flows.learned.measurement import Measurement
 from planner.flows.learned.version import FlowsVersion, RefinedState
+from planner.output.words import amount_text
 from planner.scheme.model import Combination, Reservoir, Source, Station, Works
 from planner.service import tables
 from planner.service.actions import Actions
@@ -136,3 +137,10 @@ def test_the_flows_page_has_the_survey_and_each_states_age_and_uncertainty(serve
 def test_a_bad_address_gets_a_page_that_says_so(served, path):
     answer = served.browser("vani", "viewer").get(f"{HERE}/{path}")
     assert (answer.status_code, "That did not work" in answer.text) == (422, True)
+
+
+def test_a_tanks_page_gives_its_reserve(served):
+    reserve_m3 = served.plans[-1].reserve_m3["A"]
+    page = served.browser("asha", "viewer").read("/schemes/three/devices/A")
+    assert reserve_m3 > 0
+    assert f"a reserve of {amount_text(reserve_m3)} m³, and plans keep {amount_text(10)} m³" in page
