@@ -59,10 +59,6 @@ class SimulatedDevice:
         if is_on != was_on:
             self.on_change(channel, is_on)
 
-    def power_cycle(self) -> None:
-        for channel in list(self._on_until_s):
-            self.set_relay(channel, False)
-
     def answer(self, function: int, address: int, value: int) -> bytes:
         """The reply's data, after its function code."""
         self.requests += 1

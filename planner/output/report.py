@@ -20,7 +20,7 @@ from planner.stages.replay import Mains
 
 def plan_report(summary: Summary, day: Horizon, baselines: Sequence[Baseline], remarks: Sequence[str] = ()) -> str:
     plan = summary.plan
-    no_supply = _no_supply(day)
+    no_supply = supply_gaps(day)
     return page(
         summary.scheme.name,
         summary.subtitle,
@@ -39,9 +39,9 @@ def plan_report(summary: Summary, day: Horizon, baselines: Sequence[Baseline], r
     )
 
 
-def _no_supply(day: Horizon) -> list[Span]:
-    changes = np.flatnonzero(np.diff(np.r_[0, ~day.may_supply, 0]))
-    return [(start_s, end_s) for start_s, end_s in day.edges_s[changes].reshape(-1, 2).tolist()]
+def supply_gaps(horizon: Horizon, from_s: float = 0) -> list[Span]:
+    changes = np.flatnonzero(np.diff(np.r_[0, ~horizon.may_supply, 0]))
+    return [(start_s, end_s) for start_s, end_s in (from_s + horizon.edges_s[changes]).reshape(-1, 2).tolist()]
 
 
 def _schedule(summary: Summary, day: Horizon, no_supply: list[Span]) -> Markup:

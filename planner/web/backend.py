@@ -1,17 +1,14 @@
 """What the routes work with."""
 
 import math
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TypeAlias
 
 from planner.alarms.reading import Snapshots
 from planner.service.engine import Engine
-from planner.service.planning import PlanRequest, PlanResult
+from planner.service.runner import Planner
 from planner.web.history import Histories
 from planner.web.settings import WebSettings
-
-Planner: TypeAlias = Callable[[PlanRequest], Awaitable[PlanResult]]
 
 
 @dataclass

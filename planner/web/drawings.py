@@ -11,6 +11,7 @@ from planner.alarms.snapshot import Snapshot
 from planner.flows.learned.telemetry import Series
 from planner.output import charts
 from planner.output.axis import TimeAxis, calendar_axis
+from planner.output.report import supply_gaps
 from planner.service.record import PlanRecord
 from planner.service.tracks import Track
 from planner.web.history import Spans, Today
@@ -24,9 +25,7 @@ def axis_of(snapshot: Snapshot, from_s: float, to_s: float) -> TimeAxis:
 
 
 def no_supply(snapshot: Snapshot, from_s: int, to_s: int) -> Spans:
-    horizon = snapshot.supply(from_s, to_s)
-    edges_s = from_s + horizon.edges_s[np.diff(~horizon.may_supply, prepend=False, append=False)]
-    return list(zip(edges_s[::2].tolist(), edges_s[1::2].tolist(), strict=True))
+    return supply_gaps(snapshot.supply(from_s, to_s), from_s)
 
 
 def today_gantt(
