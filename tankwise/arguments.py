@@ -25,7 +25,7 @@ def number(least: float, most: float) -> Callable[[str], float]:
         except ValueError:
             value = math.nan
         if not least <= value <= most:
-            raise argparse.ArgumentTypeError(f'"{text}" will not do. Give a number from {least:g} to {most:g}.')
+            raise argparse.ArgumentTypeError(f'"{text}" will not do. Give a number from {least:,.10g} to {most:,.10g}.')
         return value
 
     return parse

@@ -2,7 +2,6 @@
 
 import argparse
 import importlib
-import importlib.util
 import io
 import os
 import sys
@@ -31,13 +30,15 @@ COMMANDS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     started_s = time.monotonic()
-    words = list(sys.argv[1:] if argv is None else argv)
+    words = list(sys.argv[1:] if argv is None else argv) or ["help"]
+    if words[0] == "help":
+        words = [*words[1:], "--help"]
     # Our matrices are small: BLAS threads only slow the start and fight the solver for cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a name in any script must not crash an old console
     try:
-        args = _parser(words[0] if words else None).parse_args(words, argparse.Namespace(started_s=started_s))
+        args = _parser(words[0]).parse_args(words, argparse.Namespace(started_s=started_s))
         return int(args.run(args))
     except InputError as error:
         print(error, file=sys.stderr)
@@ -49,18 +50,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
 
 
-def _parser(chosen: str | None) -> argparse.ArgumentParser:
+def _parser(chosen: str) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="tankwise", description="Plans and runs the pumps and valves of a rural water scheme."
     )
-    if chosen == "--version":
-        from importlib.metadata import version
-
-        parser.add_argument("--version", action="version", version=f"tankwise {version('tankwise')}")
+    parser.add_argument("--version", action="version", version=_version() if chosen.startswith("--v") else "")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
-        if importlib.util.find_spec(f"tankwise.commands.{name}") is None:
-            continue
         command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
         if name == chosen:
             try:
@@ -71,3 +67,9 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
             module.configure(command)
             command.set_defaults(run=module.run)
     return parser
+
+
+def _version() -> str:
+    from importlib.metadata import version  # slow to import
+
+    return f"tankwise {version('tankwise')}"
