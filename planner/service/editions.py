@@ -70,7 +70,7 @@ class Edition(BaseModel):
                     raise InputError(path, "the stored copy names a file outside its folder", "Save the scheme again.")
                 path.parent.mkdir(parents=True, exist_ok=True)
                 path.write_bytes(content)
-            scheme = load_served(paths[0])
+            scheme = load_served(*paths)
             if not self.has_flows:
                 return self.site(scheme, None)
             # The scheme may name its flows by a full path, which this machine need not have.

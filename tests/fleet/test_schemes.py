@@ -124,7 +124,7 @@ def test_the_stored_copy_needs_none_of_the_files(folder, example):
 @on_sqlite
 def test_a_bare_network_is_stored_too(folder):
     shutil.copy(example_path("hill-town/network.inp"), folder.path)
-    (file := folder.path / "town.toml").write_text('network.file = "network.inp"')
+    (file := folder.path / "town.toml").write_text(f"network.file = '{folder.path / 'network.inp'}'")
     before = folder.serve([file]).engine.sites["town"]
     (folder.path / "network.inp").unlink()
     assert folder.serve([file]).engine.sites["town"].scheme.model.pump_ids == before.scheme.model.pump_ids
