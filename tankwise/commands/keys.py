@@ -27,7 +27,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_out_option(renewal)
     for command in (renewal, action("revoke", "shut a lost or stolen node out", _revoke)):
         command.add_argument("scheme", type=Path, metavar="SCHEME.toml")
-        command.add_argument("node", type=tidy, metavar="NODE")
+        command.add_argument("node", type=tidy, metavar="NODE", help="as `tankwise keys list` shows it")
     broker = action("broker", "replace the broker's TLS key and the service's password; nodes need no change", _broker)
     broker.add_argument("--host", help="a further name or address for the certificate, and for new nodes")
 

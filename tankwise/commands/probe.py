@@ -22,7 +22,7 @@ from userfiles.errors import InputError, suggest
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "Stop the agent first. Only --test and --safe switch anything. Exits with 1 if it finds a fault."
-    parser.add_argument("node", nargs="?", type=Path, metavar="NODE.toml")
+    parser.add_argument("node", nargs="?", type=Path, metavar="NODE.toml", help="the same file that the agent runs")
     add = parser.add_mutually_exclusive_group().add_argument
     add("--watch", action="store_true", help="show the readings every second, until Ctrl-C")
     add("--scan", action="store_true", help="look for a silent device at every unit id, not only the common ones")

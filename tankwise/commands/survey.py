@@ -30,7 +30,7 @@ from userfiles.text import read_bytes
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("scheme", type=Path, metavar="SCHEME.toml")
+    add("scheme", type=Path, metavar="SCHEME.toml", help="it needs no flows yet, except with --simulate")
     add("--out", type=Path, metavar="STATES.csv", help="where to write the measured states")
     budget_help = "the most states to measure (default: four for each tank)"
     add("--budget", type=arguments.whole_number(1, MOST_TRIALS), metavar="N", help=budget_help)

@@ -34,7 +34,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     adding.add_argument("--no-password", action="store_true", help="for a program, which will only use a token")
     giving = action("role", "give, change or take away a role", _role)
     for command, more in ((adding, []), (giving, ["none"])):
-        command.add_argument("role", choices=[*(role.value for role in Role), *more])
+        powers = "a viewer looks, an operator also acts, and an admin also gives roles"
+        command.add_argument("role", choices=[*(role.value for role in Role), *more], help=powers)
         where = command.add_mutually_exclusive_group(required=True)
         where.add_argument("--scheme", type=_text, action="append", help="a scheme's name; it may be repeated")
         where.add_argument("--all-schemes", action="store_true", help="those of today and any that are added")
