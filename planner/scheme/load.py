@@ -23,7 +23,10 @@ _OTHER_FILES = {
 
 def load_scheme(path: Path) -> Scheme:
     """The file that [flows] names is read later, by `load_flows`: a scheme that awaits its survey has none yet."""
-    file = _scheme_file(path)
+    file = scheme_file(path)
+    if isinstance(file.values.get("network"), dict) and "tanks" not in file.values:
+        remedy = "It is for `tankwise serve` and `tankwise enroll`. Give `tankwise plan` the .inp file itself."
+        raise InputError(file.place("network"), "this file names a bare network, and is not a scheme", remedy)
     form = file.checked(SchemeForm)
     for check in (_check_flows, _check_ids, _check_valves, _check_patterns, _check_levels, _check_tariff):
         check(file, form)
@@ -60,15 +63,13 @@ def load_scheme(path: Path) -> Scheme:
     )
 
 
-def _scheme_file(path: Path) -> TomlFile:
+def scheme_file(path: Path) -> TomlFile:
+    """Another kind of file is named as such, and not as bad TOML."""
     if remedy := _OTHER_FILES.get(path.suffix.lower()):
         raise InputError(path, "this is not a scheme", f"Give a scheme.toml. {remedy}")
     file = TomlFile(path, MAX_SCHEME_BYTES)
     if not file.values:
         raise InputError(path, "it is empty", "Add a [[tanks]] entry for each tank, or draft it with `tankwise init`.")
-    if isinstance(file.values.get("network"), dict) and "tanks" not in file.values:
-        remedy = "It is for `tankwise serve` and `tankwise enroll`. Give `tankwise plan` the .inp file itself."
-        raise InputError(file.place("network"), "this file names a bare network, and is not a scheme", remedy)
     return file
 
 
