@@ -4,9 +4,9 @@ from planner.draft.roles import Roles, mains
 from planner.epanet.edits import make_outlet, remove_demands, unused_id
 from planner.epanet.graph import Graph
 from planner.epanet.inp import LINK_SECTIONS, NODE_SECTIONS, Inp
+from planner.epanet.top_fed import is_plain_valve
 from planner.scheme.names import listing
 
-_UNTHROTTLED = 1.0  # the loss coefficient up to which a TCV may be taken as fully open
 _STUB_MM = 1000  # what we add is wide enough to lose no head
 
 
@@ -95,7 +95,7 @@ def _drawn_valve(inp: Inp, graph: Graph, tank: str) -> str | None:
         if link in valves:
             line = inp.sections["VALVES"][valves[link]]
             has_status = any(status.id == link for status in inp.lines("STATUS"))
-            if line.keyword(4) == "TCV" and float(line.words[5]) <= _UNTHROTTLED and not has_status:
+            if is_plain_valve(line) and not has_status:
                 inp.sections["VALVES"][valves[link]] = line._replace(words=(link, above, node, *line.words[3:]))
                 return link
         if above in graph.stores or above in graph.consumers:

@@ -2,11 +2,21 @@
 
 from planner.epanet.edits import make_outlet, release_links, remove_demands
 from planner.epanet.graph import Graph
-from planner.epanet.inp import Inp
+from planner.epanet.inp import Inp, Line
 from planner.epanet.project import Project
 from planner.scheme.model import Scheme
 from planner.scheme.names import listing
 from userfiles.errors import InputError, suggest
+
+_UNTHROTTLED = 1.0  # the loss coefficient up to which a TCV may be taken as fully open
+
+
+def is_plain_valve(line: Line) -> bool:
+    """A TCV that is not throttled, so that nothing is lost by taking it as fully open."""
+    try:
+        return line.keyword(4) == "TCV" and float(line.keyword(5)) <= _UNTHROTTLED
+    except ValueError:  # EPANET names that line
+        return False
 
 
 def make_top_fed(inp: Inp, scheme: Scheme) -> list[int]:
@@ -25,7 +35,7 @@ def make_top_fed(inp: Inp, scheme: Scheme) -> list[int]:
     graph = Graph(inp)
     if others := sorted(graph.pumps - {*valves, *scheme.pump_ids}):
         inp.notices.append(f"The pumps {listing(others)} are not in the scheme: they stay as drawn, at no cost.")
-    if throttles := [line.id for line in inp.lines("VALVES") if line.id in valves and line.keyword(4) != "TCV"]:
+    if throttles := [line.id for line in inp.lines("VALVES") if line.id in valves and not is_plain_valve(line)]:
         inp.notices.append(
             f"The control valves {listing(throttles)} are inlets, so they are fully open when on. "
             "To keep a setting, name a pipe beside the valve as the inlet."

@@ -39,6 +39,13 @@ def test_a_valve_may_be_drawn_either_way(tmp_path, tank):
     assert lps(flows, "M", tank) == near(8.64)
 
 
+@pytest.mark.parametrize(("setting", "is_noticed"), [(0.2, False), (500, True)])
+def test_an_inlets_throttling_is_never_dropped_in_silence(tmp_path, setting, is_noticed):
+    flows, notices = network_flows(tmp_path, GRAVITY.replace("TCV 0", f"TCV {setting}"))
+    assert lps(flows, "T") == near(2.96)
+    assert any("fully open when on" in notice for notice in notices) == is_noticed
+
+
 def test_cut_off_demand_is_unserved_and_does_not_load_the_main(tmp_path):
     inp = GRAVITY.replace("I 0\n", "I 0\nX 0 2\n").replace("[VALVES]", "B J X 10 100 130 0 Closed\n[VALVES]")
     flows, notices = network_flows(tmp_path, inp)
