@@ -5,9 +5,9 @@ from agent.protocol.signing import SigningKey
 from planner.enrolment.keyring import Keyring
 from planner.flows.base import Flows
 from planner.scheduling import planner
-from planner.service.planning import Scheduler
 from planner.service.site import Site
 from planner.service.tuning import Tuning
+from planner.stages.villages import Scheduler
 from tankwise.twin.agenda import Agenda
 from tankwise.twin.kit import Kit, enrolled_nodes, instrument_of
 from tankwise.twin.network import Broker

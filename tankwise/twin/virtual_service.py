@@ -8,10 +8,11 @@ from agent.protocol.wire import Packet
 from planner.enrolment.keyring import Keyring
 from planner.service.database import Database
 from planner.service.engine import Engine
-from planner.service.planning import PlanResult, Scheduler, make_plan
+from planner.service.planning import PlanResult, make_plan
 from planner.service.site import Site
 from planner.service.tuning import Tuning
 from planner.service.turn import Job
+from planner.stages.villages import Scheduler
 from tankwise.twin.agenda import Alarm
 from tankwise.twin.network import Broker, Link
 
