@@ -74,7 +74,7 @@ class _Form(BaseModel):
 class FlowsForm(_Form):
     table: str | None = None
     network: str | None = None
-    origin: Id | None = Field(None, alias="from")
+    origin: Id | None = Field(default=None, alias="from")
     predict: bool = False
     shared_pipes: list[Annotated[list[Id], Field(min_length=2)]] = Field(default=[], max_length=MAX_TANKS)
 
@@ -175,9 +175,9 @@ class ReservoirForm(_Form):
 
 
 class ProductionForm(_Form):
-    changes_a_year: float = Field(10, ge=0, le=365)
-    daily_error: float = Field(0.1, ge=0, le=1)
-    error_correlation: float = Field(0.3, ge=0, le=1)
+    changes_a_year: float = Field(default=10, ge=0, le=365)
+    daily_error: float = Field(default=0.1, ge=0, le=1)
+    error_correlation: float = Field(default=0.3, ge=0, le=1)
     history: str | None = None
 
 
