@@ -85,9 +85,6 @@ def _check_outputs(args: argparse.Namespace, inputs: list[Path | None]) -> None:
 
 
 def _check_is_for_scheme(args: argparse.Namespace) -> None:
-    if args.file.suffix.lower() in (".csv", ".xlsx", ".xls", ".ods", ".net"):
-        remedy = "Give a scheme.toml or an EPANET .inp file. `tankwise init` drafts a scheme from a table of tanks."
-        raise InputError(args.file, "this is not a scheme", remedy)
     network_options = argparse.ArgumentParser()
     plan_network.add_options(network_options)
     for name, default in vars(network_options.parse_args([])).items():
