@@ -27,7 +27,7 @@ class Horizon:
 
     @property
     def length_s(self) -> int:
-        return round(self.edges_s[-1])
+        return round(float(self.edges_s[-1]))
 
     def period_at(self, time_s: Floats) -> Ints:
         return np.clip(np.searchsorted(self.edges_s, time_s, side="right") - 1, 0, len(self.edges_s) - 2)
@@ -116,7 +116,7 @@ def _horizon(scheme: Scheme, edges_s: Floats, clocks_s: Floats) -> Horizon:
     may_supply = np.full(len(clocks_s), not scheme.supply)
     for window in scheme.supply:
         may_supply |= window.holds(clocks_s)
-    draw_lps = np.column_stack([_draw_lps(tank, clocks_s) for tank in scheme.tanks])
+    draw_lps = np.array([_draw_lps(tank, clocks_s) for tank in scheme.tanks]).reshape(-1, len(clocks_s)).T.copy()
     return Horizon(edges_s, price_per_kwh, may_supply, draw_lps)
 
 
