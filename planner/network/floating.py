@@ -110,8 +110,11 @@ class FloatingSearch:
 
     def _consider(self, outlook: Outlook) -> None:
         """Finishing is dear, so it is kept for what could win, and to about a quarter of the work."""
-        best = self.shortlist.best
-        could_win = not (best and best.is_sound) or outlook.runs[0].total(outlook.runs[0].cost_per_s) < best.objective
+        best, run = self.shortlist.best, outlook.runs[0]
+        could_win = (
+            not (best and best.is_sound)
+            or run.total(self.network.real_cost_per_s(run.power_kw, run.time_s)) < best.objective
+        )
         if could_win and (self._waiting is None or outlook.merit < self._waiting.merit):
             self._waiting = outlook
         if self.budget.spent_s >= self._finish_after_s and outlook.penalty < 0.02 * self.appraiser.scale:

@@ -106,6 +106,19 @@ class Network:
         """Of each row of `prices`. The last may be the day's end."""
         return np.maximum(np.arange(len(self.prices)) * self.pattern_step_s - self.pattern_lag_s, 0)
 
+    @cached_property
+    def churning_kw(self) -> Floats:
+        """A running pump that EPANET finds to draw less than this has next to no head, or next to no flow."""
+        return (
+            0.2 * 9.81 * np.array([max((flow * head for flow, head in pump.curve), default=0) for pump in self.pumps])
+        )
+
+    def real_cost_per_s(self, power_kw: Floats, time_s: int | Ints) -> Floats:
+        """Churning is all but free in EPANET. A real pump draws power for it."""
+        drawn_kw = np.maximum(power_kw, self.churning_kw * (power_kw > 0))
+        cost_per_s: Floats = (drawn_kw * self.prices_at(time_s)).sum(-1) / 3600
+        return cost_per_s
+
     def prices_at(self, time_s: int | Ints) -> Floats:
         return self.prices[(time_s + self.pattern_lag_s) // self.pattern_step_s]
 

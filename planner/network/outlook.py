@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from planner.arrays import Floats, Ints
+from planner.arrays import Floats
 from planner.epanet.inp import Inp
 from planner.epanet.project import EN
 from planner.network.budget import Budget
@@ -65,9 +65,6 @@ class Appraiser:
         self.low_m3, self.high_m3, self.end_m3, self.slack_m3 = aims.T
         self.capacity_m3 = np.array([tank.capacity_m3 for tank in network.tanks])
 
-        water_kw = [9.81 * max((flow * head for flow, head in pump.curve), default=0) for pump in network.pumps]
-        self._least_kw = 0.2 * np.array(water_kw)
-
         all_on = instants.at(0, (True,) * len(network.pumps), [(tank.low + tank.high) / 2 for tank in network.tanks])
         pumped_m3_per_s = sum(instants.of_pumps(EN.EN_FLOW)) * instants.m3_per_s_per_flow_unit
         power_kw = max(float(np.nan_to_num(all_on.power_kw).sum()), 1e-3)
@@ -88,18 +85,12 @@ class Appraiser:
             self._days.project.call("EN_setnodevalue", tank.node, EN.EN_MAXLEVEL, top + 1e-11)
         runs = tuple(self._days.run(candidate.schedule, step_s, _SPARE_STEPS) for step_s in steps_s)
         volumes_m3 = tuple(self._volumes_m3(run, candidate.may_fill) for run in runs)
-        cost = sum(run.total(self.cost_per_s(run.power_kw, run.time_s)) for run in runs) / len(runs)
+        cost = sum(run.total(self.network.real_cost_per_s(run.power_kw, run.time_s)) for run in runs) / len(runs)
         cost += self.switch_price * count_switchings(candidate.schedule)
         cost += 1e-3 * self.scale * len(candidate.may_fill) / len(self.network.tanks)
         misses_m3 = np.max([self._misses_m3(volume_m3, candidate.may_fill) for volume_m3 in volumes_m3], 0)
         penalty = float(misses_m3.sum(0) @ self.price_per_m3) + sum(map(self._pressure_penalty, runs))
         return Outlook(candidate, steps_s, runs, volumes_m3, cost, penalty, misses_m3)
-
-    def cost_per_s(self, power_kw: Floats, time_s: int | Ints) -> Floats:
-        """EPANET charges next to nothing for a pump that churns at no head or no flow. A real one draws power."""
-        drawn_kw = np.maximum(power_kw, self._least_kw * (power_kw > 0))
-        cost_per_s: Floats = (drawn_kw * self.network.prices_at(time_s)).sum(-1) / 3600
-        return cost_per_s
 
     def _volumes_m3(self, run: Run, may_fill: frozenset[int]) -> Floats:
         volume_m3 = np.array([np.interp(level, *shape) for level, shape in zip(run.level.T, self._shapes, strict=True)])

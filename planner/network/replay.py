@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from planner.arrays import Bools
+from planner.arrays import Bools, Floats
 from planner.epanet.project import EN, toolkit
 from planner.network.budget import Budget
 from planner.network.hydraulics import METRES_PER_MPS, Days, Run, shortfall_m
@@ -34,7 +34,11 @@ class Replay:
     cost: float
     energy_kwh: float
     pumped_m3: float
-    """Summed over the pumps, so water that is lifted twice counts twice."""
+    """Summed over the pumps, so water that is lifted twice counts twice. What a pump only churns does not count."""
+    real_cost: float
+    """With what churning would cost."""
+    churning_s: Floats
+    """For each pump."""
     violation: float
     """0 for a valid day. Otherwise it ranks days by how near they come."""
 
@@ -57,8 +61,17 @@ class Judge:
         violation = float(hours @ (bad * (0.1 + shortfall_m(run.margin_m, run.code))))
         violation += sum(lack / (tank.high - tank.low) for tank, lack in self._end_shortfalls(run))
         violation += 100 * max(DAY_S - int(run.time_s[-1]), 0) / 3600 + len(self._excess_starts(schedule))
-        totals = run.total(run.cost_per_s), run.total(run.power_kw) / 3600, run.total(run.pumped_m3_per_s)
-        return Replay(run, step_s, *totals, violation)
+        is_churning = (run.power_kw > 0) & (run.power_kw < self.network.churning_kw)
+        return Replay(
+            run,
+            step_s,
+            cost=run.total(run.cost_per_s),
+            energy_kwh=run.total(run.power_kw) / 3600,
+            pumped_m3=run.total(run.pumped_m3_per_s * ~is_churning),
+            real_cost=run.total(self.network.real_cost_per_s(run.power_kw, run.time_s)),
+            churning_s=np.diff(run.time_s).astype(float) @ is_churning[:-1],
+            violation=violation,
+        )
 
     def faults(self, schedule: Schedule | None, replay: Replay) -> tuple[str, ...]:
         """A sentence for each kind of violation, with the first time that it happens."""

@@ -109,7 +109,7 @@ class Lineariser:
         )
 
     def _steps(self, run: Run, is_full: Bools, at_join: Running, switchings: list[Switching]) -> list[_Step]:
-        price, cost_per_s = self.appraiser.price_per_metre_s, self.appraiser.cost_per_s(run.power_kw, run.time_s)
+        price, cost_per_s = self.appraiser.price_per_metre_s, self.network.real_cost_per_s(run.power_kw, run.time_s)
         rates = np.column_stack([run.inflow_m3_per_s, cost_per_s, price * shortfall_m(run.margin_m, run.code)])
         times_s, margins_m = run.time_s.tolist(), run.margin_m.tolist()
         seconds = {
@@ -124,7 +124,7 @@ class Lineariser:
                 events.insert(
                     sum(switchings[i].time_s < second or second == DAY_S for i in seconds.get(second, [])), None
                 )
-            time_s = second - 1 if None in events else second
+            time_s = second - 1 if None in events and second else second
             for position, event in enumerate(events, 1):
                 if event is None:
                     time_s = second
@@ -138,8 +138,9 @@ class Lineariser:
 
     def _probe(self, run: Run, row: int, is_full: Bools, time_s: int, running: Running, switching: int | None) -> _Step:
         levels = np.clip(run.level[row], self._low + 1e-6, self._high - 1e-6)
-        instant = self.instants.at(time_s, running, np.where(is_full, self._high, levels).tolist(), run.valves[row])
-        cost_per_s = self.appraiser.cost_per_s(instant.power_kw, time_s)
+        valves = run.valves[row - (time_s < run.time_s[row])]
+        instant = self.instants.at(time_s, running, np.where(is_full, self._high, levels).tolist(), valves)
+        cost_per_s = self.network.real_cost_per_s(instant.power_kw, time_s)
         penalty = self.appraiser.price_per_metre_s * shortfall_m(np.array(instant.margin_m), np.array(instant.code))
         rates = np.nan_to_num(np.append(instant.inflow_m3_per_s, [cost_per_s, penalty]))
         return _Step(row, rates, instant.margin_m, running, switching)
@@ -173,7 +174,7 @@ class Lineariser:
     def _measure(self, time_s: int, running: Running, levels: Floats, valves: Valves) -> Floats:
         def respond(levels: Floats) -> Floats:
             instant = self.instants.at(time_s, running, levels.tolist(), valves)
-            cost_per_s = self.appraiser.cost_per_s(instant.power_kw, time_s)
+            cost_per_s = self.network.real_cost_per_s(instant.power_kw, time_s)
             response = np.append(instant.inflow_m3_per_s, [cost_per_s, instant.margin_m])
             return response * np.nan if instant.code == UNBALANCED else response
 

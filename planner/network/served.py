@@ -8,12 +8,11 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
 from planner.network.model import Network, load_network
 from planner.network.rules import Rules
-from planner.scheme.load import MAX_SCHEME_BYTES, checked_timezone, load_scheme
+from planner.scheme.load import checked_timezone, load_scheme, scheme_file
 from planner.scheme.model import Combination, Reservoir, Scheme, Source, Station, Works
 from planner.scheme.names import checked_id, id_key, printable
 from userfiles.errors import InputError
 from userfiles.text import tidy
-from userfiles.toml import TomlFile
 
 _MAINS = "the mains"
 Pressure = Annotated[float, Field(ge=0, le=1e5)]
@@ -50,7 +49,7 @@ def load_served(path: Path, stored_inp: Path | None = None) -> Scheme:
     if path.suffix.lower() == ".inp":
         remedy = f'Give a TOML file that holds its timezone, and [network] with file = "{path.name}".'
         raise InputError(path, "a network alone does not say where it is or what its rules are", remedy)
-    file = TomlFile(path, MAX_SCHEME_BYTES)
+    file = scheme_file(path)
     if "network" not in file.values or "tanks" in file.values:
         return load_scheme(path)
     form = file.checked(_FileForm)

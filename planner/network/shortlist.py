@@ -45,7 +45,9 @@ class Shortlist:
         replay = self.judge.replay(schedule, spare_steps=SPARE_STEPS)
         is_fine = self.network.step_s == FINE_STEP_S
         fine = replay if is_fine else self.judge.replay(schedule, FINE_STEP_S, SPARE_STEPS)
-        objective = (replay.cost + fine.cost) / 2 + self.network.rules.switch_price * count_switchings(schedule)
+        objective = (replay.real_cost + fine.real_cost) / 2 + self.network.rules.switch_price * count_switchings(
+            schedule
+        )
         tried = Tried(schedule, replay, fine, objective)
         if self.best is None or tried.rank < self.best.rank:
             before = self.best.objective if self.best and self.best.is_sound else math.inf

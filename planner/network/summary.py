@@ -73,6 +73,9 @@ class NetworkSummary:
         if not result.is_valid:
             return [NO_VALID_PLAN, *_first(result.plan.limited_by)]
         found = [f"At a 5-minute step: {fault}" for fault in _first(result.fine_faults)]
+        for pump, seconds in zip(result.network.pump_ids, result.tried.fine.churning_s.tolist(), strict=True):
+            if seconds >= 600:
+                found.append(f"Pump {pump} runs for {duration_text(seconds)} with next to no head or no flow.")
         saving, fine_saving = self._savings()
         if saving is not None and fine_saving is not None and saving > 0.001 and fine_saving < saving / 2:
             found.append(f"At a 5-minute step the saving of {saving:.1%} falls to {fine_saving:.1%}.")

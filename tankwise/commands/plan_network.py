@@ -103,5 +103,7 @@ def _write_outputs(args: argparse.Namespace, summary: "NetworkSummary") -> None:
 
 
 def _pressure(text: str) -> tuple[str, float]:
+    if text.lower().endswith(".inp"):
+        raise argparse.ArgumentTypeError(f'"{text}" will not do. Put the network\'s file before --min-pressure.')
     node, _, value = text.rpartition("=")
     return node, arguments.number(0, 1e5)(value)
