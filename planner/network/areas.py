@@ -109,7 +109,10 @@ class Districts:
 
 def link_ends(instants: Instants) -> Ints:
     """Each link's two nodes, as positions in the toolkit's arrays."""
-    return np.array([instants.project.call("EN_getlinknodes", link) for link in instants.project.links.values()]) - 1
+    ends: Ints = (
+        np.array([instants.project.call("EN_getlinknodes", link) for link in instants.project.links.values()]) - 1
+    )
+    return ends
 
 
 def _combinations(pumps: tuple[int, ...]) -> list[tuple[int, ...]]:

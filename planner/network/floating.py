@@ -103,7 +103,10 @@ class FloatingSearch:
         return outlook
 
     def _pruned(self, outlook: Outlook, steps_s: tuple[int, ...] = ()) -> Outlook:
-        schedule = tuple(line.within(self.shaker.max_starts, LEAST_STRETCH_S) for line in outlook.candidate.schedule)
+        """A stretch that has shrunk to the least length would have gone altogether."""
+        schedule = tuple(
+            line.within(self.shaker.max_starts, LEAST_STRETCH_S + 5) for line in outlook.candidate.schedule
+        )
         if schedule == outlook.candidate.schedule and not steps_s:
             return outlook
         return self.appraiser.appraise(replace(outlook.candidate, schedule=schedule), steps_s or outlook.steps_s)

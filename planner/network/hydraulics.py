@@ -169,6 +169,9 @@ class Days(Solver):
 class Instants(Solver):
     """Solves the network in any state at any time. No control acts: the caller says how the valves stand."""
 
+    _running: Running
+    _valves: Valves
+
     def __init__(self, network: Network, budget: Budget) -> None:
         inp = copy_inp(network.inp)
         inp.sections["CONTROLS"], inp.sections["RULES"] = [], []
@@ -212,10 +215,11 @@ class Instants(Solver):
 
     def _restart(self) -> None:
         self.project.call("EN_initH", EN.EN_INITFLOW)
-        self._running: Running = (True,) * len(self.network.pumps)
-        self._valves: Valves = ()
+        self._running = (True,) * len(self.network.pumps)
+        self._valves = ()
 
 
 def shortfall_m(margin_m: Floats, code: Ints) -> Floats:
     """How wrong each solution is, in metres of pressure. Any warning that the margin does not explain counts as one."""
-    return np.maximum(-margin_m, 0) + ((code > 0) & ((code != NEGATIVE_PRESSURE) | (margin_m >= 0)))
+    shortfall: Floats = np.maximum(-margin_m, 0) + ((code > 0) & ((code != NEGATIVE_PRESSURE) | (margin_m >= 0)))
+    return shortfall

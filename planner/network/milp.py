@@ -252,4 +252,5 @@ def _lifts_m(pump: Pump, flows: Floats, water_kw: float) -> Floats:
         (_, h0), (q1, h1), (q2, h2) = points
         lifts: Floats = h0 - (h0 - h1) * (flows / q1) ** (math.log((h0 - h2) / (h0 - h1)) / math.log(q2 / q1))
         return lifts
-    return np.interp(flows, *np.array(points).T)
+    joined: Floats = np.interp(flows, *np.array(points).T)
+    return joined

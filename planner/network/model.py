@@ -120,7 +120,8 @@ class Network:
         return cost_per_s
 
     def prices_at(self, time_s: int | Ints) -> Floats:
-        return self.prices[(time_s + self.pattern_lag_s) // self.pattern_step_s]
+        prices: Floats = self.prices[(time_s + self.pattern_lag_s) // self.pattern_step_s]
+        return prices
 
 
 def load_network(path: Path, rules: Rules) -> Network:

@@ -104,7 +104,8 @@ class Appraiser:
         over_m3 = later_m3.max(0) - self.high_m3
         over_m3[list(may_fill)] = 0
         misses_m3 = np.array([self.low_m3 - later_m3.min(0), over_m3, self.end_m3 - volume_m3[-1]])
-        return np.maximum(misses_m3 - self.slack_m3, 0)
+        beyond_m3: Floats = np.maximum(misses_m3 - self.slack_m3, 0)
+        return beyond_m3
 
     def _pressure_penalty(self, run: Run) -> float:
         """Even an instant is a violation, so each step counts as a little longer than it is."""

@@ -72,7 +72,7 @@ def plan_network(network: Network, settings: Settings, method: Method = "search"
         own_fine = own_judge.replay(None, FINE_STEP_S, SPARE_STEPS)
         if method != "search":
             solution = solve_milp(network, own.run, pieces, budget, 0.9 if method == "milp" else 0.5)
-            milp = solution and _report_milp(network, solution, pieces, shortlist)
+            milp = _report_milp(network, solution, pieces, shortlist) if solution else None
         if method == "milp" and milp:
             shortlist.best = milp.tried
         elif network.tanks:
@@ -95,7 +95,7 @@ def plan_network(network: Network, settings: Settings, method: Method = "search"
         own,
         own_fine,
         own_judge.faults(None, own),
-        direct and direct.areas(best.replay.run),
+        direct.areas(best.replay.run) if direct else None,
         milp,
     )
 

@@ -201,7 +201,7 @@ class Retimer:
 
     def _order(self, switchings: list[Switching], radius_s: float, least_s: int) -> tuple[Floats, Floats]:
         """shift[i] - shift[j] <= gap, for each switching and the next of its own pump and of each partner."""
-        pairs, latest = [], {}
+        pairs, latest = [], dict[int, int]()
         for j, (time_s, pump) in enumerate(switchings):
             for other in self.partners[pump]:
                 if (i := latest.get(other)) is not None:

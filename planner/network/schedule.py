@@ -123,7 +123,7 @@ def changes(schedule: Schedule) -> list[tuple[int, Running]]:
     return found
 
 
-def from_changes(times_s: Sequence[int], states: Sequence[Running]) -> Schedule:
+def from_changes(times_s: Sequence[int], states: Sequence[Sequence[bool]]) -> Schedule:
     """The inverse of `changes`; a state may repeat."""
     return tuple(
         Timeline(

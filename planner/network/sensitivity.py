@@ -9,6 +9,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from planner.arrays import Bools, Floats
 from planner.network.hydraulics import UNBALANCED, Instants, Run, Valves, shortfall_m
@@ -38,7 +39,7 @@ class Sensitivity:
     volume_m3: Floats
     inflow_m3_per_s: Floats
     margin_m: Floats
-    d_volume: Floats
+    d_volume: NDArray[np.float32]
     d_margin: Floats
     d_cost: Floats
     trouble: Floats

@@ -48,7 +48,7 @@ class Swapper:
                 margins.append(np.fmax(self.instants.margins_m() - _AIM_M, -WORST_SHORTFALL_M))
                 if instant.code not in (0, NEGATIVE_PRESSURE):
                     warned += max(1, int((running & (instant.power_kw == 0)).sum()))
-            margins_m = np.concatenate([*margins, [WORST_SHORTFALL_M]]).astype(np.float32)
+            margins_m = np.concatenate([*margins, [WORST_SHORTFALL_M]])
             lack_m = -margins_m.clip(max=0)
             violation_m = float(lack_m.max() + 0.01 * lack_m.sum() + 0.01 * lack_m.any() + warned)
             if len(demand.known) * len(margins_m) > 2e6:
@@ -60,7 +60,7 @@ class Swapper:
     def descend(self, demand: Demand, running: Bools, tariff: "Tariff") -> Bools:
         """Effects are measured again only in the stations that a move touched, until no move is left."""
         here = self.outcome(demand, running)
-        d_cost, d_margins = np.full(len(running), np.inf), np.zeros((len(running), len(here.margins_m)), np.float32)
+        d_cost, d_margins = np.full(len(running), np.inf), np.zeros((len(running), len(here.margins_m)))
         stale, is_fresh = np.ones(len(running), bool), True
         while True:
             merit, best = tariff.merit(running, here), running

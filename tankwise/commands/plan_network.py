@@ -58,7 +58,7 @@ def run(args: argparse.Namespace) -> int:
     # Imported here, as every `tankwise plan` loads this module for its options.
     from planner.network.budget import OutOfTime
     from planner.network.model import load_network
-    from planner.network.planner import plan_network
+    from planner.network.planner import Method, plan_network
     from planner.network.summary import NetworkSummary
     from planner.scheduling.request import Settings
 
@@ -69,7 +69,7 @@ def run(args: argparse.Namespace) -> int:
     if seconds is not None:
         seconds = max(seconds - (time.monotonic() - args.started_s) - _FINISHING_S, _LEAST_SEARCH_S)
     settings = Settings(time_limit_s=seconds, seed=args.seed, effort=args.effort)
-    method = args.method or ("both" if args.pieces else "search")
+    method: Method = args.method or ("both" if args.pieces else "search")
     try:
         result = plan_network(network, settings, method, args.pieces or _USUAL_PIECES)
     except OutOfTime:

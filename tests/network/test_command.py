@@ -94,7 +94,13 @@ def test_bad_input_is_explained(tmp_path, capsys, text, options, message):
 
 
 @pytest.mark.parametrize(
-    "option", [["--min-pressure", "Homes=high"], ["--max-starts", "-1"], ["--switch-price", "nan"]]
+    "option",
+    [
+        ["--min-pressure", "Homes=high"],
+        ["--min-pressure", "3", "a.inp"],
+        ["--max-starts", "-1"],
+        ["--switch-price", "nan"],
+    ],
 )
 def test_bad_options_are_refused(tmp_path, capsys, option):
     with pytest.raises(SystemExit, match="2"):

@@ -18,7 +18,7 @@ from tests.network.support import DAY, HILL_TOWN, HOUR, network, one_tank, two_w
 from tests.service.support import NOON, Bench
 from userfiles.errors import InputError
 
-QUICK = Settings(effort=0.1)
+QUICK = Settings(effort=0.2)
 
 
 def town_file(tmp_path, text, rules=""):
