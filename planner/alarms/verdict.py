@@ -28,14 +28,16 @@ class Verdict(NamedTuple):
 
 
 def verdict(snapshot: Snapshot, conditions: Sequence[Condition]) -> Verdict:
+    # A bare network's consumers draw straight from what the service knows as reservoirs.
+    judged, noun = (snapshot.served, "villages") if snapshot.scheme.tanks else ([*snapshot.courses.values()], "tanks")
     dry_s = {
         course.tank.id: time_s
-        for course in snapshot.served
+        for course in judged
         if (time_s := snapshot.now_s if course.is_dry() else course.dry_s()) is not None
     }
     titles = {one.key: one.title for one in conditions}
     if at_risk := tuple(dict.fromkeys([*sorted(dry_s, key=lambda tank: dry_s[tank]), *snapshot.short_shares])):
-        who = at_risk[0] if len(at_risk) == 1 else f"{len(at_risk)} of {len(snapshot.served)} villages"
+        who = at_risk[0] if len(at_risk) == 1 else f"{len(at_risk)} of {len(judged)} {noun}"
         details = [titles.get((Kind.TANK_LOW, at_risk[0])), titles.get((Kind.RATIONING, ""))]
         detail = " ".join(f"{title}." for title in details if title)
         if all(snapshot.courses[tank].is_dry() and not snapshot.courses[tank].is_estimated for tank in at_risk):
@@ -46,7 +48,7 @@ def verdict(snapshot: Snapshot, conditions: Sequence[Condition]) -> Verdict:
         detail = "The first one is being made." if is_surveyed else "The scheme's flows must be surveyed first."
         return Verdict(Status.UNSURE, "There is no plan yet", detail)
     doubts = [one for kind in _DOUBTS for one in conditions if one.kind == kind and not one.is_mending]
-    blind = {(Kind.SENSOR_FAULT, course.tank.id) for course in snapshot.served if course.is_estimated}
+    blind = {(Kind.SENSOR_FAULT, course.tank.id) for course in judged if course.is_estimated}
     if doubts := [*doubts, *(one for one in conditions if one.key in blind)]:
         return Verdict(Status.UNSURE, "Not sure that every village will have water", f"{doubts[0].title}.")
     closed = snapshot.turn.state.out_of_service

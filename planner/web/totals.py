@@ -49,7 +49,8 @@ class Totals:
         self._usual: dict[str, tuple[Site, float | None]] = {}
 
     def add_up_due(self, now_s: float) -> None:
-        sites, now_s = self._engine.sites, int(now_s)
+        """A bare network has no villages to add up."""
+        sites, now_s = {name: site for name, site in self._engine.sites.items() if site.scheme.tanks}, int(now_s)
         for site in sites.values():
             self._open_days(site, now_s)
         due = select(_DAY.scheme, _DAY.day, _DAY.due_s).where(_DAY.due_s <= now_s).order_by(_DAY.due_s, _DAY.day.desc())
