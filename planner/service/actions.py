@@ -4,14 +4,15 @@ They change only the database; the running service acts on it within a second or
 """
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
 from agent.protocol.downlink import LONGEST_OVERRIDE_S, Action
+from planner.forecast.weather import WEATHER, WeatherLog
 from planner.scheme.model import DAY_S, Scheme
-from planner.service import tables
+from planner.service import queries, tables
 from planner.service.commands import order, withdraw
 from planner.service.database import upsert
 from planner.service.decisions import retarget
@@ -103,6 +104,15 @@ class Actions:
             words = f"read {volume_m3:g} m3 in {tank} by eye"
             self._log(turn, "enter_level", words, tank, is_replan=False)
             turn.wish(Trigger.OPERATOR, f"{self._actor} {words}")  # not at once: more tanks may follow
+
+    def enter_weather(self, start_s: int, hourly: Mapping[str, Sequence[float | None]]) -> None:
+        """It makes no replan: the next plan's forecast takes it up."""
+        scheme = self._site.id
+        with self._engine.turn(scheme, self._now_s) as (connection, turn):
+            weather = WeatherLog.of(queries.document(connection, scheme, WEATHER)).updated(start_s, hourly, self._now_s)
+            row = {"scheme": scheme, "name": WEATHER, "body": weather.model_dump_json()}
+            upsert(connection, tables.documents, [row])
+            self._log(turn, "enter_weather", f"entered the weather from {self._local(start_s)}", None, is_replan=False)
 
     def drive(self, on: Collection[str], until_s: float, read_every_s: int | None = None) -> None:
         """For a survey: holds this state, under the rollout's rule and the nodes' guards, then returns to the plan.

@@ -52,6 +52,8 @@ def notice_silence(turn: Turn, heard_s: Mapping[str, int], listening_since_s: in
     tuning = turn.tuning
     for listed in turn.site.nodes:
         node = turn.state.nodes[listed.id]
+        if listed.is_revoked:
+            node.status = None  # whoever took it could have said anything
         last_s = heard_s.get(listed.id, node.known_since_s)
         patience_s = float(tuning.lost_after_s)
         if node.is_online and node.status:

@@ -23,6 +23,7 @@ _NARROWEST_BAND = 0.06  # of capacity, each way: several times a sensor's noise
 _WIDEST_EXCESS = 0.5
 _CURVE_TOLERANCE, _BAND_TOLERANCE = 0.003, 0.015
 _BAND_STEP_S = 600
+_CURVE_STEP_S = 1800.0  # a level is held at empty or full only at a step, so this is how late a curve may get there
 
 
 def level_at(
@@ -52,7 +53,8 @@ def curves_of(
         as_run = replace(
             plan, slots=_slots_as_run(scheme, plan, tracks, start_s, flows), served_fraction=1.0, shares={}
         )
-        part_s, part_m3 = planned_volumes_m3(scheme, flows, horizon, as_run)
+        stepped = horizon.cut_at(np.arange(0, horizon.length_s, _CURVE_STEP_S))
+        part_s, part_m3 = planned_volumes_m3(scheme, flows, stepped, as_run)
         if scheme.works:
             part_m3 = np.hstack([part_m3, mains.gained_m3(flows, as_run.slots, part_s)[:, : mains.reservoirs]])
         times_s.append(start_s + part_s[1:])

@@ -1,6 +1,6 @@
 """The reserve and the headroom that live plans keep inside a scheme's working range, and when they give way."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,14 +14,21 @@ from planner.scheme.model import Reservoir, Scheme
 _NEGLIGIBLE = 0.002  # of a day's demand
 
 
-def with_headroom(scheme: Scheme, headroom: float) -> Scheme:
+def under_cut_offs(scheme: Scheme, cut_offs: Mapping[str, float]) -> Scheme:
+    """No plan can fill a tank past the level at which its node shuts the valve."""
+    ranges = zip(scheme.stores, _ranges(scheme), strict=True)
+    return _with_ranges(scheme, [(low, min(high, cut_offs.get(store.id, high))) for store, (low, high) in ranges])
+
+
+def with_headroom(scheme: Scheme, headroom: float, cut_offs: Mapping[str, float]) -> Scheme:
     """Room for a village that draws less than expected, but never more than a quarter of the working range."""
     ranges = []
     for store, (low, high) in zip(scheme.stores, _ranges(scheme), strict=True):
         most = (high - low) / 4
         # A reservoir gets no reserve from the forecast, so it keeps as much at the bottom.
         floor = min(headroom, low + most) if isinstance(store, Reservoir) else 0
-        ranges.append((max(low, floor), min(high, max(1 - headroom, high - most))))
+        ceiling = min(1 - headroom, cut_offs.get(store.id, 1) - headroom / 2)
+        ranges.append((max(low, floor), min(high, max(ceiling, high - most))))
     return _with_ranges(scheme, ranges)
 
 

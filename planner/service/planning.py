@@ -12,7 +12,7 @@ from planner.flows.learned.refine import RefinedFlows, refine
 from planner.flows.learned.telemetry import Telemetry
 from planner.flows.learned.version import FlowsVersion
 from planner.forecast.draws import Draws
-from planner.forecast.outlook import outlook
+from planner.forecast.outlook import Weather, outlook
 from planner.network.served import NetworkScheme
 from planner.scheduling import planner
 from planner.scheduling.plan import Plan
@@ -59,6 +59,9 @@ class PlanRequest:
     telemetry: Telemetry
     draws: dict[str, Draws]
     flows_version: FlowsVersion | None
+    weather: Weather | None
+    cut_offs: dict[str, float]
+    """The share of its capacity at which each tank's node takes it for full."""
 
     @property
     def is_daily(self) -> bool:
@@ -92,7 +95,8 @@ def make_plan(request: PlanRequest, scheduler: Scheduler = planner) -> PlanResul
     start = datetime.fromtimestamp(request.start_s, ZoneInfo(scheme.timezone))
     end = start + timedelta(days=1)  # by the local clock, so 23 or 25 hours when it changes
     end_s = int(end.timestamp())
-    seen = outlook(with_headroom(scheme, tuning.headroom), history, start, end, tuning.demand)
+    cautious = with_headroom(scheme, tuning.headroom, request.cut_offs)
+    seen = outlook(cautious, history, start, end, tuning.demand, request.weather)
     horizon = _with_notices(with_surges(scheme, seen.horizon, history, request.start_s), request)
 
     searches = _Searches(request, StagedScheduler(scheduler, seen.daily_errors_m3), flows)

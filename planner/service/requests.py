@@ -9,10 +9,13 @@ from sqlalchemy import Connection
 
 from planner.flows.base import Flows
 from planner.flows.learned.telemetry import Series, Telemetry
+from planner.forecast.weather import WEATHER, WeatherLog
 from planner.scheme.model import DAY_S
 from planner.service import queries
 from planner.service.circumstances import Fixed, doubtful_valves, doubts, fixed_devices
+from planner.service.cut_offs import is_plausible, reported_full_m3
 from planner.service.levels import level_at
+from planner.service.margins import under_cut_offs
 from planner.service.planning import PlanRequest
 from planner.service.record import Level, PlanRecord
 from planner.service.state import Reason
@@ -36,13 +39,13 @@ def gather(connection: Connection, turn: Turn, flows: Flows, job: Job, reasons: 
     fixed = fixed_devices(turn, {sample.device: sample.is_on for sample in samples})
     lately = {device: fixed.get(device, Fixed()).applied_to(track) for device, track in in_force.items()}
     lately |= {pump: _as_it_ran(telemetry.positions(pump), lately[pump]) for pump in turn.layout.pumps}
-    levels = _levels(turn, telemetry, last, start_s)
+    levels, cut_offs = _levels(turn, telemetry, last, start_s), _cut_offs(turn)
     return PlanRequest(
         job=job,
         reasons=tuple(reasons),
         asked_s=now_s,
         start_s=start_s,
-        scheme=site.scheme,
+        scheme=under_cut_offs(site.scheme, cut_offs) if cut_offs else site.scheme,
         flows=flows,
         tuning=turn.tuning,
         layout=turn.layout,
@@ -57,7 +60,18 @@ def gather(connection: Connection, turn: Turn, flows: Flows, job: Job, reasons: 
         telemetry=telemetry,
         draws=queries.draws(connection, site.id, now_s - _DRAWS_S),
         flows_version=queries.flows_version(connection, site.id),
+        weather=WeatherLog.of(queries.document(connection, site.id, WEATHER)).as_weather(),
+        cut_offs=cut_offs,
     )
+
+
+def _cut_offs(turn: Turn) -> dict[str, float]:
+    """A node that has its tank's size quite wrong raises an alarm instead."""
+    return {
+        store.id: full_m3 / store.capacity_m3
+        for store in turn.site.scheme.stores
+        if (full_m3 := reported_full_m3(turn, store)) is not None and is_plausible(turn.site.scheme, store, full_m3)
+    }
 
 
 def _levels(turn: Turn, telemetry: Telemetry, last: PlanRecord | None, start_s: int) -> dict[str, Level]:

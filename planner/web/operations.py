@@ -62,12 +62,18 @@ class EnterLevel(_Fields):
     percent: Annotated[float, Field(ge=0, le=110)]
 
 
+class EnterWeather(_Fields):
+    action: Literal["enter_weather"]
+    start: datetime
+    hourly: dict[Annotated[str, Field(pattern=r"^\w{1,40}$")], list[Annotated[float, Field(ge=-1e6, le=1e6)] | None]]
+
+
 class Acknowledge(_Fields):
     action: Literal["acknowledge"]
     alarm: Annotated[int, Field(ge=0, lt=2**63)]
 
 
-Operation = Replan | Override | EndOverride | SetService | Announcement | EnterLevel | Acknowledge
+Operation = Replan | Override | EndOverride | SetService | Announcement | EnterLevel | EnterWeather | Acknowledge
 _OPERATION = TypeAdapter[Operation](Annotated[Operation, Field(discriminator="action")])
 
 
@@ -98,6 +104,8 @@ def perform(visit: Visit, operation: Operation) -> None:
             if tank not in capacity_m3:
                 raise InputError("tank", f'there is no "{tank[:80]}"', suggest(tank[:80], capacity_m3))
             act.enter_level(tank, percent / 100 * capacity_m3[tank])
+        case EnterWeather(start=start, hourly=hourly):
+            act.enter_weather(unix_s(visit, start), hourly)
         case Acknowledge(alarm=alarm):
             with visit.backend.engine.database.begin() as connection:
                 acknowledge(connection, visit.site.id, alarm, visit.person.name, int(visit.backend.now_s()))

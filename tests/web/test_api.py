@@ -4,6 +4,8 @@ from pathlib import Path
 from prometheus_client.parser import text_string_to_metric_families
 
 from planner.alarms.model import Kind
+from planner.forecast.weather import WEATHER, WeatherLog
+from planner.service import queries
 from planner.web import api
 from planner.web.totals import Totals
 
@@ -39,6 +41,19 @@ def test_an_announcement_is_withdrawn_with_the_fields_that_it_is_listed_with(ser
     (listed,) = program.get(HERE).json()["announcements"]
     program.post(f"{HERE}/actions", json={"action": "withdraw", **listed})
     assert served.state.notices == []
+
+
+def test_later_weather_replaces_earlier_and_bad_weather_changes_nothing(served):
+    program = served.program("robot", "operator")
+
+    def send(hourly, start="2027-01-15T12:00"):
+        weather = {"action": "enter_weather", "start": start, "hourly": hourly}
+        return program.post(f"{HERE}/actions", json=weather).status_code
+
+    assert send({"rain_mm": [1, 2, 3], "mistyped": [9]}) == send({"rain_mm": [None, 5], "mistyped": [None]}) == 202
+    assert send({"rain_mm": [1]}, start="2017-01-15T12:00") == send({}) == send({"rain_mm": ["wet"]}) == 422
+    assert send({name: [1] for name in "abcdefgh"}) == 422
+    assert WeatherLog.of(served.read(queries.document, WEATHER)).as_weather().values.tolist() == [[5], [3]]
 
 
 def test_readings_and_events_are_paged_without_loss_or_repeats(served, monkeypatch):
