@@ -2,9 +2,9 @@
 
 import math
 
+from planner.output.baselines import FLOAT_OPENS_AT
 from tankwise.twin.water import Water
 
-_OPEN_AT = 0.5
 _TOUCH = 1e-6  # of capacity: how near to a mark counts as at it, so that rounding cannot stall the run
 _SHORTEST_STEP_S = 1e-3
 _SWITCH_STEP_S = 30.0
@@ -17,7 +17,7 @@ def run_float_valves(water: Water, until_s: float) -> None:
     while water.time_s < until_s:
         for tank in scheme.tanks:
             level = water.volume_m3(tank.id) / tank.capacity_m3
-            if level <= _OPEN_AT + _TOUCH:
+            if level <= FLOAT_OPENS_AT + _TOUCH:
                 opened.add(tank.id)
             elif level >= 1 - _TOUCH:
                 opened.discard(tank.id)
@@ -26,7 +26,7 @@ def run_float_valves(water: Water, until_s: float) -> None:
             water.switch(pump, bool(water.flows.paths[pump] & opened))
         step_s = _work_float_switches(water) if scheme.works else math.inf
         for tank in scheme.tanks:
-            mark_m3 = tank.capacity_m3 * (1 if tank.id in opened else _OPEN_AT)
+            mark_m3 = tank.capacity_m3 * (1 if tank.id in opened else FLOAT_OPENS_AT)
             to_go_m3, net_lps = mark_m3 - water.volume_m3(tank.id), water.net_lps(tank.id)
             if to_go_m3 * net_lps > 0:
                 step_s = min(step_s, 1000 * to_go_m3 / net_lps)
