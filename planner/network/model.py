@@ -109,9 +109,7 @@ class Network:
     @cached_property
     def churning_kw(self) -> Floats:
         """A running pump that EPANET finds to draw less than this has next to no head, or next to no flow."""
-        return (
-            0.2 * 9.81 * np.array([max((flow * head for flow, head in pump.curve), default=0) for pump in self.pumps])
-        )
+        return np.array([max((0.2 * 9.81 * q * h for q, h in pump.curve), default=0) for pump in self.pumps], float)
 
     def real_cost_per_s(self, power_kw: Floats, time_s: int | Ints) -> Floats:
         """Churning is all but free in EPANET. A real pump draws power for it."""

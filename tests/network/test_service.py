@@ -73,7 +73,7 @@ def test_a_network_with_no_tank_keeps_its_pressures_when_a_pump_is_overridden(tm
 
 def test_a_later_start_keeps_the_tariff_and_the_timers_on_the_clock():
     # The file's day starts at 07:00, so power is cheap from 15:00 to 23:00, and the farm draws from 09:00 to 13:00.
-    farm = "[JUNCTIONS]\nFarm 0 0\n[EMITTERS]\nFarm 0.5\n[PIPES]\nSpur Homes Farm 10 100 130 0 Closed"
+    farm = "[RESERVOIRS]\nFarm 0\n[PIPES]\nSpur Homes Farm 900 50 130 0 Closed"
     timers = "[CONTROLS]\nLINK Spur OPEN AT TIME 2\nLINK Spur CLOSED AT TIME 6\n[TIMES]\nStart ClockTime 7 am"
     model = network(one_tank(more=f"{farm}\n{timers}"))
     day = repeating_day(model, QUICK)
