@@ -7,7 +7,7 @@ from itertools import groupby
 
 import numpy as np
 
-from planner.arrays import Bools, Floats, Ints
+from planner.arrays import Bools, Ints
 from planner.epanet.project import EN
 from planner.network.areas import Areas, Districts
 from planner.network.budget import GRACE_S, Budget, OutOfTime
@@ -15,10 +15,11 @@ from planner.network.hydraulics import Instants, Run, shortfall_m
 from planner.network.model import Network
 from planner.network.schedule import from_changes
 from planner.network.shortlist import Shortlist
-from planner.network.swaps import Demand, Swapper, Tariff
+from planner.network.swaps import Demand, Swapper, Terms
 from planner.scheme.model import DAY_S
 
 _LEAST_PERIOD_S = 1800
+_STRICT = 1000
 _PRICE_PER_M = 0.15  # of a period's cost, for each metre that a pressure is short
 
 
@@ -29,7 +30,7 @@ class DirectSearch:
         self.districts = Districts(self.instants)
         self.swapper = Swapper(self.instants, self.districts.station_of)
         self.is_coupled = False
-        self._start_price = 0.0
+        self._max_starts = DAY_S if network.rules.max_starts is None else network.rules.max_starts
 
     def run(self, own: Run) -> None:
         self._cut_day(own)
@@ -39,20 +40,18 @@ class DirectSearch:
             self._improve_all()
         except OutOfTime:
             self.budget.deadline_s += GRACE_S
+            self._fill_rests()
             self._offer()
 
     def _improve_all(self) -> None:
-        rules, rounds = self.network.rules, 0
         while self._goes_on():
-            rounds += 1
-            if not self.is_coupled and (rules.switch_price or self._excess_hours().any()):
-                self.is_coupled = rounds > 2 or self.budget.progress() > 0.3
             before = self.running.copy()
+            self._couple()
             for periods in self._blocks():
                 if self._goes_on():
                     self._improve(periods)
-            if self.is_coupled and self._excess_hours().any():
-                self._start_price = min(3 * self._start_price or 0.02, 100)
+            if self.is_coupled:
+                self._drop_spells()
             if (before != self.running).any():
                 self._offer()
 
@@ -96,7 +95,7 @@ class DirectSearch:
                 seen[key] = time_s, valves
             ends = tuple(dict.fromkeys([max(seen), min(seen)]))
             shape = (prices / (np.abs(prices).max() or 1)).round(3).tobytes()
-            demand = Demand([seen[end] for end in ends], self.held[index] < 0)
+            demand = Demand([seen[end] for end in ends])
             self.demands.append(alike.setdefault((ends, shape, self.held[index].tobytes()), demand))
 
     def _choose_by_area(self) -> None:
@@ -133,41 +132,57 @@ class DirectSearch:
         self._descend(periods, start)
 
     def _descend(self, periods: Ints, start: Bools) -> None:
-        demand, old = self.demands[periods[0]], self.running[periods[0]]
-        price_per_kw = self.price_per_kw[periods].sum(0)
+        demand, old = self.demands[periods[0]], self.running[periods[0]].copy()
+        rules, price_per_kw = self.network.rules, self.price_per_kw[periods].sum(0)
+        is_free, of_running = self.held[periods[0]] < 0, np.zeros(len(old))
+        if self.is_coupled:
+            toggled = self.running.copy()
+            toggled[periods] ^= True
+            is_free &= _starts(toggled) <= self._max_starts
+            of_running = 2 * rules.switch_price * (_starts(toggled) - _starts(self.running)) * np.where(old, -1, 1)
         scale = float(self.swapper.outcome(demand, old).power_kw @ np.abs(price_per_kw)) or 1.0
-        of_running = self._price_of_running(periods, scale / self.hours[periods].sum())
-        strict = Tariff(price_per_kw, of_running, 1000 * (scale + np.abs(of_running).max()))
-        lenient = strict._replace(price_per_m=_PRICE_PER_M * scale + 10 * np.abs(of_running).max())
-        new = self.swapper.descend(demand, np.where(demand.is_free, start, old), lenient)
+        strict = Terms(price_per_kw, of_running, _STRICT * (scale + rules.switch_price), is_free)
+        lenient = strict._replace(price_per_m=_PRICE_PER_M * scale + 20 * rules.switch_price)
+        new = self.swapper.descend(demand, np.where(is_free, start, old), lenient)
         if self.swapper.outcome(demand, new).violation_m:
             new = self.swapper.descend(demand, new, strict)
         self.running[periods] = min(
             old, new, key=lambda state: strict.merit(state, self.swapper.outcome(demand, state))
         )
 
-    def _price_of_running(self, periods: Ints, cost_per_hour: float) -> Floats:
-        if not self.is_coupled:
-            return np.zeros(len(self.network.pumps))
-        prices, kept = [], self.running[periods]
-        for is_on in (True, False):
-            self.running[periods] = is_on
-            switchings = (self.running != np.roll(self.running, 1, 0)).sum(0)
-            start_price = self._start_price * cost_per_hour / len(self.districts.stations)
-            prices.append(self.network.rules.switch_price * switchings + start_price * self._excess_hours())
-        self.running[periods] = kept
-        price: Floats = prices[0] - prices[1]
-        return price
+    def _couple(self) -> None:
+        """Once starts count, no move may break the limit on them."""
+        if not self.is_coupled and (self.network.rules.switch_price or _starts(self.running).max() > self._max_starts):
+            self.is_coupled = True
+            self._fill_rests()
+            self._drop_spells()
+            self._offer()
 
-    def _excess_hours(self) -> Floats:
-        """For each pump, the spells and rests that must go to keep its starts, so that shortening one counts."""
-        most, excess = self.network.rules.max_starts, np.zeros(len(self.network.pumps))
-        switches = self.running != np.roll(self.running, 1, 0)
-        for pump in np.flatnonzero(switches.sum(0) > 2 * most) if most is not None else ():
-            times_s = self.starts_s[switches[:, pump]]
-            hours = np.sort(np.diff(times_s, append=times_s[0] + DAY_S)) / 3600
-            excess[pump] = (1 + hours[: len(times_s) // 2 - (most or 0)]).sum()
-        return excess
+    def _fill_rests(self) -> None:
+        """A pump with too many starts runs on through its shortest rests."""
+        for pump, column in enumerate(self.running.T):
+            rests = [rest for rest in _stretches(~column) if (self.held[rest, pump] < 0).all()]
+            for rest in sorted(rests, key=lambda rest: self.hours[rest].sum())[
+                : max(_starts(column) - self._max_starts, 0)
+            ]:
+                column[rest] = True
+
+    def _drop_spells(self) -> None:
+        """Switches off whole spells, which moves within one period cannot do. None adds a start."""
+
+        def badness(periods: Ints) -> tuple[float, float]:
+            outcomes = [self.swapper.outcome(self.demands[period], self.running[period]) for period in periods]
+            cost = float((np.array([each.power_kw for each in outcomes]) * self.price_per_kw[periods]).sum())
+            switching = 2 * self.network.rules.switch_price * _starts(self.running).sum()
+            return sum(each.violation_m for each in outcomes), cost + switching
+
+        spells = [(spell, pump) for pump, column in enumerate(self.running.T) for spell in _stretches(column)]
+        for index in self.rng.permutation(len(spells)):
+            spell, pump = spells[index]
+            if (self.held[spell, pump] < 0).all():
+                before = badness(spell)
+                self.running[spell, pump] = False
+                self.running[spell, pump] = before <= badness(spell)
 
     def _offer(self) -> None:
         """A replay that fails where the search saw nothing wrong has found a moment that must be watched too."""
@@ -178,4 +193,15 @@ class DirectSearch:
             for row, period in zip(rows.tolist(), periods.tolist(), strict=True):
                 demand, moment = self.demands[period], (int(run.time_s[row]), run.valves[row])
                 if moment not in demand.moments and not self.swapper.outcome(demand, self.running[period]).violation_m:
-                    self.demands[period] = Demand([*demand.moments, moment], demand.is_free)
+                    self.demands[period] = Demand([*demand.moments, moment])
+
+
+def _starts(running: Bools) -> Ints:
+    starts: Ints = (running & ~np.roll(running, 1, 0)).sum(0)
+    return starts
+
+
+def _stretches(is_on: Bools) -> list[Ints]:
+    """The periods of each unbroken spell, round the clock."""
+    order = np.roll(np.arange(len(is_on)), -int(is_on.argmin()))
+    return [np.array(list(periods)) for on, periods in groupby(order, lambda period: is_on[period]) if on]

@@ -30,8 +30,6 @@ class Demand:
     """The times of day that one set of pumps must serve, and what has been learnt of them."""
 
     moments: list[tuple[int, Valves]]
-    is_free: Bools
-    """Of each pump: no hold is on it."""
     known: dict[bytes, Outcome] = field(default_factory=dict)
 
 
@@ -57,25 +55,25 @@ class Swapper:
         self.instants.budget.spend(1e-5)
         return known
 
-    def descend(self, demand: Demand, running: Bools, tariff: "Tariff") -> Bools:
+    def descend(self, demand: Demand, running: Bools, terms: "Terms") -> Bools:
         """Effects are measured again only in the stations that a move touched, until no move is left."""
         here = self.outcome(demand, running)
         d_cost, d_margins = np.full(len(running), np.inf), np.zeros((len(running), len(here.margins_m)))
         stale, is_fresh = np.ones(len(running), bool), True
         while True:
-            merit, best = tariff.merit(running, here), running
-            for pump in np.flatnonzero(stale & demand.is_free):
+            merit, best = terms.merit(running, here), running
+            for pump in np.flatnonzero(stale & terms.is_free):
                 toggled = running ^ (np.arange(len(running)) == pump)
                 there = self.outcome(demand, toggled)
-                d_cost[pump] = tariff.cost(toggled, there) - tariff.cost(running, here)
+                d_cost[pump] = terms.cost(toggled, there) - terms.cost(running, here)
                 d_margins[pump] = there.margins_m - here.margins_m
-                if (found := tariff.merit(toggled, there)) < merit - 1e-9:
+                if (found := terms.merit(toggled, there)) < merit - 1e-9:
                     merit, best = found, toggled
-            gain = tariff.merit(running, here) - merit
-            for pumps in self._promising(here.margins_m, d_cost, d_margins, tariff.price_per_m, gain):
+            gain = terms.merit(running, here) - merit
+            for pumps in self._promising(here.margins_m, d_cost, d_margins, terms.price_per_m, gain):
                 swapped = running.copy()
                 swapped[pumps] ^= True
-                if (found := tariff.merit(swapped, self.outcome(demand, swapped))) < merit - 1e-9:
+                if (found := terms.merit(swapped, self.outcome(demand, swapped))) < merit - 1e-9:
                     merit, best = found, swapped
             if best is running and is_fresh:
                 return running
@@ -114,12 +112,14 @@ class Swapper:
         return [list(pumps) for pumps in distinct][:_TRIES]
 
 
-class Tariff(NamedTuple):
+class Terms(NamedTuple):
     price_per_kw: Floats
     """Each pump's price times the hours in question."""
     price_of_running: Floats
     """What having each pump on, rather than off, does to the day's switchings."""
     price_per_m: float
+    is_free: Bools
+    """The pumps that may be switched."""
 
     def cost(self, running: Bools, outcome: Outcome) -> float:
         return float(outcome.power_kw @ self.price_per_kw + self.price_of_running @ running)
