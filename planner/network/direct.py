@@ -161,10 +161,9 @@ class DirectSearch:
     def _fill_rests(self) -> None:
         """A pump with too many starts runs on through its shortest rests."""
         for pump, column in enumerate(self.running.T):
+            excess = max(int(_starts(column)) - self._max_starts, 0)
             rests = [rest for rest in _stretches(~column) if (self.held[rest, pump] < 0).all()]
-            for rest in sorted(rests, key=lambda rest: self.hours[rest].sum())[
-                : max(_starts(column) - self._max_starts, 0)
-            ]:
+            for rest in sorted(rests, key=lambda rest: self.hours[rest].sum())[:excess]:
                 column[rest] = True
 
     def _drop_spells(self) -> None:
