@@ -1,4 +1,4 @@
-"""What nodes and people tell the service must reach its plans."""
+"""Where the service meets its nodes, its forecasts and its files."""
 
 from dataclasses import replace
 
@@ -7,7 +7,7 @@ import pytest
 
 from planner.scheduling import planner
 from planner.service import tables
-from planner.service.database import upsert
+from planner.service.database import Database, upsert
 from tests.service.support import DAY, HOUR, NOON, Bench, at
 
 
@@ -55,3 +55,10 @@ def test_the_weather_that_is_entered_reaches_the_forecast():
     bench.act().enter_weather(midnight, {"temperature_c": [33.0] * 48})
     bench.act().replan()
     assert sum(bench.run(60).plans[-1].hourly_draw_m3["A"]) == pytest.approx(1.2 * 86.4, rel=0.07)
+
+
+def test_the_database_and_its_journal_are_private(tmp_path):
+    database = Database.open(tmp_path / "tankwise.db")
+    modes = {path.name: path.stat().st_mode & 0o777 for path in tmp_path.iterdir()}
+    database.close()
+    assert modes == dict.fromkeys(["tankwise.db", "tankwise.db-wal", "tankwise.db-shm"], 0o600)
