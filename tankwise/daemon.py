@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import logging
 import signal
 import sys
@@ -37,6 +38,9 @@ def start_log() -> None:
 async def run_until_stopped(*loops: Callable[[], Coroutine[Any, Any, None]]) -> None:
     # The event loop gives up the interpreter at every read, and by default waits 5 ms for a busy thread to return it.
     sys.setswitchinterval(0.0005)
+    # A batch of backlog is 100,000 short-lived objects, and each full collection would walk every scheme too.
+    gc.freeze()
+    gc.set_threshold(100_000)
     async with asyncio.TaskGroup() as group:
         tasks = [group.create_task(loop()) for loop in loops]
         with contextlib.suppress(NotImplementedError):  # on Windows

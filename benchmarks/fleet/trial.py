@@ -21,7 +21,7 @@ from planner.service.rollout import Step
 from planner.service.state import Trigger
 
 BACKLOG = 6 * 60
-_LONGEST_WAIT_S = 420
+_LONGEST_WAIT_S = 600
 _DOWN_S = 3
 _BUSY = "SELECT count(*) FROM schemes WHERE urgency > 0"
 
@@ -139,7 +139,7 @@ class Trial:
             nodes[-1].ask_for_replan()
         else:
             await asyncio.to_thread(Actions(engine, scheme, "benchmark", time.time()).replan)
-        newest = "SELECT max(made_s) FROM plans WHERE scheme = :scheme"
+        newest = "SELECT coalesce(max(made_s), 0) FROM plans WHERE scheme = :scheme"
 
         def is_done():
             return self.rig.ask(newest, scheme=scheme)[0][0] >= asked_s and self._is_settled(scheme)

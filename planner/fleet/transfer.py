@@ -22,7 +22,7 @@ Counts = dict[str, int]
 """Rows, by table."""
 
 # In the order in which ingest locks them.
-_TABLES = sorted(tables.metadata.sorted_tables, key=lambda table: (table is not tables.nodes, table is tables.schemes))
+_TABLES = sorted(tables.metadata.sorted_tables, key=lambda one: (one is not tables.readings, one is tables.schemes))
 # These say what the nodes hold and which files are in force. A restore cannot turn that back, so it only adds to them.
 _PRESENT = (tables.nodes, tables.editions, tables.schemes)
 _ROWS_AT_ONCE = 2000

@@ -1,7 +1,7 @@
 """Stores what nodes send, in bulk and once only. It decides nothing: what matters waits in the scheme's inbox."""
 
 from collections.abc import Collection
-from operator import attrgetter
+from operator import attrgetter, itemgetter
 from typing import Any
 
 from sqlalchemy import Boolean, Connection, bindparam, case, insert, update
@@ -62,9 +62,10 @@ class Batch:
 
     def store(self, connection: Connection) -> None:
         heard = [{"scheme": scheme, "node": node, "heard_s": int(self.now_s)} for scheme, node in sorted(self._heard)]
-        # Sorted and first, so that two processes that got the same node's messages queue here and cannot deadlock.
+        # Both sorted, so that two processes that got the same node's messages queue here and cannot deadlock. The
+        # readings take longest, and go first so that the nodes' rows are locked only briefly.
+        insert_many(connection, tables.readings, sorted(self._readings, key=itemgetter(0, 1, 2, 3, 4)))
         upsert(connection, tables.nodes, heard)
-        insert_many(connection, tables.readings, self._readings)
         inbox = self._inbox
         if self._events:
             event = tables.events.c

@@ -10,8 +10,8 @@ Message = tuple[str, bytes]
 _MOST_LIVE_BYTES, _MOST_BACKLOG_BYTES = 32 * 2**20, 128 * 2**20
 _MOST_BATCHES_A_NODE = 16  # an honest node has one on its way
 _OVERHEAD_BYTES = 256
-# About a tenth of a second's work each.
-_LIVE_BATCH_BYTES, _BACKLOG_BATCH_BYTES = 512 * 1024, 384 * 1024
+# Backlog gets about a third of a second's work a pass: with much less, decisions and alarms starve it.
+_LIVE_BATCH_BYTES, _BACKLOG_BATCH_BYTES = 512 * 1024, 2 * 2**20
 
 
 class Waiting:

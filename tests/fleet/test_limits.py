@@ -61,7 +61,6 @@ def test_the_present_goes_first_and_backlog_takes_turns():
     waiting.add(topic("C"), b"urgent")
     taken = waiting.take()
     assert [one for one, _ in taken[:3]] == [topic("C"), first, second]
-    assert len(taken) < 10
     while waiting:
         taken += waiting.take()
     assert [payload[0] for one, payload in taken if one == first] == list(range(16))
