@@ -121,4 +121,4 @@ class Worker:
             return None
         with self._engine.database.begin() as connection:
             planning = queries.scheme_state(connection, scheme).planning
-        return Job(scheme, planning.serial, planning.is_urgent) if planning else None
+        return Job(scheme, planning.serial) if planning else None

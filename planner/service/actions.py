@@ -74,7 +74,7 @@ class Actions:
             turn = self._engine.glance(connection, site.id, self._now_s)
             turn.state.notices.append(notice)
             reason = Reason(Trigger.OPERATOR, f"A preview of {words}")
-            return gather(connection, turn, site.flows, Job(site.id, 0, is_urgent=True), [reason])
+            return gather(connection, turn, site.flows, Job(site.id, 0), [reason])
 
     def announce(self, notice: Notice) -> None:
         with self._logged("announce", f"announced {self._checked(notice)}", notice.tank, is_replan=True) as turn:

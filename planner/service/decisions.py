@@ -154,13 +154,12 @@ def _ask_for_plan(turn: Turn) -> None:
             return
         state.serial += 1
         reasons = list(dict.fromkeys(wish.reason for wish in wishes))
-        is_urgent = any(reason.trigger != Trigger.DAILY for reason in reasons)
-        state.planning = Planning(state.serial, reasons, is_urgent, turn.now_s)
+        state.planning = Planning(state.serial, reasons, turn.now_s)
         state.wishes, state.changes, state.planned_around = [], {}, around
     if turn.has_come(state.planning.ask_again_s):
         state.planning.ask_again_s = turn.now_s + ASK_AGAIN_S
         turn.has_come(state.planning.ask_again_s)
-        turn.jobs.append(Job(turn.site.id, state.planning.serial, state.planning.is_urgent))
+        turn.jobs.append(Job(turn.site.id, state.planning.serial))
 
 
 def _follow_circumstances(turn: Turn) -> dict[str, Reason]:

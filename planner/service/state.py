@@ -43,7 +43,6 @@ class Wish:
 class Planning:
     serial: int
     reasons: list[Reason]
-    is_urgent: bool
     ask_again_s: int
 
 

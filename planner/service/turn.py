@@ -20,7 +20,6 @@ class Job:
 
     scheme: str
     serial: int
-    is_urgent: bool
 
 
 @dataclass(frozen=True)
