@@ -17,6 +17,7 @@ from firmware_bridge.port import Port
 
 _RTU, _TCP = FramerRTU(DecodePDU(is_server=False)), FramerSocket(DecodePDU(is_server=False))
 _QUARANTINE_TIMEOUTS = 2
+_MOST_HEARINGS = 10  # so that a unit which babbles cannot hold the line
 _REFUSALS = {1: "it has no such function", 2: "it has no such address", 3: "illegal value", 4: "device failure"}
 _GATEWAY_FAILURES = (0x0A, 0x0B)
 
@@ -108,7 +109,7 @@ class Line:
         port.close()  # the connection may be half open, or out of step
         raise failure
 
-    async def _ask_rtu(self, request: Request, gap_s: float, hear_out: bool = False) -> bytes:
+    async def _ask_rtu(self, request: Request, gap_s: float) -> bytes:
         port, frame = self._port, request.rtu_frame
         if (pause_s := port.received_s + max(self._silence_s, gap_s) - _now_s()) > 0:
             await asyncio.sleep(pause_s)
@@ -118,14 +119,11 @@ class Line:
         if request.is_read:  # noted first, so that a cancelled request counts too
             self._unanswered[request.unit_id] = request, until_s + _QUARANTINE_TIMEOUTS * self.bus.timeout_s
         pdu, has_echoed = None, False
-        while await self._listen(until_s):
+        while not pdu and await self._listen(until_s):
             if not has_echoed and (request.is_read or self.echoes) and frame in port.received:
                 del port.received[: port.received.index(frame) + len(frame)]
                 has_echoed = self.echoes = True
-            if not pdu and (pdu := take_rtu_reply(port.received, request)):
-                if not hear_out:
-                    break
-                until_s = _now_s() + self.bus.timeout_s  # if that was the late reply, ours is still to come
+            pdu = take_rtu_reply(port.received, request)
         if not pdu:
             raise self._no_reply(request)
         if request.is_read:
@@ -136,13 +134,25 @@ class Line:
     async def _resynchronise(self, unit_id: int, gap_s: float) -> None:
         """An RTU reply does not say what it answers, so a unit that owes one is not trusted straight away.
 
-        It is left alone for a while, then asked the same thing again. Its answer, and all that follows for a whole
-        timeout, is thrown away. Other units carry on meanwhile: their replies have another unit id.
+        It is left alone for a while, then asked the same thing again. Its answer is thrown away, and so is any
+        other until it has been quiet for as long. Other units carry on meanwhile: their replies have another unit id.
         """
         request, until_s = self._unanswered[unit_id]
         if _now_s() < until_s:
             raise NoReply(f"unit {unit_id} on {self.bus.address} has not answered its last request")
-        await self._ask_rtu(request, gap_s, hear_out=True)
+        await self._ask_rtu(request, gap_s)
+        self._unanswered[unit_id] = request, until_s  # it may owe a reply to every time that it was asked
+        quiet_timeouts = 0
+        for _ in range(_MOST_HEARINGS):
+            # A timeout at a time, so that a stall of our own does not pass for the unit's silence.
+            until_s = _now_s() + self.bus.timeout_s
+            while not (is_heard := bool(take_rtu_reply(self._port.received, request))) and await self._listen(until_s):
+                pass
+            quiet_timeouts = 0 if is_heard else quiet_timeouts + 1
+            if quiet_timeouts == _QUARANTINE_TIMEOUTS:
+                del self._unanswered[unit_id]
+                return
+        raise NoReply(f"unit {unit_id} on {self.bus.address} is still answering earlier requests")
 
     async def _listen(self, until_s: float) -> bool:
         """Wait for more bytes; False when the time was already up."""

@@ -1,8 +1,12 @@
 import asyncio
+import contextlib
 import math
+import struct
 import time
 
 import pytest
+from pymodbus.framer import FramerRTU
+from pymodbus.pdu import DecodePDU
 
 from firmware_bridge.actuators import Fault, OutputState
 from firmware_bridge.errors import DeviceError, PortError
@@ -137,6 +141,25 @@ async def test_a_late_reply_is_never_credited_to_another_register(bench, kind, d
         bench.probe.reply_delay_s = 0.03  # slow enough for the late reply to get in first
         assert await bench.eventually(lambda: node.read("code")) == 17
         assert await bench.eventually(lambda: node.read("level")) == 1.25
+
+
+async def test_a_unit_that_owes_several_replies_is_heard_out_before_it_is_trusted(bench):
+    async def stalling_probe(reader, writer):
+        """It keeps its first three requests, and then works through everything at its own pace."""
+        held = [await reader.readexactly(8) for _ in range(3)]
+        with contextlib.suppress(asyncio.IncompleteReadError), contextlib.closing(writer):
+            while True:
+                request = held.pop(0) if held else await reader.readexactly(8)
+                await asyncio.sleep(0.07)
+                pdu = b"\x03" + bench.probe.answer(3, *struct.unpack(">HH", request[2:6]))
+                writer.write(FramerRTU(DecodePDU(is_server=True)).encode(pdu, 2, 0))
+
+    async with await asyncio.start_server(stalling_probe, "127.0.0.1", 0) as server:
+        bus = {"kind": "rtu-over-tcp", "host": "127.0.0.1", "port": server.sockets[0].getsockname()[1]}
+        async with bench.node(bus, timeout_s=0.1) as node:
+            with pytest.raises(DeviceError):
+                await node.read("level")
+            assert await bench.eventually(lambda: node.read("code")) == 17
 
 
 async def test_an_adapter_that_echoes_works_and_its_echo_is_not_success(bench):
