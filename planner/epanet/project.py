@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import epanet as toolkit
+import numpy as np
 from epanet_plus import EpanetConstants as EN
 
 from planner.arrays import Floats
@@ -68,13 +69,11 @@ class Project:
             raise EpanetError(self.inp.path, cause, _remedy(code), code)
 
     def link_values(self, quantity: int) -> Floats:
-        """For every link, at index - 1."""
-        values: Floats = self.call("EN_getlinkvalues_NPY", quantity)
-        return values
+        """For every link, at index - 1. The toolkit's `_NPY` calls are quicker, but never free what they return."""
+        return np.array(self.call("EN_getlinkvalues", quantity), np.float64)
 
     def node_values(self, quantity: int) -> Floats:
-        values: Floats = self.call("EN_getnodevalues_NPY", quantity)
-        return values
+        return np.array(self.call("EN_getnodevalues", quantity), np.float64)
 
     @cached_property
     def links(self) -> dict[str, int]:

@@ -87,7 +87,7 @@ class Solver:
     def margins_m(self) -> Floats:
         """How far each consumer's pressure is above its floor; then each pipe's velocity below any limit."""
         network = self.network
-        pressures = toolkit.EN_getnodevalues_NPY(self.project.handle, EN.EN_PRESSURE)[1][network.consumers]
+        pressures = self.project.node_values(EN.EN_PRESSURE)[network.consumers]
         margins: Floats = (pressures - network.floors) * network.metres_per_pressure_unit
         if network.rules.max_velocity is None:
             return margins
