@@ -77,6 +77,8 @@ def as_plan(scheme: Scheme, horizon: Horizon, course: Course, out_of_service: fr
     is_tracked = np.array([tank.pattern is not None for tank in scheme.tanks])
     # A tank with no level has had what it was sent, whatever was meant.
     served_m3 += np.where(~is_tracked & problem.levels.end_is_soft, course.level[-1].clip(max=0), 0) * states.unit_m3
+    if problem.levels.start is None and course.worst_breach > ROUNDED_TOLERANCE:
+        served_m3 = np.minimum(served_m3, sent_m3)  # a day that does not close cannot repeat at the share it aimed for
     is_counted = (wanted_m3 > 0) & np.array([tank not in out_of_service for tank in scheme.tank_ids])
     shortfall_m3 = np.where(is_counted & (served_m3 < wanted_m3 * (1 - 1e-6)), wanted_m3 - served_m3, 0.0)
     switched = problem.rules.switchings(schedule.rows)

@@ -99,7 +99,9 @@ def _solve(
         if (earlier := repeating or settings.hint) and not hints:
             hints.append(as_schedule(problem, earlier, horizon.start_clock_s))
         hints = [replace(hint, shares=relaxed.shares) for hint in hints]
-        is_last |= problem.is_final
+        # A large scheme in a hurry has time for one search only, and the nearest plan beats a botched rationing.
+        is_hurried = not problem.states.is_complete and budget.seconds_left() < _full_work_s(scheme) / 8
+        is_last |= problem.is_final or is_hurried
         timed = best_search(
             problem, relaxed, hints, seeds, budget.part(0.97, least_work_s), patience_s=None if is_last else patience_s
         )
