@@ -10,14 +10,14 @@ from pydantic import Field, field_validator, model_validator
 
 from agent.geometry import SHAPE_REMEDY, Metres, Shape
 from agent.protocol.base import DAY_S, Id
-from agent.protocol.broker import BrokerSettings
 from agent.protocol.downlink import PUBLIC_KEY
 from agent.protocol.topics import Address
+from agent.runtime.broker import BrokerSettings
 from firmware_bridge.config import HardwareConfig, Table
 from userfiles.errors import suggest
 from userfiles.toml import read_toml
 
-MOST_DEVICES = 32
+MAX_DEVICES = 32
 Seconds = Annotated[float, Field(ge=0.1, le=7 * DAY_S)]
 
 _QUANTITIES = {
@@ -124,8 +124,8 @@ class NodeConfig(HardwareConfig):
     state_dir: Path | None = None
     broker: BrokerSettings
     timing: Timing = Field(default_factory=Timing)
-    tanks: dict[Id, TankConfig] = Field(default_factory=dict, max_length=MOST_DEVICES)
-    pumps: dict[Id, PumpConfig] = Field(default_factory=dict, max_length=MOST_DEVICES)
+    tanks: dict[Id, TankConfig] = Field(default_factory=dict, max_length=MAX_DEVICES)
+    pumps: dict[Id, PumpConfig] = Field(default_factory=dict, max_length=MAX_DEVICES)
 
     @property
     def address(self) -> Address:

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 
 from agent.control.cycle import Notice, Noticeboard
-from agent.orders import Orders
+from agent.downlink_state import DownlinkState
 from agent.protocol.downlink import Command, KeySet, Receipt, TimeAnswer, Timeline
 from agent.protocol.topics import Address
 from agent.protocol.uplink import Ack, EventKind, Refusal, Status, Subject, Uplink
@@ -24,7 +24,7 @@ class Link:
         self,
         address: Address,
         stream: str,
-        orders: Orders,
+        orders: DownlinkState,
         clock: Timekeeper,
         sender: Sender,
         board: Noticeboard,

@@ -8,13 +8,13 @@ from collections import deque
 
 import aiomqtt
 
-from agent.protocol.broker import Connector
 from agent.protocol.topics import Address, Channel
-from agent.protocol.wire import MOST_DOWNLINK_BYTES, Packet
+from agent.protocol.wire import MAX_DOWNLINK_BYTES, Packet
+from agent.runtime.broker import Connector
 
 log = logging.getLogger(__name__)
 
-MOST_WAITING = 32
+MAX_WAITING = 32
 STEADY_AFTER_S = 60.0
 
 
@@ -83,8 +83,8 @@ class Connection:
             topic = message.topic.value
             if message.retain and topic not in self._retained:
                 log.warning("Ignored a retained message on %r", topic)
-            elif len(self.incoming) < MOST_WAITING:
-                self._tell(Packet(topic, bytes(message.payload[: MOST_DOWNLINK_BYTES + 1])))
+            elif len(self.incoming) < MAX_WAITING:
+                self._tell(Packet(topic, bytes(message.payload[: MAX_DOWNLINK_BYTES + 1])))
 
     async def _talk(self, client: aiomqtt.Client, outgoing: asyncio.Queue[Packet]) -> None:
         while outgoing is self._outgoing:

@@ -11,8 +11,8 @@ from agent.config import NodeConfig
 from agent.control.cycle import Debounced, Inputs, Notice, Noticeboard
 from agent.control.site import Memory, Site
 from agent.disk import Disk, StateFile
+from agent.downlink_state import DownlinkState
 from agent.link import Link
-from agent.orders import Orders
 from agent.outbox import Outbox
 from agent.protocol.uplink import AlarmCode, Event, EventKind, Reading, Status
 from agent.protocol.wire import Packet, encode_uplink
@@ -57,7 +57,7 @@ class Node:
         self._disk, self._board = Disk(storage), Noticeboard()
         self.clock = Timekeeper(self._disk, config.timing, monotonic_s, utc_s, boot_id, rng)
         worked = {name for name, tank in config.tanks.items() if tank.valve} | config.pumps.keys()
-        self._orders = Orders(self._disk, config.planner_keys, worked, monotonic_s)
+        self._orders = DownlinkState(self._disk, config.planner_keys, worked, monotonic_s)
         self._site = Site(config, self._orders, self._board, blind_zones_m or {})
         self._memory_file = StateFile(self._disk, "controls", Memory)
         self._memory = self._memory_file.load() or Memory(blind_tanks=[])

@@ -13,10 +13,10 @@ from dataclasses import dataclass
 
 from agent.disk import Disk, seal, unseal
 from agent.protocol.downlink import Receipt
-from agent.protocol.uplink import MOST_RECORDS, Backlog, Event, Reading
+from agent.protocol.uplink import MAX_RECORDS, Backlog, Event, Reading
 
-MOST_BYTES = 256 * 2**20
-MOST_UNWRITTEN_BYTES = 4 * 2**20
+MAX_BYTES = 256 * 2**20
+MAX_UNWRITTEN_BYTES = 4 * 2**20
 BATCH_BYTES = 32 * 1024
 
 _NAME = re.compile(r"outbox-(\d+)-(\w+)-(\d+)\.v1")
@@ -67,7 +67,7 @@ class Outbox:
     def add(self, record: Reading | Event) -> int:
         """`record.seq` must be `next_seq`. Returns its size in bytes; it is on disk after the next `flush`."""
         file = self._open
-        if file is None or record.seq - file.first >= MOST_RECORDS:
+        if file is None or record.seq - file.first >= MAX_RECORDS:
             file = self._start_file()
         text = record.model_dump_json(exclude_none=True).encode()
         file.add_line(b"%s %d %s" % (b"r" if isinstance(record, Reading) else b"e", record.seq, text))
@@ -92,9 +92,9 @@ class Outbox:
         """Gives up the oldest records beyond the limits, and says how many."""
         dropped = 0
         while len(self._files) > 1:
-            if sum(file.size_bytes for file in self._files) > MOST_BYTES:
+            if sum(file.size_bytes for file in self._files) > MAX_BYTES:
                 oldest = self._files[0]
-            elif sum(len(file.unwritten) for file in self._unwritten.values()) > MOST_UNWRITTEN_BYTES:
+            elif sum(len(file.unwritten) for file in self._unwritten.values()) > MAX_UNWRITTEN_BYTES:
                 oldest = self._unwritten[min(self._unwritten)]
             else:
                 break
@@ -105,7 +105,7 @@ class Outbox:
     def confirm(self, receipt: Receipt) -> None:
         for file in [file for file in self._files if file.stream == receipt.stream]:
             for start, end in receipt.stored:
-                low, high = max(start - file.first, 0), min(end - file.first, MOST_RECORDS)
+                low, high = max(start - file.first, 0), min(end - file.first, MAX_RECORDS)
                 if low < high:
                     file.stored |= ((1 << high) - (1 << low)) & file.held
             if not file.waiting and file is not self._open:
@@ -124,7 +124,7 @@ class Outbox:
         for file in reversed(self._files):
             wanted = file.waiting
             if file.stream == self.stream:
-                wanted &= ~sum(1 << seq - file.first for seq in live if 0 <= seq - file.first < MOST_RECORDS)
+                wanted &= ~sum(1 << seq - file.first for seq in live if 0 <= seq - file.first < MAX_RECORDS)
             if wanted and (records := self._records(file, wanted)):
                 return Backlog.of(file.stream, records)
             if wanted and self._disk.read(file.name):

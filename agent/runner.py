@@ -11,9 +11,9 @@ from agent.config import NodeConfig
 from agent.lock import sole_use_of
 from agent.mqtt import Connection
 from agent.node import Inputs, Node
-from agent.protocol.broker import Connector
-from agent.protocol.clock import Clock
-from agent.protocol.watchdog import Watchdog
+from agent.runtime.broker import Connector
+from agent.runtime.clock import Clock
+from agent.runtime.watchdog import Watchdog
 from agent.storage import DiskStorage
 from firmware_bridge.actuators import OutputState
 from firmware_bridge.errors import DeviceError

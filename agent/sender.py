@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from agent.config import Timing
 from agent.outbox import BATCH_BYTES, Outbox, corrected
 from agent.protocol.downlink import Receipt
-from agent.protocol.uplink import MOST_RECORDS, Event, Reading, Telemetry
+from agent.protocol.uplink import MAX_RECORDS, Event, Reading, Telemetry
 
 NEWS_FOR_S = 900.0
 LONGEST_PATIENCE_S = 900.0
@@ -42,11 +42,11 @@ class Sender:
 
     def add(self, record: Reading | Event, monotonic_s: float, is_urgent: bool) -> None:
         size_bytes = self._outbox.add(record)
-        while self._live and (len(self._live) >= MOST_RECORDS or self._live_bytes + size_bytes > BATCH_BYTES):
+        while self._live and (len(self._live) >= MAX_RECORDS or self._live_bytes + size_bytes > BATCH_BYTES):
             self._demote(next(iter(self._live)))
         self._live[record.seq] = _Live(record, size_bytes, monotonic_s)
         self._live_bytes += size_bytes
-        is_filling = len(self._live) > MOST_RECORDS / 2 or self._live_bytes > BATCH_BYTES / 2
+        is_filling = len(self._live) > MAX_RECORDS / 2 or self._live_bytes > BATCH_BYTES / 2
         timing = self._timing
         # A batch leaves with its last reading, so that the planner's picture is as fresh as it can be.
         wait_s = 0.0 if is_urgent or is_filling else max(timing.report_every_s - timing.reading_every_s, 0.0)

@@ -14,7 +14,7 @@ from agent.disk import Disk, StateFile
 from agent.protocol.downlink import TimeAnswer
 from agent.protocol.uplink import TimeRequest
 
-MOST_ERROR_S = 900.0
+MAX_ERROR_S = 900.0
 GOOD_ERROR_S = 5.0
 FIRST_RETRY_S = 10.0
 LAST_RETRY_S = 900.0
@@ -30,7 +30,7 @@ class Moment(NamedTuple):
 
     @property
     def is_trusted(self) -> bool:
-        return self.error_s <= MOST_ERROR_S
+        return self.error_s <= MAX_ERROR_S
 
 
 class _Saved(BaseModel):

@@ -14,10 +14,10 @@ from pathlib import Path
 
 import psutil
 
-from agent.protocol.clock import FastClock, SystemClock
 from agent.protocol.downlink import Timeline
 from agent.protocol.schedule import Band, Schedule, spells_between
 from agent.protocol.uplink import Reading
+from agent.runtime.clock import FastClock, SystemClock
 from tests.agent.field import Field, until
 from tests.agent.nodes import DAY_S, HOUR_S, MIDNIGHT_S, TANK, merged
 

@@ -21,14 +21,14 @@ from agent.config import Timing
 from planner.flows.base import StateFlow
 from planner.flows.table import TableFlows
 from planner.scheme.model import Limits, Pump, Scheme, Tank, TariffBand
-from planner.service import tables
-from planner.service.tuning import Tuning
-from tankwise.twin.faults import HOUR_S, Faults
-from tankwise.twin.kit import Kit
-from tankwise.twin.noise import Noise, stream
+from planner.settings import PlanningSettings
+from planner.store import tables
+from tankwise.twin.hardware import NodeHardware
 from tankwise.twin.setting import midnight, only_errors_logged, starting_volumes_m3
-from tankwise.twin.virtual import VirtualScheme
-from tankwise.twin.water import Sensors, Totals, Water
+from tankwise.twin.virtual.faults import HOUR_S, Faults
+from tankwise.twin.virtual.scheme import VirtualScheme
+from tankwise.twin.water.model import Sensors, Totals, WaterModel
+from tankwise.twin.water.noise import Noise, stream
 from userfiles.output import write_output
 
 DAYS_A_RUN = 5
@@ -37,12 +37,12 @@ SHARE_OF_ROLLOUT_STEPS = 0.15
 CATCHING_UP_S = 3 * HOUR_S
 
 HOUSEHOLD = (0.2, 0.2, 0.9, 2.2, 1.7, 1.0, 0.8, 0.8, 1.4, 1.6, 0.8, 0.4)
-KIT = Kit(
+KIT = NodeHardware(
     Timing(poll_s=300, reading_every_s=900, report_every_s=3600, receipt_timeout_s=240),
     valve_lease_s=300,
     pump_lease_s=30,
 )
-TUNING = Tuning(effort=0.002, time_limit_s=None, resend_s=90)
+TUNING = PlanningSettings(effort=0.002, time_limit_s=None, resend_s=90)
 # With the draw as planned, whatever dead-heads a pump can only be the link's or the clock's doing.
 SENSOR_NOISE_ONLY = Noise(daily_demand=0, hourly_demand=0, branch_flow=0)
 
@@ -85,7 +85,7 @@ def random_scheme(numbers: random.Random) -> tuple[Scheme, TableFlows]:
 def build(seed: int, numbers: random.Random, noise: Noise) -> VirtualScheme:
     scheme, flows = random_scheme(numbers)
     travel_s = numbers.choice([0, 20, 60])
-    water = Water(scheme, flows, starting_volumes_m3(scheme), midnight(scheme), noise, seed, travel_s)
+    water = WaterModel(scheme, flows, starting_volumes_m3(scheme), midnight(scheme), noise, seed, travel_s)
     # Plans that lean on one valve at a time leave no second path to hide a mistake.
     tuning = TUNING.model_copy(update={"min_open_valves": numbers.choice([1, 2])})
     return VirtualScheme(water, Sensors(water, noise, seed), flows, KIT, tuning, seed)
@@ -100,11 +100,11 @@ def run_one(seed: int) -> Run:
     errors = BufferingHandler(capacity=1_000_000)
     logging.getLogger().addHandler(errors)
     with only_errors_logged():
-        twin.agenda.run_until(end_s)
+        twin.event_queue.run_until(end_s)
         written = {
             (name, *key) for name, node in twin.nodes.items() for key, is_on_disk in node.readings.items() if is_on_disk
         }
-        twin.agenda.run_until(twin.agenda.now_s + CATCHING_UP_S)
+        twin.event_queue.run_until(twin.event_queue.now_s + CATCHING_UP_S)
     logging.getLogger().removeHandler(errors)
     taken = {(name, *key) for name, node in twin.nodes.items() for key in node.readings}
     reading = tables.readings.c

@@ -9,10 +9,10 @@ from pymoo.core.repair import Repair
 from pymoo.operators.crossover.pntx import TwoPointCrossover
 from pymoo.operators.mutation.bitflip import BitflipMutation
 
-from planner.network.budget import Budget
-from planner.network.model import Network
-from planner.network.replay import Judge
-from planner.network.schedule import Schedule, from_changes
+from planner.scheduling.network.budget import Budget
+from planner.scheduling.network.check import PlanChecker
+from planner.scheduling.network.model import Network
+from planner.scheduling.network.schedule import Schedule, from_changes
 
 HOURS_S = range(0, 86_400, 3600)
 POPULATION = 100
@@ -26,7 +26,7 @@ def as_schedule(bits: np.ndarray) -> Schedule:
 class HourlyPumps(ElementwiseProblem):
     def __init__(self, network: Network) -> None:
         super().__init__(n_var=len(HOURS_S) * len(network.pumps), n_obj=1, n_ieq_constr=1, xl=0, xu=1, vtype=bool)
-        self.judge = Judge(network, Budget())
+        self.judge = PlanChecker(network, Budget())
 
     def _evaluate(self, x: np.ndarray, out: dict[str, float], *_: object, **__: object) -> None:
         replay = self.judge.replay(as_schedule(x), spare_steps=SPARE_STEPS)

@@ -10,7 +10,7 @@ import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from planner.network.model import load_network
+from planner.scheduling.network.model import load_network
 from tankwise.commands import plan_network
 from userfiles.output import write_output
 
@@ -21,7 +21,7 @@ class Case(NamedTuple):
     file: str
     rules: str
     time_limit_s: int
-    most_cost: float | None = None
+    max_cost: float | None = None
     against: str | None = None
     """ "ga", or "own" for the cost per m3 of the file's own controls."""
 
@@ -68,8 +68,8 @@ def ga_baseline(case: Case, shared: Path) -> dict[str, object]:
 def meets_target(case: Case, figures: dict[str, Any]) -> bool | None:
     """None when there is no target, or the GA was not run."""
     cost, own, checks = figures["referee"]["cost"], figures["own_controls"], []
-    if case.most_cost:
-        checks.append(cost <= case.most_cost)
+    if case.max_cost:
+        checks.append(cost <= case.max_cost)
     if case.against == "own":
         checks.append(cost / figures["pumped_m3"] < own["cost"] / own["pumped_m3"])
     if "ga" in figures:

@@ -15,8 +15,8 @@ from benchmarks.baselines.common import enumerated
 from benchmarks.baselines.direct_milp import direct_milp
 from benchmarks.baselines.kurian import kurian
 from planner.flows.load import load_flows
-from planner.scheduling.planner import plan_day
 from planner.scheduling.request import Settings
+from planner.scheduling.valves.scheduler import plan_day
 from planner.scheme.load import load_scheme
 
 TIME_LIMITS_S = {

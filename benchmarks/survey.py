@@ -12,15 +12,15 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 from planner.flows.base import Flows
 from planner.flows.load import load_flows
 from planner.flows.table import TableFlows
-from planner.scheduling.planner import lower_bound, plan_day
 from planner.scheduling.request import Settings
+from planner.scheduling.valves.scheduler import lower_bound, plan_day
 from planner.scheme.load import load_scheme
 from planner.scheme.model import DAY_S, Scheme
 from planner.survey.record import SurveyRecord
 from planner.survey.surveyor import Pace
 from planner.survey.table import table_of
 from tankwise.examples import example_path
-from tankwise.simulated_survey import simulate_survey
+from tankwise.twin.survey import simulate_survey
 
 
 def main() -> None:

@@ -17,7 +17,7 @@ from firmware_bridge.port import Port
 
 _RTU, _TCP = FramerRTU(DecodePDU(is_server=False)), FramerSocket(DecodePDU(is_server=False))
 _QUARANTINE_TIMEOUTS = 2
-_MOST_HEARINGS = 10  # so that a unit which babbles cannot hold the line
+_MAX_HEARINGS = 10  # so that a unit which babbles cannot hold the line
 _REFUSALS = {1: "it has no such function", 2: "it has no such address", 3: "illegal value", 4: "device failure"}
 _GATEWAY_FAILURES = (0x0A, 0x0B)
 
@@ -143,7 +143,7 @@ class Line:
         await self._ask_rtu(request, gap_s)
         self._unanswered[unit_id] = request, until_s  # it may owe a reply to every time that it was asked
         quiet_timeouts = 0
-        for _ in range(_MOST_HEARINGS):
+        for _ in range(_MAX_HEARINGS):
             # A timeout at a time, so that a stall of our own does not pass for the unit's silence.
             until_s = _now_s() + self.bus.timeout_s
             while not (is_heard := bool(take_rtu_reply(self._port.received, request))) and await self._listen(until_s):

@@ -2,7 +2,7 @@
 
 from urllib.parse import urlsplit
 
-from agent.protocol.broker import BrokerSettings, is_loopback
+from agent.runtime.broker import BrokerSettings, is_loopback
 from userfiles.errors import InputError
 
 

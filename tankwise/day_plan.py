@@ -7,14 +7,14 @@ from typing import Self
 
 from planner.flows.base import Flows
 from planner.flows.load import load_flows_and_notices
-from planner.output.exports import plan_json
-from planner.output.summary import Summary
+from planner.reports.exports import plan_json
+from planner.reports.summary import Summary
 from planner.scheduling.request import Settings, Situation
+from planner.scheduling.upstream.scheduler import StagedScheduler
+from planner.scheduling.upstream.topology import village_flows
 from planner.scheme.horizon import nominal_day
 from planner.scheme.levels import read_levels
 from planner.scheme.model import Scheme
-from planner.stages.planner import StagedScheduler
-from planner.stages.replay import village_flows
 
 
 @dataclass(frozen=True)
@@ -37,17 +37,17 @@ class DayToPlan:
         return Summary(scheme, village_flows(scheme, self.flows), plan, is_repeating=self.levels_m3 is None)
 
     def notices(self, summary: Summary) -> tuple[str, ...]:
-        return (*self.flow_notices, summary.works.basis()) if summary.works else self.flow_notices
+        return (*self.flow_notices, summary.upstream.basis()) if summary.upstream else self.flow_notices
 
     def json(self, summary: Summary) -> str:
         scheme = self.scheme
         about: dict[str, object] = {"scheme": scheme.name, "timezone": scheme.timezone, "objective": scheme.objective}
-        about |= summary.works.json_keys() if summary.works else {}
+        about |= summary.upstream.json_keys() if summary.upstream else {}
         return plan_json(summary.plan, **about, notes=[*summary.plan.notes, *self.notices(summary)])
 
     def _scheduler(self) -> StagedScheduler:
-        if (history := self.scheme.works.production.history) is None:
+        if (history := self.scheme.upstream.production.history) is None:
             return StagedScheduler()
-        from planner.stages.history import read_daily_errors_m3
+        from planner.scheduling.upstream.history import read_daily_errors_m3
 
         return StagedScheduler(daily_errors_m3=read_daily_errors_m3(history, self.scheme))

@@ -4,8 +4,8 @@ import math
 
 from agent.config import Controlled, NodeConfig
 from agent.control.cycle import RECHECK_S, Debounced, Inputs, Noticeboard
-from agent.control.wishes import Wishes
-from agent.orders import Orders
+from agent.control.desired import DesiredState
+from agent.downlink_state import DownlinkState
 from agent.protocol.uplink import AlarmCode, Cause, Why
 from agent.timekeeper import Moment
 from firmware_bridge.actuators import RETRY_S, Fault, OutputState
@@ -24,10 +24,10 @@ _PASSING = (None, Why.RESTART_DELAY, Why.NO_PATH)
 
 class OutputControl:
     def __init__(
-        self, device: str, name: str, part: Controlled, config: NodeConfig, orders: Orders, board: Noticeboard
+        self, device: str, name: str, part: Controlled, config: NodeConfig, orders: DownlinkState, board: Noticeboard
     ) -> None:
         self.device, self.name, self.spec, self._board = device, name, config.outputs[name], board
-        self.wishes = Wishes(device, self.spec.kind != "pump", part, config.timing, orders, board)
+        self.wishes = DesiredState(device, self.spec.kind != "pump", part, config.timing, orders, board)
         self._disobeying = Debounced(DISOBEYING_S, CLEAR_AFTER_S)
         self._changed_s = -math.inf
         self._held_by: Why | None = None

@@ -7,7 +7,7 @@ from agent.config import NodeConfig
 from agent.control.cycle import KPA_PER_M, Debounced, Inputs, Noticeboard, Streak
 from agent.control.output import OutputControl, SensorWatch, rounded
 from agent.control.tank import TankControl
-from agent.orders import Orders
+from agent.downlink_state import DownlinkState
 from agent.protocol.uplink import AlarmCode, DeviceInfo, DeviceReading, Why
 from agent.timekeeper import Moment
 from firmware_bridge.actuators import Fault
@@ -31,7 +31,12 @@ _TRIPS = {
 
 class PumpControl:
     def __init__(
-        self, device: str, config: NodeConfig, orders: Orders, board: Noticeboard, tanks: Mapping[str, TankControl]
+        self,
+        device: str,
+        config: NodeConfig,
+        orders: DownlinkState,
+        board: Noticeboard,
+        tanks: Mapping[str, TankControl],
     ) -> None:
         self.device, self._poll_s, self._orders, self._board = device, config.timing.pump_poll_s, orders, board
         self._pump = pump = config.pumps[device]

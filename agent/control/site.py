@@ -9,7 +9,7 @@ from agent.config import NodeConfig
 from agent.control.cycle import Inputs, Noticeboard
 from agent.control.pump import PumpControl
 from agent.control.tank import TankControl
-from agent.orders import Orders
+from agent.downlink_state import DownlinkState
 from agent.protocol.uplink import DeviceInfo, DeviceReading, Override
 from agent.timekeeper import Moment
 
@@ -22,7 +22,7 @@ class Memory(BaseModel):
 
 class Site:
     def __init__(
-        self, config: NodeConfig, orders: Orders, board: Noticeboard, blind_zones_m: Mapping[str, float]
+        self, config: NodeConfig, orders: DownlinkState, board: Noticeboard, blind_zones_m: Mapping[str, float]
     ) -> None:
         tanks = {name: TankControl(name, config, orders, board, blind_zones_m.get(name, 0.0)) for name in config.tanks}
         pumps = [PumpControl(name, config, orders, board, tanks) for name in config.pumps]

@@ -6,7 +6,7 @@ from agent.config import NodeConfig
 from agent.control.cycle import RECHECK_S, Debounced, Inputs, Noticeboard, Streak
 from agent.control.level import LevelGauge
 from agent.control.output import CLEAR_AFTER_S, OutputControl, SensorWatch, rounded
-from agent.orders import Orders
+from agent.downlink_state import DownlinkState
 from agent.protocol.schedule import band_at
 from agent.protocol.uplink import AlarmCode, Cause, DeviceInfo, DeviceReading, Why
 from agent.timekeeper import Moment
@@ -23,7 +23,7 @@ FALLBACK_FILLING = 1 / 48  # it stands open all day, whether or not a pump runs
 
 class TankControl:
     def __init__(
-        self, device: str, config: NodeConfig, orders: Orders, board: Noticeboard, blind_zone_m: float
+        self, device: str, config: NodeConfig, orders: DownlinkState, board: Noticeboard, blind_zone_m: float
     ) -> None:
         self.device, self._timing, self._orders, self._board = device, config.timing, orders, board
         self._tank = tank = config.tanks[device]

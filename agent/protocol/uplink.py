@@ -8,7 +8,7 @@ from pydantic import Field
 
 from agent.protocol.base import Count, Id, Instant, Message, Value, Word
 
-MOST_RECORDS = 200
+MAX_RECORDS = 200
 Detail = Annotated[str, Field(max_length=300)]
 
 
@@ -113,8 +113,8 @@ class Telemetry(Message):
 
     stream: Word
     """Random, and new at each start of the agent."""
-    readings: Annotated[tuple[Reading, ...], Field(max_length=MOST_RECORDS)] = ()
-    events: Annotated[tuple[Event, ...], Field(max_length=MOST_RECORDS)] = ()
+    readings: Annotated[tuple[Reading, ...], Field(max_length=MAX_RECORDS)] = ()
+    events: Annotated[tuple[Event, ...], Field(max_length=MAX_RECORDS)] = ()
 
     @classmethod
     def of(cls, stream: str, records: Sequence[Reading | Event]) -> Self:

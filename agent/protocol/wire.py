@@ -11,9 +11,9 @@ from agent.protocol.signing import SigningKey, is_signed
 from agent.protocol.topics import Address, Channel, parse_topic
 from agent.protocol.uplink import Ack, Backlog, Status, Telemetry, TimeRequest, Uplink
 
-MOST_UPLINK_BYTES = 64 * 1024
-MOST_DOWNLINK_BYTES = 256 * 1024
-MOST_SIGNATURES = 8
+MAX_UPLINK_BYTES = 64 * 1024
+MAX_DOWNLINK_BYTES = 256 * 1024
+MAX_SIGNATURES = 8
 
 _DOWNLINK: dict[Channel, type[Downlink]] = {
     Channel.TIMELINE: Timeline,
@@ -60,7 +60,7 @@ def decode_uplink(topic: str, payload: bytes) -> tuple[Address, Uplink]:
     parsed = parse_topic(topic)
     if parsed is None or parsed[1] not in _UPLINK:
         raise BadMessage("not a topic that nodes publish on")
-    _check_size(payload, MOST_UPLINK_BYTES)
+    _check_size(payload, MAX_UPLINK_BYTES)
     model: type[Uplink] = _UPLINK[parsed[1]]
     return parsed[0], _parse(model, payload)
 
@@ -70,8 +70,8 @@ def decode_downlink(address: Address, topic: str, payload: bytes, public_keys: S
     channel = topic.removeprefix(f"{address.prefix}/")
     if channel == topic or channel not in _DOWNLINK:
         raise BadMessage("not a topic that this node reads")
-    _check_size(payload, MOST_DOWNLINK_BYTES)
-    body, *signatures = payload.split(b"\n", MOST_SIGNATURES)
+    _check_size(payload, MAX_DOWNLINK_BYTES)
+    body, *signatures = payload.split(b"\n", MAX_SIGNATURES)
     if not any(is_signed(_signed_part(topic, body), signature, public_keys) for signature in signatures):
         raise BadMessage("not signed for this node by a trusted key")
     model: type[Downlink] = _DOWNLINK[Channel(channel)]

@@ -6,7 +6,7 @@ import highspy
 import numpy as np
 
 from benchmarks.baselines.common import Enumerated
-from planner.scheduling import highs
+from planner.scheduling.solver import highs
 
 _END_TOLERANCE = 0.0019  # of a day's demand: whole slots cannot meet it exactly
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.baselines.common import Enumerated
 from planner.arrays import Floats
-from planner.scheduling import highs
+from planner.scheduling.solver import highs
 
 _FASTER_BY_H = 0.5
 _SECONDS_FOR_EACH_ORDERING = 30

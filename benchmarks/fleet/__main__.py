@@ -72,10 +72,10 @@ def main():
     args = parser.parse_args()
     if args.schemes < 10:
         parser.error("--schemes must be at least 10")
-    most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-    if most_files < 10 * args.schemes + 500:
-        parser.error(f"each node needs a socket, and `ulimit -Hn` is {most_files}. Raise it, or give fewer --schemes")
-    resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 2**16), most_files))
+    max_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    if max_files < 10 * args.schemes + 500:
+        parser.error(f"each node needs a socket, and `ulimit -Hn` is {max_files}. Raise it, or give fewer --schemes")
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(max_files, 2**16), max_files))
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that the servers are stopped too
     began_s, load = time.monotonic(), os.getloadavg()[0]
     with tempfile.TemporaryDirectory(prefix="tankwise-fleet-") as scratch:

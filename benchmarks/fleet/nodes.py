@@ -14,7 +14,7 @@ from agent.protocol.base import DAY_S
 from agent.protocol.downlink import Receipt, Timeline
 from agent.protocol.schedule import is_on_at, merge, spells_between
 from agent.protocol.topics import Address, Channel
-from agent.protocol.uplink import MOST_RECORDS, Ack, Event, Status, Telemetry
+from agent.protocol.uplink import MAX_RECORDS, Ack, Event, Status, Telemetry
 from agent.protocol.wire import decode_downlink, encode_uplink
 from planner.enrolment.nodes import TRAVEL_S
 
@@ -104,7 +104,7 @@ class Node:
 
     def _send_backlog(self):
         if self.is_heard and self.batch is None:
-            seqs = sorted(self.waiting.keys() - self.live.keys())[-MOST_RECORDS:]
+            seqs = sorted(self.waiting.keys() - self.live.keys())[-MAX_RECORDS:]
             self.batch = seqs[0] if seqs else None
             # One batch in twenty goes twice, as after a lost receipt.
             for _ in range(1 + (self.fleet.random.random() < 0.05)):

@@ -9,16 +9,16 @@ import numpy as np
 
 from agent.protocol.topics import Channel
 from agent.protocol.uplink import DeviceReading, Reading, Telemetry
-from agent.protocol.wire import MOST_UPLINK_BYTES
+from agent.protocol.wire import MAX_UPLINK_BYTES
 from benchmarks.fleet.nodes import STREAM, Fleet
-from planner.fleet.rollup import Rollup
-from planner.fleet.settings import StorageSettings
-from planner.fleet.transfer import back_up
 from planner.scheme.model import DAY_S
 from planner.service import queries
 from planner.service.actions import Actions
-from planner.service.rollout import Step
-from planner.service.state import Trigger
+from planner.service.control.rollout import Step
+from planner.service.control.state import Trigger
+from planner.service.maintenance.backups import back_up
+from planner.service.maintenance.rollup import Rollup
+from planner.settings import StorageSettings
 
 BACKLOG = 6 * 60
 _LONGEST_WAIT_S = 600
@@ -90,7 +90,7 @@ class Trial:
                 for seq in itertools.islice(seqs, 50):
                     reading = Reading(seq=seq, at_s=int(time.time()), devices={node.device: DeviceReading()})
                     node.say(Telemetry(stream="flood", readings=[reading]))
-                node.client.publish(node.address.topic(Channel.LIVE), b" " * (MOST_UPLINK_BYTES + 1))
+                node.client.publish(node.address.topic(Channel.LIVE), b" " * (MAX_UPLINK_BYTES + 1))
                 await asyncio.sleep(0.1)
         waits_s = self.fleet.waits_s(began_s, began_s + seconds, but=node)
         stored = self.rig.ask("SELECT count(*) FROM readings WHERE stream = 'flood'")[0][0]
@@ -128,8 +128,8 @@ class Trial:
     def _want_routine_replans(self, schemes):
         """Six hours are not waited out, so no node is found lost. This is the wish that its return would make."""
         for scheme in schemes:
-            with self.rig.engine.turn(scheme, time.time()) as (_, turn):
-                turn.wish(Trigger.LINK, "Its nodes are back")
+            with self.rig.engine.context(scheme, time.time()) as (_, context):
+                context.wish(Trigger.LINK, "Its nodes are back")
 
     async def _urgent_replan_s(self, scheme, is_by_node):
         """From the request until all three steps of a new plan's rollout are acknowledged by every node."""

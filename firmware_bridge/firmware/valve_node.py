@@ -21,7 +21,7 @@ FLOAT_PIN = 8  # to ground through a contact that opens at full, so that a cut w
 RELAY_ON_LEVEL = 1  # 0 for an active-low relay module
 
 PLAIN_LEASE_MS = 60_000  # for an ordinary "coil on" from any other Modbus master
-MOST_LEASE_TICKS = 36_000  # of 100 ms
+MAX_LEASE_TICKS = 36_000  # of 100 ms
 FULL_AFTER_MS = 500  # a splash is not a full tank
 CLEAR_AFTER_MS = 30_000  # nor is the trough of a wave an emptying one
 WATCHDOG_MS = 5_000
@@ -104,7 +104,7 @@ def _read(valve: Valve, function: int, address: int, count: int) -> bytes | int:
 def _write(valve: Valve, address: int, value: int) -> bytes | int:
     if address == VALVE and value in (0x0000, 0xFF00):
         valve.open_for(PLAIN_LEASE_MS if value else 0)
-    elif address == LEASE and 0 < value <= MOST_LEASE_TICKS:
+    elif address == LEASE and 0 < value <= MAX_LEASE_TICKS:
         valve.open_for(100 * value)
     else:
         return ILLEGAL_VALUE if address in (VALVE, LEASE) else NO_SUCH_ADDRESS

@@ -16,9 +16,9 @@ from planner.scheme.table import Table
 from planner.scheme.units import FLOW_LPS, fold
 from userfiles.errors import InputError, suggest
 
-_LEAST_STEPS = 12  # a table of tanks has fewer columns of numbers
+_MIN_STEPS = 12  # a table of tanks has fewer columns of numbers
 _LIKELY_UNITS = ("L/s", "m3/h", "L/min")
-_MOST_DISAGREEMENT = 1.5
+_MAX_DISAGREEMENT = 1.5
 
 
 def read_draws(path: Path, tanks: Collection[str], others: Collection[str]) -> dict[str, Floats] | None:
@@ -74,7 +74,7 @@ def apply_draws(draft: Draft, path: Path, draws: dict[str, Floats], unit: str | 
 
 
 def _as_table(path: Path, rows: list[Row], separator: str, sheet: str) -> Table | None:
-    if max(map(_numbers, rows[:50]), default=0) < _LEAST_STEPS:
+    if max(map(_numbers, rows[:50]), default=0) < _MIN_STEPS:
         return None
     width = max(len(row.cells) for row in rows)
     if width > MAX_PATTERN_STEPS + 50 or len(rows) > 2000:
@@ -94,7 +94,7 @@ def _named(table: Table, ids: Ids) -> list[Row]:
 
 def _has_draws(table: Table, row: Row) -> bool:
     """A header has words, or numbers that only rise."""
-    if _numbers(row) < _LEAST_STEPS:
+    if _numbers(row) < _MIN_STEPS:
         return False
     values = [
         min(found.values()) for column in range(1, len(row.cells)) if (found := readings(table.text(row, column)))
@@ -106,7 +106,7 @@ def _unit_from(path: Path, known: list[tuple[float | None, Floats]]) -> str:
     """The one in which the draws add up to about the network's own demands."""
     network_m3, listed_m3 = (sum(m3 or 0 for m3, _ in known), sum(86.4 * its.mean() for m3, its in known if m3))
     for unit in _LIKELY_UNITS if network_m3 and listed_m3 else ():
-        if abs(math.log(listed_m3 * FLOW_LPS[fold(unit)] / network_m3)) < math.log(_MOST_DISAGREEMENT):
+        if abs(math.log(listed_m3 * FLOW_LPS[fold(unit)] / network_m3)) < math.log(_MAX_DISAGREEMENT):
             return unit
     cause = "it names no unit, and the network's demands do not show which it is"
     raise InputError(path, cause, "Give it, as in --draw-unit L/s or --draw-unit m3/h.")

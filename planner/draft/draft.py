@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from planner.draft.works import DraftWorks
-from planner.output.text import paragraphs
-from planner.output.words import clock_text
+from planner.draft.upstream import DraftUpstream
+from planner.reports.text import paragraphs
+from planner.reports.words import clock_text
 from planner.scheme.form import FORMAT_VERSION
 from planner.scheme.model import TariffBand
 from planner.scheme.names import listing
@@ -44,13 +44,13 @@ class Draft:
     """The file to write there."""
     assumptions: list[str]
     tariff: Sequence[TariffBand] = ()
-    works: DraftWorks | None = None
+    upstream: DraftUpstream | None = None
     lacking: list[str] = field(default_factory=list)
     """What the files do not say, and only the user can."""
 
     @property
     def all_pumps(self) -> list[str]:
-        return [*(self.works.pumps if self.works else ()), *self.pumps]
+        return [*(self.upstream.pumps if self.upstream else ()), *self.pumps]
 
     def remarks(self) -> str:
         lists = paragraphs("It assumes", self.assumptions), paragraphs("Please give what the files lack", self.lacking)
@@ -71,8 +71,8 @@ class Draft:
         self.lacking.append("The hours of power or water, under [[supply]]. Until then water may flow at any hour.")
         if self.all_pumps and not self.tariff:
             self.lacking.append("The price of power, under [[tariff]]. Until then the cost is the energy in kWh.")
-        if self.works:
-            names = listing(self.works.sources_lps)
+        if self.upstream:
+            names = listing(self.upstream.sources_lps)
             self.lacking.append(f"Any daily limit on {names}, and the cost of its water, under [[sources]].")
 
     def toml(self, timezone: str) -> str:
@@ -80,7 +80,7 @@ class Draft:
         for tank in self.tanks:
             patterns.setdefault(tank.pattern or HOUSEHOLD, f"draw{len(patterns) + 1}" if tank.pattern else "household")
         taken = [*self.all_pumps, *(tank.id for tank in self.tanks)]
-        nodes = self.works.ids(taken) if self.works else {}
+        nodes = self.upstream.ids(taken) if self.upstream else {}
         guessed_m3 = CAPACITY_PER_DAILY_DEMAND * sum(tank.daily_demand_m3 or 2 for tank in self.tanks)
         blocks = [
             "\n".join(f"# {line}".rstrip() for line in f"A draft. {self.remarks()}".splitlines()),
@@ -98,7 +98,7 @@ class Draft:
                 f'[[tariff]]\nfrom = "{clock_text(band.from_s)}"\nprice = {band.price_per_kwh:.6g}'
                 for band in self.tariff
             ),
-            *(self.works.toml_blocks(taken, guessed_m3) if self.works else ()),
+            *(self.upstream.toml_blocks(taken, guessed_m3) if self.upstream else ()),
             *(f"[[pumps]]\nid = {toml_string(pump)}" for pump in self.pumps),
             *(
                 _tank_toml(tank, patterns[tank.pattern or HOUSEHOLD], nodes.get(tank.origin or ""))

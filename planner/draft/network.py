@@ -11,7 +11,7 @@ from planner.draft.draft import Draft, DraftTank
 from planner.draft.redraw import redraw
 from planner.draft.roles import Roles, find_roles, open_inlets
 from planner.draft.sheet import read_tank_sheet
-from planner.draft.works import DraftWorks, Stage, find_stages, separable
+from planner.draft.upstream import DraftUpstream, Stage, find_stages, separable
 from planner.epanet.edits import release_links
 from planner.epanet.graph import Graph
 from planner.epanet.inp import Inp, read_inp
@@ -37,7 +37,7 @@ def draft_from_network(
     with Project(inp) as project:
         graph = Graph(inp)
         levels_m = {node: _level_m(project, node) for node in project.nodes}
-        roles = find_roles(project, graph, {n: levels_m[n] for n in project.nodes if n in graph.stores}, sources)
+        roles = find_roles(project, graph, {n: levels_m[n] for n in project.nodes if n in graph.storages}, sources)
         _check_size(path, len(roles.tanks), MAX_TANKS, "tanks")
         tanks = {node: _tank(project, node, consumers) for node, consumers in roles.tanks.items()}
         heads_m = levels_m | {node: _inlet_m(project, graph, node, inlet_height_m) for node in roles.tanks}
@@ -47,9 +47,9 @@ def draft_from_network(
         for node, valve in redraw(inp, roles, heads_m).items():
             tanks[node].valve = valve
         pumps = [line.id for line in inp.lines("PUMPS")]
-        works = _works(project, Graph(inp), roles, separable(stages, pumps), tanks, inflows_lps)
-        inp.notices[first_notice:first_notice] = _role_assumptions(graph, roles, works, inlet_height_m)
-        all_pumps = [*pumps, *(works.pumps if works else ())]
+        upstream = _upstream(project, Graph(inp), roles, separable(stages, pumps), tanks, inflows_lps)
+        inp.notices[first_notice:first_notice] = _role_assumptions(graph, roles, upstream, inlet_height_m)
+        all_pumps = [*pumps, *(upstream.pumps if upstream else ())]
         if dropped := sorted(graph.pumps.difference(all_pumps)):
             inp.notices.append(f"The pumps {listing(dropped)} feed none of these tanks directly, and are left out.")
         tariff = _tariff(project, all_pumps)
@@ -58,7 +58,7 @@ def draft_from_network(
         inp.notices.append(f"CHECK: {listing(unpumped)} may fill by gravity, but plans fill only while a pump runs.")
     inp.notices.append(f"{redrawn_path.name} is the network redrawn in this way, in L/s; {path.name} is unchanged.")
     draft = Draft(
-        path.stem, list(tanks.values()), pumps, "network", redrawn_path, inp.text(), inp.notices, tariff, works
+        path.stem, list(tanks.values()), pumps, "network", redrawn_path, inp.text(), inp.notices, tariff, upstream
     )
     if sheet and (draws := read_draws(sheet, tanks, roles.sources)) is not None:
         apply_draws(draft, sheet, draws, draw_unit)
@@ -105,7 +105,7 @@ def _level_m(project: Project, node: str) -> float:
 
 def _inflow_lps(project: Project, graph: Graph, node: str) -> float:
     """Of a source that is drawn as a negative demand."""
-    return 0.0 if node in graph.stores else max(-_node_value(project, node, EN.EN_BASEDEMAND), 0.0)
+    return 0.0 if node in graph.storages else max(-_node_value(project, node, EN.EN_BASEDEMAND), 0.0)
 
 
 def _capacity_m3(project: Project, node: str) -> float | None:
@@ -115,14 +115,14 @@ def _capacity_m3(project: Project, node: str) -> float | None:
     return float(f"{usable_m3:.4g}") if usable_m3 > 0 else None
 
 
-def _works(
+def _upstream(
     project: Project,
     redrawn: Graph,
     roles: Roles,
     stages: list[Stage],
     tanks: dict[str, DraftTank],
     inflows_lps: dict[str, float],
-) -> DraftWorks | None:
+) -> DraftUpstream | None:
     """Each tank is filled from the nearest source or reservoir."""
     if not stages:
         return None
@@ -135,13 +135,13 @@ def _works(
     feeding = {tank.origin for tank in tanks.values()}
     used = feeding | {stage.origin for stage in stages}
     sources = [node for node in roles.sources if node in used and node not in capacities_m3]
-    return DraftWorks(stages, capacities_m3, {n: None if n in feeding else inflows_lps.get(n) for n in sources})
+    return DraftUpstream(stages, capacities_m3, {n: None if n in feeding else inflows_lps.get(n) for n in sources})
 
 
 def _inlet_m(project: Project, graph: Graph, node: str, inlet_height_m: float) -> float:
     if node in graph.tanks:
         return _node_value(project, node, EN.EN_ELEVATION) + _node_value(project, node, EN.EN_MAXLEVEL)
-    return _level_m(project, node) + (0 if node in graph.stores else inlet_height_m)
+    return _level_m(project, node) + (0 if node in graph.storages else inlet_height_m)
 
 
 def _over_the_day(project: Project, pattern: float) -> Floats:
@@ -194,8 +194,8 @@ def _tariff(project: Project, pumps: list[str]) -> list[TariffBand]:
     return [TariffBand(start * DAY_S // len(prices), float(prices[start])) for start in starts]
 
 
-def _role_assumptions(graph: Graph, roles: Roles, works: DraftWorks | None, inlet_height_m: float) -> list[str]:
-    staged = works.capacities_m3 if works else {}
+def _role_assumptions(graph: Graph, roles: Roles, upstream: DraftUpstream | None, inlet_height_m: float) -> list[str]:
+    staged = upstream.capacities_m3 if upstream else {}
     drawn = [node for node in roles.tanks if node in graph.tanks]
     sentences = {
         "Water comes from {}, at a steady level (--source names another source).": [
@@ -213,10 +213,10 @@ def _role_assumptions(graph: Graph, roles: Roles, works: DraftWorks | None, inle
             node for node in drawn if roles.tanks[node]
         ],
         "The reservoirs {} are tanks, each with its inlet at that head.": [
-            node for node in roles.tanks if node in graph.stores - graph.tanks
+            node for node in roles.tanks if node in graph.storages - graph.tanks
         ],
         f"The demand nodes {{}} are tanks, with inlets {inlet_height_m:g} m above them (see --inlet-height).": [
-            node for node in roles.tanks if node not in graph.stores
+            node for node in roles.tanks if node not in graph.storages
         ],
         "The demand at {} is unserved: no water reaches it.": roles.unserved,
     }

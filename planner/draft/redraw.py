@@ -32,7 +32,7 @@ def redraw(inp: Inp, roles: Roles, heads_m: dict[str, float]) -> dict[str, str]:
 def _supply_links(graph: Graph, roles: Roles) -> set[str]:
     """The links that carry water from the sources to the tanks: no tank's outlet, and no balancing tank's inlet."""
     main = mains(graph, roles.sources)
-    outlets = graph.stores.intersection(roles.tanks)
+    outlets = graph.storages.intersection(roles.tanks)
     links = {
         link
         for link, (start, end) in graph.ends.items()
@@ -44,7 +44,7 @@ def _supply_links(graph: Graph, roles: Roles) -> set[str]:
     dropped = graph.ends.keys() - links
     for pump in graph.pumps & links:
         end = graph.ends[pump][1]
-        beyond = [end] if end in graph.stores else graph.reach([end], dropped, stop_at=graph.stores, flowing=True)
+        beyond = [end] if end in graph.storages else graph.reach([end], dropped, stop_at=graph.storages, flowing=True)
         if roles.tanks.keys().isdisjoint(beyond):
             links.remove(pump)
     feeding = graph.reach(roles.tanks, without=graph.ends.keys() - links, stop_at=roles.sources)
@@ -62,7 +62,7 @@ def _keep_only(inp: Inp, graph: Graph, links: set[str]) -> None:
 
 
 def _fit_inlet(inp: Inp, graph: Graph, tank: str, head_m: float) -> str:
-    if tank in graph.stores:
+    if tank in graph.storages:
         outlet, inlets = tank, graph.links_at[tank]
         make_outlet(inp, tank, head_m)
         valve = _drawn_valve(inp, graph, tank)
@@ -98,7 +98,7 @@ def _drawn_valve(inp: Inp, graph: Graph, tank: str) -> str | None:
             if is_plain_valve(line) and not has_status:
                 inp.sections["VALVES"][valves[link]] = line._replace(words=(link, above, node, *line.words[3:]))
                 return link
-        if above in graph.stores or above in graph.consumers:
+        if above in graph.storages or above in graph.consumers:
             break
         node, links = above, [other for other in graph.links_at[above] if other != link]
     return None

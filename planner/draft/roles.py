@@ -28,7 +28,7 @@ def find_roles(project: Project, graph: Graph, heads: dict[str, float], named: C
     inp = project.inp
     for node in named:
         if node not in project.nodes:
-            raise InputError("--source", f'{inp.path.name} has no node "{node}"', suggest(node, sorted(graph.stores)))
+            raise InputError("--source", f'{inp.path.name} has no node "{node}"', suggest(node, sorted(graph.storages)))
     inflows = [node for node, i in project.nodes.items() if project.call("EN_getnodevalue", i, EN.EN_BASEDEMAND) < 0]
     roles = Roles(list(dict.fromkeys([*_sources(graph, heads, inflows, named), *named])))
     if not roles.sources:
@@ -38,25 +38,25 @@ def find_roles(project: Project, graph: Graph, heads: dict[str, float], named: C
         roles.balancing.append(feeder)
 
     main = mains(graph, roles.sources)
-    roles.tanks = {node: [] for node in project.nodes if node in graph.stores & main and node not in roles.sources}
+    roles.tanks = {node: [] for node in project.nodes if node in graph.storages & main and node not in roles.sources}
     _assign_consumers(graph, roles, main, [node for node in project.nodes if node in graph.consumers])
     if not roles.tanks:
         remedy = "Draw each tank as a tank, a reservoir or a junction with a demand, and check the pumps' directions."
         raise InputError(inp.path, f"water from {listing(roles.sources)} reaches no tank", remedy)
-    if cut_off := sorted(graph.stores - main):
+    if cut_off := sorted(graph.storages - main):
         inp.notices.append(f"Left out, as no source feeds them: {listing(cut_off)}.")
     return roles
 
 
 def mains(graph: Graph, sources: Collection[str]) -> set[str]:
     """The nodes that water reaches from the sources without passing through a tank."""
-    return set(graph.reach(sources, without=graph.closed, stop_at=graph.stores, flowing=True))
+    return set(graph.reach(sources, without=graph.closed, stop_at=graph.storages, flowing=True))
 
 
 def open_inlets(inp: Inp) -> None:
     """A closed link on the only way to a tank is a valve that happened to be shut when the file was saved."""
     graph = Graph(inp)
-    reached = graph.reach(graph.stores - graph.tanks, without=graph.closed, flowing=True)
+    reached = graph.reach(graph.storages - graph.tanks, without=graph.closed, flowing=True)
     opened = set()
     for link in graph.closed:
         start, end = graph.ends[link]
@@ -102,9 +102,9 @@ def _sources(graph: Graph, heads: dict[str, float], inflows: list[str], named: C
 def _feeder(graph: Graph, sources: list[str]) -> str | None:
     """A store that others can be filled only through."""
     main = mains(graph, sources)
-    for node in sorted((graph.stores & main) - set(sources)):
-        beyond = graph.reach([node], without=graph.closed, stop_at=graph.stores | main, flowing=True)
-        if not graph.stores.isdisjoint(beyond.keys() - main):
+    for node in sorted((graph.storages & main) - set(sources)):
+        beyond = graph.reach([node], without=graph.closed, stop_at=graph.storages | main, flowing=True)
+        if not graph.storages.isdisjoint(beyond.keys() - main):
             return node
     return None
 
@@ -117,10 +117,10 @@ def _assign_consumers(graph: Graph, roles: Roles, main: set[str], consumers: lis
     for tanks, barred in (
         (drawn_as_tanks, graph.pumps),
         (drawn_as_tanks, set()),
-        (drawn_as_reservoirs, {link for node in main - graph.stores for link in graph.links_at[node]}),
+        (drawn_as_reservoirs, {link for node in main - graph.storages for link in graph.links_at[node]}),
     ):
         nearest: dict[str, str] = {}
-        for node, link in graph.reach(tanks, graph.closed | barred, stop_at=graph.stores, flowing=True).items():
+        for node, link in graph.reach(tanks, graph.closed | barred, stop_at=graph.storages, flowing=True).items():
             nearest[node] = node if link is None else nearest[graph.across(link, node)]
         suppliers = nearest | suppliers
     for node in consumers:

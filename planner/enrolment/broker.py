@@ -9,8 +9,8 @@ from pathlib import Path
 
 from pydantic import Field
 
-from agent.protocol.broker import BrokerSettings
 from agent.protocol.topics import EVERY_UPLINK, ROOT, Address, encode_id
+from agent.runtime.broker import BrokerSettings
 from planner.enrolment.certificates import authority_file, issue_broker_certificate
 from planner.enrolment.folder import StoredFile, write_private
 from planner.enrolment.nodes import every_enrolled_node

@@ -103,10 +103,10 @@ def node_toml(scheme: Scheme, node: Node, broker: Broker, planner_key: str) -> s
     texts = {"scheme": scheme.name, "node": node.id, "key": planner_key, "host": broker.hosts[0]}
     texts["user"] = user_name(Address(scheme.name, node.id))
     parts = [_HEAD.format(port=broker.port, **{key: toml_string(text) for key, text in texts.items()})]
-    tanks = {tank.id: tank for tank in scheme.stores}
+    tanks = {tank.id: tank for tank in scheme.storages}
     # A gravity main's valve is the inlet of its reservoir, and shuts when that is full.
-    tanks |= {link: tanks[scheme.works.station_of(link).destination] for link in scheme.works.valve_ids}
-    has_relays = not set(node.devices) <= set(scheme.works.reservoir_ids)
+    tanks |= {link: tanks[scheme.upstream.station_of(link).destination] for link in scheme.upstream.valve_ids}
+    has_relays = not set(node.devices) <= set(scheme.upstream.reservoir_ids)
     unit_ids = iter(range(1, 256))
     for index, device in enumerate(node.devices):
         board_index, channel = divmod(index, _RELAYS_ON_A_BOARD)
@@ -118,7 +118,7 @@ def node_toml(scheme: Scheme, node: Node, broker: Broker, planner_key: str) -> s
         if device in tanks:
             kind = "motorised" if node.travel_s else "solenoid"
             capacity_m3 = f"{tanks[device].capacity_m3:.10g}"
-            text = _STORE + (_PROBE if device in scheme.works.reservoir_ids else _WITH_VALVE + _PROBE + _VALVE)
+            text = _STORE + (_PROBE if device in scheme.upstream.reservoir_ids else _WITH_VALVE + _PROBE + _VALVE)
             parts.append(text.format(capacity_m3=capacity_m3, kind=kind, travel_s=node.travel_s, **fields))
         else:
             parts.append(_PUMP.format(reservoirs=_reservoirs_of(scheme, node, device), **fields))
@@ -127,8 +127,8 @@ def node_toml(scheme: Scheme, node: Node, broker: Broker, planner_key: str) -> s
 
 def _reservoirs_of(scheme: Scheme, node: Node, pump: str) -> str:
     """The keys with which a pump's node guards the reservoirs that it can see, even with no link."""
-    if pump in scheme.works.pump_ids:
-        station = scheme.works.station_of(pump)
+    if pump in scheme.upstream.pump_ids:
+        station = scheme.upstream.station_of(pump)
         ends: dict[str, str | None] = {"sump": station.origin, "fills": station.destination}
     else:
         origins = {tank.origin for tank in scheme.tanks}

@@ -14,7 +14,7 @@ from planner.scheme.model import Scheme
 from userfiles.errors import InputError, suggest
 from userfiles.text import read_text
 
-MOST_DEVICES = 32  # the most tanks that a node.toml may hold
+MAX_DEVICES = 32  # the most tanks that a node.toml may hold
 
 
 class Bundle(NamedTuple):
@@ -36,8 +36,8 @@ def nodes_to_enrol(data: Path, scheme: Scheme, node_id: str | None, devices: Seq
         if device not in known:
             remedy = suggest(device, known) + ("" if devices else " Or say what this node works, with --devices.")
             raise InputError(scheme.name, f'there is no tank or pump "{device}"', remedy)
-    if not 1 <= len(chosen) <= MOST_DEVICES:
-        raise InputError("--devices", f"a node works 1 to {MOST_DEVICES} tanks and pumps", "List them.")
+    if not 1 <= len(chosen) <= MAX_DEVICES:
+        raise InputError("--devices", f"a node works 1 to {MAX_DEVICES} tanks and pumps", "List them.")
     return [Node(id=node_id, devices=chosen, travel_s=enrolled[node_id].travel_s if node_id in enrolled else TRAVEL_S)]
 
 

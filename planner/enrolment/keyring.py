@@ -7,7 +7,7 @@ from pydantic import Field
 
 from agent.protocol.downlink import KeySet
 from agent.protocol.signing import SigningKey
-from agent.protocol.wire import MOST_SIGNATURES
+from agent.protocol.wire import MAX_SIGNATURES
 from planner.enrolment.folder import StoredFile, locked, write_private
 from userfiles.errors import InputError
 from userfiles.toml import read_toml, toml_string
@@ -31,7 +31,7 @@ class Keyring:
 
 class _KeyFile(StoredFile):
     revision: int = Field(ge=0)
-    secrets: tuple[str, ...] = Field(min_length=1, max_length=MOST_SIGNATURES, repr=False)
+    secrets: tuple[str, ...] = Field(min_length=1, max_length=MAX_SIGNATURES, repr=False)
 
 
 def keyring_file(data: Path) -> Path:
@@ -65,7 +65,7 @@ def rotate_keyring(data: Path) -> Keyring:
     existing_keyring(data)
     with locked(data):
         old = load_keyring(data)
-        new = Keyring(old.revision + 1, (SigningKey.generate(), *old.signers[: MOST_SIGNATURES - 1]))
+        new = Keyring(old.revision + 1, (SigningKey.generate(), *old.signers[: MAX_SIGNATURES - 1]))
         _save(keyring_file(data), new)
     return new
 

@@ -17,7 +17,7 @@ class Graph:
                 self.links_at[node].append(link)
         self.pumps = {line.id for line in inp.lines("PUMPS")}
         self.tanks = {line.id for line in inp.lines("TANKS")}
-        self.stores = self.tanks | {line.id for line in inp.lines("RESERVOIRS")}
+        self.storages = self.tanks | {line.id for line in inp.lines("RESERVOIRS")}
         self.check_valves = {line.id for line in inp.lines("PIPES") if line.keyword(len(line.words) - 1) == "CV"}
         self.one_way = self.pumps | self.check_valves
         self.one_way |= {line.id for line in inp.lines("VALVES") if line.keyword(4) in ("PRV", "PSV", "FCV")}

@@ -49,7 +49,7 @@ def make_top_fed(inp: Inp, scheme: Scheme) -> list[int]:
 def _drop_cut_off_demands(inp: Inp) -> None:
     """EPANET would deliver them through the closed link, at an impossible pressure."""
     graph = Graph(inp)
-    if cut_off := sorted(graph.consumers - set(graph.reach(graph.stores, without=graph.closed))):
+    if cut_off := sorted(graph.consumers - set(graph.reach(graph.storages, without=graph.closed))):
         remove_demands(inp, cut_off)
         inp.notices.append(f"The demand at {listing(cut_off)} is unserved: a closed link cuts it off from all water.")
 
@@ -70,21 +70,21 @@ def _direction(graph: Graph, valve: str, tank: str, valves: dict[str, str]) -> i
 
     def is_tank_side(node: str) -> tuple[bool, bool]:
         side = _side(graph, node, valves)
-        links = {link for node in side if node not in graph.stores for link in graph.links_at[node]} - {valve}
+        links = {link for node in side if node not in graph.storages for link in graph.links_at[node]} - {valve}
         is_branch = links.isdisjoint(valves) and links.isdisjoint(graph.pumps)
         return tank in side and is_branch, is_branch
 
     start, end = graph.ends[valve]
     # A source feeding several valves directly looks like a branch too, unless its other links are counted.
-    is_source = start in graph.stores and sum(link in valves for link in graph.links_at[start]) > 1
+    is_source = start in graph.storages and sum(link in valves for link in graph.links_at[start]) > 1
     return -1 if not is_source and is_tank_side(start) > is_tank_side(end) else 1
 
 
 def _side(graph: Graph, node: str, valves: dict[str, str]) -> list[str]:
     """The nodes from a valve's end up to the first tank or reservoir on each path, nearest first."""
-    if node in graph.stores:
+    if node in graph.storages:
         return [node]
-    return list(graph.reach([node], without={*valves, *graph.pumps, *graph.closed}, stop_at=graph.stores))
+    return list(graph.reach([node], without={*valves, *graph.pumps, *graph.closed}, stop_at=graph.storages))
 
 
 def _make_outlets(inp: Inp, graph: Graph, valves: dict[str, str], mouths: list[str]) -> None:
@@ -93,7 +93,9 @@ def _make_outlets(inp: Inp, graph: Graph, valves: dict[str, str], mouths: list[s
     made, drawn_beyond = [], set[str]()
     for (valve, tank), mouth in zip(valves.items(), mouths, strict=True):
         side = _side(graph, mouth, valves)
-        outlets = [node for node in side if node in graph.stores] or [node for node in side if node in graph.consumers]
+        outlets = [node for node in side if node in graph.storages] or [
+            node for node in side if node in graph.consumers
+        ]
         if not outlets:
             cause = f'no tank, reservoir or demand lies beyond "{valve}", the valve of "{tank}"'
             raise InputError(inp.path, cause, "Name the link that feeds the tank, or draw the tank beyond it.")

@@ -77,7 +77,7 @@ class _StateReader:
         self._table, self._scheme = table, scheme
         self._devices = scheme.pump_ids + scheme.tank_ids
         self._ids = Ids(self._devices)
-        self._most_words = max(len(re.split("[ _]", device)) for device in self._devices)
+        self._max_words = max(len(re.split("[ _]", device)) for device in self._devices)
         on_column = table.column(*_ON_COLUMNS)
         if on_column is None:
             raise table.missing("on")
@@ -119,7 +119,7 @@ class _StateReader:
         """The devices, and the first word that is none. An id may have spaces in it, so the longest match wins."""
         on, start = [], 0
         while start < len(words):
-            for end in range(min(start + self._most_words, len(words)), start, -1):
+            for end in range(min(start + self._max_words, len(words)), start, -1):
                 if device := self._ids.find(" ".join(words[start:end])):
                     on.append(device)
                     start = end

@@ -18,9 +18,9 @@ from userfiles.errors import InputError, suggest
 NO_HOLIDAYS = "none"
 _EPOCH = date(1970, 1, 1)
 _NEARBY_DAYS = 10
-_MOST_SERIES = 48
-_LEAST_WORKING_DAYS = 20
-_LEAST_MATCHES = 4
+_MAX_SERIES = 48
+_MIN_WORKING_DAYS = 20
+_MIN_MATCHES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,13 +44,13 @@ class Calendar:
         """The country whose public holidays are the weekdays that looked like days of rest, if one fits well."""
         _, _, was_rest = self._judge(history, first_hour, -(-history.shape[1] // DAY_H))
         found = {day for day, is_rest in was_rest.items() if is_rest}
-        if len(found) < _LEAST_MATCHES:
+        if len(found) < _MIN_MATCHES:
             return None
         fits = {}
         for country in sorted(_regions()):
             public = holidays.country_holidays(country, years={day.year for day in was_rest})
             listed = set(public) & set(was_rest)
-            if len(listed & found) >= _LEAST_MATCHES and tuple(sorted(public.weekend)) == self.weekend:
+            if len(listed & found) >= _MIN_MATCHES and tuple(sorted(public.weekend)) == self.weekend:
                 fits[country] = len(listed & found) / len(listed | found)
         return max((country for country in fits if fits[country] > 0.6), key=fits.__getitem__, default=None)
 
@@ -64,12 +64,12 @@ class Calendar:
         weekdays = np.array([day.weekday() for day in dates])
         working = ~np.isin(weekdays, self.weekend) & ~self._listed(dates)
         padding = ((0, 0), (lead_in_h, len(dates) * DAY_H - lead_in_h - history.shape[1]))
-        by_date = np.pad(history[:_MOST_SERIES], padding, constant_values=np.nan).reshape(-1, len(dates), DAY_H)
-        if working.sum() < _LEAST_WORKING_DAYS:
+        by_date = np.pad(history[:_MAX_SERIES], padding, constant_values=np.nan).reshape(-1, len(dates), DAY_H)
+        if working.sum() < _MIN_WORKING_DAYS:
             return dates, working, {}
         likeness = _likeness_to_rest(by_date, working, weekdays == self.weekend[-1])
         judged = np.flatnonzero(working & np.isfinite(likeness))
-        if len(judged) < _LEAST_WORKING_DAYS or np.median(np.abs(likeness[judged])) > 0.12:
+        if len(judged) < _MIN_WORKING_DAYS or np.median(np.abs(likeness[judged])) > 0.12:
             return dates, working, {}  # the two kinds of day are too alike to tell apart
         return dates, working, {dates[index]: likeness[index] > 0.6 for index in judged}
 

@@ -10,7 +10,7 @@ from planner.arrays import Bools, Floats, Ints
 from planner.forecast.calendar import Calendar, calendar_for
 from planner.forecast.clock import HOUR_S, binned, clock_s
 from planner.forecast.history import History
-from planner.forecast.model import MOST_HISTORY_H, forecast
+from planner.forecast.model import MAX_HISTORY_H, forecast
 from planner.forecast.smoothing import DAY_H, filled, known_mean, known_median
 from planner.forecast.timestamps import EPOCH
 from planner.scheme.grid import MAX_CELLS
@@ -62,7 +62,7 @@ def continue_history(
     end = min(end, int(grid.hour(future).min()))
     if grid.hour(future).min() - end > 366 * DAY_H:
         raise InputError(history.table.path, "the rows run on for over a year with no readings", "Delete those rows.")
-    first = min(int(grid.hour(slots[grid.hour(slots) >= end - MOST_HISTORY_H]).min()), end - 1)
+    first = min(int(grid.hour(slots[grid.hour(slots) >= end - MAX_HISTORY_H]).min()), end - 1)
     # A history that stops in mid-hour has the rest of that hour forecast with the hours after it.
     hourly = _hourly(
         history.values, grid.hour(slots) - first, grid.hours_in_slot, max(end, grid.hour(slots).max() + 1) - first

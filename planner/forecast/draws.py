@@ -12,7 +12,7 @@ from planner.forecast.clock import HOUR_S, clock_s
 
 _LONGEST_STEP_S = 2.1 * HOUR_S
 _SMOOTHING_S = 600
-_LEAST_SEEN_S = HOUR_S / 2
+_MIN_SEEN_S = HOUR_S / 2
 _EDGE_SHARE = 0.01
 _SPIKE_NOISES = 5
 
@@ -56,9 +56,9 @@ def recover_draws(
     drawn_m3 = np.diff(received_m3 - volumes_m3)
     free_s, free_m3 = _by_hour(times_s, drawn_m3, is_known & ~is_empty, edges_s)
     known_s, known_m3 = _by_hour(times_s, drawn_m3, is_known, edges_s)
-    is_bound = free_s < _LEAST_SEEN_S
+    is_bound = free_s < _MIN_SEEN_S
     lps = 1000 * np.where(is_bound, known_m3 / HOUR_S, free_m3 / np.maximum(free_s, 1))
-    told = known_s >= _LEAST_SEEN_S
+    told = known_s >= _MIN_SEEN_S
     return Draws(edges_s[:-1][told], lps[told], is_bound[told])
 
 

@@ -15,7 +15,7 @@ from planner.scheme.model import DAY_S
 from planner.scheme.table import Row, Table, read_table
 from userfiles.errors import InputError
 
-MOST_SERIES = 2000
+MAX_SERIES = 2000
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d)?( ?[ap]\.?m\.?)?", re.IGNORECASE)
 _TIME_HEADINGS = ("time", "timestamp", "date", "datetime", "date-time")
 _SAMPLE_ROWS = 20
@@ -41,8 +41,8 @@ def read_history(path: Path, zone: ZoneInfo | None = None, order: DateOrder | No
     rows = [row for row in table.rows if not table.is_footer(row)]
     if not rows:
         raise InputError(table.place(), "there are no rows below the header", "Add a row for each reading.")
-    if len(table.header) > MOST_SERIES + 1:
-        raise InputError(table.place(), f"it is past the limit of {MOST_SERIES:,} series", "Split the file.")
+    if len(table.header) > MAX_SERIES + 1:
+        raise InputError(table.place(), f"it is past the limit of {MAX_SERIES:,} series", "Split the file.")
     time_columns = _time_columns(table, rows)
     first = time_columns[0]
     if is_date(table.header[first]):

@@ -12,9 +12,9 @@ from planner.forecast.regression import predict_in_turn
 from planner.forecast.screening import screened
 from planner.forecast.smoothing import DAY_H, day_mean, fading_mean, filled, known_mean, known_median
 
-MOST_HISTORY_H = 2 * 364 * DAY_H
-_MOST_LEAD_DAYS = 10
-_LEAST_SPREAD = 1e-4
+MAX_HISTORY_H = 2 * 364 * DAY_H
+_MAX_LEAD_DAYS = 10
+_MIN_SPREAD = 1e-4
 _POOL_SERIES = 24  # bounds the memory; a larger pool teaches little more
 _PATTERN_DAYS = 3.0
 _OWN_PATTERN_HALF_LIFE_DAYS = 180
@@ -45,7 +45,7 @@ def forecast(
     what to expect with no history. `weather` is [variable, hour] and runs from the history's start.
     """
     # A "day" here is 24 hours that end at the origin's time of day, so every past day rehearses this forecast.
-    days = 7 * max(-(-min(history.shape[1], MOST_HISTORY_H) // (7 * DAY_H)), 1) + 1
+    days = 7 * max(-(-min(history.shape[1], MAX_HISTORY_H) // (7 * DAY_H)), 1) + 1
     lead_days = -(-hours // DAY_H)
     first_hour, skipped_h = origin_hour - days * DAY_H, history.shape[1] - days * DAY_H
     actual = _days(history, skipped_h, days)
@@ -75,12 +75,12 @@ def _forecast_pool(
 ) -> tuple[Floats, Floats]:
     """The days ahead, and the day-ahead forecast of each past day but the first."""
     predictors = Predictors(profile, week, weather)
-    by_lead = [_at_lead(values, profile, week, predictors, lead + 1) for lead in range(min(lead_days, _MOST_LEAD_DAYS))]
+    by_lead = [_at_lead(values, profile, week, predictors, lead + 1) for lead in range(min(lead_days, _MAX_LEAD_DAYS))]
     future = np.stack([made[:, -1] for made in by_lead], axis=1)
     # Further on, the last week of these repeats, but for its holidays.
     effects = profile.effect[:, -1][:, week.kinds[values.shape[1] :], np.arange(DAY_H)]
     days = np.arange(lead_days)
-    like = np.where(days < _MOST_LEAD_DAYS, days, _MOST_LEAD_DAYS - 7 + (days - _MOST_LEAD_DAYS) % 7)
+    like = np.where(days < _MAX_LEAD_DAYS, days, _MAX_LEAD_DAYS - 7 + (days - _MAX_LEAD_DAYS) % 7)
     return future[:, like] + effects - effects[:, like], by_lead[0][:, :-1]
 
 
@@ -90,7 +90,7 @@ def _at_lead(values: Floats, profile: Profile, week: Week, predictors: Predictor
     target = np.full_like(values, np.nan)
     target[:, :-lead_days] = values[:, lead_days:] - base[:, :-lead_days]
     target[np.cumsum(np.isfinite(values), axis=1) < 2] = np.nan
-    size = day_mean(profile.spread) + _LEAST_SPREAD
+    size = day_mean(profile.spread) + _MIN_SPREAD
     defaults, columns = zip(*predictors.at_lead(lead_days), strict=True)
     stacked = np.moveaxis(np.stack([np.broadcast_to(column / size, base.shape) for column in columns]), 0, -1)
     return base + size * predict_in_turn(stacked, np.array(defaults), target / size, lead_days)

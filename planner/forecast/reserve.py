@@ -11,7 +11,7 @@ from planner.forecast.smoothing import DAY_H, TINY, delayed, fading_mean, filled
 
 M3_PER_LPS_HOUR = 3.6
 _RECENT_DAYS = 182
-_LEAST_HOURS = 20
+_MIN_HOURS = 20
 _ASSUMED_DAILY_ERROR, _ASSUMED_HOURLY_ERROR = 0.10, 0.20
 _DAYS_TO_TRUST = 28
 _TRACKING_RATE = 0.16
@@ -25,7 +25,7 @@ def shortfalls_m3(errors_lps: Floats, cover_hours: int) -> Floats:
     ahead = np.cumsum(np.pad(filled(errors_lps), [(0, 0)] * (errors_lps.ndim - 1) + [(cover_hours, 0)]), axis=-1)
     lowest = sliding_window_view(ahead, cover_hours + 1, axis=-1).min(axis=-1)
     worst = (ahead[..., cover_hours:] - lowest).max(axis=-1) * M3_PER_LPS_HOUR
-    return np.where(np.isfinite(errors_lps).sum(axis=-1) >= _LEAST_HOURS, worst, np.nan)
+    return np.where(np.isfinite(errors_lps).sum(axis=-1) >= _MIN_HOURS, worst, np.nan)
 
 
 def reserves_m3(errors_lps: Floats, day_lps: Floats, service_level: float, cover_hours: int) -> Floats:
@@ -59,7 +59,7 @@ def _assumed_m3(day_lps: Floats, service_level: float, cover_hours: int) -> Floa
 
 def daily_errors_m3(errors_lps: Floats) -> Floats:
     """[tank, day, hour] to [tank, day]. NaN for a day with too many gaps."""
-    enough = np.isfinite(errors_lps).sum(axis=2) >= _LEAST_HOURS
+    enough = np.isfinite(errors_lps).sum(axis=2) >= _MIN_HOURS
     return np.where(enough, known_mean(errors_lps, 2) * DAY_H * M3_PER_LPS_HOUR, np.nan)
 
 
@@ -93,7 +93,7 @@ class MarginCurve:
     """Days on which some error passed its margin, out of `days`."""
     days: int
 
-    def least_delta(self, changed_share: float) -> float:
+    def min_delta(self, changed_share: float) -> float:
         """The first delta that changes the plan on no more than this share of days; failing that, the last."""
         return float(self.delta[np.append(self.changed_days[:-1] <= changed_share * self.days, True).argmax()])
 

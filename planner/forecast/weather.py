@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from planner.forecast.clock import HOUR_S
-from planner.forecast.outlook import Weather
+from planner.forecast.demand import Weather
 from planner.scheme.model import DAY_S
 from planner.scheme.names import listing
 from userfiles.errors import InputError
@@ -15,7 +15,7 @@ from userfiles.errors import InputError
 WEATHER = "weather"
 """Its name among a scheme's documents."""
 _PAST_DAYS, _COMING_DAYS = 91, 16
-_MOST_VARIABLES = 8
+_MAX_VARIABLES = 8
 
 
 class WeatherLog(BaseModel):
@@ -42,8 +42,8 @@ class WeatherLog(BaseModel):
             hours = {**self.variables.get(name, {}), **given.get(name, {})}
             if known := {hour_s: value for hour_s, value in hours.items() if value is not None and hour_s in kept_s}:
                 variables[name] = known
-        if len(variables) > _MOST_VARIABLES:
-            cause = f"there would be over {_MOST_VARIABLES} variables ({listing(list(variables))})"
+        if len(variables) > _MAX_VARIABLES:
+            cause = f"there would be over {_MAX_VARIABLES} variables ({listing(list(variables))})"
             raise InputError("hourly", cause, "Give fewer, or remove one by sending null for its hours.")
         return WeatherLog(variables=variables)
 

@@ -48,7 +48,7 @@ class Plan:
     def on_at(self, time_s: float) -> State:
         return next((slot.on for slot in self.slots if time_s < slot.end_s), self.slots[-1].on)
 
-    def on_spells(self, device: str) -> list[tuple[int, int]]:
+    def on_intervals(self, device: str) -> list[tuple[int, int]]:
         """The (start_s, end_s) of each unbroken time that the device is on."""
         spells: list[tuple[int, int]] = []
         for slot in self.slots:

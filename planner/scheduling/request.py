@@ -29,7 +29,7 @@ class Situation:
     starts_today: Mapping[str, int] = field(default_factory=dict)
     """Pump starts since local midnight."""
     holds: tuple[Hold, ...] = ()
-    doubtful: frozenset[str] = frozenset()
+    unreliable_valves: frozenset[str] = frozenset()
     """Tanks whose valves may shut unasked. They are never a running pump's only path."""
     out_of_service: frozenset[str] = frozenset()
     """Tanks that get nothing and do not count in anyone's share."""

@@ -20,7 +20,7 @@ MAX_POPULATION = 100_000_000
 MAX_PRIORITY = 100
 MAX_FLOW_LPS = 1e6
 MAX_POWER_KW = 1e6
-MAX_WORKS = 20
+MAX_UPSTREAM_PARTS = 20
 """Sources, reservoirs, stations or links."""
 MAX_STATION_PUMPS = 12
 MAX_UNLISTED_PUMPS = 6
@@ -141,7 +141,7 @@ class LinkForm(_Form):
     max_lps: Lps
     origin: Id | None = Field(None, alias="from")
     destination: Id | None = Field(None, alias="to")
-    stations: list[Id] = Field([], max_length=2 * MAX_WORKS)
+    stations: list[Id] = Field([], max_length=2 * MAX_UPSTREAM_PARTS)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -205,9 +205,9 @@ class SchemeForm(_Form):
     tariff: list[BandForm] = Field([], max_length=MAX_BANDS)
     supply: list[WindowForm] = Field([], max_length=MAX_BANDS)
     production: ProductionForm = Field(default_factory=ProductionForm)
-    sources: list[SourceForm] = Field([], max_length=MAX_WORKS)
-    reservoirs: list[ReservoirForm] = Field([], max_length=MAX_WORKS)
-    stations: list[StationForm] = Field([], max_length=MAX_WORKS)
-    links: list[LinkForm] = Field([], max_length=MAX_WORKS)
+    sources: list[SourceForm] = Field([], max_length=MAX_UPSTREAM_PARTS)
+    reservoirs: list[ReservoirForm] = Field([], max_length=MAX_UPSTREAM_PARTS)
+    stations: list[StationForm] = Field([], max_length=MAX_UPSTREAM_PARTS)
+    links: list[LinkForm] = Field([], max_length=MAX_UPSTREAM_PARTS)
     pumps: list[PumpForm] = Field([], max_length=MAX_PUMPS)
     tanks: list[TankForm] = Field(min_length=1, max_length=MAX_TANKS)

@@ -15,7 +15,7 @@ MAX_FILL = 1.5
 
 def read_levels(path: Path, scheme: Scheme) -> dict[str, float]:
     """Every tank's volume in m3, as read: never clamped. A tank with no pattern may be left out, and is empty."""
-    tanks = {tank.id: tank for tank in scheme.stores}
+    tanks = {tank.id: tank for tank in scheme.storages}
     table = read_table(path, TANK_COLUMNS, tanks)
     tank_column = table.column(*TANK_COLUMNS)
     if tank_column is None:
@@ -43,7 +43,7 @@ def read_levels(path: Path, scheme: Scheme) -> dict[str, float]:
         if volume_m3 > MAX_FILL * tank.capacity_m3:
             cause = f'{volume_m3:g} m3 is far more than the {tank.capacity_m3:g} m3 that "{tank.id}" holds'
             raise InputError(table.place(row, column), cause, "Check the number, and the unit in the column's name.")
-    if missing := [tank.id for tank in scheme.stores if tank.pattern and tank.id not in volumes_m3]:
+    if missing := [tank.id for tank in scheme.storages if tank.pattern and tank.id not in volumes_m3]:
         cause = f"there is no level for {listing(missing)}"
-        raise InputError(path, cause, f"Add a row for every tank{' and reservoir' * bool(scheme.works.reservoirs)}.")
+        raise InputError(path, cause, f"Add a row for every tank{' and reservoir' * bool(scheme.upstream.reservoirs)}.")
     return {tank: volumes_m3.get(tank, 0.0) for tank in tanks}

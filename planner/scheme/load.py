@@ -5,7 +5,7 @@ import zoneinfo
 from pathlib import Path
 
 from planner.scheme.form import SchemeForm, whole_seconds
-from planner.scheme.load_works import feeds, load_works, rating_of
+from planner.scheme.load_upstream import feeds, load_upstream, rating_of
 from planner.scheme.model import Limits, Pump, Scheme, SupplyWindow, Tank, TariffBand
 from planner.scheme.names import id_key
 from userfiles.errors import InputError, suggest
@@ -30,7 +30,7 @@ def load_scheme(path: Path) -> Scheme:
     form = file.checked(SchemeForm)
     for check in (_check_flows, _check_ids, _check_valves, _check_patterns, _check_levels, _check_tariff):
         check(file, form)
-    limits, works = form.limits, load_works(file, form, _beside(path, form.production.history))
+    limits, upstream = form.limits, load_upstream(file, form, _beside(path, form.production.history))
     return Scheme(
         name=tidy(form.name or path.stem),
         tanks=tuple(
@@ -39,11 +39,11 @@ def load_scheme(path: Path) -> Scheme:
                 origin=origin,
                 pattern=tuple(form.patterns[tank.pattern]) if tank.pattern else None,
             )
-            for tank, origin in zip(form.tanks, feeds(file, form, works), strict=True)
+            for tank, origin in zip(form.tanks, feeds(file, form, upstream), strict=True)
         ),
         pumps=tuple(Pump(pump.id, rating_of(pump)) for pump in form.pumps),
         timezone=checked_timezone(form.timezone, file.place("timezone")),
-        objective=form.objective or ("cost" if form.pumps or works else "time"),
+        objective=form.objective or ("cost" if form.pumps or upstream else "time"),
         limits=Limits(
             min_slot_s=whole_seconds(limits.min_slot_minutes),
             min_valve_s=whole_seconds(limits.min_valve_minutes),
@@ -58,7 +58,7 @@ def load_scheme(path: Path) -> Scheme:
         network=_beside(path, form.flows.network),
         predict=form.flows.predict,
         shared_pipes=tuple(map(frozenset, form.flows.shared_pipes)),
-        works=works,
+        upstream=upstream,
         path=path,
     )
 

@@ -122,7 +122,7 @@ class Station:
 
 
 @dataclass(frozen=True)
-class Link:
+class SharedMain:
     """A limit on what some stations pass together: a shared main, or a source's yield."""
 
     id: str
@@ -141,13 +141,13 @@ class Production:
 
 
 @dataclass(frozen=True)
-class Works:
+class Upstream:
     """All that lies upstream of the villages' main. False when the scheme describes none of it."""
 
     sources: tuple[Source, ...] = ()
     reservoirs: tuple[Reservoir, ...] = ()
     stations: tuple[Station, ...] = ()
-    links: tuple[Link, ...] = ()
+    links: tuple[SharedMain, ...] = ()
     production: Production = field(default_factory=Production)
 
     def __bool__(self) -> bool:
@@ -193,7 +193,7 @@ class Scheme:
     """States that the table lacks get their flows from a model fitted to it."""
     shared_pipes: tuple[frozenset[str], ...] = ()
     """For each stretch of main that is known, the tanks beyond it."""
-    works: Works = field(default_factory=Works)
+    upstream: Upstream = field(default_factory=Upstream)
     path: Path | None = field(default=None, compare=False)
     """The file that it was read from."""
 
@@ -207,21 +207,21 @@ class Scheme:
 
     @cached_property
     def all_pump_ids(self) -> tuple[str, ...]:
-        return self.works.pump_ids + self.pump_ids
+        return self.upstream.pump_ids + self.pump_ids
 
     @cached_property
     def all_valve_ids(self) -> tuple[str, ...]:
-        return self.works.valve_ids + self.tank_ids
+        return self.upstream.valve_ids + self.tank_ids
 
     @cached_property
     def device_ids(self) -> tuple[str, ...]:
         """All that a node works or watches."""
-        return self.all_pump_ids + self.all_valve_ids + self.works.reservoir_ids
+        return self.all_pump_ids + self.all_valve_ids + self.upstream.reservoir_ids
 
     @cached_property
-    def stores(self) -> tuple[Tank, ...]:
+    def storages(self) -> tuple[Tank, ...]:
         """All that has a level: the tanks, then the reservoirs."""
-        return self.tanks + self.works.reservoirs
+        return self.tanks + self.upstream.reservoirs
 
     def working_range_m3(self, tank: Tank) -> tuple[float, float]:
         low = self.limits.min_level if tank.min_level is None else tank.min_level

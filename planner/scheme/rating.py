@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 _KW_PER_LPS_M = 1 / 102
-_MOST_OF_RATED_FLOW = 1.8  # at twice the rated flow the model's efficiency is 0
+_MAX_OF_RATED_FLOW = 1.8  # at twice the rated flow the model's efficiency is 0
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Rating:
 
     def power_kw(self, flow_lps: float, head_m: float | None = None) -> float:
         """P = H Q / (102 eta), with eta = eta_rated x (2 - x). With no head given, it is the curve's."""
-        x = min(flow_lps / self.flow_lps, _MOST_OF_RATED_FLOW)
+        x = min(flow_lps / self.flow_lps, _MAX_OF_RATED_FLOW)
         head_m = head_m or self.head_m * (4 - x**2) / 3
         return _KW_PER_LPS_M * head_m * self.flow_lps / (self.efficiency * (2 - x))
 

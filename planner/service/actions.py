@@ -12,20 +12,21 @@ from zoneinfo import ZoneInfo
 from agent.protocol.downlink import LONGEST_OVERRIDE_S, Action
 from planner.forecast.weather import WEATHER, WeatherLog
 from planner.scheme.model import DAY_S, Scheme
-from planner.service import queries, tables
-from planner.service.commands import order, withdraw
-from planner.service.database import upsert
-from planner.service.decisions import retarget
+from planner.service import queries
+from planner.service.control.commands import order, withdraw
+from planner.service.control.context import Job, LogEvent, SchemeContext
+from planner.service.control.decide import retarget
+from planner.service.control.state import Announcement, Override, Reason, SurveyHold, Trigger
 from planner.service.engine import Engine
-from planner.service.planning import PlanRequest
-from planner.service.requests import gather
-from planner.service.state import Drive, Notice, Override, Reason, Trigger
-from planner.service.turn import Job, Note, Turn
+from planner.service.jobs.request import gather
+from planner.service.jobs.run import PlanRequest
+from planner.store import tables
+from planner.store.database import upsert
 from userfiles.errors import InputError, suggest
 
 BY_EYE = "by_eye"
 _FURTHEST_NOTICE_S = 31 * DAY_S
-_MOST_NOTICES = 100
+_MAX_NOTICES = 100
 
 
 class Actions:
@@ -37,11 +38,11 @@ class Actions:
 
     def replan(self) -> None:
         """It also gives failed devices another chance."""
-        with self._logged("replan", "asked for a replan", is_replan=True) as turn:
-            for device, fault in turn.state.faults.items():
-                if device in turn.layout.pumps and fault.until_s > turn.now_s:
-                    order(turn, turn.node_of(device), Action.RESET, device)
-            turn.state.faults.clear()
+        with self._logged("replan", "asked for a replan", is_replan=True) as context:
+            for device, fault in context.state.faults.items():
+                if device in context.layout.pumps and fault.until_s > context.now_s:
+                    order(context, context.node_of(device), Action.RESET, device)
+            context.state.faults.clear()
 
     def override(self, device: str, is_on: bool, until_s: float) -> None:
         """It is pending until its `stage` in the scheme's state is CONFIRMED."""
@@ -49,70 +50,72 @@ class Actions:
         self._check_end(until_s, LONGEST_OVERRIDE_S)
         with self._logged(
             "override", f"overrode {device} {'ON' if is_on else 'OFF'} until {self._local(until_s)}", device
-        ) as turn:
-            withdraw(turn, device)
-            turn.state.overrides.append(Override(device, is_on, int(until_s), self._actor))
+        ) as context:
+            withdraw(context, device)
+            context.state.overrides.append(Override(device, is_on, int(until_s), self._actor))
 
     def cancel_override(self, device: str) -> None:
         _check_name("device", device, _devices(self._site.scheme))
-        with self._logged("cancel_override", f"cancelled the override of {device}", device) as turn:
-            withdraw(turn, device)
+        with self._logged("cancel_override", f"cancelled the override of {device}", device) as context:
+            withdraw(context, device)
 
     def set_in_service(self, tank: str, is_in_service: bool) -> None:
         _check_name("tank", tank, self._site.scheme.tank_ids)
         words = f"put {tank} back in service" if is_in_service else f"took {tank} out of service"
-        with self._logged("service", words, tank, is_replan=True) as turn:
-            others = [other for other in turn.state.out_of_service if other != tank]
-            turn.state.out_of_service = others if is_in_service else [*others, tank]
+        with self._logged("service", words, tank, is_replan=True) as context:
+            others = [other for other in context.state.out_of_service if other != tank]
+            context.state.out_of_service = others if is_in_service else [*others, tank]
 
-    def preview(self, notice: Notice) -> PlanRequest:
+    def preview(self, notice: Announcement) -> PlanRequest:
         """Give this to `make_plan` to see the plan that `announce` would lead to. Nothing is stored."""
         words, site = self._checked(notice), self._site
         if site.flows is None:
             raise InputError(site.id, "there are no flows to plan with yet", "Run `tankwise survey` first.")
         with self._engine.database.begin() as connection:
-            turn = self._engine.glance(connection, site.id, self._now_s)
-            turn.state.notices.append(notice)
+            context = self._engine.read_context(connection, site.id, self._now_s)
+            context.state.notices.append(notice)
             reason = Reason(Trigger.OPERATOR, f"A preview of {words}")
-            return gather(connection, turn, site.flows, Job(site.id, 0), [reason])
+            return gather(connection, context, site.flows, Job(site.id, 0), [reason])
 
-    def announce(self, notice: Notice) -> None:
-        with self._logged("announce", f"announced {self._checked(notice)}", notice.tank, is_replan=True) as turn:
-            if len(turn.state.notices) >= _MOST_NOTICES:
-                raise InputError("notice", f"{_MOST_NOTICES} are announced already", "Withdraw one first.")
-            if notice not in turn.state.notices:
-                turn.state.notices.append(notice)
+    def announce(self, notice: Announcement) -> None:
+        with self._logged("announce", f"announced {self._checked(notice)}", notice.tank, is_replan=True) as context:
+            if len(context.state.notices) >= _MAX_NOTICES:
+                raise InputError("notice", f"{_MAX_NOTICES} are announced already", "Withdraw one first.")
+            if notice not in context.state.notices:
+                context.state.notices.append(notice)
 
-    def withdraw_notice(self, notice: Notice) -> None:
-        with self._engine.turn(self._site.id, self._now_s) as (_, turn):
-            if notice not in turn.state.notices:
+    def withdraw_notice(self, notice: Announcement) -> None:
+        with self._engine.context(self._site.id, self._now_s) as (_, context):
+            if notice not in context.state.notices:
                 raise InputError("notice", "it has ended or was withdrawn", "Look at the list again.")
-            turn.state.notices.remove(notice)
-            self._log(turn, "withdraw_notice", f"withdrew {self._described(notice)}", notice.tank, is_replan=True)
+            context.state.notices.remove(notice)
+            self._log(context, "withdraw_notice", f"withdrew {self._described(notice)}", notice.tank, is_replan=True)
 
     def enter_level(self, tank: str, volume_m3: float) -> None:
         """A level read by eye. It stands until the next reading."""
-        capacities_m3 = {store.id: store.capacity_m3 for store in self._site.scheme.stores}
+        capacities_m3 = {store.id: store.capacity_m3 for store in self._site.scheme.storages}
         _check_name("tank", tank, capacities_m3)
         capacity_m3 = capacities_m3[tank]
         if not 0 <= volume_m3 <= 1.1 * capacity_m3:
             raise InputError(tank, f"it cannot hold {volume_m3:g} m3", f"Give a volume from 0 to {capacity_m3:g}.")
         row = {"scheme": self._site.id, "node": "", "stream": BY_EYE, "seq": self._now_s, "device": tank}
         row |= {"time_s": self._now_s, "stored_s": self._now_s, "is_time_guessed": False, "volume_m3": volume_m3}
-        with self._engine.turn(self._site.id, self._now_s) as (connection, turn):
+        with self._engine.context(self._site.id, self._now_s) as (connection, context):
             upsert(connection, tables.readings, [row])
             words = f"read {volume_m3:g} m3 in {tank} by eye"
-            self._log(turn, "enter_level", words, tank, is_replan=False)
-            turn.wish(Trigger.OPERATOR, f"{self._actor} {words}")  # not at once: more tanks may follow
+            self._log(context, "enter_level", words, tank, is_replan=False)
+            context.wish(Trigger.OPERATOR, f"{self._actor} {words}")  # not at once: more tanks may follow
 
     def enter_weather(self, start_s: int, hourly: Mapping[str, Sequence[float | None]]) -> None:
         """It makes no replan: the next plan's forecast takes it up."""
         scheme = self._site.id
-        with self._engine.turn(scheme, self._now_s) as (connection, turn):
+        with self._engine.context(scheme, self._now_s) as (connection, context):
             weather = WeatherLog.of(queries.document(connection, scheme, WEATHER)).updated(start_s, hourly, self._now_s)
             row = {"scheme": scheme, "name": WEATHER, "body": weather.model_dump_json()}
             upsert(connection, tables.documents, [row])
-            self._log(turn, "enter_weather", f"entered the weather from {self._local(start_s)}", None, is_replan=False)
+            self._log(
+                context, "enter_weather", f"entered the weather from {self._local(start_s)}", None, is_replan=False
+            )
 
     def drive(self, on: Collection[str], until_s: float, read_every_s: int | None = None) -> None:
         """For a survey: holds this state, under the rollout's rule and the nodes' guards, then returns to the plan.
@@ -122,39 +125,41 @@ class Actions:
         for device in on:
             _check_name("device", device, _devices(self._site.scheme))
         self._check_end(until_s, DAY_S)
-        with self._logged("drive", f"holds {' '.join(sorted(on)) or 'everything off'}") as turn:
-            turn.state.drive = Drive(tuple(sorted(on)), int(until_s))
-            retarget(turn)
-            for node in turn.state.nodes if read_every_s else ():
-                order(turn, node, Action.WATCH, until_s=int(until_s), every_s=read_every_s)
+        with self._logged("drive", f"holds {' '.join(sorted(on)) or 'everything off'}") as context:
+            context.state.drive = SurveyHold(tuple(sorted(on)), int(until_s))
+            retarget(context)
+            for node in context.state.nodes if read_every_s else ():
+                order(context, node, Action.WATCH, until_s=int(until_s), every_s=read_every_s)
 
     def release(self) -> None:
         """Ends a survey's hold now."""
-        with self._logged("release", "let go of the scheme", is_replan=True) as turn:
-            if turn.state.drive:
-                turn.state.drive = None
-                retarget(turn)
+        with self._logged("release", "let go of the scheme", is_replan=True) as context:
+            if context.state.drive:
+                context.state.drive = None
+                retarget(context)
 
     def save_document(self, name: str, body: str) -> None:
         with self._engine.database.begin() as connection:
             upsert(connection, tables.documents, [{"scheme": self._site.id, "name": name, "body": body}])
 
     @contextmanager
-    def _logged(self, code: str, words: str, device: str | None = None, *, is_replan: bool = False) -> Iterator[Turn]:
-        with self._engine.turn(self._site.id, self._now_s) as (_, turn):
-            yield turn
-            self._log(turn, code, words, device, is_replan=is_replan)
+    def _logged(
+        self, code: str, words: str, device: str | None = None, *, is_replan: bool = False
+    ) -> Iterator[SchemeContext]:
+        with self._engine.context(self._site.id, self._now_s) as (_, context):
+            yield context
+            self._log(context, code, words, device, is_replan=is_replan)
 
-    def _log(self, turn: Turn, code: str, words: str, device: str | None, *, is_replan: bool) -> None:
-        turn.notes.append(Note("action", f"{self._actor} {words}", code, device=device, actor=self._actor))
+    def _log(self, context: SchemeContext, code: str, words: str, device: str | None, *, is_replan: bool) -> None:
+        context.notes.append(LogEvent("action", f"{self._actor} {words}", code, device=device, actor=self._actor))
         if is_replan:
-            turn.wish(Trigger.OPERATOR, f"{self._actor} {words}", after_s=0)
+            context.wish(Trigger.OPERATOR, f"{self._actor} {words}", after_s=0)
 
     def _check_end(self, end_s: float, longest_s: int) -> None:
         if not self._now_s + 1 <= end_s <= self._now_s + longest_s:
             raise InputError("until", "that time will not do", f"Give one within the next {longest_s // 3600} hours.")
 
-    def _checked(self, notice: Notice) -> str:
+    def _checked(self, notice: Announcement) -> str:
         self._check_end(notice.end_s, _FURTHEST_NOTICE_S)
         if not notice.start_s < notice.end_s:
             raise InputError("until", "it ends before it starts", "Give a later time.")
@@ -166,7 +171,7 @@ class Actions:
             raise InputError("from", "that is too long ago", "Give the present time.")
         return self._described(notice)
 
-    def _described(self, notice: Notice) -> str:
+    def _described(self, notice: Announcement) -> str:
         what = "a power cut" if notice.tank is None else f"an extra {notice.extra_m3:g} m3 for {notice.tank}"
         return f"{what} from {self._local(notice.start_s)} until {self._local(notice.end_s)}"
 

@@ -20,19 +20,21 @@ from agent.protocol.uplink import Ack, Event, Status, Telemetry, TimeRequest
 from agent.protocol.wire import BadMessage, Packet, decode_uplink, encode_downlink
 from planner.enrolment.keyring import Keyring
 from planner.enrolment.nodes import Node
-from planner.service import decisions, queries, tables
-from planner.service.database import Database, insert_new
-from planner.service.hearing import meet_nodes
-from planner.service.ingest import NEWS, Batch
-from planner.service.planning import PlanRequest, PlanResult
-from planner.service.requests import gather
-from planner.service.results import store_result
-from planner.service.rollout import Step
+from planner.service import queries
+from planner.service.control import decide
+from planner.service.control.context import Job, SchemeContext
+from planner.service.control.node_events import meet_nodes
+from planner.service.control.rollout import Step
+from planner.service.control.state import STATE, SchemeState
+from planner.service.control.urgency import Urgency, urgency_of
+from planner.service.jobs.request import gather
+from planner.service.jobs.run import PlanRequest, PlanResult
+from planner.service.jobs.save import store_result
+from planner.service.mqtt.ingest import NEWS, Batch
 from planner.service.site import Site
-from planner.service.state import STATE, SchemeState
-from planner.service.tuning import Tuning
-from planner.service.turn import Job, Turn
-from planner.service.urgency import Urgency, urgency_of
+from planner.settings import PlanningSettings
+from planner.store import tables
+from planner.store.database import Database, insert_new
 
 log = logging.getLogger(__name__)
 
@@ -66,9 +68,9 @@ class _Taken(Exception):
 
 class Engine:
     def __init__(
-        self, database: Database, sites: Iterable[Site], keyring: Keyring, tuning: Tuning | None = None
+        self, database: Database, sites: Iterable[Site], keyring: Keyring, tuning: PlanningSettings | None = None
     ) -> None:
-        self.database, self.keyring, self.tuning = database, keyring, tuning or Tuning()
+        self.database, self.keyring, self.tuning = database, keyring, tuning or PlanningSettings()
         self.sites: dict[str, Site] = {}
         self.listening_since_s = 0
         """Silence before this, when the service was down or had no broker, is not held against a node."""
@@ -107,9 +109,9 @@ class Engine:
         with self.database.begin() as connection:
             busy = connection.scalars(select(_SCHEME.scheme).where(_SCHEME.urgency > int(Urgency.NONE))).all()
         for scheme in (scheme for scheme in busy if scheme in self.sites):
-            with self._apart(scheme, now_s), self.turn(scheme, now_s) as (_, turn):
-                if turn.state.planning:
-                    turn.state.planning.ask_again_s = 0
+            with self._apart(scheme, now_s), self.context(scheme, now_s) as (_, context):
+                if context.state.planning:
+                    context.state.planning.ask_again_s = 0
 
     def receive(self, messages: Iterable[tuple[str, bytes]], now_s: float) -> list[Packet]:
         """Stores a batch in one transaction, and gives the receipts and time answers to publish."""
@@ -159,18 +161,18 @@ class Engine:
             if most == 0:
                 break
             with self._apart(scheme, now_s), suppress(_Taken):
-                with self.turn(scheme, now_s, is_optional=self.database.is_shared) as (connection, turn):
+                with self.context(scheme, now_s, is_optional=self.database.is_shared) as (connection, context):
                     most = most and most - 1
                     news, heard_s = _take_news(connection, scheme), queries.heard_s(connection, scheme)
-                    decisions.decide(turn, news, heard_s, self.listening_since_s, self.keyring.key_set)
-                    if turn.state.planning:
-                        outcome.urgency[scheme] = urgency_of(turn.state)
+                    decide.decide(context, news, heard_s, self.listening_since_s, self.keyring.key_set)
+                    if context.state.planning:
+                        outcome.urgency[scheme] = urgency_of(context.state)
                         if self.enqueue:
-                            self.enqueue(connection, scheme, outcome.urgency[scheme], bool(turn.jobs))
-                for name, node in turn.state.nodes.items():
+                            self.enqueue(connection, scheme, outcome.urgency[scheme], bool(context.jobs))
+                for name, node in context.state.nodes.items():
                     self._keys_revisions[Address(scheme, name)] = (node.status and node.status.keys_revision) or 0
-                outcome.packets += [self._signed(Address(scheme, node), message) for node, message in turn.messages]
-                outcome.jobs += turn.jobs
+                outcome.packets += [self._signed(Address(scheme, node), message) for node, message in context.messages]
+                outcome.jobs += context.jobs
         return outcome
 
     def plan_request(self, job: Job, now_s: float) -> PlanRequest | None:
@@ -178,36 +180,38 @@ class Engine:
         if (site := self.sites.get(job.scheme)) is None:
             return None
         with self.database.begin() as connection:
-            turn = self.glance(connection, job.scheme, now_s)
-            planning = turn.state.planning
+            context = self.read_context(connection, job.scheme, now_s)
+            planning = context.state.planning
             if planning is None or planning.serial != job.serial or site.flows is None:
                 return None
-            return gather(connection, turn, site.flows, job, planning.reasons)
+            return gather(connection, context, site.flows, job, planning.reasons)
 
     def accept(self, result: PlanResult, now_s: float) -> None:
         """Stores the plan and begins its rollout, which the next `decide` sends. A job's second result is dropped."""
         if result.job.scheme not in self.sites:
             return
-        with self.turn(result.job.scheme, now_s) as (connection, turn):
-            if turn.state.planning and turn.state.planning.serial == result.job.serial:
-                store_result(connection, turn, result)
-                decisions.adopt(turn, result.record.tracks, result.record.bands)
+        with self.context(result.job.scheme, now_s) as (connection, context):
+            if context.state.planning and context.state.planning.serial == result.job.serial:
+                store_result(connection, context, result)
+                decide.adopt(context, result.record.tracks, result.record.bands)
 
     def fail(self, job: Job, cause: str, now_s: float) -> None:
         if job.scheme not in self.sites:
             return
-        with self.turn(job.scheme, now_s) as (_, turn):
-            if turn.state.planning and turn.state.planning.serial == job.serial:
-                decisions.give_up(turn, turn.state.planning, cause)
+        with self.context(job.scheme, now_s) as (_, context):
+            if context.state.planning and context.state.planning.serial == job.serial:
+                decide.give_up(context, context.state.planning, cause)
 
-    def glance(self, connection: Connection, scheme: str, now_s: float) -> Turn:
+    def read_context(self, connection: Connection, scheme: str, now_s: float) -> SchemeContext:
         """A copy of the scheme's state, without its lock. Changes to it are not stored."""
-        turn = Turn(self.sites[scheme], self.tuning, queries.scheme_state(connection, scheme), int(now_s))
-        meet_nodes(turn)
-        return turn
+        context = SchemeContext(self.sites[scheme], self.tuning, queries.scheme_state(connection, scheme), int(now_s))
+        meet_nodes(context)
+        return context
 
     @contextmanager
-    def turn(self, scheme: str, now_s: float, is_optional: bool = False) -> Iterator[tuple[Connection, Turn]]:
+    def context(
+        self, scheme: str, now_s: float, is_optional: bool = False
+    ) -> Iterator[tuple[Connection, SchemeContext]]:
         """Locks a scheme and stores what is done to it, or nothing if that fails."""
         key = {"id": scheme}
         with self.database.begin() as connection:
@@ -220,21 +224,21 @@ class Engine:
             if state is None or cached_version != version - 1:
                 before = connection.execute(_STORED, key).scalar_one()
                 state = STATE.validate_json(before)
-            turn = Turn(self.sites[scheme], self.tuning, state, int(now_s))
-            meet_nodes(turn)
-            yield connection, turn
+            context = SchemeContext(self.sites[scheme], self.tuning, state, int(now_s))
+            meet_nodes(context)
+            yield connection, context
             after = STATE.dump_json(state).decode()
-            due_s = turn.now_s + turn.rest_s if turn.is_decided else 0
+            due_s = context.now_s + context.rest_s if context.is_decided else 0
             # A rollout is as urgent as its plan was.
             urgency = int(max(urgency_of(state), Urgency.NONE if state.rollout.step == Step.DONE else urgency))
             connection.execute(
                 _SAVE, key | {"due_s": due_s, "urgency": urgency} | ({} if after == before else {"state": after})
             )
-            if turn.notes:
-                rows = [{"scheme": scheme, "time_s": turn.now_s} | vars(note) for note in turn.notes]
+            if context.notes:
+                rows = [{"scheme": scheme, "time_s": context.now_s} | vars(note) for note in context.notes]
                 connection.execute(insert(tables.events), rows)
         self._cache[scheme] = version, state, after
-        for note in turn.notes:
+        for note in context.notes:
             log.info("%s: %s", scheme, note.message)
 
     @contextmanager

@@ -4,42 +4,20 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
-from pydantic import BaseModel, ConfigDict, Field
-
-from agent.protocol.broker import BrokerSettings
-from planner.alarms.settings import Recipient
+from agent.runtime.broker import BrokerSettings
 from planner.enrolment.broker import service_broker
 from planner.enrolment.keyring import keyring_file, load_keyring
-from planner.fleet.settings import DistrictSettings, StorageSettings
-from planner.service import queries, tables
-from planner.service.catalogue import Catalogue, no_scheme_at, stamp
-from planner.service.database import Database, upsert
+from planner.service import queries
 from planner.service.engine import Engine
-from planner.service.keeper import Keeper
+from planner.service.schemes.files import SchemeFiles, no_scheme_at, stamp
+from planner.service.schemes.watcher import SchemeWatcher
 from planner.service.site import Site
-from planner.service.tuning import Tuning
-from planner.web.settings import WebSettings
+from planner.settings import ServiceFile, read_settings
+from planner.store import tables
+from planner.store.database import Database, upsert
 from userfiles.errors import InputError
-from userfiles.toml import read_toml
 
 log = logging.getLogger(__name__)
-
-
-class ServiceFile(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid")
-
-    database: str | None = Field(default=None, repr=False)
-    broker: BrokerSettings | None = None
-    planning: Tuning = Tuning()
-    storage: StorageSettings = StorageSettings()
-    district: DistrictSettings = DistrictSettings()
-    web: WebSettings = WebSettings()
-    notify: tuple[Recipient, ...] = ()
-
-
-def read_settings(data: Path) -> ServiceFile:
-    file = data / "service.toml"
-    return read_toml(file, ServiceFile) if file.exists() else ServiceFile()
 
 
 def database_address(data: Path, settings: ServiceFile) -> Path | str:
@@ -61,7 +39,7 @@ class Installation:
         self.engine = Engine(open_database(data, self.settings), sites, keyring, self.settings.planning)
         if is_serving and self.engine.database.is_shared:
             _check_key(self.engine, data, has_files=bool(paths))
-        self._keeper = Keeper(self.engine, paths, data) if is_serving else None
+        self._keeper = SchemeWatcher(self.engine, paths, data) if is_serving else None
 
     def broker(self) -> BrokerSettings | None:
         """From service.toml, or else the one that `tankwise enroll` set up."""
@@ -101,7 +79,7 @@ def _check_key(engine: Engine, data: Path, has_files: bool) -> None:
 
 def _sites(paths: Sequence[Path], data: Path) -> list[Site]:
     sites = []
-    for found in Catalogue(paths, data).changes():
+    for found in SchemeFiles(paths, data).changes():
         if isinstance(found, InputError):
             raise found
         sites.append(found.site)

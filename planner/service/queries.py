@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from sqlalchemy import Connection, Row, select
 
-from planner.flows.learned.telemetry import Sample
 from planner.flows.learned.version import FlowsVersion
+from planner.flows.readings import Sample
 from planner.forecast.draws import Draws
-from planner.service import tables
+from planner.service.control.state import STATE, SchemeState
 from planner.service.record import RECORD, PlanRecord
 from planner.service.site import Site
-from planner.service.state import STATE, SchemeState
+from planner.store import tables
 
 
 def scheme_state(connection: Connection, scheme: str) -> SchemeState:
@@ -56,7 +56,7 @@ def samples(connection: Connection, site: Site, from_s: float, to_s: float) -> l
         .order_by(reading.device, reading.time_s, reading.seq)
     )
     found = (Sample(*row) for row in connection.execute(query))
-    capacity_m3 = {tank.id: tank.capacity_m3 for tank in site.scheme.stores}
+    capacity_m3 = {tank.id: tank.capacity_m3 for tank in site.scheme.storages}
     return [
         one
         if -0.1 <= (one.volume_m3 or 0) / capacity_m3.get(one.device, math.inf) <= 1.5

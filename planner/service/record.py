@@ -9,8 +9,8 @@ from pydantic import TypeAdapter
 from agent.protocol.schedule import Band
 from planner.scheduling.plan import Plan
 from planner.scheme.model import DAY_S, Tank
-from planner.service.state import Reason
-from planner.service.tracks import Track
+from planner.service.control.intervals import IntervalSet
+from planner.service.control.state import Reason
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class PlanRecord:
     tanks: tuple[Tank, ...]
     """As that day has them: with their forecast, and as much reserve and headroom as costs no water."""
     levels: dict[str, Level]
-    tracks: dict[str, Track]
+    tracks: dict[str, IntervalSet]
     """With the overlaps, and with the repeating day from `end_s`."""
     curves: dict[str, Curve]
     bands: dict[str, Band]

@@ -9,23 +9,23 @@ from typing import Any, TypeVar
 
 from sqlalchemy.exc import OperationalError
 
-from agent.protocol.broker import BrokerSettings
-from agent.protocol.clock import Clock
 from agent.protocol.wire import BadMessage
+from agent.runtime.broker import BrokerSettings
+from agent.runtime.clock import Clock
+from planner.service.control.context import Job
+from planner.service.control.urgency import Urgency
 from planner.service.engine import Engine
-from planner.service.gate import Gate
-from planner.service.link import Link
-from planner.service.planning import PlanRequest, PlanResult
-from planner.service.turn import Job
-from planner.service.urgency import Urgency
-from planner.service.waiting import Message, Waiting
+from planner.service.jobs.run import PlanRequest, PlanResult
+from planner.service.mqtt.connection import BrokerConnection
+from planner.service.mqtt.queue import InboundQueue, Message
+from planner.service.mqtt.rate_limit import RateLimiter
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 Planner = Callable[[PlanRequest], Awaitable[PlanResult]]
 
 _LOOK_EVERY_S = 1.0  # real seconds: other processes act through the database
-_MOST_SCHEMES_A_PASS = 10
+_MAX_SCHEMES_A_PASS = 10
 # The least time between passes, so that a trickle of messages shares its commits and no process spins on a scheme
 # that another has locked.
 _SHARED_PASS_S, _BUSY_SHARED_PASS_S = 0.2, 0.02
@@ -43,9 +43,9 @@ class Runner:
     ) -> None:
         """`plan` is called for up to `workers` jobs at a time. `chores` run about once a second, between passes."""
         self.engine, self.wake = engine, asyncio.Event()
-        self.link = Link(broker, self.wake)
+        self.link = BrokerConnection(broker, self.wake)
         self._clock, self._plan, self._workers, self._chores = clock, plan, workers, chores
-        self._gate, self._waiting = Gate(engine.node_at, clock.monotonic_s), Waiting()
+        self._gate, self._waiting = RateLimiter(engine.node_at, clock.monotonic_s), InboundQueue()
         self._batch: list[Message] = []
         """Kept until it is stored, so that it outlasts a restart of the database."""
         self._jobs: dict[str, tuple[Urgency, Job]] = {}
@@ -111,7 +111,7 @@ class Runner:
             receipts = await self.call(lambda: engine.receive(self._batch, self._clock.utc_s()))
             self._batch = []
             await self.link.publish(receipts)
-        outcome = await self.call(lambda: engine.decide(self._clock.utc_s(), _MOST_SCHEMES_A_PASS))
+        outcome = await self.call(lambda: engine.decide(self._clock.utc_s(), _MAX_SCHEMES_A_PASS))
         if engine.enqueue is None:
             self._hand_out(outcome.jobs, outcome.urgency)
         await self.link.publish(outcome.packets)

@@ -28,7 +28,7 @@ class Site:
             pump: (flows and tanks_fed_by(scheme, flows, pump)) or frozenset(scheme.tank_ids)
             for pump in scheme.pump_ids
         }
-        object.__setattr__(self, "paths", paths | dict.fromkeys(scheme.works.pump_ids, frozenset()))
+        object.__setattr__(self, "paths", paths | dict.fromkeys(scheme.upstream.pump_ids, frozenset()))
 
     @property
     def id(self) -> str:

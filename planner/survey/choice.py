@@ -13,12 +13,12 @@ from planner.flows.base import StateFlow
 from planner.flows.learned.measurement import Measurement, carries_water, with_power
 from planner.flows.learned.model import FlowModel, fit_model, switches
 from planner.flows.table import TableFlows
-from planner.scheduling.planner import lower_bound
+from planner.scheduling.valves.scheduler import lower_bound
 from planner.scheme.model import Scheme, State
 
-MOST_TANKS = 120
+MAX_TANKS = 120
 _RANDOM_STATES = 100
-_MOST_NEIGHBOURS = 1500
+_MAX_NEIGHBOURS = 1500
 _PRICING_ROUNDS = 3
 _ANY_KW = 1.0  # with no power meter, every running pump counts the same
 _OPTIMISM = 0.5  # standard errors by which a doubtful state is given the benefit
@@ -114,7 +114,7 @@ class Chooser:
             inside, outside = ([device for device in devices if (device in on) == side] for side in (True, False))
             picks = rng.random((len(devices) if outside else 0, 2)) * [len(inside), len(outside)]
             moves += [(on, {inside[first], outside[second]}) for first, second in picks.astype(int)]
-        return [moves[index][0] ^ moves[index][1] for index in rng.permutation(len(moves))[:_MOST_NEIGHBOURS]]
+        return [moves[index][0] ^ moves[index][1] for index in rng.permutation(len(moves))[:_MAX_NEIGHBOURS]]
 
 
 def _hopes(model: FlowModel, states: list[State], usual_error_lps: Floats) -> dict[State, StateFlow]:

@@ -9,11 +9,11 @@ from dataclasses import replace
 from pydantic import ValidationError
 from sqlalchemy import Connection
 
-from planner.flows.learned.telemetry import LONGEST_SILENCE_S, Telemetry
+from planner.flows.readings import LONGEST_SILENCE_S, Telemetry
 from planner.service import queries
 from planner.service.actions import Actions
+from planner.service.control.state import SchemeState
 from planner.service.engine import Engine
-from planner.service.state import SchemeState
 from planner.survey.record import SurveyRecord
 from planner.survey.surveyor import Order, Pace, Surveyor
 from userfiles.errors import InputError

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from markupsafe import Markup
 
-from planner.output.page import note, page, section, table
+from planner.reports.page import note, page, section, table
 from planner.scheme.model import Scheme, State
 from planner.scheme.table import csv_text
 

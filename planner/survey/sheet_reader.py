@@ -13,7 +13,7 @@ from planner.scheme.table import Row, read_table
 from planner.scheme.units import FLOW_LPS, POWER_KW, fold
 from userfiles.errors import InputError, suggest
 
-MOST_TRIALS = 2000
+MAX_TRIALS = 2000
 _DEPTH_ERROR_M = 0.007  # of one reading of a dipstick or a gauge board
 _DRAW_CHANGE = 0.15  # between the rest and the run
 _METER_ERROR = 0.02
@@ -42,8 +42,8 @@ def read_sheets(paths: Sequence[Path], scheme: Scheme) -> list[Trial]:
     trials = [trial for sheet in sheets for trial in sheet.trials(full_depths_m)]
     if not trials:
         raise InputError(paths[0], "no trial has any readings", "Fill in the depths or the meters, and save the sheet.")
-    if len(trials) > MOST_TRIALS:
-        raise InputError(paths[-1], f"there are more than {MOST_TRIALS:,} trials", "Keep the most useful ones.")
+    if len(trials) > MAX_TRIALS:
+        raise InputError(paths[-1], f"there are more than {MAX_TRIALS:,} trials", "Keep the most useful ones.")
     return trials
 
 
@@ -104,11 +104,11 @@ class _Sheet:
         tanks = [tank for tank in self._scheme.tanks if tank.id in on]
         flows = {tank.id: self._inflow_lps(rows[tank.id], tank, full_depths_m.get(tank.id)) for tank in tanks}
         powers_kw = [self._optional(rows[pump], "power") for pump in self._scheme.pump_ids if pump in on]
-        least_error_lps = 0.002 * max(lps for lps, _ in flows.values())
+        min_error_lps = 0.002 * max(lps for lps, _ in flows.values())
         return Measurement(
             on=on,
             inflow_lps={tank: lps for tank, (lps, _) in flows.items()},
-            error_lps={tank: max(error, least_error_lps, 1e-9) for tank, (_, error) in flows.items()},
+            error_lps={tank: max(error, min_error_lps, 1e-9) for tank, (_, error) in flows.items()},
             power_kw=sum(filter(None, powers_kw)) if powers_kw and all(powers_kw) else None,
         )
 

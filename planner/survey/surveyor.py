@@ -8,10 +8,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from planner.flows.learned.measurement import describe
-from planner.flows.learned.telemetry import Spell, Telemetry
+from planner.flows.readings import Spell, Telemetry
 from planner.scheme.model import ALL_OFF, DAY_S, Scheme, State
 from planner.survey.choice import Chooser
-from planner.survey.outlook import Outlook
+from planner.survey.headroom import TankHeadroom
 from planner.survey.record import Step, SurveyRecord
 from planner.survey.trial import HISTORY_S, Reading, read_trial
 from userfiles.errors import InputError
@@ -71,7 +71,7 @@ class Surveyor:
     def decide(self, now_s: float, telemetry: Telemetry) -> Order | None:
         """None when the survey is over. `telemetry` should reach back `memory_s`."""
         self._note(updated_s=now_s)
-        outlook = Outlook(self._scheme, telemetry, self._chooser.model, now_s)
+        outlook = TankHeadroom(self._scheme, telemetry, self._chooser.model, now_s)
         spells, step = telemetry.spells(self._scheme), self.record.step
         if step and step.purpose == "trial":
             if order := self._hold(step, now_s, telemetry, spells, outlook):
@@ -92,7 +92,7 @@ class Surveyor:
         self._note(step=None, status=status, updated_s=now_s)
 
     def _hold(
-        self, step: Step, now_s: float, telemetry: Telemetry, spells: list[Spell], outlook: Outlook
+        self, step: Step, now_s: float, telemetry: Telemetry, spells: list[Spell], outlook: TankHeadroom
     ) -> Order | None:
         """Go on with a trial, or end it and note the result."""
         pace, name = self._pace, describe(self._scheme, step.on)
@@ -127,7 +127,7 @@ class Surveyor:
         self._note(measurements=(*self.record.measurements, reading.measurement), status=status)
         return None
 
-    def _may_last_s(self, on: State, outlook: Outlook, reading: Reading | None = None) -> float:
+    def _may_last_s(self, on: State, outlook: TankHeadroom, reading: Reading | None = None) -> float:
         """How long until the next look at a state that may go on; 0 when it must end."""
         if not on:
             return self._pace.look_every_s
@@ -145,7 +145,7 @@ class Surveyor:
             return 0.0
         return max(0.0, min(float(look_s), outlook.supply_left_s - self._pace.lag_s))
 
-    def _next(self, now_s: float, spells: list[Spell], outlook: Outlook) -> Order:
+    def _next(self, now_s: float, spells: list[Spell], outlook: TankHeadroom) -> Order:
         pace, scheme = self._pace, self._scheme
         unread = [tank for tank, m3 in zip(scheme.tank_ids, outlook.volumes_m3, strict=True) if np.isnan(m3)]
         is_all_known = bool(spells) and spells[-1].on is not None and not unread
@@ -158,7 +158,7 @@ class Surveyor:
         awaited = "room in the tanks" if is_all_known else f"readings from {', '.join(unread) or 'every node'}"
         return self._begin("wait", ALL_OFF, outlook, f"Waiting for {awaited}.")
 
-    def _supply_state(self, outlook: Outlook) -> State | None:
+    def _supply_state(self, outlook: TankHeadroom) -> State | None:
         scheme, running, step = self._scheme, self._running_pumps, self.record.step
         pumps = [*(frozenset([pump]) for pump in scheme.pump_ids), frozenset(scheme.pump_ids), running]
         pumps = [on for on in dict.fromkeys(pumps) if (on or not scheme.pumps) and self._starts_left(on, outlook) >= 0]
@@ -168,7 +168,7 @@ class Surveyor:
         for_s = 1.5 * max(self._dwell_s, self._pace.look_every_s) + self._pace.lag_s
         return outlook.supply_state(step.on if step else ALL_OFF, pumps, for_s, spare)
 
-    def _fitting_trial(self, waited_s: float, outlook: Outlook) -> State | None:
+    def _fitting_trial(self, waited_s: float, outlook: TankHeadroom) -> State | None:
         impatience = int(waited_s / _PATIENCE_S)
         is_exploring = len(self.record.measurements) < self._chooser.exploring
         states = self._ranking[: _CHOICES * len(self._scheme.tanks) * 2 ** (impatience + 2 * is_exploring)]
@@ -203,7 +203,9 @@ class Surveyor:
             self._ranking, self._ranked_at = self._chooser.ranked(record.measurements, refused), len(closed)
         return None if self._ranking else f"{done}: there are no others to try."
 
-    def _begin(self, purpose: Literal["trial", "supply", "wait"], on: State, outlook: Outlook, status: str) -> Order:
+    def _begin(
+        self, purpose: Literal["trial", "supply", "wait"], on: State, outlook: TankHeadroom, status: str
+    ) -> Order:
         now_s, step = self.record.updated_s, self.record.step
         starts = [start for start in self.record.pump_starts if start[1] >= outlook.midnight_s]
         starts += [(pump, now_s) for pump in sorted(self._starting(on))]
@@ -216,7 +218,7 @@ class Surveyor:
     def _starting(self, on: State) -> State:
         return on.intersection(self._scheme.pump_ids) - self._running_pumps
 
-    def _starts_left(self, on: State, outlook: Outlook) -> float:
+    def _starts_left(self, on: State, outlook: TankHeadroom) -> float:
         """Today's, after going to this state, for whichever of its pumps has fewest."""
         most = self._scheme.limits.max_pump_starts
         starts = [pump for pump, time_s in self.record.pump_starts if time_s >= outlook.midnight_s]

@@ -6,7 +6,7 @@ import numpy as np
 
 from planner.flows.learned.balance import Balance
 from planner.flows.learned.measurement import Measurement
-from planner.flows.learned.telemetry import Series, Spell, Telemetry
+from planner.flows.readings import Series, Spell, Telemetry
 from planner.scheme.model import Scheme
 
 HISTORY_S = 7200.0

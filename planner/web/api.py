@@ -6,25 +6,25 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, HTTPException, Query, Request
 
-from planner.alarms.conditions import conditions
-from planner.alarms.course import Course
-from planner.alarms.store import shown_alarms
-from planner.alarms.verdict import verdict
+from planner.monitoring.alarms.conditions import conditions
+from planner.monitoring.alarms.store import shown_alarms
+from planner.monitoring.projection import LevelProjection
+from planner.monitoring.status import verdict
+from planner.monitoring.totals.report import Period, read_report
 from planner.scheme.model import DAY_S
+from planner.service.control.state import Stage
 from planner.service.record import PlanRecord
-from planner.service.state import Stage
-from planner.service.tables import MEASURES
+from planner.store.tables import MEASURES
 from planner.web import history, operations, present
-from planner.web.access import Body, Operator, SignedIn, Viewer, backend_of
+from planner.web.auth.access import Body, Operator, SignedIn, Viewer, backend_of
 from planner.web.links import SCHEME
 from planner.web.overview import summaries_for
-from planner.web.report import Period, read_report
 
 router = APIRouter(prefix="/api/v1")
 Json = dict[str, Any]
 EventId = Annotated[int | None, Query(ge=0, lt=2**63)]
 
-_MOST_READINGS, _MOST_EVENTS = 5000, 200
+_MAX_READINGS, _MAX_EVENTS = 5000, 200
 
 
 @router.get("/schemes")
@@ -41,7 +41,7 @@ def list_schemes(request: Request, person: SignedIn) -> Json:
 @router.get(SCHEME)
 def get_scheme(visit: Viewer) -> Json:
     snapshot = visit.snapshot
-    state, found, devices = snapshot.turn.state, verdict(snapshot, conditions(snapshot)), present.devices(snapshot)
+    state, found, devices = snapshot.context.state, verdict(snapshot, conditions(snapshot)), present.devices(snapshot)
     return {
         "name": visit.site.id,
         "timezone": snapshot.scheme.timezone,
@@ -76,8 +76,8 @@ def list_readings(visit: Viewer, device: str, start: datetime | None = None, unt
     to_s = operations.unix_s(visit, until) if until else int(visit.backend.now_s()) + 1
     from_s = operations.unix_s(visit, start) if start else to_s - DAY_S
     with visit.backend.engine.database.begin() as connection:
-        rows = history.readings(connection, visit.site.id, device, from_s, to_s, _MOST_READINGS + 1)
-    next_s = rows[-1].time_s if len(rows) > _MOST_READINGS else None
+        rows = history.readings(connection, visit.site.id, device, from_s, to_s, _MAX_READINGS + 1)
+    next_s = rows[-1].time_s if len(rows) > _MAX_READINGS else None
     return {
         "readings": [
             {"time": _iso(row.time_s), "on": row.is_on}
@@ -106,7 +106,7 @@ def list_alarms(visit: Viewer) -> Json:
 @router.get(f"{SCHEME}/events")
 def list_events(visit: Viewer, before: EventId = None) -> Json:
     with visit.backend.engine.database.begin() as connection:
-        rows = history.latest_events(connection, visit.site.id, _MOST_EVENTS, before)
+        rows = history.latest_events(connection, visit.site.id, _MAX_EVENTS, before)
     keys = ("id", "kind", "message", "device", "node", "actor")
     return {"events": [{"time": _iso(row.time_s)} | {key: getattr(row, key) for key in keys} for row in rows]}
 
@@ -140,7 +140,7 @@ def _device(device: present.Device) -> Json:
     }
 
 
-def _level(course: Course) -> Json:
+def _level(course: LevelProjection) -> Json:
     return {
         "capacity_m3": course.tank.capacity_m3,
         "volume_m3": course.volume_m3 and round(course.volume_m3, 4),

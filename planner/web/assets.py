@@ -5,7 +5,7 @@ from importlib.resources import files
 
 from fastapi import APIRouter, HTTPException, Response
 
-from planner.output.page import stylesheet
+from planner.reports.page import stylesheet
 
 router = APIRouter()
 

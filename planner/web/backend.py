@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from planner.alarms.reading import Snapshots
+from planner.monitoring.reading import Snapshots
 from planner.service.engine import Engine
 from planner.service.runner import Planner
+from planner.settings import WebSettings
 from planner.web.history import Histories
-from planner.web.settings import WebSettings
 
 
 @dataclass

@@ -6,17 +6,17 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 from markupsafe import Markup
 
-from planner.alarms.course import has_planned_level
-from planner.alarms.snapshot import Snapshot
-from planner.flows.learned.telemetry import Series
-from planner.output import charts
-from planner.output.axis import TimeAxis, calendar_axis
-from planner.output.report import supply_gaps
+from planner.flows.readings import Series
+from planner.monitoring.projection import has_planned_level
+from planner.monitoring.snapshot import Snapshot
+from planner.reports import charts
+from planner.reports.axis import TimeAxis, calendar_axis
+from planner.reports.report import supply_gaps
+from planner.service.control.intervals import IntervalSet
 from planner.service.record import PlanRecord
-from planner.service.tracks import Track
 from planner.web.history import Spans, Today
 
-_MOST_BARS, _MOST_TOOLTIPS = 1000, 300  # these keep a large scheme's page under its weight
+_MAX_BARS, _MAX_TOOLTIPS = 1000, 300  # these keep a large scheme's page under its weight
 _JOIN_S = 120
 
 
@@ -29,10 +29,10 @@ def no_supply(snapshot: Snapshot, from_s: int, to_s: int) -> Spans:
 
 
 def today_gantt(
-    snapshot: Snapshot, today: Today, tracks: Mapping[str, Track], wanted: Iterable[str]
+    snapshot: Snapshot, today: Today, tracks: Mapping[str, IntervalSet], wanted: Iterable[str]
 ) -> tuple[Markup, int]:
     """What ran and what is to come, for as many of the `wanted` devices as there is room for, and how many that is."""
-    rows, room = dict[str, Spans](), _MOST_BARS
+    rows, room = dict[str, Spans](), _MAX_BARS
     for device in (one for one in wanted if one in tracks):
         spells = _joined([*today.ran.get(device, ()), *tracks[device].within(today.now_s, today.end_s)])
         if (room := room - len(spells) - 1) < 0 and rows:
@@ -52,7 +52,7 @@ def plan_gantt(snapshot: Snapshot, record: PlanRecord) -> Markup:
 
 def plan_levels(snapshot: Snapshot, record: PlanRecord) -> Markup:
     levels = []
-    for tank in snapshot.scheme.stores:
+    for tank in snapshot.scheme.storages:
         if has_planned_level(tank) and (curve := record.curves.get(tank.id)):
             times_s = [*(time_s for time_s in curve.times_s if time_s < record.end_s), record.end_s]
             range_m3 = snapshot.scheme.working_range_m3(tank)
@@ -87,7 +87,7 @@ def _gantt(
     pumps = snapshot.scheme.all_pump_ids
     tracks = [charts.Track(device, its, "pump" if device in pumps else "water") for device, its in rows.items()]
     chart = charts.gantt(axis, tracks, "When each pump runs and each valve is open", shaded, now_s)
-    if sum(map(len, rows.values())) <= _MOST_TOOLTIPS:
+    if sum(map(len, rows.values())) <= _MAX_TOOLTIPS:
         return chart
     return Markup(re.sub(r"><title>[^<]*</title></rect>", "/>", chart))
 

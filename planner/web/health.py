@@ -10,10 +10,10 @@ from prometheus_client.registry import Collector
 from sqlalchemy import func, select
 from sqlalchemy.exc import DBAPIError
 
-from planner.alarms.tables import outbox
-from planner.alarms.verdict import Status
-from planner.web.access import SignedIn, backend_of
-from planner.web.accounts import Person
+from planner.monitoring.status import Status
+from planner.store.tables import outbox
+from planner.web.auth.access import SignedIn, backend_of
+from planner.web.auth.accounts import Person
 from planner.web.backend import Backend
 from planner.web.overview import Summary, summaries_for
 

@@ -9,20 +9,21 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from sqlalchemy import Connection, Row, Subquery, func, literal, select, union_all
 
-from planner.alarms.snapshot import Snapshot
-from planner.flows.learned.telemetry import LONGEST_SILENCE_S, Series, Telemetry
+from planner.flows.readings import LONGEST_SILENCE_S, Series, Telemetry
+from planner.monitoring.snapshot import Snapshot
 from planner.scheme.model import Scheme
-from planner.service import queries, tables
-from planner.service.database import Database
+from planner.service import queries
 from planner.service.record import PlanRecord
+from planner.store import tables
+from planner.store.database import Database
 
 Spans = list[tuple[float, float]]
 EventFilter = Literal["all", "actions", "plans", "alarms"]
 
 _STEP_S = 300  # charts change no more often, which spares both the database and the link
 _POINT_EVERY_S = 900
-_MOST_PLANS = 24
-_MOST_KEPT = 50
+_MAX_PLANS = 24
+_MAX_KEPT = 50
 _READING, _HOURLY = tables.readings.c, tables.hourly_readings.c
 
 
@@ -41,13 +42,13 @@ class Histories:
         self._database, self._kept = database, dict[str, tuple[object, Today]]()
 
     def today(self, snapshot: Snapshot) -> Today:
-        site, now_s = snapshot.turn.site, snapshot.now_s // _STEP_S * _STEP_S
+        site, now_s = snapshot.context.site, snapshot.now_s // _STEP_S * _STEP_S
         key = now_s, site.fingerprint, snapshot.plan and snapshot.plan.number
         kept = self._kept.get(site.id)
         if kept is None or kept[0] != key:
             with self._database.begin() as connection:
                 kept = key, _today(connection, snapshot, now_s)
-            self._kept = dict([*self._kept.items(), (site.id, kept)][-_MOST_KEPT:])
+            self._kept = dict([*self._kept.items(), (site.id, kept)][-_MAX_KEPT:])
         return kept[1]
 
 
@@ -57,11 +58,11 @@ def day_span_s(scheme: Scheme, day: date) -> tuple[int, int]:
 
 
 def _today(connection: Connection, snapshot: Snapshot, now_s: int) -> Today:
-    site, plan = snapshot.turn.site, tables.plans.c
+    site, plan = snapshot.context.site, tables.plans.c
     start_s, end_s = day_span_s(site.scheme, snapshot.local(now_s).date())
     telemetry = Telemetry.from_samples(queries.samples(connection, site, start_s - LONGEST_SILENCE_S, now_s))
     made_today = connection.scalar(select(func.count()).where(plan.scheme == site.id, plan.made_s >= start_s)) or 0
-    records = queries.plans(connection, site.id, min(made_today + 1, _MOST_PLANS))[::-1]
+    records = queries.plans(connection, site.id, min(made_today + 1, _MAX_PLANS))[::-1]
     return Today(
         start_s,
         end_s,

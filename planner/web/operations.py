@@ -10,11 +10,11 @@ from fastapi import HTTPException
 from fastapi.concurrency import run_in_threadpool
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
-from planner.alarms.store import acknowledge
+from planner.monitoring.alarms.store import acknowledge
 from planner.service.actions import Actions
+from planner.service.control.state import Announcement
 from planner.service.record import PlanRecord
-from planner.service.state import Notice
-from planner.web.access import Visit
+from planner.web.auth.access import Visit
 from userfiles.errors import InputError, suggest
 
 _PREVIEW_EFFORT, _PREVIEW_SEARCH_S = 0.2, 8.0
@@ -46,7 +46,7 @@ class SetService(_Fields):
     in_service: bool
 
 
-class Announcement(_Fields):
+class Announce(_Fields):
     """A power cut, or with a tank an extra demand."""
 
     action: Literal["announce", "withdraw"]
@@ -73,7 +73,7 @@ class Acknowledge(_Fields):
     alarm: Annotated[int, Field(ge=0, lt=2**63)]
 
 
-Operation = Replan | Override | EndOverride | SetService | Announcement | EnterLevel | EnterWeather | Acknowledge
+Operation = Replan | Override | EndOverride | SetService | Announce | EnterLevel | EnterWeather | Acknowledge
 _OPERATION = TypeAdapter[Operation](Annotated[Operation, Field(discriminator="action")])
 
 
@@ -97,10 +97,10 @@ def perform(visit: Visit, operation: Operation) -> None:
             act.cancel_override(device)
         case SetService(tank=tank, in_service=is_in_service):
             act.set_in_service(tank, is_in_service)
-        case Announcement(action=action):
+        case Announce(action=action):
             (act.announce if action == "announce" else act.withdraw_notice)(notice_of(visit, operation))
         case EnterLevel(tank=tank, percent=percent):
-            capacity_m3 = {one.id: one.capacity_m3 for one in visit.site.scheme.stores}
+            capacity_m3 = {one.id: one.capacity_m3 for one in visit.site.scheme.storages}
             if tank not in capacity_m3:
                 raise InputError("tank", f'there is no "{tank[:80]}"', suggest(tank[:80], capacity_m3))
             act.enter_level(tank, percent / 100 * capacity_m3[tank])
@@ -113,7 +113,7 @@ def perform(visit: Visit, operation: Operation) -> None:
 
 async def preview(visit: Visit, operation: Operation) -> PlanRecord:
     """The plan that an announcement would lead to. Its search is short, as real replans wait for the same workers."""
-    if not isinstance(operation, Announcement) or operation.action != "announce":
+    if not isinstance(operation, Announce) or operation.action != "announce":
         raise InputError("action", "only an announcement can be previewed", 'Give "announce".')
     backend, scheme = visit.backend, visit.site.id
     if scheme in backend.previewing:
@@ -129,11 +129,11 @@ async def preview(visit: Visit, operation: Operation) -> PlanRecord:
         backend.previewing.discard(scheme)
 
 
-def notice_of(visit: Visit, announced: Announcement) -> Notice:
+def notice_of(visit: Visit, announced: Announce) -> Announcement:
     if announced.tank is None and announced.extra_m3:
         raise InputError("tank", "an extra demand needs one", "Name the tank, or leave out extra_m3 for a power cut.")
     start_s = unix_s(visit, announced.start) if announced.start else int(visit.backend.now_s())
-    return Notice(start_s, unix_s(visit, announced.until), announced.tank, announced.extra_m3)
+    return Announcement(start_s, unix_s(visit, announced.until), announced.tank, announced.extra_m3)
 
 
 def unix_s(visit: Visit, moment: datetime) -> int:

@@ -4,10 +4,10 @@ from dataclasses import dataclass, fields
 
 from sqlalchemy import select
 
-from planner.alarms.monitor import CHECK_EVERY_S
-from planner.alarms.tables import summaries
-from planner.alarms.verdict import Status
-from planner.web.accounts import Person
+from planner.monitoring.monitor import CHECK_EVERY_S
+from planner.monitoring.status import Status
+from planner.store.tables import summaries
+from planner.web.auth.accounts import Person
 from planner.web.backend import Backend
 
 _STALE_S = 15 * CHECK_EVERY_S

@@ -7,20 +7,20 @@ from itertools import groupby
 from typing import Literal, NamedTuple, TypeAlias
 
 from agent.protocol.uplink import AlarmCode
-from planner.alarms.course import Course
-from planner.alarms.snapshot import Seen, Snapshot
-from planner.output.words import count_text
+from planner.monitoring.projection import LevelProjection
+from planner.monitoring.snapshot import Seen, Snapshot
+from planner.reports.words import count_text
 from planner.scheme.model import DAY_S
 from planner.scheme.names import listing
-from planner.service.circumstances import fixed_devices
-from planner.service.rollout import Step
-from planner.service.state import Override, Stage, Trigger
-from planner.service.tracks import NEVER, Track
+from planner.service.control.availability import fixed_devices
+from planner.service.control.intervals import NEVER, IntervalSet
+from planner.service.control.rollout import Step
+from planner.service.control.state import Override, Stage, Trigger
 
 DeviceKind: TypeAlias = Literal["pump", "valve", "tank", "reservoir"]
 
 
-class Link(StrEnum):
+class LinkStatus(StrEnum):
     ONLINE = "online"
     OFFLINE = "offline"
     """For too short a time to matter yet."""
@@ -47,10 +47,10 @@ class Device:
     kind: DeviceKind
     """A valve is one on a gravity main. A tank has its own."""
     node: str
-    link: Link
+    link: LinkStatus
     health: Health
     seen: Seen | None
-    course: Course | None
+    course: LevelProjection | None
     """Of a tank or a reservoir."""
 
 
@@ -69,14 +69,14 @@ def devices(snapshot: Snapshot) -> dict[str, Device]:
     scheme, found = snapshot.scheme, {}
     ids: dict[DeviceKind, tuple[str, ...]] = {
         "pump": scheme.all_pump_ids,
-        "valve": scheme.works.valve_ids,
-        "reservoir": scheme.works.reservoir_ids,
+        "valve": scheme.upstream.valve_ids,
+        "reservoir": scheme.upstream.reservoir_ids,
         "tank": scheme.tank_ids,
     }
     for device, kind in ((device, kind) for kind, its in ids.items() for device in its):
         node = snapshot.node_of[device]
-        is_online = snapshot.turn.state.nodes[node].is_online
-        link = Link.SILENT if node in snapshot.silent else Link.ONLINE if is_online else Link.OFFLINE
+        is_online = snapshot.context.state.nodes[node].is_online
+        link = LinkStatus.SILENT if node in snapshot.silent else LinkStatus.ONLINE if is_online else LinkStatus.OFFLINE
         health = _health(snapshot, device, link)
         found[device] = Device(
             device, kind, node, link, health, snapshot.seen.get(device), snapshot.courses.get(device)
@@ -84,34 +84,34 @@ def devices(snapshot: Snapshot) -> dict[str, Device]:
     return found
 
 
-def _health(snapshot: Snapshot, device: str, link: Link) -> Health:
+def _health(snapshot: Snapshot, device: str, link: LinkStatus) -> Health:
     course, alarms = snapshot.courses.get(device), snapshot.node_alarms(snapshot.node_of[device])
-    codes = {alarm.code for alarm in alarms if alarm.device == device and link != Link.SILENT}
+    codes = {alarm.code for alarm in alarms if alarm.device == device and link != LinkStatus.SILENT}
     signs = {
-        Health.OUT_OF_SERVICE: device in snapshot.turn.state.out_of_service,
+        Health.OUT_OF_SERVICE: device in snapshot.context.state.out_of_service,
         Health.DRY: course and course.is_dry(),
         Health.GOING_DRY: course and course.dry_s() is not None,
         Health.OVERFLOWING: AlarmCode.OVERFLOW in codes,
         Health.FAULT: codes,
         Health.LOW: course and course.is_low(),
-        Health.UNKNOWN: link == Link.SILENT or (course.is_estimated if course else device not in snapshot.seen),
+        Health.UNKNOWN: link == LinkStatus.SILENT or (course.is_estimated if course else device not in snapshot.seen),
         Health.RATIONED: device in snapshot.short_shares,
     }
     return next((health for health, is_so in signs.items() if is_so), Health.OK)
 
 
-def coming_tracks(snapshot: Snapshot) -> dict[str, Track]:
+def coming_tracks(snapshot: Snapshot) -> dict[str, IntervalSet]:
     """What the nodes were last told, with overrides and failures laid over it."""
-    turn = snapshot.turn
-    told = turn.state.rollout.latest_tracks(turn.layout)
-    fixed = fixed_devices(turn, {device: seen.is_on for device, seen in snapshot.seen.items()})
+    context = snapshot.context
+    told = context.state.rollout.latest_tracks(context.layout)
+    fixed = fixed_devices(context, {device: seen.is_on for device, seen in snapshot.seen.items()})
     return {
         device: fixed[device].applied_to(told[device]) if device in fixed else told.get(device, NEVER)
         for device in (*snapshot.scheme.all_pump_ids, *snapshot.scheme.all_valve_ids)
     }
 
 
-def switchings(tracks: Mapping[str, Track], from_s: int, to_s: int | None = None) -> list[Switching]:
+def switchings(tracks: Mapping[str, IntervalSet], from_s: int, to_s: int | None = None) -> list[Switching]:
     """Those within one minute of the clock count as one."""
     to_s = to_s or from_s + DAY_S
     edges = [
@@ -141,7 +141,7 @@ def override_stage(snapshot: Snapshot, override: Override) -> str:
 
 def pending_plans(snapshot: Snapshot) -> Iterator[Pending]:
     """What people asked for that needs a plan, until every node has confirmed that plan."""
-    state = snapshot.turn.state
+    state = snapshot.context.state
     asked = [*(state.planning.reasons if state.planning else ()), *(wish.reason for wish in state.wishes)]
     for message in dict.fromkeys(reason.message for reason in asked if reason.trigger == Trigger.OPERATOR):
         yield Pending(message, "A new plan is being made")

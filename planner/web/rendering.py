@@ -11,14 +11,14 @@ from fastapi.responses import HTMLResponse, JSONResponse
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from planner.alarms.snapshot import when_text
-from planner.output.charts import bar
-from planner.output.page import figures
-from planner.output.words import amount_text, count_text, duration_text
+from planner.monitoring.snapshot import when_text
+from planner.reports.charts import bar
+from planner.reports.page import figures
+from planner.reports.words import amount_text, count_text, duration_text
 from planner.scheme.names import listing
-from planner.web.access import COOKIE, Visit, backend_of, csrf_token
-from planner.web.accounts import Role
 from planner.web.assets import ASSET_PATHS
+from planner.web.auth.access import COOKIE, Visit, backend_of, csrf_token
+from planner.web.auth.accounts import Role
 from planner.web.links import scheme_path
 
 _HURRIED_REFRESH_S = 3.0

@@ -13,17 +13,16 @@ from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 import uvicorn
 from sqlalchemy.exc import OperationalError
 
-from planner.alarms.monitor import Monitor
-from planner.alarms.outbox import Outbox
-from planner.alarms.settings import Recipient
-from planner.service.database import insert_new
-from planner.web import accounts, credentials
+from planner.monitoring.alarms.outbox import Outbox
+from planner.monitoring.monitor import Monitor
+from planner.monitoring.totals.daily import Totals
+from planner.settings import USUAL_PORT, Recipient, WebSettings
+from planner.store.database import insert_new
+from planner.store.tables import users
 from planner.web.app import make_app
+from planner.web.auth import accounts, credentials
 from planner.web.backend import Backend
 from planner.web.links import scheme_path
-from planner.web.settings import USUAL_PORT, WebSettings
-from planner.web.tables import users
-from planner.web.totals import Totals
 from userfiles.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -57,9 +56,9 @@ async def serving(backend: Backend, recipients: Sequence[Recipient] = ()) -> Asy
     engine, public_url = backend.engine, backend.settings.url
     outbox = Outbox(engine.database, recipients, lambda scheme: public_url + scheme_path(scheme) if public_url else "")
     chores = {
-        "alarms": _Chore(Monitor(engine, backend.snapshots, outbox).check_due, backend.now_s),
-        "notifications": _Chore(outbox.send_due, backend.now_s),
-        "totals": _Chore(Totals(engine).add_up_due, backend.now_s),
+        "alarms": _BackgroundTask(Monitor(engine, backend.snapshots, outbox).check_due, backend.now_s),
+        "notifications": _BackgroundTask(outbox.send_due, backend.now_s),
+        "totals": _BackgroundTask(Totals(engine).add_up_due, backend.now_s),
     }
     backend.checks |= {name: chore.is_working for name, chore in chores.items()}
     config = uvicorn.Config(
@@ -97,7 +96,7 @@ class _Server(uvicorn.Server):
         yield
 
 
-class _Chore(threading.Thread):
+class _BackgroundTask(threading.Thread):
     """Each has a thread, so that a slow recipient or a long sum delays no alarm."""
 
     def __init__(self, work: Callable[[float], None], now_s: Callable[[], float]) -> None:

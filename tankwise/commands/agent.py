@@ -8,10 +8,10 @@ import signal
 from pathlib import Path
 
 from agent.config import NodeConfig, load_node
-from agent.protocol.broker import Connector
-from agent.protocol.clock import clock_from_environment
-from agent.protocol.watchdog import Watchdog
 from agent.runner import run_agent
+from agent.runtime.broker import Connector
+from agent.runtime.clock import clock_from_environment
+from agent.runtime.watchdog import Watchdog
 from firmware_bridge.wiring import load_profiles
 
 

@@ -7,9 +7,10 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from planner.enrolment.folder import write_private
-from planner.fleet import transfer
-from planner.service.database import Database
-from planner.service.installation import database_address, read_settings
+from planner.service.installation import database_address
+from planner.service.maintenance import backups
+from planner.settings import read_settings
+from planner.store.database import Database
 from tankwise.commands.enroll import add_data_option
 from userfiles.errors import InputError
 from userfiles.text import read_text
@@ -47,19 +48,19 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _back_up(args: argparse.Namespace, address: Path | str) -> tuple[str, transfer.Counts]:
+def _back_up(args: argparse.Namespace, address: Path | str) -> tuple[str, backups.Counts]:
     if args.file.exists():
         raise InputError(args.file, "it is there already", "Give a new file's name, or delete that one first.")
     with closing(Database.open(_existing(address))) as database:
-        return f"Backed up to {args.file}", transfer.back_up(database, args.file)
+        return f"Backed up to {args.file}", backups.back_up(database, args.file)
 
 
-def _restore(args: argparse.Namespace, address: Path | str) -> tuple[str, transfer.Counts]:
-    with transfer.opened_backup(args.file, args.data) as backup, closing(Database.open(address)) as database:
-        return f"Restored into {database.place}", transfer.restore(backup, database, args.replace)
+def _restore(args: argparse.Namespace, address: Path | str) -> tuple[str, backups.Counts]:
+    with backups.opened_backup(args.file, args.data) as backup, closing(Database.open(address)) as database:
+        return f"Restored into {database.place}", backups.restore(backup, database, args.replace)
 
 
-def _move(args: argparse.Namespace, address: Path | str) -> tuple[str, transfer.Counts]:
+def _move(args: argparse.Namespace, address: Path | str) -> tuple[str, backups.Counts]:
     file = args.data / "service.toml"
     if not isinstance(address, Path):
         raise InputError(
@@ -68,8 +69,8 @@ def _move(args: argparse.Namespace, address: Path | str) -> tuple[str, transfer.
     if "://" not in args.url:
         raise InputError("URL", "that is not a PostgreSQL address", "Give postgresql://USER@HOST/NAME.")
     settings = _naming(args.url, file)
-    with transfer.held_alone(Path(_existing(address))) as source, closing(Database.open(args.url)) as target:
-        counts = transfer.copy_into(source, target)
+    with backups.held_alone(Path(_existing(address))) as source, closing(Database.open(args.url)) as target:
+        counts = backups.copy_into(source, target)
         write_private(file, settings)
     print(f"{file} now names PostgreSQL. {address} is as it was, and is no longer used.")
     return f"Moved into {target.place}", counts

@@ -8,10 +8,10 @@ from pathlib import Path
 
 from rich.console import Console
 
-from agent.protocol.broker import BrokerSettings
+from agent.runtime.broker import BrokerSettings
 from tankwise.arguments import number, whole_number
 from tankwise.broker_url import broker_at
-from tankwise.twin.demo import Pace, run_demo
+from tankwise.twin.demo.run import Pace, run_demo
 from tankwise.twin.outcome import Outcome
 from tankwise.twin.setting import only_errors_logged
 from userfiles.errors import InputError

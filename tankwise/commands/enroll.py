@@ -6,7 +6,7 @@ from pathlib import Path
 from planner.enrolment.broker import TLS_PORT
 from planner.enrolment.enrol import Bundle, enrol, nodes_to_enrol
 from planner.enrolment.nodes import TRAVEL_S
-from planner.network.served import load_served
+from planner.scheduling.network.served import load_served
 from tankwise.arguments import whole_number
 from userfiles.errors import InputError
 from userfiles.text import tidy

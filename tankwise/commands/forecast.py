@@ -14,14 +14,14 @@ from planner.scheme.table import csv_text
 from tankwise.arguments import whole_number
 from userfiles.output import check_output, write_output
 
-_MOST_HOURS = 366 * 24
+_MAX_HOURS = 366 * 24
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "history", type=Path, metavar="HISTORY.csv", help="a table with a time column and a column for each series"
     )
-    parser.add_argument("--hours", type=whole_number(1, _MOST_HOURS), required=True, metavar="N", help="how far ahead")
+    parser.add_argument("--hours", type=whole_number(1, _MAX_HOURS), required=True, metavar="N", help="how far ahead")
     parser.add_argument("--csv", type=Path, required=True, metavar="OUT", help="where to write the next N hours")
     parser.add_argument(
         "--timezone", metavar="ZONE", help="such as Asia/Kolkata: sets the clock changes and the country's holidays"

@@ -7,7 +7,7 @@ from pathlib import Path
 from planner.draft.draft import Draft
 from planner.draft.network import draft_from_network
 from planner.draft.sheet import TEMPLATE, draft_from_sheet
-from planner.output.words import count_text
+from planner.reports.words import count_text
 from planner.scheme.load import checked_timezone
 from tankwise import arguments
 from tankwise.examples import copy_examples
@@ -80,7 +80,7 @@ def run(args: argparse.Namespace) -> int:
     if not args.timezone:
         draft.lacking.append(f"The time zone, if it is not {timezone}, which is this machine's.")
     write_output(out, draft.toml(timezone))
-    stored = f", {count_text(len(draft.works.capacities_m3), 'reservoir')}" if draft.works else ""
+    stored = f", {count_text(len(draft.upstream.capacities_m3), 'reservoir')}" if draft.upstream else ""
     print(
         f"Wrote {out}: {count_text(len(draft.tanks), 'tank')}{stored} and {count_text(len(draft.all_pumps), 'pump')}."
     )

@@ -7,7 +7,7 @@ from pathlib import Path
 from planner.enrolment.enrol import renew, renew_broker, revoke
 from planner.enrolment.keyring import existing_keyring, rotate_keyring
 from planner.enrolment.nodes import every_enrolled_node
-from planner.network.served import load_served
+from planner.scheduling.network.served import load_served
 from tankwise.commands.enroll import RELOAD, add_data_option, add_out_option, describe
 from userfiles.text import tidy
 

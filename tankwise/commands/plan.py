@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from planner.flows.base import Flows
-from planner.output.baselines import Baseline, baselines
-from planner.output.exports import epanet_controls
-from planner.output.summary import Summary
+from planner.reports.baselines import Baseline, baselines
+from planner.reports.exports import epanet_controls
+from planner.reports.summary import Summary
 from planner.scheduling.request import Settings
 from planner.scheme.horizon import nominal_day
 from planner.scheme.load import load_scheme
@@ -64,10 +64,10 @@ def run(args: argparse.Namespace) -> int:
         return plan_network.run(args)
     _check_is_for_scheme(args)
     scheme = load_scheme(args.file)
-    _check_outputs(args, [scheme.table, scheme.network, scheme.works.production.history])
+    _check_outputs(args, [scheme.table, scheme.network, scheme.upstream.production.history])
     day = DayToPlan.read(scheme, args.levels)
     # First, so that their time is within the limit.
-    usual = baselines(scheme, day.flows, nominal_day(scheme)) if args.report and not scheme.works else []
+    usual = baselines(scheme, day.flows, nominal_day(scheme)) if args.report and not scheme.upstream else []
     summary = day.planned(Settings(_seconds_to_plan(args, scheme), args.seed, args.effort, _WORKERS))
     try:
         _write_outputs(args, day, summary, usual)
@@ -108,15 +108,15 @@ def _write_outputs(args: argparse.Namespace, day: DayToPlan, summary: Summary, u
     if args.csv:
         write_output(args.csv, summary.timetable.to_csv())
     if args.controls:
-        links = {device: device for device in (*scheme.all_pump_ids, *scheme.works.valve_ids)}
+        links = {device: device for device in (*scheme.all_pump_ids, *scheme.upstream.valve_ids)}
         links |= {tank.id: tank.valve or tank.id for tank in scheme.tanks}
         write_output(args.controls, epanet_controls(plan, links, _pump_speeds(day.flows)))
     if args.run_sheet:
-        from planner.output.run_sheet import run_sheet
+        from planner.reports.run_sheet import run_sheet
 
         write_output(args.run_sheet, run_sheet(scheme.name, summary.timetable))
     if args.report:
-        from planner.output.report import plan_report
+        from planner.reports.report import plan_report
 
         write_output(args.report, plan_report(summary, nominal_day(scheme), usual, day.notices(summary)))
 

@@ -5,18 +5,18 @@ import sys
 import time
 from typing import TYPE_CHECKING
 
-from planner.network.rules import Rules
+from planner.scheduling.network.rules import Rules
 from tankwise import arguments
 from userfiles.errors import InputError
 from userfiles.output import write_output
 
 if TYPE_CHECKING:
-    from planner.network.summary import NetworkSummary
+    from planner.reports.network_summary import NetworkSummary
 
 NO_VALID_PLAN = 1
 _USUAL_PIECES = 3
 _FINISHING_S = 0.4
-_LEAST_SEARCH_S = 0.5  # a slow start must not leave the search with nothing
+_MIN_SEARCH_S = 0.5  # a slow start must not leave the search with nothing
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -56,10 +56,10 @@ def read_rules(args: argparse.Namespace) -> Rules:
 
 def run(args: argparse.Namespace) -> int:
     # Imported here, as every `tankwise plan` loads this module for its options.
-    from planner.network.budget import OutOfTime
-    from planner.network.model import load_network
-    from planner.network.planner import Method, plan_network
-    from planner.network.summary import NetworkSummary
+    from planner.reports.network_summary import NetworkSummary
+    from planner.scheduling.network.budget import OutOfTime
+    from planner.scheduling.network.model import load_network
+    from planner.scheduling.network.scheduler import Method, plan_network
     from planner.scheduling.request import Settings
 
     if args.pieces and args.method == "search":
@@ -67,7 +67,7 @@ def run(args: argparse.Namespace) -> int:
     network = load_network(args.file, read_rules(args))
     seconds = args.time_limit
     if seconds is not None:
-        seconds = max(seconds - (time.monotonic() - args.started_s) - _FINISHING_S, _LEAST_SEARCH_S)
+        seconds = max(seconds - (time.monotonic() - args.started_s) - _FINISHING_S, _MIN_SEARCH_S)
     settings = Settings(time_limit_s=seconds, seed=args.seed, effort=args.effort)
     method: Method = args.method or ("both" if args.pieces else "search")
     try:
@@ -84,9 +84,9 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _write_outputs(args: argparse.Namespace, summary: "NetworkSummary") -> None:
-    from planner.network.report import network_report
-    from planner.output.exports import epanet_controls, plan_json
-    from planner.output.run_sheet import run_sheet
+    from planner.reports.exports import epanet_controls, plan_json
+    from planner.reports.network_report import network_report
+    from planner.reports.run_sheet import run_sheet
 
     plan, pumps = summary.result.plan, summary.result.network.pumps
     if args.json:

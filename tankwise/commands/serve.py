@@ -6,16 +6,16 @@ import contextlib
 import os
 from pathlib import Path
 
-from agent.protocol.broker import BrokerSettings
-from agent.protocol.clock import clock_from_environment
-from agent.protocol.watchdog import Watchdog
-from planner.fleet.rollup import Rollup
-from planner.service.installation import Installation, database_address, read_settings
-from planner.service.pool import Pool
+from agent.runtime.broker import BrokerSettings
+from agent.runtime.clock import clock_from_environment
+from agent.runtime.watchdog import Watchdog
+from planner.service.installation import Installation, database_address
+from planner.service.jobs.pool import Pool
+from planner.service.maintenance.rollup import Rollup
 from planner.service.runner import Runner
+from planner.settings import USUAL_PORT, WebSettings, read_settings
 from planner.web.backend import Backend
 from planner.web.server import serving
-from planner.web.settings import USUAL_PORT, WebSettings
 from tankwise.arguments import whole_number
 from tankwise.broker_url import broker_at
 from tankwise.commands.enroll import add_data_option
@@ -88,8 +88,8 @@ async def _serve(installation: Installation, broker: BrokerSettings, workers: in
         loops = [runner.run]
         if engine.database.is_shared:
             # Imported here, so that a service on SQLite does not load the queue and its driver.
-            from planner.fleet.sharing import share
-            from planner.fleet.worker import Worker
+            from planner.service.district.sharing import share
+            from planner.service.district.worker import Worker
 
             share(runner, broker)
             loops += [Worker(engine, pool, clock, runner.call).run] if workers else []

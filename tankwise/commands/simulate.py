@@ -8,17 +8,16 @@ from rich.console import Console
 from rich.progress import Progress
 
 from planner.flows.load import load_flows
-from planner.output.words import count_text
+from planner.reports.words import count_text
 from planner.scheme.levels import read_levels
 from planner.scheme.load import load_scheme
-from planner.service.installation import ServiceFile
-from planner.service.tuning import Tuning
+from planner.settings import PlanningSettings, ServiceFile
 from tankwise.arguments import number, seed, whole_number
-from tankwise.twin.noise import Noise
 from tankwise.twin.outcome import Outcome
 from tankwise.twin.report import simulation_report
 from tankwise.twin.setting import starting_volumes_m3
 from tankwise.twin.simulation import Simulation
+from tankwise.twin.water.noise import Noise
 from userfiles.output import check_output, write_output
 from userfiles.toml import read_toml
 
@@ -65,7 +64,7 @@ def run(args: argparse.Namespace) -> int:
     for path in filter(None, (args.json, args.report)):
         check_output(path, inputs)
     volumes_m3 = starting_volumes_m3(scheme) | (read_levels(args.levels, scheme) if args.levels else {})
-    tuning = read_toml(args.service, ServiceFile).planning if args.service else Tuning()
+    tuning = read_toml(args.service, ServiceFile).planning if args.service else PlanningSettings()
     noise = Noise(**{name: getattr(args, name) for name in _NOISE_OPTIONS})
     simulation = Simulation(scheme, load_flows(scheme), volumes_m3, args.days, noise, args.seed)
 
@@ -88,7 +87,7 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _with_planner(simulation: Simulation, tuning: Tuning) -> Outcome:
+def _with_planner(simulation: Simulation, tuning: PlanningSettings) -> Outcome:
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_interactive) as progress:
         bar = progress.add_task("Simulating", total=simulation.days)

@@ -8,21 +8,21 @@ import signal
 from collections.abc import Sequence
 from pathlib import Path
 
-from agent.protocol.clock import clock_from_environment
+from agent.runtime.clock import clock_from_environment
 from planner.flows.learned.measurement import Measurement, describe
 from planner.flows.load import load_flows
-from planner.scheduling.planner import lower_bound
+from planner.scheduling.valves.scheduler import lower_bound
 from planner.scheme.load import load_scheme
 from planner.scheme.model import DAY_S, Scheme
-from planner.survey.choice import MOST_TANKS, Chooser
+from planner.survey.choice import MAX_TANKS, Chooser
 from planner.survey.record import SurveyRecord
 from planner.survey.sheet import sheet_csv, sheet_html
-from planner.survey.sheet_reader import MOST_TRIALS, read_sheets
+from planner.survey.sheet_reader import MAX_TRIALS, read_sheets
 from planner.survey.surveyor import Pace
 from planner.survey.table import oddities, table_of
 from tankwise import arguments
 from tankwise.commands.enroll import add_data_option
-from tankwise.simulated_survey import simulate_survey
+from tankwise.twin.survey import simulate_survey
 from userfiles.errors import InputError
 from userfiles.output import check_output, write_output
 from userfiles.text import read_bytes
@@ -33,7 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("scheme", type=Path, metavar="SCHEME.toml", help="it needs no flows yet, except with --simulate")
     add("--out", type=Path, metavar="STATES.csv", help="where to write the measured states")
     budget_help = "the most states to measure (default: four for each tank)"
-    add("--budget", type=arguments.whole_number(1, MOST_TRIALS), metavar="N", help=budget_help)
+    add("--budget", type=arguments.whole_number(1, MAX_TRIALS), metavar="N", help=budget_help)
     add("--seed", type=arguments.seed, default=0, metavar="N", help="for the first states, and a simulation's noise")
     precision_help = "hold a state until each flow is known this well, or for an hour (default: %(default)g)"
     add(
@@ -59,8 +59,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     _check_options(args)
     scheme = load_scheme(args.scheme)
-    if len(scheme.tanks) > MOST_TANKS:
-        raise InputError(args.scheme, f"a survey takes at most {MOST_TANKS} tanks", "Plan from an EPANET network.")
+    if len(scheme.tanks) > MAX_TANKS:
+        raise InputError(args.scheme, f"a survey takes at most {MAX_TANKS} tanks", "Plan from an EPANET network.")
     inputs = [args.scheme, scheme.network, scheme.table if args.simulate else None, *(args.read or ())]
     if args.out:
         check_output(args.out, inputs)

@@ -8,10 +8,11 @@ from collections.abc import Callable
 
 from sqlalchemy import Connection, select
 
-from planner.service import tables
-from planner.service.installation import open_database, read_settings
-from planner.web import accounts, credentials
-from planner.web.accounts import EVERY_SCHEME, Role
+from planner.service.installation import open_database
+from planner.settings import read_settings
+from planner.store import tables
+from planner.web.auth import accounts, credentials
+from planner.web.auth.accounts import EVERY_SCHEME, Role
 from tankwise.commands.enroll import add_data_option
 from userfiles.errors import InputError, suggest
 from userfiles.text import tidy

@@ -8,13 +8,14 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
-from agent.protocol.clock import clock_from_environment
+from agent.runtime.clock import clock_from_environment
 from planner.enrolment.keyring import Keyring
-from planner.fleet import queue
-from planner.fleet.worker import Worker
+from planner.service.district import queue
+from planner.service.district.worker import Worker
 from planner.service.engine import Engine
-from planner.service.installation import database_address, open_database, read_settings
-from planner.service.pool import Pool
+from planner.service.installation import database_address, open_database
+from planner.service.jobs.pool import Pool
+from planner.settings import read_settings
 from tankwise.arguments import whole_number
 from tankwise.commands.enroll import add_data_option
 from tankwise.daemon import run_until_stopped, start_log

@@ -7,16 +7,16 @@ from dataclasses import asdict, dataclass, field
 
 from sqlalchemy import Connection
 
-from planner.output.text import pairs
-from planner.output.words import amount_text, duration_text
+from planner.reports.text import pairs
+from planner.reports.words import amount_text, duration_text
 from planner.service import queries
-from planner.service.state import Trigger
-from tankwise.twin.water import Totals, Water
+from planner.service.control.state import Trigger
+from tankwise.twin.water.model import Totals, WaterModel
 
 
 @dataclass(frozen=True)
 class Outcome:
-    water: Water
+    water: WaterModel
     totals: Totals
     days: int
     replans: list[tuple[int, str]] = field(default_factory=list)
@@ -40,29 +40,29 @@ class Outcome:
         figures |= {name: round(value, 6) for name, value in asdict(self.totals).items()}
         figures |= {"cost_per_m3": self.cost_per_m3, "replans": len(self.replans)}
         figures |= {"replans_asked_by_agents": triggers[Trigger.LEVEL], "replans_by_trigger": triggers, "tanks": tanks}
-        figures |= self._works_figures() if water.scheme.works else {}
+        figures |= self._works_figures() if water.scheme.upstream else {}
         return json.dumps(figures, indent=2, ensure_ascii=False) + "\n"
 
     def _works_figures(self) -> dict[str, object]:
-        works = self.water.works
+        upstream = self.water.upstream
         reservoirs = {
-            name: {"overflow_m3": round(its.overflow_m3, 6), "dry_s": round(works.dry_s[name], 3)}
+            name: {"overflow_m3": round(its.overflow_m3, 6), "dry_s": round(upstream.dry_s[name], 3)}
             | {"lowest_m3": round(min(self._volumes_m3(name)), 6), "highest_m3": round(max(self._volumes_m3(name)), 6)}
-            for name, its in works.reservoirs.items()
+            for name, its in upstream.reservoirs.items()
         }
-        daily_m3 = {name: [round(m3, 6) for m3 in days[: self.days]] for name, days in works.given_m3.items()}
+        daily_m3 = {name: [round(m3, 6) for m3 in days[: self.days]] for name, days in upstream.given_m3.items()}
         return {"reservoirs": reservoirs, "sources": {name: {"daily_m3": m3} for name, m3 in daily_m3.items()}}
 
     def _volumes_m3(self, reservoir: str) -> list[float]:
-        index = [store.id for store in self.water.scheme.stores].index(reservoir)
+        index = [store.id for store in self.water.scheme.storages].index(reservoir)
         return [moment.volumes_m3[index] for moment in self.water.history]
 
     def _works_summary(self) -> Iterator[tuple[str, str, str]]:
-        for name, its in self.water.works.reservoirs.items():
+        for name, its in self.water.upstream.reservoirs.items():
             low, high = (pick(self._volumes_m3(name)) / its.capacity_m3 for pick in (min, max))
-            dry_s = self.water.works.dry_s[name]
+            dry_s = self.water.upstream.dry_s[name]
             yield f"Reservoir {name}", f"{low:.0%} to {high:.0%}", f"dry for {duration_text(dry_s)}" if dry_s else ""
-        for name, days_m3 in self.water.works.given_m3.items():
+        for name, days_m3 in self.water.upstream.given_m3.items():
             yield f"Source {name}", _m3_text(sum(days_m3)), f"at most {_m3_text(max(days_m3))} in a day"
 
     def summary_text(self) -> str:

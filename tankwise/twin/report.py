@@ -7,13 +7,13 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from planner.output import charts, page
-from planner.output.axis import TimeAxis, calendar_axis
-from planner.output.words import amount_text, count_text
+from planner.reports import charts, page
+from planner.reports.axis import TimeAxis, calendar_axis
+from planner.reports.words import amount_text, count_text
 from planner.scheme.model import DAY_S
-from tankwise.twin.noise import Noise
 from tankwise.twin.outcome import Outcome
-from tankwise.twin.water import Moment, Water
+from tankwise.twin.water.model import Moment, WaterModel
+from tankwise.twin.water.noise import Noise
 
 _DETAIL_DAYS = 3
 _REPLAN_MARK = 0.002  # of the chart's width
@@ -42,7 +42,7 @@ def simulation_report(outcome: Outcome, float_valves: Outcome, noise: Noise, see
     )
 
 
-def _axis(water: Water, from_s: float) -> TimeAxis:
+def _axis(water: WaterModel, from_s: float) -> TimeAxis:
     zone = ZoneInfo(water.scheme.timezone)
     return calendar_axis(datetime.fromtimestamp(from_s, zone), datetime.fromtimestamp(water.time_s, zone))
 
@@ -68,12 +68,12 @@ def _comparison(planned: Outcome, float_valves: Outcome) -> str:
     )
 
 
-def _levels(axis: TimeAxis, water: Water) -> str:
+def _levels(axis: TimeAxis, water: WaterModel) -> str:
     scheme, times_s = water.scheme, [moment.time_s for moment in water.history]
     volumes_m3 = np.array([moment.volumes_m3 for moment in water.history]).T
     levels = [
         charts.Level(tank.id, times_s, its_m3, tank.capacity_m3, scheme.working_range_m3(tank))
-        for tank, its_m3 in zip(scheme.stores, volumes_m3, strict=True)
+        for tank, its_m3 in zip(scheme.storages, volumes_m3, strict=True)
     ]
     return charts.level_curves(axis, levels)
 
@@ -94,7 +94,7 @@ def _spells(history: Sequence[Moment], device: str, axis: TimeAxis) -> list[char
     return [(start_s, end_s) for (start_s, is_on), end_s in spells if is_on and end_s > axis.start_s]
 
 
-def _tanks(water: Water) -> str:
+def _tanks(water: WaterModel) -> str:
     rows = []
     for tank in water.scheme.tank_ids:
         its = water.account(tank)

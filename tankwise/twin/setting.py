@@ -22,7 +22,7 @@ def midnight(scheme: Scheme, days: int = 0, first_day: date = FIRST_DAY) -> date
 
 
 def starting_volumes_m3(scheme: Scheme) -> dict[str, float]:
-    ranges_m3 = {tank.id: scheme.working_range_m3(tank) for tank in scheme.stores}
+    ranges_m3 = {tank.id: scheme.working_range_m3(tank) for tank in scheme.storages}
     return {tank: low_m3 + _START_SHARE * (high_m3 - low_m3) for tank, (low_m3, high_m3) in ranges_m3.items()}
 
 

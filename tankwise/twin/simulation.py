@@ -7,17 +7,17 @@ from dataclasses import dataclass
 from agent.config import Timing
 from planner.flows.base import Flows
 from planner.scheme.model import Scheme
-from planner.service.tuning import Tuning
-from tankwise.twin.float_policy import run_float_valves
-from tankwise.twin.kit import Kit
-from tankwise.twin.noise import Noise
+from planner.settings import PlanningSettings
+from tankwise.twin.hardware import NodeHardware
 from tankwise.twin.outcome import Outcome, stored_replans
 from tankwise.twin.setting import TRAVEL_S, midnight, only_errors_logged
-from tankwise.twin.virtual import VirtualScheme
-from tankwise.twin.water import Sensors, Water
+from tankwise.twin.virtual.scheme import VirtualScheme
+from tankwise.twin.water.float_policy import run_float_valves
+from tankwise.twin.water.model import Sensors, WaterModel
+from tankwise.twin.water.noise import Noise
 
 # Slower than a real node's pace, to save computing. A node still looks more often by itself when it matters.
-_KIT = Kit(Timing(poll_s=100, pump_poll_s=20, reading_every_s=300, report_every_s=900))
+_KIT = NodeHardware(Timing(poll_s=100, pump_poll_s=20, reading_every_s=300, report_every_s=900))
 
 
 @dataclass(frozen=True)
@@ -34,15 +34,17 @@ class Simulation:
         run_float_valves(water, midnight(self.scheme, self.days).timestamp())
         return Outcome(water, water.totals(), self.days)
 
-    def with_planner(self, tuning: Tuning, on_day: Callable[[int], object] = lambda day: None) -> Outcome:
+    def with_planner(self, tuning: PlanningSettings, on_day: Callable[[int], object] = lambda day: None) -> Outcome:
         water = self._water(TRAVEL_S)
         twin = VirtualScheme(water, Sensors(water, self.noise, self.seed), self.flows, _KIT, tuning, self.seed)
         with only_errors_logged(), closing(twin.service.database) as database:
             for day in range(1, self.days + 1):
-                twin.agenda.run_until(midnight(self.scheme, day).timestamp())
+                twin.event_queue.run_until(midnight(self.scheme, day).timestamp())
                 on_day(day)
             with database.begin() as connection:
                 return Outcome(water, water.totals(), self.days, stored_replans(connection, self.scheme.name))
 
-    def _water(self, travel_s: float) -> Water:
-        return Water(self.scheme, self.flows, self.volumes_m3, midnight(self.scheme), self.noise, self.seed, travel_s)
+    def _water(self, travel_s: float) -> WaterModel:
+        return WaterModel(
+            self.scheme, self.flows, self.volumes_m3, midnight(self.scheme), self.noise, self.seed, travel_s
+        )

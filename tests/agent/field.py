@@ -7,16 +7,16 @@ import subprocess
 import sys
 
 from agent.config import load_node
-from agent.protocol.broker import BrokerSettings, Connector
 from agent.protocol.downlink import Receipt, TimeAnswer
 from agent.protocol.topics import EVERY_UPLINK
 from agent.protocol.uplink import Ack, Status, Telemetry, TimeRequest
 from agent.protocol.wire import decode_uplink, encode_downlink
 from agent.runner import run_agent
+from agent.runtime.broker import BrokerSettings, Connector
 from firmware_bridge.simulated import SimulatedBus, SimulatedDevice
 from planner.enrolment.broker import hash_password, new_password
 from planner.enrolment.certificates import authority_file, issue_broker_certificate
-from tankwise.twin.loopback import LOOPBACK, MobileLink
+from tankwise.twin.demo.loopback import LOOPBACK, MobileLink
 from tests.agent.nodes import KEY, merged, write_toml
 from tests.support.mosquitto import Mosquitto
 

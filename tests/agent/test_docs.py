@@ -2,9 +2,9 @@ import re
 from pathlib import Path
 
 from agent.config import PumpConfig, TankConfig, Timing
-from agent.protocol.broker import BrokerSettings
 from agent.protocol.downlink import Action, Command, Timeline
 from agent.protocol.uplink import Ack, AlarmCode, Cause, EventKind, Refusal, Telemetry, Why
+from agent.runtime.broker import BrokerSettings
 from tankwise.cli import main
 
 AGENT, MQTT = ((Path(__file__).parents[2] / "docs" / name).read_text("utf-8") for name in ("agent.md", "mqtt.md"))

@@ -11,7 +11,6 @@ from pathlib import Path
 import pytest
 
 from agent.node import Node
-from agent.protocol.clock import FastClock, SystemClock
 from agent.protocol.downlink import Timeline
 from agent.protocol.schedule import Schedule
 from agent.protocol.signing import SigningKey
@@ -19,6 +18,7 @@ from agent.protocol.topics import Address, Channel
 from agent.protocol.uplink import Event
 from agent.protocol.wire import encode_downlink
 from agent.runner import run_agent
+from agent.runtime.clock import FastClock, SystemClock
 from planner.enrolment import certificates
 from tests.agent.field import Field, until
 from tests.agent.nodes import ADDRESS, DAY_S, KEY, MIDNIGHT_S, PUMP, TANK, command, merged, timeline

@@ -6,7 +6,7 @@ from agent import outbox
 from agent.disk import Disk
 from agent.protocol.downlink import Receipt
 from agent.protocol.uplink import Backlog, DeviceReading, Reading, Status, Telemetry
-from agent.protocol.wire import MOST_UPLINK_BYTES, encode_uplink
+from agent.protocol.wire import MAX_UPLINK_BYTES, encode_uplink
 from agent.storage import DiskStorage, MemoryStorage
 from tests.agent.nodes import ADDRESS, DAY_S, HOUR_S, TANK, timeline
 from tests.agent.rig import planned
@@ -24,7 +24,7 @@ def fill(box, count, devices=("T",)):
 def drain(box):
     seqs = []
     while batch := box.backlog(()):
-        assert len(encode_uplink(ADDRESS, batch).payload) <= MOST_UPLINK_BYTES
+        assert len(encode_uplink(ADDRESS, batch).payload) <= MAX_UPLINK_BYTES
         seqs += batch.seqs
         box.confirm(Receipt.of(batch.stream, batch.seqs))
     return sorted(seqs)

@@ -5,14 +5,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
-from agent.protocol.broker import BrokerSettings
-from agent.protocol.clock import ENVIRONMENT_VARIABLE, FastClock, clock_from_environment
 from agent.protocol.downlink import Command, Receipt
 from agent.protocol.schedule import Band, Schedule, band_at, clip, fold_into_day, is_on_at, merge, spells_between, union
 from agent.protocol.signing import SigningKey
 from agent.protocol.topics import Address, Channel, parse_topic
 from agent.protocol.uplink import Backlog, Status
 from agent.protocol.wire import BadMessage, decode_downlink, decode_uplink, encode_downlink, encode_uplink
+from agent.runtime.broker import BrokerSettings
+from agent.runtime.clock import ENVIRONMENT_VARIABLE, FastClock, clock_from_environment
 from tests.agent.nodes import ADDRESS, DAY_S, KEY, timeline
 from userfiles.errors import InputError
 

@@ -5,7 +5,7 @@ import signal
 from pathlib import Path
 
 from agent.config import load_node
-from agent.protocol.broker import Connector
+from agent.runtime.broker import Connector
 from planner.enrolment.broker import hash_password, service_broker
 from planner.enrolment.nodes import folder_name
 from tankwise.cli import main

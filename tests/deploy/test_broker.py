@@ -8,7 +8,7 @@ import aiomqtt
 import pytest
 
 from agent.protocol.topics import EVERY_UPLINK, Channel
-from agent.protocol.wire import MOST_DOWNLINK_BYTES
+from agent.protocol.wire import MAX_DOWNLINK_BYTES
 from tests.deploy.site import Cloud
 from tests.support.system import wait_until
 
@@ -100,7 +100,7 @@ async def test_a_leaked_authority_can_be_replaced(cloud):
 
 
 async def test_the_largest_timeline_outlives_a_restart_and_a_larger_message_is_refused(cloud):
-    timeline = bytes(MOST_DOWNLINK_BYTES)
+    timeline = bytes(MAX_DOWNLINK_BYTES)
     async with cloud.client() as planner:
         await planner.publish(cloud.topic("T1", Channel.TIMELINE), timeline, qos=1, retain=True)
     cloud.broker.process.terminate()

@@ -84,7 +84,7 @@ def test_capacity_demand_pattern_and_tariff_come_from_the_file_and_the_draft_pla
 def test_a_balancing_tank_that_is_named_as_a_source_is_one(tmp_path):
     text = AS_TANK + "[TANKS]\nlow 11.5 1 0 3 4 0\n[PIPES]\ndown T low 1000 100 130\n"
     scheme = drafted(tmp_path, text.replace("houses 0 1", "houses 0 0"), "--source", "T")
-    assert (scheme.tank_ids, scheme.pumps, scheme.objective, bool(scheme.works)) == (("low",), (), "time", False)
+    assert (scheme.tank_ids, scheme.pumps, scheme.objective, bool(scheme.upstream)) == (("low",), (), "time", False)
     assert valve_flows_as_drawn(scheme) == pytest.approx([2.96], abs=0.006)
 
 

@@ -15,14 +15,14 @@ from planner.epanet.project import EN, Project
 from planner.flows.base import StateFlow
 from planner.flows.load import load_flows
 from planner.flows.table import TableFlows
-from planner.output.axis import calendar_axis, day_axis, value_ticks
-from planner.output.baselines import baselines
-from planner.output.charts import Series, line_chart
-from planner.output.exports import epanet_controls
-from planner.output.report import plan_report
-from planner.output.run_sheet import run_sheet
-from planner.output.summary import Summary
-from planner.output.timetable import Timetable
+from planner.reports.axis import calendar_axis, day_axis, value_ticks
+from planner.reports.baselines import baselines
+from planner.reports.charts import Series, line_chart
+from planner.reports.exports import epanet_controls
+from planner.reports.report import plan_report
+from planner.reports.run_sheet import run_sheet
+from planner.reports.summary import Summary
+from planner.reports.timetable import Timetable
 from planner.scheduling.plan import Plan, Slot
 from planner.scheme.horizon import nominal_day
 from planner.scheme.load import load_scheme
@@ -49,14 +49,14 @@ def test_baselines_give_the_papers_figures():
     assert "pattern" in float_valves.unavailable
     one_at_a_time = baselines_of("eight-tanks/scheme.toml")[2]
     assert one_at_a_time.energy_kwh == pytest.approx(8567, abs=1)
-    assert one_at_a_time.least_share == pytest.approx(86_400 / one_at_a_time.supply_s)
+    assert one_at_a_time.min_share == pytest.approx(86_400 / one_at_a_time.supply_s)
 
 
 def test_float_valves_pump_what_is_drawn_and_a_partial_table_may_rule_them_out():
     scheme = Scheme("s", (Tank("A", 10, 36, (1,)), Tank("B", 10, 0, (1,))), (Pump("P"),))
     flows = TableFlows(scheme, {frozenset("PA"): StateFlow(np.array([10.0, 0]), 5)})
     float_valves = baselines(scheme, flows, nominal_day(scheme))[0]
-    assert (float_valves.supply_s, float_valves.cost, float_valves.least_share) == pytest.approx((3600, 5, 1))
+    assert (float_valves.supply_s, float_valves.cost, float_valves.min_share) == pytest.approx((3600, 5, 1))
     scheme = replace(scheme, tanks=(scheme.tanks[0], Tank("B", 10, 36, (1,))))
     assert "table lacks" in baselines(scheme, flows, nominal_day(scheme))[0].unavailable
 

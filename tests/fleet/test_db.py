@@ -8,10 +8,10 @@ import pytest
 from sqlalchemy import func, insert, select
 
 from agent.protocol.uplink import DeviceReading, Reading, Telemetry
-from planner.fleet import transfer
-from planner.service import tables
-from planner.service.database import Database, insert_new
-from planner.service.installation import read_settings
+from planner.service.maintenance import backups
+from planner.settings import read_settings
+from planner.store import tables
+from planner.store.database import Database, insert_new
 from tankwise.cli import main
 from tests.fleet.support import write_settings
 from tests.service.support import HOUR, NOON, Bench
@@ -75,10 +75,10 @@ def test_a_move_is_refused_while_the_service_runs_or_into_a_database_in_use(tmp_
 def test_a_copy_that_differs_is_not_kept(tmp_path, database, monkeypatch, capsys):
     with closing(Database.open(tmp_path / "from.db")) as source:
         fill(source)
-        whole = transfer.insert_many
-        monkeypatch.setattr(transfer, "insert_many", lambda c, t, rows: whole(c, t, rows[t is tables.readings :]))
-        with pytest.raises(transfer.InputError, match="readings: the copy differs"):
-            transfer.copy_into(source, database)
+        whole = backups.insert_many
+        monkeypatch.setattr(backups, "insert_many", lambda c, t, rows: whole(c, t, rows[t is tables.readings :]))
+        with pytest.raises(backups.InputError, match="readings: the copy differs"):
+            backups.copy_into(source, database)
     assert not any(contents(database).values())
 
 

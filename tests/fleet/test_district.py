@@ -12,8 +12,8 @@ from agent.protocol.uplink import Status
 from agent.protocol.wire import Packet, encode_uplink
 from planner.enrolment.keyring import load_keyring
 from planner.service import queries
-from planner.service.database import Database
-from planner.service.rollout import Step
+from planner.service.control.rollout import Step
+from planner.store.database import Database
 from tankwise.cli import _parser
 from tests.deploy.site import DEPLOY, Cloud
 from tests.fleet.support import write_settings

@@ -2,11 +2,11 @@
 
 import pytest
 
-from agent.outbox import BATCH_BYTES, MOST_BYTES
+from agent.outbox import BATCH_BYTES, MAX_BYTES
 from agent.protocol.topics import Address, Channel
-from agent.protocol.wire import MOST_UPLINK_BYTES, BadMessage
-from planner.service.gate import Gate
-from planner.service.waiting import Waiting
+from agent.protocol.wire import MAX_UPLINK_BYTES, BadMessage
+from planner.service.mqtt.queue import InboundQueue
+from planner.service.mqtt.rate_limit import RateLimiter
 from tests.service.support import Bench
 
 
@@ -17,7 +17,7 @@ def topic(node, channel=Channel.LIVE):
 class Door:
     def __init__(self):
         self.now_s = 0
-        self.gate = Gate(Bench().engine.node_at, lambda: self.now_s)
+        self.gate = RateLimiter(Bench().engine.node_at, lambda: self.now_s)
 
     def admitted(self, count, topic, size_bytes=200):
         for sent in range(count):
@@ -38,7 +38,7 @@ def test_a_flood_is_cut_to_four_messages_a_second_and_nobody_else_is():
 
 
 def test_a_watched_node_and_a_whole_outbox_of_backlog_are_let_in():
-    door, batches = Door(), MOST_BYTES // BATCH_BYTES
+    door, batches = Door(), MAX_BYTES // BATCH_BYTES
     assert door.admitted(2 * batches, topic("A", Channel.BACKLOG), BATCH_BYTES) == batches
     for door.now_s in range(3600):
         assert door.admitted(2, topic("A"), 1000) == 2
@@ -46,12 +46,12 @@ def test_a_watched_node_and_a_whole_outbox_of_backlog_are_let_in():
 
 def test_strangers_and_oversized_messages_are_refused():
     door = Door()
-    assert [door.admitted(1, topic("A"), MOST_UPLINK_BYTES + more) for more in (0, 1)] == [1, 0]
+    assert [door.admitted(1, topic("A"), MAX_UPLINK_BYTES + more) for more in (0, 1)] == [1, 0]
     assert [door.admitted(1, one) for one in (topic("stranger"), "nonsense")] == [0, 0]
 
 
 def test_the_present_goes_first_and_backlog_takes_turns():
-    waiting, first, second = Waiting(), topic("A", Channel.BACKLOG), topic("B", Channel.BACKLOG)
+    waiting, first, second = InboundQueue(), topic("A", Channel.BACKLOG), topic("B", Channel.BACKLOG)
     for number in range(16):
         for _ in range(2):
             waiting.add(first, bytes([number]) * 60_000)
@@ -67,7 +67,7 @@ def test_the_present_goes_first_and_backlog_takes_turns():
 
 
 def test_what_waits_is_bounded():
-    waiting, payload = Waiting(), b" " * MOST_UPLINK_BYTES
+    waiting, payload = InboundQueue(), b" " * MAX_UPLINK_BYTES
     with pytest.raises(BadMessage, match="no room"):
         for node in range(2100):
             waiting.add(topic(str(node), Channel.BACKLOG), payload)

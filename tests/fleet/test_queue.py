@@ -8,15 +8,15 @@ from functools import partial
 import pytest
 from sqlalchemy import text
 
-from agent.protocol.broker import BrokerSettings
-from agent.protocol.clock import SystemClock
-from planner.fleet import queue, worker
-from planner.fleet.worker import Worker
+from agent.runtime.broker import BrokerSettings
+from agent.runtime.clock import SystemClock
 from planner.service import queries
 from planner.service.actions import Actions
-from planner.service.planning import make_plan
+from planner.service.control.state import Trigger
+from planner.service.district import queue, worker
+from planner.service.district.worker import Worker
+from planner.service.jobs.run import make_plan
 from planner.service.runner import Runner
-from planner.service.state import Trigger
 from tankwise.cli import main
 from tests.service.support import NOON
 from tests.service.test_serve import write_scheme
@@ -85,8 +85,8 @@ def ask(engine, query):
 
 def raise_two(engine, now_s):
     """Of four schemes whose daily plans are waiting."""
-    with engine.turn("two", now_s) as (_, turn):
-        turn.wish(Trigger.LINK, "Node A is back")
+    with engine.context("two", now_s) as (_, context):
+        context.wish(Trigger.LINK, "Node A is back")
     Actions(engine, "z", "asha", now_s).replan()
 
 
@@ -140,7 +140,7 @@ def test_the_daily_job_fires_once_among_services(folder):
 @on_postgresql
 def test_a_service_passes_over_a_scheme_that_another_has_in_hand(folder):
     first, second = service(folder), service(folder, [])
-    with first.turn("one", NOON):
+    with first.context("one", NOON):
         assert [job.scheme for job in second.decide(NOON).jobs] == ["two"]
 
 

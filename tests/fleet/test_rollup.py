@@ -4,10 +4,11 @@ import pytest
 from sqlalchemy import func, select
 
 from agent.protocol.uplink import Backlog, DeviceReading, Reading
-from planner.fleet.rollup import Rollup
-from planner.fleet.settings import StorageSettings
-from planner.service import queries, tables
-from planner.service.database import insert_many
+from planner.service import queries
+from planner.service.maintenance.rollup import Rollup
+from planner.settings import StorageSettings
+from planner.store import tables
+from planner.store.database import insert_many
 from planner.web import history
 from tests.service.support import DAY, HOUR, NOON, Bench
 

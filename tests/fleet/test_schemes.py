@@ -5,8 +5,8 @@ import shutil
 
 import pytest
 
-from planner.service import keeper
-from planner.service.editions import Edition
+from planner.service.schemes import watcher
+from planner.service.schemes.versions import SchemeVersion
 from tankwise.examples import example_path
 from tests.service.support import NOON
 from tests.service.test_serve import write_scheme
@@ -52,7 +52,7 @@ def test_a_deleted_scheme_is_dropped_after_a_while_and_carries_on_if_it_comes_ba
     shutil.rmtree(folder.path / "two")
     service.refresh()
     assert "two" in service.engine.sites
-    monkeypatch.setattr(keeper, "GRACE_S", 0)
+    monkeypatch.setattr(watcher, "GRACE_S", 0)
     service.refresh()
     assert (list(service.engine.sites), list(folder.serve().engine.sites)) == (["one"], ["one"])
     assert service.engine.plan_request(jobs["two"], NOON) is None
@@ -63,7 +63,7 @@ def test_a_deleted_scheme_is_dropped_after_a_while_and_carries_on_if_it_comes_ba
 
 @on_sqlite
 def test_a_moved_file_keeps_its_scheme_and_a_new_name_replaces_the_old(folder, monkeypatch):
-    monkeypatch.setattr(keeper, "GRACE_S", 0)
+    monkeypatch.setattr(watcher, "GRACE_S", 0)
     service = folder.serve()
     (folder.path / "one").rename(folder.path / "moved")
     folder.edit("two", '"two"', '"second"')
@@ -132,5 +132,5 @@ def test_a_bare_network_is_stored_too(folder):
 
 def test_a_stored_copy_cannot_write_outside_its_folder(tmp_path):
     with pytest.raises(InputError, match="outside"):
-        Edition(files={str(tmp_path / "x.toml"): b""}, nodes=()).load()
+        SchemeVersion(files={str(tmp_path / "x.toml"): b""}, nodes=()).load()
     assert not list(tmp_path.iterdir())

@@ -52,4 +52,4 @@ def test_more_margin_means_fewer_changes_of_plan():
     curve = margin_curve(np.array([[-10.0, 0, 10]]), demand_m3=100)  # the deviation is 10
     assert curve.margin_rate == pytest.approx(0.1 * np.sqrt(curve.delta))
     assert curve.changed_days.tolist() == (curve.delta < 1).tolist()
-    assert (curve.days, curve.least_delta(0.5), curve.least_delta(0.1)) == (3, 0, 1)
+    assert (curve.days, curve.min_delta(0.5), curve.min_delta(0.1)) == (3, 0, 1)

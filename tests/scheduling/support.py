@@ -52,7 +52,7 @@ def shared_main(scheme, alone_m3_per_h):
 
 
 def hours_on(plan, device):
-    return [(start_s / HOUR_S, end_s / HOUR_S) for start_s, end_s in plan.on_spells(device)]
+    return [(start_s / HOUR_S, end_s / HOUR_S) for start_s, end_s in plan.on_intervals(device)]
 
 
 def by_second(plan, values):

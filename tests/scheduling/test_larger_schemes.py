@@ -7,8 +7,8 @@ import pytest
 
 from planner.flows.base import StateFlow
 from planner.flows.load import load_flows
-from planner.scheduling.planner import lower_bound, plan_day, replan
 from planner.scheduling.request import Hold, Settings, Situation
+from planner.scheduling.valves.scheduler import lower_bound, plan_day, replan
 from planner.scheme.horizon import nominal_day
 from planner.scheme.load import load_scheme
 from planner.scheme.model import Tank

@@ -6,7 +6,7 @@ import pytest
 
 from planner.flows.base import StateFlow
 from planner.flows.table import TableFlows
-from planner.scheduling.planner import lower_bound, plan_day
+from planner.scheduling.valves.scheduler import lower_bound, plan_day
 from planner.scheme.model import Tank
 from tests.scheduling.support import EVEN, HOUR_S, QUICK, faults, hours_on, one_tank, scheme_of, table
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 import pytest
 
 from planner.flows.table import TableFlows
-from planner.scheduling.planner import plan_day, replan
 from planner.scheduling.request import Hold, Situation
+from planner.scheduling.valves.scheduler import plan_day, replan
 from planner.scheme.horizon import nominal_day
 from planner.scheme.model import DAY_S, Tank
 from tests.scheduling.support import QUICK, faults, levels_m3, scheme_of, shared_main, switching_faults
@@ -58,6 +58,6 @@ def test_from_any_levels_with_a_valve_held_shut(seed):
     plan = replan(scheme, flows, nominal_day(scheme), now, replace(QUICK, ration_to_keep_range=False))
     found = switching_faults(scheme, flows, plan, repeats=False)
     assert [fault for fault in found if fault not in ("a short slot", "T0 switches too soon")] == []
-    assert all(end_s <= hold.start_s or start_s >= hold.end_s for start_s, end_s in plan.on_spells("T0"))
+    assert all(end_s <= hold.start_s or start_s >= hold.end_s for start_s, end_s in plan.on_intervals("T0"))
     for tank, level_m3 in zip(scheme.tanks, levels_m3(scheme, flows, plan).T, strict=True):
         assert not tank.pattern or level_m3.max() <= tank.capacity_m3 * 1.002

@@ -6,8 +6,8 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from planner.scheduling.planner import plan_day, replan
 from planner.scheduling.request import Hold, Situation
+from planner.scheduling.valves.scheduler import plan_day, replan
 from planner.scheme.horizon import horizon_between, nominal_day
 from planner.scheme.model import DAY_S, Tank
 from tests.scheduling.support import (
@@ -130,7 +130,7 @@ def test_a_valve_stuck_shut_does_not_ration_the_others():
 
 def test_a_doubtful_valve_is_never_the_only_path():
     scheme, flows = three_tanks(min_slot_s=900)
-    now = Situation({"A": 7, "B": 50, "C": 50}, doubtful=frozenset("A"))
+    now = Situation({"A": 7, "B": 50, "C": 50}, unreliable_valves=frozenset("A"))
     plan = replan(scheme, flows, nominal_day(scheme), now, LIVE)
     assert hours_on(plan, "A")
     assert all(slot.on & {"B", "C"} for slot in plan.slots if "P" in slot.on)
@@ -138,7 +138,7 @@ def test_a_doubtful_valve_is_never_the_only_path():
 
 def test_a_pump_held_on_with_only_a_doubtful_path_still_gets_a_plan():
     scheme, flows = one_tank(48, capacity_m3=100)
-    now = Situation({"A": 20}, holds=(Hold("P", 0, HOUR_S, True),), doubtful=frozenset("A"))
+    now = Situation({"A": 20}, holds=(Hold("P", 0, HOUR_S, True),), unreliable_valves=frozenset("A"))
     assert hours_on(replan(scheme, flows, nominal_day(scheme), now, LIVE), "P") == [(0, 1)]
 
 

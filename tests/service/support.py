@@ -19,11 +19,11 @@ from planner.scheduling.plan import Plan, Slot
 from planner.scheme.model import Limits, Pump, Scheme, Tank
 from planner.service import queries
 from planner.service.actions import Actions
-from planner.service.database import Database
 from planner.service.engine import Engine
-from planner.service.planning import make_plan
+from planner.service.jobs.run import make_plan
 from planner.service.site import Site
-from planner.service.tuning import Tuning
+from planner.settings import PlanningSettings
+from planner.store.database import Database
 
 HOUR, DAY = 3600, 86_400
 KEYRING = Keyring(0, (SigningKey.generate(),))
@@ -60,7 +60,7 @@ class InTurn:
         return Plan((Slot(0, DAY, frozenset()),), dict.fromkeys(TANKS, 50.0), 0, 0)
 
     def replan(self, scheme, flows, horizon, situation, settings, day):
-        shut = situation.doubtful | {hold.device for hold in situation.holds if not hold.is_on}
+        shut = situation.unreliable_valves | {hold.device for hold in situation.holds if not hold.is_on}
         if situation is not self.situation:  # else it is the same plan, tried with smaller margins
             self.valve = next(valve for valve in self.valves if valve not in shut or shut >= set(TANKS))
         self.situation = situation
@@ -115,7 +115,10 @@ class Bench:
 
     def __init__(self, site=None, now=NOON, scheduler=None, database=None, **tuning):
         self.site, self.now, self.scheduler = site or three_tanks(), now, scheduler or InTurn()
-        self.database, self.tuning = database or Database.in_memory(), Tuning(effort=0.02, time_limit_s=None, **tuning)
+        self.database, self.tuning = (
+            database or Database.in_memory(),
+            PlanningSettings(effort=0.02, time_limit_s=None, **tuning),
+        )
         self.nodes = {node.id: Stub(self.site.id, node.id) for node in self.site.nodes}
         self.requests, self.keyring = [], KEYRING
         self.restart()

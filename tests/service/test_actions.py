@@ -4,7 +4,7 @@ from dataclasses import replace
 import pytest
 
 from planner.service import queries
-from planner.service.state import Notice, Stage
+from planner.service.control.state import Announcement, Stage
 from tests.service.support import DAY, HOUR, NOON, Bench, three_tanks
 from userfiles.errors import InputError
 
@@ -79,7 +79,7 @@ def test_a_tank_out_of_service_stays_shut_and_raises_no_requests(bench):
 
 
 def test_a_preview_changes_nothing(bench):
-    notice, before = Notice(NOON + HOUR, NOON + 3 * HOUR), bench.state
+    notice, before = Announcement(NOON + HOUR, NOON + 3 * HOUR), bench.state
     assert bench.act().preview(notice).notices == (notice,)
     assert bench.state == before
     bench.act().announce(notice)
@@ -122,8 +122,8 @@ def test_the_plan_returns_when_a_survey_lets_go(bench):
         (lambda act: act.override("A", True, math.nan), "within the next 168 hours"),
         (lambda act: act.set_in_service("P", False), 'there is no "P"'),
         (lambda act: act.enter_level("A", 500), "from 0 to 100"),
-        (lambda act: act.announce(Notice(NOON + DAY, NOON + HOUR)), "ends before it starts"),
-        (lambda act: act.announce(Notice(NOON, NOON + DAY, "A", -1)), "above 0"),
+        (lambda act: act.announce(Announcement(NOON + DAY, NOON + HOUR)), "ends before it starts"),
+        (lambda act: act.announce(Announcement(NOON, NOON + DAY, "A", -1)), "above 0"),
     ],
 )
 def test_a_bad_action_is_refused_and_changes_nothing(bench, action, words):

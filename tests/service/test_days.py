@@ -9,17 +9,17 @@ import pytest
 
 from agent.protocol.schedule import band_at
 from planner.forecast.draws import Draws
-from planner.scheduling import planner
-from planner.scheduling.replay import planned_volumes_m3
+from planner.scheduling.valves import scheduler as planner
+from planner.scheduling.volumes import planned_volumes_m3
 from planner.scheme.horizon import nominal_day
 from planner.scheme.model import Limits, SupplyWindow
 from planner.service import queries
-from planner.service.learning import with_surges
-from planner.service.levels import band_of
-from planner.service.planning import make_plan
+from planner.service.control.state import Announcement
+from planner.service.jobs.bands import band_of
+from planner.service.jobs.demand import with_surges
+from planner.service.jobs.run import make_plan
 from planner.service.record import Curve
-from planner.service.state import Notice
-from planner.service.tuning import Tuning
+from planner.settings import PlanningSettings
 from tests.service.support import DAY, HOUR, NOON, Bench, at, three_tanks
 
 NIGHT = (SupplyWindow(22 * HOUR, 6 * HOUR),)
@@ -80,8 +80,8 @@ def test_a_pump_keeps_its_least_run_across_a_replan():
 
 def test_a_preview_plans_for_a_power_cut_and_an_extra_demand_in_another_process():
     bench = Bench(scheduler=planner).run(600)
-    bench.act().announce(Notice(NOON + 2 * HOUR, NOON + 4 * HOUR, "A", 30))
-    request = bench.act().preview(Notice(NOON + HOUR, NOON + 9 * HOUR))
+    bench.act().announce(Announcement(NOON + 2 * HOUR, NOON + 4 * HOUR, "A", 30))
+    request = bench.act().preview(Announcement(NOON + HOUR, NOON + 9 * HOUR))
     record = make_plan(pickle.loads(pickle.dumps(request))).record
     assert not record.tracks["P"].within(NOON + HOUR, NOON + 9 * HOUR)
     assert sum(record.hourly_draw_m3["A"]) == pytest.approx(72 + 30, abs=0.1)
@@ -129,6 +129,6 @@ def test_only_a_draw_far_above_the_usual_is_taken_to_go_on(m3_per_hour, expected
 def test_the_band_is_tight_only_before_the_tank_runs_low():
     tank = three_tanks().scheme.tanks[0]
     curve = Curve((0, 10 * HOUR, 12 * HOUR, 24 * HOUR), (80, 80, 20, 80))
-    band = band_of(tank, curve, DAY, Tuning(dry_level=0.05, look_ahead_s=4 * HOUR))
+    band = band_of(tank, curve, DAY, PlanningSettings(dry_level=0.05, look_ahead_s=4 * HOUR))
     lows_m3 = [band_at(band, hour * HOUR)[0] for hour in (2, 9, 12)]
     assert lows_m3 == pytest.approx([5, 80 - 15, 5], abs=1.5)

@@ -5,10 +5,11 @@ import pytest
 from agent.protocol.signing import SigningKey
 from agent.protocol.uplink import Alarm, DeviceInfo, Override, Status
 from planner.enrolment.keyring import Keyring
-from planner.service import decisions, queries
+from planner.service import queries
+from planner.service.control import decide
+from planner.service.control.rollout import Step
 from planner.service.engine import Engine
-from planner.service.planning import make_plan
-from planner.service.rollout import Step
+from planner.service.jobs.run import make_plan
 from tests.service.support import DAY, HOUR, KEYRING, NOON, Bench, three_tanks
 
 
@@ -53,7 +54,7 @@ def test_a_lost_node_is_planned_around_with_an_estimated_level_until_it_returns(
     bench.nodes["A"].is_linked = False
     bench.run(HOUR).act().replan()
     request = bench.run(60).requests[-1]
-    assert request.situation.doubtful == {"A"}
+    assert request.situation.unreliable_valves == {"A"}
     assert {tank for tank, level in bench.plans[-1].levels.items() if level.is_estimated} == {"A"}
     assert bench.plans[-1].levels["A"].volume_m3 > 52  # it has been filling
     assert bench.on(bench.now + HOUR) > {"P", "A"}
@@ -93,7 +94,7 @@ def test_a_valve_that_does_not_obey_is_held_as_it_stands_and_tried_less_and_less
         bench.run(4 * HOUR).reasons() == [["B has failed, or is held by a guard"]] * 3
     )  # at once, after 1 hour, and after 2 more
     assert bench.requests[1].fixed["B"].off.is_on(bench.requests[1].start_s)
-    assert "B" in bench.requests[1].situation.doubtful
+    assert "B" in bench.requests[1].situation.unreliable_valves
 
 
 def test_a_fault_that_clears_at_once_makes_no_replan(bench):
@@ -182,8 +183,8 @@ def test_a_failed_job_is_logged_and_tried_again(bench):
 def test_two_services_can_take_turns_on_one_database(bench):
     engines = [bench.engine, Engine(bench.database, [bench.site], KEYRING, bench.tuning)]
     bench.act().replan()
-    for turn in range(6):
-        bench.engine = engines[turn % 2]
+    for context in range(6):
+        bench.engine = engines[context % 2]
         bench.step()
     assert (bench.state.rollout.step, len(bench.plans), bench.on(bench.now + 300)) == (Step.DONE, 2, {"P", "B"})
 
@@ -218,7 +219,9 @@ def test_an_edited_scheme_is_replanned(bench):
 
 
 def test_one_broken_scheme_does_not_stop_the_others(monkeypatch):
-    bench, daily = Bench(), decisions.wish_daily_plan
+    bench, daily = Bench(), decide.wish_daily_plan
     bench.engine.set_site(three_tanks("broken"))
-    monkeypatch.setattr(decisions, "wish_daily_plan", lambda turn: daily(turn if turn.site.id == "three" else None))
+    monkeypatch.setattr(
+        decide, "wish_daily_plan", lambda context: daily(context if context.site.id == "three" else None)
+    )
     assert bench.run(600).on() == {"P", "A"}

@@ -3,8 +3,8 @@ import random
 
 import pytest
 
-from planner.service.rollout import Doubts, Layout, Rollout, Step, with_overlaps
-from planner.service.tracks import NEVER, Track, any_of
+from planner.service.control.intervals import NEVER, IntervalSet, any_of
+from planner.service.control.rollout import Layout, Rollout, Step, Uncertainty, with_overlaps
 
 HOUR, DAY = 3600, 86_400
 T0 = 20_000 * DAY
@@ -16,11 +16,11 @@ SHARED = Layout(
     {"P": frozenset("AB"), "Q": frozenset("BC")},
     dict.fromkeys(VALVES, MARGIN),
 )
-SURE = Doubts()
+SURE = Uncertainty()
 
 
 def daily(from_hour, to_hour):
-    return Track.of([(T0 + from_hour * HOUR, T0 + to_hour * HOUR)], T0)
+    return IntervalSet.of([(T0 + from_hour * HOUR, T0 + to_hour * HOUR)], T0)
 
 
 def feeding(valve, from_hour, to_hour):
@@ -65,13 +65,13 @@ def test_widen_then_switch_then_narrow():
 
 def test_valves_keep_a_path_for_a_pump_that_cannot_be_reached():
     rollout = finish(Rollout(), feeding("A", 2, 4), T0)
-    finish(rollout, feeding("B", 3, 8), T0 + 10, Doubts(unreachable={"P"}))
+    finish(rollout, feeding("B", 3, 8), T0 + 10, Uncertainty(unreachable={"P"}))
     assert (sent(rollout, "P"), sent(rollout, "A"), sent(rollout, "B")) == ([(2, 4)], [(2, 3)], [(3, 8)])
 
 
 def test_a_pump_does_not_count_on_a_valve_that_never_got_the_plan():
     rollout = finish(Rollout(), feeding("A", 2, 4), T0)
-    finish(rollout, feeding("A", 3, 8), T0 + 10, Doubts(unreachable={"A"}))
+    finish(rollout, feeding("A", 3, 8), T0 + 10, Uncertainty(unreachable={"A"}))
     assert sent(rollout, "P") == [(3, 4)]
 
 
@@ -93,7 +93,9 @@ def random_target(chance, layout, now):
     edges = [now + chance.randrange(900), *(now + chance.randrange(-600, DAY + 3000) for _ in range(8))]
     repeat_from = now + chance.randrange(3000)
     tracks = {
-        device: Track.of([span for span in itertools.pairwise(sorted(edges)) if chance.random() < 0.7], repeat_from)
+        device: IntervalSet.of(
+            [span for span in itertools.pairwise(sorted(edges)) if chance.random() < 0.7], repeat_from
+        )
         for device in (*layout.pumps, *VALVES)
     }
     return with_overlaps(tracks, layout, SURE, now)
@@ -127,12 +129,12 @@ def test_no_reachable_mix_of_held_timelines_ever_dead_heads(layout, seed):
     chance, rollout, now, doubts = random.Random(seed), Rollout(), T0, SURE
     nodes = {name: Node(devices) for name, devices in layout.devices.items()}
     pumped = NEVER
-    for turn in range(120):
+    for context in range(120):
         now += chance.choice([0, 1, 5, 40, 300, 4000])
-        if turn == 0 or chance.random() < 0.1:
+        if context == 0 or chance.random() < 0.1:
             rollout.begin(random_target(chance, layout, now), layout, doubts, now)
         if chance.random() < 0.1:
-            doubts = Doubts(unreachable={name for name in nodes if chance.random() < 0.25})
+            doubts = Uncertainty(unreachable={name for name in nodes if chance.random() < 0.25})
         for name, node in nodes.items():
             node.sent |= {issued.revision: issued.tracks for issued in rollout.holding(name).issued}
             if chance.random() < 0.5:
@@ -141,8 +143,8 @@ def test_no_reachable_mix_of_held_timelines_ever_dead_heads(layout, seed):
             if chance.random() < 0.6:
                 rollout.holding(name).acknowledge(node.revision, now)
         if chance.random() < 0.1:
-            shut = {chance.choice(VALVES): Track.between(now, now + HOUR)}
-            rollout.protect(layout, Doubts(doubts.unreachable, shut), now)
+            shut = {chance.choice(VALVES): IntervalSet.between(now, now + HOUR)}
+            rollout.protect(layout, Uncertainty(doubts.unreachable, shut), now)
         rollout.advance(layout, doubts, now)
         assert_no_mix_dead_heads(nodes, layout, now)
         pumped |= any_of(node.did.get("P", NEVER) for node in nodes.values())

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from planner.scheduling import planner
-from planner.service import tables
-from planner.service.database import Database, upsert
+from planner.scheduling.valves import scheduler as planner
+from planner.store import tables
+from planner.store.database import Database, upsert
 from tests.service.support import DAY, HOUR, NOON, Bench, at
 
 

@@ -13,9 +13,9 @@ from agent.protocol.wire import Packet, encode_uplink
 from planner.enrolment.keyring import load_keyring
 from planner.service import queries
 from planner.service.actions import Actions
+from planner.service.control.rollout import Step
+from planner.service.control.state import Stage
 from planner.service.installation import Installation
-from planner.service.rollout import Step
-from planner.service.state import Stage
 from tankwise.cli import main
 from tests.service.support import Stub
 from tests.support.system import wait_until

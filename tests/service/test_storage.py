@@ -9,8 +9,9 @@ import planner.web.server  # noqa: F401  (it declares the tables of the page and
 from agent.protocol.topics import Address
 from agent.protocol.uplink import Backlog, DeviceReading, Event, Reading, Telemetry, TimeRequest
 from agent.protocol.wire import decode_downlink, encode_uplink
-from planner.service import queries, tables
-from planner.service.database import Database
+from planner.service import queries
+from planner.store import tables
+from planner.store.database import Database
 from tests.service.support import HOUR, KEYRING, NOON, Bench
 from userfiles.errors import InputError
 
@@ -98,4 +99,4 @@ def test_a_revoked_node_is_ignored_and_planned_around(bench):
     nodes = tuple(node.model_copy(update={"is_revoked": node.id == "A"}) for node in bench.site.nodes)
     bench.run(600).engine.set_site(type(bench.site)(bench.site.scheme, bench.site.flows, nodes))
     assert bench.say("A", TimeRequest(nonce="n1")) == []
-    assert bench.run(600).requests[-1].situation.doubtful == {"A"}
+    assert bench.run(600).requests[-1].situation.unreliable_valves == {"A"}

@@ -1,17 +1,19 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from planner.service.tracks import ALWAYS, NEVER, Track, at_least
+from planner.service.control.intervals import ALWAYS, NEVER, IntervalSet, at_least
 
 HOUR, DAY = 3600, 86_400
 T0 = 20_000 * DAY
 hours = st.integers(0, 72).map(lambda hour: T0 + hour * HOUR)
-tracks = st.sampled_from([NEVER, ALWAYS]) | st.builds(Track.of, st.lists(st.tuples(hours, hours), max_size=5), hours)
+tracks = st.sampled_from([NEVER, ALWAYS]) | st.builds(
+    IntervalSet.of, st.lists(st.tuples(hours, hours), max_size=5), hours
+)
 TIMES = range(T0 - DAY + HOUR // 2, T0 + 7 * DAY, HOUR)
 
 
 def test_the_last_day_repeats_for_ever():
-    track = Track.of([(T0 - 50, T0 + 10), (T0 + 100, T0 + 200)], T0)
+    track = IntervalSet.of([(T0 - 50, T0 + 10), (T0 + 100, T0 + 200)], T0)
     year = T0 + 365 * DAY
     assert track.within(year - 100, year + 150) == ((year, year + 10), (year + 100, year + 150))
 

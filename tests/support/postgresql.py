@@ -12,7 +12,7 @@ import psutil
 import psycopg
 import pytest
 
-from planner.service.database import Database
+from planner.store.database import Database
 from tests.support.system import free_port, wait_until
 
 

@@ -5,12 +5,12 @@ from dataclasses import replace
 from datetime import UTC, datetime
 
 from planner.flows.learned.refine import refine
-from planner.flows.learned.telemetry import Sample, Telemetry
 from planner.flows.load import load_flows
+from planner.flows.readings import Sample, Telemetry
 from planner.scheme.load import load_scheme
 from tankwise.examples import example_path
-from tankwise.twin.noise import Noise
-from tankwise.twin.water import Sensors, Water
+from tankwise.twin.water.model import Sensors, WaterModel
+from tankwise.twin.water.noise import Noise
 
 START = datetime(2027, 1, 4, tzinfo=UTC)
 
@@ -21,7 +21,7 @@ class Village:
     def __init__(self, scheme, flows, seed=0, has_meters=False, every_s=300):
         self.scheme, self.flows, self.seed, self.has_meters, self.every_s = scheme, flows, seed, has_meters, every_s
         self.version, self.main_leak_lps = None, 0.0
-        self.water = Water(
+        self.water = WaterModel(
             scheme, flows, {tank.id: 0.6 * tank.capacity_m3 for tank in scheme.tanks}, START, Noise(), seed
         )
         self.sensors = Sensors(self.water, Noise(), seed)
@@ -29,7 +29,7 @@ class Village:
     def becomes(self, scheme=None, flows=None):
         volumes_m3 = {tank: self.water.volume_m3(tank) for tank in self.scheme.tank_ids}
         now = datetime.fromtimestamp(self.water.time_s, UTC)
-        self.water = Water(scheme or self.scheme, flows or self.flows, volumes_m3, now, Noise(), self.seed)
+        self.water = WaterModel(scheme or self.scheme, flows or self.flows, volumes_m3, now, Noise(), self.seed)
         self.sensors = Sensors(self.water, Noise(), self.seed + 1000)
 
     def day(self):

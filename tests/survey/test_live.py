@@ -10,48 +10,50 @@ from functools import partial
 import pytest
 
 from agent.config import Timing
-from agent.protocol.broker import BrokerSettings
-from agent.protocol.clock import SystemClock
 from agent.runner import run_agent
+from agent.runtime.broker import BrokerSettings
+from agent.runtime.clock import SystemClock
 from planner.flows.table import TableFlows
 from planner.service import queries
 from planner.service.actions import Actions
 from planner.service.installation import Installation
-from planner.service.planning import make_plan
+from planner.service.jobs.run import make_plan
 from planner.service.runner import Runner
-from planner.service.tuning import Tuning
+from planner.settings import PlanningSettings
 from planner.survey.live import LiveSurvey, stored_survey
 from planner.survey.record import SurveyRecord
 from planner.survey.surveyor import Pace
 from tankwise.cli import main
-from tankwise.twin.kit import Kit, instrument_of
-from tankwise.twin.loopback import modbus_devices
-from tankwise.twin.noise import Noise
-from tankwise.twin.stepped_clock import SteppedClock
-from tankwise.twin.virtual import VirtualScheme
-from tankwise.twin.water import Sensors, Water
+from tankwise.twin.demo.loopback import modbus_devices
+from tankwise.twin.demo.stepped_clock import SteppedClock
+from tankwise.twin.hardware import NodeHardware, instrument_of
+from tankwise.twin.virtual.scheme import VirtualScheme
+from tankwise.twin.water.model import Sensors, WaterModel
+from tankwise.twin.water.noise import Noise
 from tests.survey.cases import loaded, mean_error, three_tanks, true_lps
 from userfiles.errors import InputError
 
 NOISE = Noise(branch_flow=0, sensor=0.003)
-KIT = Kit(Timing(poll_s=15, pump_poll_s=15))
+KIT = NodeHardware(Timing(poll_s=15, pump_poll_s=15))
 
 
 def water_of(folder):
     scheme, truth = loaded(three_tanks(folder))
-    return Water(scheme, truth, dict.fromkeys("ABC", 25), datetime(2027, 1, 4, tzinfo=UTC), NOISE, travel_s=10), truth
+    return WaterModel(
+        scheme, truth, dict.fromkeys("ABC", 25), datetime(2027, 1, 4, tzinfo=UTC), NOISE, travel_s=10
+    ), truth
 
 
 class Field:
     def __init__(self, folder, has_table=False):
         self.water, self.truth = water_of(folder)
         flows = self.truth if has_table else None
-        self.twin = VirtualScheme(self.water, Sensors(self.water, NOISE), flows, KIT, Tuning(effort=0.02))
+        self.twin = VirtualScheme(self.water, Sensors(self.water, NOISE), flows, KIT, PlanningSettings(effort=0.02))
         self.wait(300)
 
     def wait(self, seconds):
         self.twin.service.wake()
-        self.twin.agenda.run_until(self.water.time_s + seconds)
+        self.twin.event_queue.run_until(self.water.time_s + seconds)
 
     def survey(self, budget, **more):
         return LiveSurvey(
@@ -91,8 +93,8 @@ def test_a_power_cut_spoils_no_measurement_and_the_survey_goes_on_after_it(tmp_p
     field = Field(tmp_path)
     survey = field.survey(2)
     field.run(survey, lambda record: record.step is not None)
-    field.twin.agenda.after(100, partial(field.water.cut_supply, True))
-    field.twin.agenda.after(2400, partial(field.water.cut_supply, False))
+    field.twin.event_queue.after(100, partial(field.water.cut_supply, True))
+    field.twin.event_queue.after(2400, partial(field.water.cut_supply, False))
     field.run(survey)
     assert survey.record.failures
     assert len(survey.record.measurements) == 2

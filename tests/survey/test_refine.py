@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from planner.flows.learned.refine import RefinedFlows, refine
-from planner.flows.learned.telemetry import Sample, Spell, Telemetry
 from planner.flows.learned.version import FlowsVersion
+from planner.flows.readings import Sample, Spell, Telemetry
 from planner.flows.table import TableFlows
 from tests.survey.cases import example, loaded, mean_error, random_states, three_tanks, true_lps
 from tests.survey.days import BLOCKED, WORN, Passing, Village, edited_network, with_draw

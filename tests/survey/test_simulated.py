@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from planner.flows.table import TableFlows
-from planner.scheduling.planner import lower_bound
+from planner.scheduling.valves.scheduler import lower_bound
 from planner.scheme.model import Limits, SupplyWindow
 from planner.survey.record import SurveyRecord
 from planner.survey.surveyor import Pace
 from tankwise.cli import main
 from tankwise.examples import example_path
-from tankwise.simulated_survey import simulate_survey
+from tankwise.twin.survey import simulate_survey
 from tests.survey.cases import example, loaded, mean_error, three_tanks, true_lps
 
 

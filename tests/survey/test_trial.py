@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from planner.flows.learned.telemetry import Sample, Telemetry
+from planner.flows.readings import Sample, Telemetry
 from planner.scheme.model import Scheme, Tank
 from planner.survey.trial import read_trial
 

@@ -4,9 +4,9 @@ import random
 from benchmarks import faults
 from planner.scheme.model import DAY_S
 from planner.service.actions import Actions
-from planner.service.state import Notice
-from tankwise.twin.faults import HOUR_S, Faults
-from tankwise.twin.noise import Noise
+from planner.service.control.state import Announcement
+from tankwise.twin.virtual.faults import HOUR_S, Faults
+from tankwise.twin.water.noise import Noise
 
 
 def test_a_short_run_of_the_fault_benchmark_keeps_every_promise(tmp_path):
@@ -26,13 +26,13 @@ def test_faults_can_be_aimed_at_every_step_of_a_rollout():
     mischief = Faults(twin, random.Random(0), with_devices=False)
     mischief.strike = lambda: None
     mischief.strike_until(twin.water.start_s + DAY_S, a_day=1, share_of_steps=1)
-    twin.agenda.run_until(twin.water.start_s + 600)
+    twin.event_queue.run_until(twin.water.start_s + 600)
     for _ in range(3):
         Actions(twin.service.engine, "faults", "tester", twin.water.time_s).announce(
-            Notice(int(twin.water.time_s), int(twin.water.time_s) + 6 * HOUR_S)
+            Announcement(int(twin.water.time_s), int(twin.water.time_s) + 6 * HOUR_S)
         )
         twin.service.wake()
-        twin.agenda.run_until(twin.water.time_s + 600)
+        twin.event_queue.run_until(twin.water.time_s + 600)
     assert set(mischief.struck_in_rollouts) == {"widen", "switch", "narrow"}
 
 
@@ -40,11 +40,11 @@ def test_a_pump_whose_valves_all_lose_power_is_stopped_by_its_own_guard_within_a
     twin = faults.build(0, random.Random(0), Noise())
     water = twin.water
     while "P" not in water.on:
-        twin.agenda.run_until(water.time_s + 60)
+        twin.event_queue.run_until(water.time_s + 60)
     for tank in water.scheme.tank_ids:
         twin.nodes[tank].link.cut(True)
         twin.nodes[tank].stop()
         twin.nodes[tank].board.set(False)
     twin.nodes["P"].link.cut(True)
-    twin.agenda.run_until(water.time_s + HOUR_S)
+    twin.event_queue.run_until(water.time_s + HOUR_S)
     assert 0 < water.totals().longest_deadhead_s <= 60

@@ -10,12 +10,12 @@ from agent.config import Timing
 from planner.scheduling.plan import Plan, Slot
 from planner.scheme.model import DAY_S
 from planner.service.actions import Actions
-from planner.service.tuning import Tuning
-from tankwise.twin.kit import Kit
-from tankwise.twin.network import Interference
-from tankwise.twin.noise import Noise
-from tankwise.twin.virtual import VirtualScheme
-from tankwise.twin.water import Sensors, Water
+from planner.settings import PlanningSettings
+from tankwise.twin.hardware import NodeHardware
+from tankwise.twin.virtual.broker import Interference
+from tankwise.twin.virtual.scheme import VirtualScheme
+from tankwise.twin.water.model import Sensors, WaterModel
+from tankwise.twin.water.noise import Noise
 from tests.twin.schemes import HOUR_S, PUMPED, START, START_S, two_tanks
 
 STATES = [frozenset(), *PUMPED.rows]
@@ -41,14 +41,16 @@ class RandomScheduler:
 def test_the_pump_never_runs_without_an_open_path(seed):
     numbers, scheme = random.Random(seed), two_tanks()
     scheme = replace(scheme, tanks=tuple(replace(tank, capacity_m3=1000) for tank in scheme.tanks))  # never full
-    water = Water(scheme, PUMPED, {"A": 500, "B": 500}, START, travel_s=numbers.choice([0, 45]))
-    kit = Kit(Timing(poll_s=300, pump_poll_s=30, reading_every_s=300, report_every_s=600))
-    twin = VirtualScheme(water, Sensors(water, Noise()), PUMPED, kit, Tuning(), seed, RandomScheduler(numbers))
+    water = WaterModel(scheme, PUMPED, {"A": 500, "B": 500}, START, travel_s=numbers.choice([0, 45]))
+    kit = NodeHardware(Timing(poll_s=300, pump_poll_s=30, reading_every_s=300, report_every_s=600))
+    twin = VirtualScheme(
+        water, Sensors(water, Noise()), PUMPED, kit, PlanningSettings(), seed, RandomScheduler(numbers)
+    )
     for node in twin.nodes.values() if seed % 2 else ():
         node.link.interference = Interference(loss=0.2, repeat=0.2, late=0.3, longest_delay_s=400)
 
     while water.time_s < START_S + 3 * HOUR_S:
-        twin.agenda.run_until(water.time_s + numbers.choice([1, 30, 300, 1800]))
+        twin.event_queue.run_until(water.time_s + numbers.choice([1, 30, 300, 1800]))
         act, device = Actions(twin.service.engine, scheme.name, "tester", water.time_s), numbers.choice("PAB")
         if (chance := numbers.random()) < 0.6:
             act.override(device, numbers.random() < 0.5, water.time_s + numbers.uniform(60, HOUR_S))
@@ -57,7 +59,7 @@ def test_the_pump_never_runs_without_an_open_path(seed):
         else:
             act.replan()
         twin.service.wake()
-    twin.agenda.run_until(water.time_s + HOUR_S)
+    twin.event_queue.run_until(water.time_s + HOUR_S)
 
     assert water.deadheads == []
     assert water.totals().pump_starts > 0

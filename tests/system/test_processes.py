@@ -12,17 +12,17 @@ from collections import defaultdict
 from functools import partial
 
 from agent.config import Timing
-from agent.protocol.broker import BrokerSettings
-from agent.protocol.clock import FastClock
+from agent.runtime.broker import BrokerSettings
+from agent.runtime.clock import FastClock
 from planner.enrolment.keyring import load_keyring
 from planner.flows.load import load_flows
 from planner.scheme.load import load_scheme
 from planner.service.record import RECORD
-from tankwise.twin.kit import Kit, instrument_of
-from tankwise.twin.loopback import modbus_devices
-from tankwise.twin.noise import NO_NOISE
+from tankwise.twin.demo.loopback import modbus_devices
+from tankwise.twin.hardware import NodeHardware, instrument_of
 from tankwise.twin.setting import midnight
-from tankwise.twin.water import Sensors, Water
+from tankwise.twin.water.model import Sensors, WaterModel
+from tankwise.twin.water.noise import NO_NOISE
 
 SPEED = 300
 BAND_S = 900
@@ -52,7 +52,7 @@ id = "P"
 STATES = "on,power_kw,A_lps,B_lps\nP A B,10,10,10\n"
 # A second's stall on a busy machine is five minutes here, so nothing is given up for lost and the pump has no guard.
 SERVICE = "[planning]\neffort = 0.01\nlost_after_s = 86400\nack_timeout_s = 86400\nresend_s = 600\n"
-KIT = Kit(Timing(poll_s=30, pump_poll_s=30, reading_every_s=120, report_every_s=120, receipt_timeout_s=600))
+KIT = NodeHardware(Timing(poll_s=30, pump_poll_s=30, reading_every_s=120, report_every_s=120, receipt_timeout_s=600))
 UNGUARDED = {"P": {"output": "output", "unguarded": True, "restart_delay_s": 0}}
 
 
@@ -69,7 +69,7 @@ class Rig:
         for name, text in {"scheme.toml": SCHEME, "states.csv": STATES, "data/service.toml": SERVICE}.items():
             (folder / name).write_text(text)
         scheme = load_scheme(folder / "scheme.toml")
-        self.water = Water(scheme, load_flows(scheme), {"A": 700, "B": 700}, midnight(scheme))
+        self.water = WaterModel(scheme, load_flows(scheme), {"A": 700, "B": 700}, midnight(scheme))
         self.clock = FastClock(self.water.start_s, SPEED)
         self.switchings = []
 

@@ -1,9 +1,9 @@
 import random
 
 from agent.protocol.wire import Packet
-from tankwise.twin.agenda import Agenda
-from tankwise.twin.network import Broker, Interference, Link
-from tankwise.twin.water import Water
+from tankwise.twin.virtual.broker import Broker, Interference, VirtualConnection
+from tankwise.twin.virtual.events import EventQueue
+from tankwise.twin.water.model import WaterModel
 from tests.twin.schemes import PUMPED, START, two_tanks
 
 WILL = Packet("up", b"gone", retain=True)
@@ -11,16 +11,16 @@ WILL = Packet("up", b"gone", retain=True)
 
 class Pair:
     def __init__(self):
-        self.agenda = Agenda(Water(two_tanks(), PUMPED, {"A": 5, "B": 5}, START))
-        self.broker, self.heard, self.connections = Broker(self.agenda, random.Random(0)), [], []
-        self.node = Link(self.broker, lambda topic: False, self.heard.append, self.connections.append)
-        self.service = Link(self.broker, lambda topic: True, self.heard.append, lambda is_connected: None)
+        self.event_queue = EventQueue(WaterModel(two_tanks(), PUMPED, {"A": 5, "B": 5}, START))
+        self.broker, self.heard, self.connections = Broker(self.event_queue, random.Random(0)), [], []
+        self.node = VirtualConnection(self.broker, lambda topic: False, self.heard.append, self.connections.append)
+        self.service = VirtualConnection(self.broker, lambda topic: True, self.heard.append, lambda is_connected: None)
         self.node.open(WILL)
         self.service.open()
         self.wait(1)
 
     def wait(self, seconds):
-        self.agenda.run_until(self.agenda.now_s + seconds)
+        self.event_queue.run_until(self.event_queue.now_s + seconds)
 
 
 def test_interference_loses_repeats_and_reorders():

@@ -2,13 +2,13 @@ import asyncio
 
 from pytest import approx
 
-from tankwise.twin.stepped_clock import SteppedClock
-from tankwise.twin.water import Water
+from tankwise.twin.demo.stepped_clock import SteppedClock
+from tankwise.twin.water.model import WaterModel
 from tests.twin.schemes import PUMPED, START, START_S, two_tanks
 
 
 async def test_time_stands_still_while_a_party_is_busy():
-    clock = SteppedClock(Water(two_tanks(), PUMPED, {"A": 5, "B": 5}, START), parties=2, speed=lambda: 1e9)
+    clock = SteppedClock(WaterModel(two_tanks(), PUMPED, {"A": 5, "B": 5}, START), parties=2, speed=lambda: 1e9)
     seen_s = {60: [], 100: []}
 
     async def poll(every_s):

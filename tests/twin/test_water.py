@@ -7,14 +7,14 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from planner.scheme.model import SupplyWindow, TariffBand
-from tankwise.twin.float_policy import run_float_valves
-from tankwise.twin.noise import Noise
-from tankwise.twin.water import Sensors, Water
+from tankwise.twin.water.float_policy import run_float_valves
+from tankwise.twin.water.model import Sensors, WaterModel
+from tankwise.twin.water.noise import Noise
 from tests.twin.schemes import HOUR_S, PUMPED, START, START_S, Table, two_tanks
 
 
 def running(scheme, on, flows=PUMPED, volumes_m3=(5, 5), **more):
-    water = Water(scheme, flows, dict(zip("AB", volumes_m3, strict=True)), START, **more)
+    water = WaterModel(scheme, flows, dict(zip("AB", volumes_m3, strict=True)), START, **more)
     for device in on.split():
         water.switch(device, True)
     return water
@@ -88,7 +88,7 @@ def test_a_tank_with_no_pattern_is_served_by_water_that_comes_any_time_that_day(
 
 def test_the_day_that_the_clocks_go_back_draws_for_25_hours():
     start = datetime(2027, 10, 31, tzinfo=ZoneInfo("Europe/Lisbon"))
-    water = Water(two_tanks(timezone="Europe/Lisbon"), PUMPED, {"A": 5, "B": 5}, start)
+    water = WaterModel(two_tanks(timezone="Europe/Lisbon"), PUMPED, {"A": 5, "B": 5}, start)
     water.advance_to(start.timestamp() + 26 * HOUR_S)
     assert water.account("A").demand_m3 == approx(26)
 

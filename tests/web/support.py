@@ -11,15 +11,15 @@ from sqlalchemy import insert, select
 from planner.enrolment.nodes import Node
 from planner.flows.base import StateFlow
 from planner.scheduling.plan import Plan, Slot
-from planner.service import tables
-from planner.service.planning import make_plan
+from planner.service.jobs.run import make_plan
 from planner.service.site import Site
-from planner.web import accounts, credentials
-from planner.web.access import COOKIE, csrf_token
-from planner.web.accounts import Role
+from planner.store import tables
 from planner.web.app import make_app
+from planner.web.auth import accounts, credentials
+from planner.web.auth.access import COOKIE, csrf_token
+from planner.web.auth.accounts import Role
 from planner.web.backend import Backend
-from tests.alarms.support import Even, Watched
+from tests.monitoring.support import Even, Watched
 from tests.service.support import three_tanks
 
 PASSWORD = "correct horse battery"

@@ -2,10 +2,10 @@ import re
 
 import pytest
 
-from planner.web import attempts, credentials
-from planner.web.access import COOKIE
+from planner.monitoring.totals.daily import Totals
 from planner.web.app import ROUTERS
-from planner.web.totals import Totals
+from planner.web.auth import attempts, credentials
+from planner.web.auth.access import COOKIE
 from tests.service.support import DAY, three_tanks
 from tests.web.support import PASSWORD, Served, add_person
 

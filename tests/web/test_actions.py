@@ -1,6 +1,6 @@
 import pytest
 
-from planner.service.state import Notice
+from planner.service.control.state import Announcement
 from tests.service.support import HOUR, NOON
 
 HERE = "/schemes/three"
@@ -55,7 +55,7 @@ def test_a_preview_stores_nothing_and_its_button_applies_it(served, asha):
     cut = {"start": NOON + 2 * HOUR, "until": NOON + 4 * HOUR}
     assert all(f'name="{name}" value="{value}"' in page for name, value in cut.items())
     asha.submit(ACT, action="announce", **cut)
-    assert served.state.notices == [Notice(*cut.values())]
+    assert served.state.notices == [Announcement(*cut.values())]
     asha.submit(ACT, action="withdraw", extra_m3="0.0", **cut)
     assert served.state.notices == []
 

@@ -3,11 +3,11 @@ from pathlib import Path
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from planner.alarms.model import Kind
 from planner.forecast.weather import WEATHER, WeatherLog
+from planner.monitoring.alarms.model import Kind
+from planner.monitoring.totals.daily import Totals
 from planner.service import queries
 from planner.web import api
-from planner.web.totals import Totals
 
 HERE = "/api/v1/schemes/three"
 DOCS = Path(__file__).parents[2] / "docs"

@@ -2,10 +2,10 @@
 
 import pytest
 
-from planner.service.catalogue import Catalogue
-from planner.web.totals import Totals
-from tests.network.support import one_tank
-from tests.network.test_service import town_file
+from planner.monitoring.totals.daily import Totals
+from planner.service.schemes.files import SchemeFiles
+from tests.scheduling.network.support import one_tank
+from tests.scheduling.network.test_service import town_file
 from tests.web.support import Served
 from tests.web.test_pages import crawl
 
@@ -15,7 +15,7 @@ HERE = "/schemes/town"
 @pytest.fixture
 def town(tmp_path, monkeypatch):
     monkeypatch.setattr(Served, "watch", lambda served, _minutes: served)  # until its nodes have their levels
-    [found] = Catalogue([town_file(tmp_path, one_tank().replace("P Well", "Lift Well"))], tmp_path / "data").changes()
+    [found] = SchemeFiles([town_file(tmp_path, one_tank().replace("P Well", "Lift Well"))], tmp_path / "data").changes()
     town = Served(found.site)
     monkeypatch.undo()
     town.nodes["Lift"].volume_m3, town.nodes["T"].volume_m3 = None, 630.0

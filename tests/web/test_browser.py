@@ -9,20 +9,19 @@ import pytest
 from playwright.async_api import async_playwright, expect
 
 from agent.config import NodeConfig, Timing
-from agent.protocol.broker import BrokerSettings
-from agent.protocol.clock import FastClock
 from agent.runner import run_agent
+from agent.runtime.broker import BrokerSettings
+from agent.runtime.clock import FastClock
 from firmware_bridge.simulated import SimulatedBus, SimulatedDevice
 from planner.scheduling.plan import Plan, Slot
-from planner.service.database import Database
 from planner.service.engine import Engine
-from planner.service.planning import make_plan
+from planner.service.jobs.run import make_plan
 from planner.service.runner import Runner
-from planner.service.tuning import Tuning
+from planner.settings import PlanningSettings, WebSettings
+from planner.store.database import Database
 from planner.web.backend import Backend
 from planner.web.server import serving
-from planner.web.settings import WebSettings
-from tests.alarms.support import Even
+from tests.monitoring.support import Even
 from tests.service.support import KEYRING, NOON
 from tests.web.support import PASSWORD, add_person, busy, site_of
 
@@ -59,7 +58,7 @@ async def one_tank(folder, mqtt_port, relays, probe):
     site = site_of(["East"], daily_demand_m3=1)
     site = replace(site, scheme=replace(site.scheme, pumps=()), nodes=site.nodes[1:])
     clock, broker = FastClock(NOON, 30), BrokerSettings(host="127.0.0.1", port=mqtt_port, tls=False)
-    tuning = Tuning(lost_after_s=86_400, ack_timeout_s=86_400)
+    tuning = PlanningSettings(lost_after_s=86_400, ack_timeout_s=86_400)
     engine = Engine(Database.open(folder / "tankwise.db"), [site], KEYRING, tuning)
     add_person(engine.database, "asha", "operator")
     runner = Runner(engine, broker, clock, plan := lambda request: asyncio.to_thread(make_plan, request, AllShut()))

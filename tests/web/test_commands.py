@@ -7,9 +7,9 @@ import httpx
 import psutil
 import pytest
 
-from agent.protocol.clock import FastClock
-from planner.service.database import Database
-from planner.web import attempts
+from agent.runtime.clock import FastClock
+from planner.store.database import Database
+from planner.web.auth import attempts
 from tankwise.cli import main
 from tankwise.examples import example_path
 from tests.service.support import NOON

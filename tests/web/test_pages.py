@@ -5,19 +5,19 @@ from dataclasses import replace
 
 import pytest
 
-from planner.alarms.reading import Snapshots
 from planner.enrolment.nodes import Node
 from planner.flows.learned.measurement import Measurement
 from planner.flows.learned.version import FlowsVersion, RefinedState
-from planner.output.words import amount_text
-from planner.scheme.model import Combination, Reservoir, Source, Station, Works
-from planner.service import tables
+from planner.monitoring.reading import Snapshots
+from planner.monitoring.totals.daily import Totals
+from planner.reports.words import amount_text
+from planner.scheme.model import Combination, Reservoir, Source, Station, Upstream
 from planner.service.actions import Actions
-from planner.service.database import upsert
 from planner.service.site import Site
+from planner.store import tables
+from planner.store.database import upsert
 from planner.survey.record import SurveyRecord
 from planner.web.links import scheme_path
-from planner.web.totals import Totals
 from tests.service.support import DAY, HOUR, three_tanks
 from tests.web.support import Served, site_of
 
@@ -69,7 +69,7 @@ def test_every_page_works_before_there_are_flows_a_plan_or_a_reading(served):
 def test_reservoirs_lift_pumps_and_gravity_mains_have_their_pages(served):
     lift = Station("lift", "river", "R", ("L",), (Combination(frozenset("L"), 5, 3),))
     main = Station("G", "river", "R", ("G",), (Combination(frozenset("G"), 5, 0),), is_gravity=True)
-    scheme = replace(served.site.scheme, works=Works((Source("river"),), (Reservoir("R", 200, 0),), (lift, main)))
+    scheme = replace(served.site.scheme, upstream=Upstream((Source("river"),), (Reservoir("R", 200, 0),), (lift, main)))
     nodes = (*served.site.nodes, Node(id="L", devices=("L", "R", "G")))
     served.engine.set_site(replace(served.site, scheme=scheme, nodes=nodes))
     served.store_readings([(served.now, "R", {"volume_m3": 150})])

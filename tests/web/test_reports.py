@@ -5,13 +5,13 @@ from dataclasses import replace
 import pytest
 from sqlalchemy import delete, update
 
-from planner.flows.learned.telemetry import Sample, Telemetry
-from planner.scheme.model import Combination, Source, Station, TariffBand, Works
-from planner.service import tables
-from planner.web.report import Period, equity
-from planner.web.tables import day_totals
-from planner.web.tally import tally
-from planner.web.totals import Totals
+from planner.flows.readings import Sample, Telemetry
+from planner.monitoring.totals.daily import Totals
+from planner.monitoring.totals.report import Period, equity
+from planner.monitoring.totals.tally import tally
+from planner.scheme.model import Combination, Source, Station, TariffBand, Upstream
+from planner.store import tables
+from planner.store.tables import day_totals
 from tests.service.support import DAY, HOUR, NOON, at
 from tests.web.support import Served, site_of
 
@@ -77,7 +77,7 @@ def test_a_silent_node_is_a_gap_until_its_backlog_comes_and_totals_outlive_the_r
 def test_meters_outrank_the_flows_and_lift_pumps_count():
     site, times_s = site_of("A"), range(0, HOUR + 1, 600)
     lift = Station("lift", "river", "R", ("L",), (Combination(frozenset("L"), 5, 3),))
-    scheme = replace(site.scheme, works=Works((Source("river"),), stations=(lift,)))
+    scheme = replace(site.scheme, upstream=Upstream((Source("river"),), stations=(lift,)))
     samples = [Sample(t, "A", True, 0, flow_lps=1) for t in times_s] + [Sample(t, "L", True) for t in times_s]
     samples += [Sample(t, "P", True, power_kw=7) for t in times_s]
     found = tally(scheme, site.flows, Telemetry.from_samples(samples), 0, HOUR)

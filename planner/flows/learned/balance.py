@@ -15,7 +15,7 @@ from scipy.ndimage import median_filter
 
 from planner.arrays import Bools, Floats, Ints
 from planner.flows.learned.measurement import Measurement, carries_water
-from planner.flows.learned.telemetry import LONGEST_SILENCE_S, Series, Spell, Telemetry
+from planner.flows.readings import LONGEST_SILENCE_S, Series, Spell, Telemetry
 from planner.scheme.horizon import Horizon, horizon_between
 from planner.scheme.model import DAY_S, Scheme, State
 
@@ -24,7 +24,7 @@ _HOUR_SPREAD = 0.2  # of that hour's draw
 _STRAY_SPREAD = 0.05  # of the mean draw: some water goes even when the pattern says none
 _UNPATTERNED_SPREAD = 0.6
 _EMPTY, _FULL = 0.025, 0.99  # beyond these shares of capacity the level no longer follows the balance
-_LEAST_LEVEL_NOISE = 0.002  # of capacity: a steady reading is not an exact one
+_MIN_LEVEL_NOISE = 0.002  # of capacity: a steady reading is not an exact one
 _METER_ERROR = 0.005  # what no averaging removes
 _METER_LAG_S = 60.0
 _SPIKE = 5.0
@@ -122,7 +122,7 @@ class Balance:
         if len(times_s) < 4:
             return np.full(len(times_s), -1), 0.0
         bends = np.abs(np.diff(volumes_m3, 2))
-        noise_m3 = max(float(np.median(bends)) / 0.6745 / 6**0.5, _LEAST_LEVEL_NOISE * capacity_m3)
+        noise_m3 = max(float(np.median(bends)) / 0.6745 / 6**0.5, _MIN_LEVEL_NOISE * capacity_m3)
         smooth_m3 = median_filter(volumes_m3, 7, mode="nearest")
         spell = self._spell_at(times_s)
         holds = self._is_known[spell] & (smooth_m3 > _EMPTY * capacity_m3) & (smooth_m3 < _FULL * capacity_m3)

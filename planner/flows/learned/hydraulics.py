@@ -22,7 +22,7 @@ from planner.arrays import Bools, Floats, Ints
 _STIFFNESS = 1e6  # H = stiffness * (pumped - delivered): a penalty that stands in for the water balance
 _LAMINAR = 0.02  # below this share of the reference flow, loss turns linear, so that its slope is never 0
 _TOLERANCE = 1e-4
-_MOST_STEPS = 40
+_MAX_STEPS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ class Hydraulics:
         flow = self._first_guess(on) if guess is None else guess.copy()
         checked = on if may_reverse is None else on & ~may_reverse
         left = np.arange(len(on))
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MAX_STEPS):
             now = flow[left]
             excess, slopes = self._imbalance(now)
             free = on[left] & (~checked[left] | (now > 0) | ((now == 0) & (excess < 0)))

@@ -6,7 +6,7 @@ from planner.arrays import Bools, Floats
 
 _PIPE_COST = 5.0  # in chi-square: what a pipe must explain to be believed
 _CROSSING_COST = 2.0  # for each pair of pipes that no tree could hold; loops exist, but are rare
-_LEAST_GAIN = 0.3
+_MIN_GAIN = 0.3
 
 
 def layout_cost(pipes: Bools) -> float:
@@ -63,9 +63,9 @@ def choose_pipes(
         add_gain[added <= 0] = -np.inf
 
         # The last row drops nothing, and the last column adds nothing.
-        gain = np.block([[swap_gain, drop_gain], [add_gain, np.array([_LEAST_GAIN])]])
+        gain = np.block([[swap_gain, drop_gain], [add_gain, np.array([_MIN_GAIN])]])
         drop, add = (int(index) for index in np.unravel_index(np.argmax(gain), gain.shape))
-        if gain[drop, add] <= _LEAST_GAIN:
+        if gain[drop, add] <= _MIN_GAIN:
             break
         if drop < len(loose):
             del chosen[first_loose + drop]

@@ -13,7 +13,7 @@ from planner.flows.learned.power import PowerCurves, fit_power
 from planner.scheme.model import Scheme, State
 
 _BATCH_CELLS = 1_000_000  # bounds the memory of the solver's [state, port, port] arrays
-_MOST_LISTED_DEVICES = 13
+_MAX_LISTED_DEVICES = 13
 _LAYOUT_WORK = 6e8  # it cuts the search short only beyond about 50 tanks
 
 
@@ -99,7 +99,7 @@ def states_of(scheme: Scheme, on: Bools) -> list[State]:
 def every_state(scheme: Scheme) -> Bools | None:
     """All in which water can flow, or None when they are too many to list."""
     devices, tanks = len(scheme.tanks) + len(scheme.pumps), len(scheme.tanks)
-    if devices > _MOST_LISTED_DEVICES:
+    if devices > _MAX_LISTED_DEVICES:
         return None
     on = (np.arange(2**devices)[:, None] >> np.arange(devices) & 1).astype(bool)
     if not scheme.pumps:

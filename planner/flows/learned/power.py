@@ -14,13 +14,13 @@ _ERROR = 0.01
 @dataclass(frozen=True, eq=False)
 class PowerCurves:
     coefficients_kw: Floats
-    least_kw: float
+    min_kw: float
     """For one running pump: a cubic must not offer free water outside the range that was measured."""
 
     def power_kw(self, running: Bools, share: Floats) -> Floats:
         """By state, from [state, pump] flows as shares of each pump's usual flow."""
-        least_kw: Floats = self.least_kw * running.sum(axis=1)
-        return np.maximum(_terms(running, share) @ self.coefficients_kw, least_kw)
+        min_kw: Floats = self.min_kw * running.sum(axis=1)
+        return np.maximum(_terms(running, share) @ self.coefficients_kw, min_kw)
 
 
 def fit_power(running: Bools, share: Floats, power_kw: Floats) -> PowerCurves:

@@ -10,8 +10,8 @@ from planner.flows.learned.model import FlowModel, every_state, fit_model, state
 from planner.scheme.model import ALL_OFF, Scheme, State
 from userfiles.errors import InputError
 
-_MOST_FITTED = 600  # more rows than this add time, not accuracy
-_MOST_CACHED = 50_000
+_MAX_FITTED = 600  # more rows than this add time, not accuracy
+_MAX_CACHED = 50_000
 
 
 class PredictedFlows:
@@ -36,7 +36,7 @@ class PredictedFlows:
         # The scheduler asks for every state of a small scheme, and one batch is far quicker than many calls.
         if not self._predicted and (every := every_state(scheme)) is not None:
             asked = np.vstack([asked, every])
-        if len(self._predicted) > _MOST_CACHED:
+        if len(self._predicted) > _MAX_CACHED:
             self._predicted.clear()
         for state, inflow_lps, power_kw in zip(states_of(scheme, asked), *self.model.predict(asked), strict=True):
             self._predicted[state] = StateFlow(inflow_lps, float(power_kw), is_predicted=True)
@@ -47,7 +47,7 @@ class PredictedFlows:
 
 def predict_missing(scheme: Scheme, table: Flows) -> PredictedFlows:
     states = list(table.listed_states() or ())
-    drawn = np.random.default_rng(0).permutation(len(states))[:_MOST_FITTED]
+    drawn = np.random.default_rng(0).permutation(len(states))[:_MAX_FITTED]
     measurements = as_measurements(scheme, table, [states[index] for index in sorted(drawn)])
     unseen = [device for device in (*scheme.pump_ids, *scheme.tank_ids) if not any(device in on for on in states)]
     model = None if unseen else fit_model(scheme, measurements)

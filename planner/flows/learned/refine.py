@@ -10,8 +10,8 @@ from planner.flows.learned.day import Day
 from planner.flows.learned.findings import findings_of, watched
 from planner.flows.learned.measurement import Measurement
 from planner.flows.learned.signs import signs_of
-from planner.flows.learned.telemetry import Telemetry
 from planner.flows.learned.version import Correction, FlowsVersion, RefinedState
+from planner.flows.readings import Telemetry
 from planner.scheme.model import DAY_S, Scheme, State
 
 _DRIFT = 0.01  # in a day, as a share of the flow
@@ -19,9 +19,9 @@ _LARGEST_STEP = 0.25  # in a day: one bad day of readings must not wreck tomorro
 _FACTORS = (0.25, 4.0)
 _STATE_SPREAD, _PREDICTED_SPREAD = 0.03, 0.12  # of one state about its tank's correction
 _AS_GOOD_AS_MEASURED = 0.05
-_LEAST_STATE_S = 300
-_LEAST_DAY_S = DAY_S / 2  # fewer known hours than this do not count as a day towards a finding
-_MOST_STATES = 200
+_MIN_STATE_S = 300
+_MIN_DAY_S = DAY_S / 2  # fewer known hours than this do not count as a day towards a finding
+_MAX_STATES = 200
 
 
 class RefinedFlows:
@@ -61,11 +61,11 @@ def refine(scheme: Scheme, flows: Flows, previous: FlowsVersion | None, telemetr
     power_factor = _power_factor(day, measured, previous.power_factor)
     states = {state.on: _aged(state, previous, corrections) for state in _still_valid(scheme, previous.states)}
     for measurement, expected, seconds in zip(measured, day.expected, day.seconds, strict=True):
-        if seconds >= _LEAST_STATE_S and measurement.inflow_lps:
+        if seconds >= _MIN_STATE_S and measurement.inflow_lps:
             known = states.get(measurement.on) or _expected(scheme, measurement.on, expected, corrections, power_factor)
             states[measurement.on] = _updated(known, measurement)
     watches = tuple(watch for watch in previous.watches if watch.device in (*scheme.pump_ids, *scheme.tank_ids))
-    if sum(spell.end_s - spell.start_s for spell in spells if spell.on is not None) >= _LEAST_DAY_S:
+    if sum(spell.end_s - spell.start_s for spell in spells if spell.on is not None) >= _MIN_DAY_S:
         watches = watched(watches, signs_of(day), spells[0].start_s)
     return FlowsVersion(
         number=previous.number + 1,
@@ -73,7 +73,7 @@ def refine(scheme: Scheme, flows: Flows, previous: FlowsVersion | None, telemetr
         basis_lps=previous.basis_lps,
         corrections=corrections,
         power_factor=power_factor,
-        states=tuple(sorted(states.values(), key=lambda state: -(state.measured_at_s or 0))[:_MOST_STATES]),
+        states=tuple(sorted(states.values(), key=lambda state: -(state.measured_at_s or 0))[:_MAX_STATES]),
         findings=findings_of(scheme, watches),
         watches=watches,
     )
@@ -128,28 +128,26 @@ def _expected(
     scheme: Scheme, on: State, flow: StateFlow, corrections: dict[str, Correction], power_factor: float
 ) -> RefinedState:
     own_lps = {tank: float(lps) for tank, lps in zip(scheme.tank_ids, flow.inflow_lps, strict=True) if tank in on}
-    spread, least_lps = _PREDICTED_SPREAD if flow.is_predicted else _STATE_SPREAD, _least_lps(own_lps)
+    spread, min_lps = _PREDICTED_SPREAD if flow.is_predicted else _STATE_SPREAD, _min_lps(own_lps)
     return RefinedState(
         on=on,
         inflow_lps={tank: lps * corrections[tank].factor for tank, lps in own_lps.items()},
-        error_lps={
-            t: float(np.hypot(spread, corrections[t].error)) * max(lps, least_lps) for t, lps in own_lps.items()
-        },
+        error_lps={t: float(np.hypot(spread, corrections[t].error)) * max(lps, min_lps) for t, lps in own_lps.items()},
         power_kw=flow.power_kw * power_factor or None,
         is_predicted=flow.is_predicted,
     )
 
 
 def _updated(known: RefinedState, measurement: Measurement) -> RefinedState:
-    inflow_lps, error_lps, least_lps = dict(known.inflow_lps), dict(known.error_lps), _least_lps(known.inflow_lps)
+    inflow_lps, error_lps, min_lps = dict(known.inflow_lps), dict(known.error_lps), _min_lps(known.inflow_lps)
     for tank, reading in measurement.inflow_lps.items():
-        scale = max(inflow_lps[tank], least_lps)
+        scale = max(inflow_lps[tank], min_lps)
         lps, error_lps[tank] = _blend(inflow_lps[tank], error_lps[tank], reading, measurement.error_lps[tank], scale)
         inflow_lps[tank] = max(lps, 0.0)
     power_kw = known.power_kw or measurement.power_kw
     if power_kw and measurement.power_kw:
         power_kw = _blend(power_kw, _DRIFT * power_kw, measurement.power_kw, _DRIFT * power_kw, power_kw)[0]
-    is_sure = all(error_lps[tank] < _AS_GOOD_AS_MEASURED * max(lps, least_lps) for tank, lps in inflow_lps.items())
+    is_sure = all(error_lps[tank] < _AS_GOOD_AS_MEASURED * max(lps, min_lps) for tank, lps in inflow_lps.items())
     return RefinedState(
         on=known.on,
         inflow_lps=inflow_lps,
@@ -160,7 +158,7 @@ def _updated(known: RefinedState, measurement: Measurement) -> RefinedState:
     )
 
 
-def _least_lps(inflow_lps: dict[str, float]) -> float:
+def _min_lps(inflow_lps: dict[str, float]) -> float:
     """A trickle's error is judged against this, not against itself."""
     return sum(inflow_lps.values()) / len(inflow_lps) / 2
 

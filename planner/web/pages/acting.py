@@ -6,10 +6,10 @@ from fastapi import APIRouter, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import RedirectResponse
 
+from planner.service.control.state import Announcement
 from planner.service.record import PlanRecord
-from planner.service.state import Notice
 from planner.web import operations
-from planner.web.access import Form, Operator, Visit
+from planner.web.auth.access import Form, Operator, Visit
 from planner.web.links import SCHEME, scheme_path
 from planner.web.pages.scheme import plan_values
 from planner.web.rendering import render_scheme
@@ -40,7 +40,7 @@ async def preview(visit: Operator, form: Form) -> Response:
         record = await operations.preview(visit, operation)
     except InputError as error:
         return render_scheme(visit, "actions.html", 422, error=error, form=form)
-    assert isinstance(operation, operations.Announcement)
+    assert isinstance(operation, operations.Announce)
     return await run_in_threadpool(_preview_page, visit, operations.notice_of(visit, operation), record)
 
 
@@ -52,10 +52,10 @@ def _operation(visit: Visit, form: Form) -> operations.Operation:
     return operations.read_operation(fields)
 
 
-def _preview_page(visit: Visit, notice: Notice, record: PlanRecord) -> Response:
+def _preview_page(visit: Visit, notice: Announcement, record: PlanRecord) -> Response:
     now = visit.snapshot
-    state = replace(now.turn.state, notices=[*now.turn.state.notices, notice])
-    then = replace(now, turn=replace(now.turn, state=state), plan=record)
+    state = replace(now.context.state, notices=[*now.context.state.notices, notice])
+    then = replace(now, context=replace(now.context, state=state), plan=record)
     return render_scheme(
         visit,
         "preview.html",

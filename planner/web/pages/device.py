@@ -7,14 +7,14 @@ from fastapi import APIRouter, HTTPException, Query, Response
 from markupsafe import Markup
 from sqlalchemy import Connection
 
-from planner.alarms.snapshot import Snapshot
-from planner.alarms.store import shown_alarms
-from planner.flows.learned.telemetry import Series
-from planner.output import charts
+from planner.flows.readings import Series
+from planner.monitoring.alarms.store import shown_alarms
+from planner.monitoring.snapshot import Snapshot
+from planner.reports import charts
 from planner.scheme.model import DAY_S
-from planner.service.tracks import NEVER
+from planner.service.control.intervals import NEVER
 from planner.web import drawings, history, present
-from planner.web.access import Viewer
+from planner.web.auth.access import Viewer
 from planner.web.links import SCHEME
 from planner.web.pages.scheme import in_force
 from planner.web.rendering import render_scheme
@@ -30,7 +30,7 @@ def device_page(visit: Viewer, name: str, days: Annotated[int, Query(ge=1, le=31
     if (device := present.devices(snapshot).get(name)) is None:
         raise HTTPException(404, "The scheme has no such tank or pump.")
     today, tracks = visit.backend.histories.today(snapshot), present.coming_tracks(snapshot)
-    from_s, state = today.now_s - days * DAY_S, snapshot.turn.state
+    from_s, state = today.now_s - days * DAY_S, snapshot.context.state
     with visit.backend.engine.database.begin() as connection:
         if device.course:
             drawn = _tank_charts(connection, snapshot, name, from_s, today)

@@ -3,10 +3,10 @@
 from fastapi import APIRouter, Response
 from fastapi.responses import RedirectResponse
 
-from planner.alarms.store import log_event
-from planner.web import accounts, credentials
-from planner.web.access import Admin, Form, Visit
-from planner.web.accounts import Role
+from planner.monitoring.alarms.store import log_event
+from planner.web.auth import accounts, credentials
+from planner.web.auth.access import Admin, Form, Visit
+from planner.web.auth.accounts import Role
 from planner.web.links import SCHEME, scheme_path
 from planner.web.rendering import render_scheme
 from userfiles.errors import InputError

@@ -8,14 +8,14 @@ from zoneinfo import ZoneInfo
 from fastapi import APIRouter, Response
 
 from planner.enrolment.nodes import folder_name
+from planner.monitoring.totals.report import Period, read_report
 from planner.web import history
-from planner.web.access import Viewer
 from planner.web.api import EventId
+from planner.web.auth.access import Viewer
 from planner.web.known_flows import known_flows
 from planner.web.links import SCHEME
 from planner.web.pages.scheme import Page
 from planner.web.rendering import render_scheme
-from planner.web.report import Period, read_report
 
 router = APIRouter()
 

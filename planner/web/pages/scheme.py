@@ -5,15 +5,15 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response
 
-from planner.alarms.conditions import conditions
-from planner.alarms.course import DRY
-from planner.alarms.snapshot import Snapshot
-from planner.alarms.store import cleared_alarms, shown_alarms
-from planner.alarms.verdict import verdict
+from planner.monitoring.alarms.conditions import conditions
+from planner.monitoring.alarms.store import cleared_alarms, shown_alarms
+from planner.monitoring.projection import DRY
+from planner.monitoring.snapshot import Snapshot
+from planner.monitoring.status import verdict
+from planner.service.control.state import Stage
 from planner.service.record import PlanRecord
-from planner.service.state import Stage
 from planner.web import drawings, present
-from planner.web.access import SignedIn, Viewer, Visit, backend_of
+from planner.web.auth.access import SignedIn, Viewer, Visit, backend_of
 from planner.web.links import SCHEME
 from planner.web.overview import summaries_for
 from planner.web.present import Device, Health
@@ -23,7 +23,7 @@ router = APIRouter()
 Page = Annotated[int, Query(ge=1, le=1_000_000)]
 
 _SCHEMES_A_PAGE = 100
-_MOST_CARDS, _MOST_LEVEL_CHARTS, _MOST_SWITCHINGS = 12, 8, 5
+_MAX_CARDS, _MAX_LEVEL_CHARTS, _MAX_SWITCHINGS = 12, 8, 5
 _DONE = {
     "acknowledge": "The alarm is acknowledged. It clears by itself when its cause has gone.",
     "enter_level": "The level is recorded.",
@@ -54,8 +54,8 @@ def scheme_now(visit: Viewer, done: str = "") -> Response:
     pumps, tanks = ([one for one in devices if (one.course is None) == is_pump] for is_pump in (True, False))
     # A few tanks keep their places, as the eye learns them. Of many, those that need attention come first.
     by_need = sorted(tanks, key=lambda tank: list(Health).index(tank.health))
-    cards = tanks if len(tanks) <= _MOST_CARDS else by_need
-    charted = tanks if len(tanks) <= _MOST_CARDS else by_need[:_MOST_LEVEL_CHARTS]
+    cards = tanks if len(tanks) <= _MAX_CARDS else by_need
+    charted = tanks if len(tanks) <= _MAX_CARDS else by_need[:_MAX_LEVEL_CHARTS]
     axis = drawings.axis_of(snapshot, today.start_s, today.end_s)
     gantt, gantt_rows = drawings.today_gantt(snapshot, today, tracks, (one.id for one in (*pumps, *by_need)))
     with visit.backend.engine.database.begin() as connection:
@@ -68,9 +68,9 @@ def scheme_now(visit: Viewer, done: str = "") -> Response:
         verdict=verdict(snapshot, conditions(snapshot)),
         alarms=alarms,
         pumps=pumps,
-        first_tanks=cards[:_MOST_CARDS],
-        other_tanks=cards[_MOST_CARDS:],
-        switchings=present.switchings(tracks, snapshot.now_s)[:_MOST_SWITCHINGS],
+        first_tanks=cards[:_MAX_CARDS],
+        other_tanks=cards[_MAX_CARDS:],
+        switchings=present.switchings(tracks, snapshot.now_s)[:_MAX_SWITCHINGS],
         record=snapshot.plan,
         gantt=gantt,
         gantt_left_out=len(tracks) - gantt_rows,
@@ -113,7 +113,7 @@ def plan_values(snapshot: Snapshot, record: PlanRecord) -> dict[str, Any]:
 def in_force(visit: Visit, only: Device | None = None) -> dict[str, Any]:
     """What people have asked for and still stands: in the whole scheme, or for one device."""
     snapshot = visit.snapshot
-    state, pending = snapshot.turn.state, list(present.pending_plans(snapshot))
+    state, pending = snapshot.context.state, list(present.pending_plans(snapshot))
     overrides = [one for one in state.overrides if only is None or one.device == only.id]
     return {
         "overrides": [(one, present.override_stage(snapshot, one)) for one in overrides],

@@ -7,9 +7,9 @@ from typing import Annotated
 from fastapi import APIRouter, HTTPException, Query, Request, Response
 from fastapi.responses import RedirectResponse
 
-from planner.web import accounts, attempts, credentials
-from planner.web.access import COOKIE, Form, SignedIn, backend_of, csrf_token, set_cookie
-from planner.web.credentials import Kind
+from planner.web.auth import accounts, attempts, credentials
+from planner.web.auth.access import COOKIE, Form, SignedIn, backend_of, csrf_token, set_cookie
+from planner.web.auth.credentials import Kind
 from planner.web.links import scheme_path
 from planner.web.rendering import render
 from userfiles.errors import InputError

@@ -1,0 +1,95 @@
+"""What people and the plan want of one device, before the guards have their say."""
+
+import math
+
+from agent.config import Controlled, Timing
+from agent.control.cycle import Inputs, Noticeboard
+from agent.downlink_state import DownlinkState
+from agent.protocol.base import DAY_S
+from agent.protocol.downlink import Timeline
+from agent.protocol.schedule import Schedule, merge, spells_between
+from agent.protocol.uplink import Cause, Override, Why
+from agent.timekeeper import Moment
+
+
+class DesiredState:
+    """Any override that says OFF, then one that says ON, then the timeline, then the fallback.
+
+    Doubt about the time always errs the same way: valves towards open and pumps towards stopped. So a pump that runs
+    finds its valves open, however unsure either node is. With no time at all, that is the whole of the fallback.
+    """
+
+    def __init__(
+        self, device: str, is_valve: bool, config: Controlled, timing: Timing, orders: DownlinkState, board: Noticeboard
+    ) -> None:
+        self._device, self._is_valve, self._config = device, is_valve, config
+        self._local_s, self._orders, self._board = timing.local_override_s, orders, board
+        self._position: bool | None = None
+        self._has_seen_switch = False
+        self._local_ends_s = -math.inf
+        self._timeline: Timeline | None = None
+        self._span = (0, 0.0, 0.0, False)
+        """For this stretch of the spells, from when to when the timeline says the same, and what it says."""
+        self.override: Override | None = None
+        self.is_on = False
+        self.why: Why | None = None
+        self.lasts_s = math.inf
+
+    def update(self, now: Moment, inputs: Inputs) -> None:
+        remote = self._orders.override(self._device, now)
+        local = self._local(now, inputs)
+        timeline = self._orders.timeline
+        if local is not None and not (local and remote and not remote.on):
+            self.is_on, self.why, self.lasts_s = local, Why.LOCAL_SWITCH, self._local_ends_s - now.monotonic_s
+            remote = self._as_override(local, int(now.utc_s + self.lasts_s))
+        elif remote:
+            self.is_on, self.why = remote.on, Why.OVERRIDE
+            self.lasts_s = remote.until_s - now.utc_s if now.is_trusted else math.inf
+        elif timeline and now.is_trusted:
+            self._follow(timeline, now)
+        else:
+            self.is_on, self.why, self.lasts_s = self._is_valve, Why.FALLBACK, math.inf
+        if remote is not self.override:
+            self.override, self._board.has_changed = remote, True
+            detail = "ended" if remote is None else f"held {'on' if remote.on else 'off'}"
+            self._board.replan(Cause.OVERRIDE, self._device, detail, remote.until_s if remote else None)
+
+    def _local(self, now: Moment, inputs: Inputs) -> bool | None:
+        """A hand-off-auto switch counts from when it is turned, and lapses, so that nobody can forget it for good."""
+        config = self._config
+        if not (config.hand_switch or config.off_switch):
+            return None
+        is_hand, is_off = inputs.switch(config.hand_switch), inputs.switch(config.off_switch)
+        is_unread = (config.hand_switch and is_hand is None) or (config.off_switch and is_off is None)
+        if is_off or not is_unread:
+            position = False if is_off else True if is_hand else None
+            if position != self._position:
+                # The return of power must not start what was left on hand.
+                is_left_on = position and not self._has_seen_switch
+                self._local_ends_s = -math.inf if is_left_on else now.monotonic_s + self._local_s
+            self._position, self._has_seen_switch = position, True
+        return self._position if now.monotonic_s < self._local_ends_s else None
+
+    def _as_override(self, is_on: bool, until_s: int) -> Override:
+        held = self.override
+        if held and held.command is None and held.on == is_on and abs(held.until_s - until_s) < 60:
+            return held
+        return Override(device=self._device, on=is_on, until_s=until_s)
+
+    def _follow(self, timeline: Timeline, now: Moment) -> None:
+        stretch_s = max(math.ceil(now.error_s - timeline.clock_error_s), 0) * (1 if self._is_valve else -1)
+        span = self._span
+        if timeline is not self._timeline or stretch_s != span[0] or not span[1] <= now.utc_s < span[2]:
+            schedule = timeline.schedules.get(self._device, Schedule())
+            self._timeline, self._span = timeline, (stretch_s, now.utc_s, *_until(schedule, now.utc_s, stretch_s))
+        self.is_on, self.why, self.lasts_s = self._span[3], None, self._span[2] - now.utc_s
+
+
+def _until(schedule: Schedule, utc_s: float, stretch_s: int) -> tuple[float, bool]:
+    """The next edge, or a day ahead, and the state until then, with each spell longer by `stretch_s` at both ends."""
+    end_s, reach_s = int(utc_s) + DAY_S, abs(stretch_s) + 1
+    spells = spells_between(schedule, int(utc_s) - reach_s, end_s + reach_s)
+    for start_s, stop_s in merge((start_s - stretch_s, stop_s + stretch_s) for start_s, stop_s in spells):
+        if utc_s < stop_s:
+            return (min(stop_s, end_s), True) if start_s <= utc_s else (start_s, False)
+    return end_s, False

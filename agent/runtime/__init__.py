@@ -1,0 +1,1 @@
+"""What both a node and the service run on: a clock, a watchdog and the broker's address."""

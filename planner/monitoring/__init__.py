@@ -1,0 +1,1 @@
+"""How each scheme stands: its status, its alarms and its daily totals."""

@@ -1,0 +1,75 @@
+"""Reads a scheme's snapshot. Its cost does not grow with the scheme's history."""
+
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+from sqlalchemy import Connection, Table, bindparam, func, select
+
+from planner.monitoring.projection import LevelReading
+from planner.monitoring.snapshot import Seen, Snapshot
+from planner.scheme.model import DAY_S
+from planner.service import queries
+from planner.service.actions import BY_EYE
+from planner.service.engine import Engine
+from planner.store import tables
+
+T = TypeVar("T")
+
+_READING = tables.readings.c
+_LATEST = (
+    select(*(_READING[name] for name in Seen._fields), _READING.volume_m3, _READING.stream)
+    .where(_READING.scheme == bindparam("scheme"), _READING.device == bindparam("device"))
+    .where(_READING.time_s <= bindparam("to_s"), ~_READING.is_time_guessed)
+    .order_by(_READING.time_s.desc(), _READING.seq.desc())
+    .limit(1)
+)
+_LATEST_FROM_NODE = _LATEST.where(_READING.stream != BY_EYE)
+_LATEST_LEVEL = _LATEST.where(
+    _READING.time_s >= bindparam("from_s"), _READING.volume_m3.between(bindparam("least"), bindparam("most"))
+)
+
+
+class _Newest(Generic[T]):
+    """Keeps the newest numbered document of each scheme, as they are large and seldom change."""
+
+    def __init__(self, table: Table, load: Callable[[Connection, str], T | None]) -> None:
+        self._number = select(func.max(table.c.number)).where(table.c.scheme == bindparam("scheme"))
+        self._load, self._kept = load, dict[str, tuple[int | None, T | None]]()
+
+    def of(self, connection: Connection, scheme: str) -> T | None:
+        number = connection.scalar(self._number, {"scheme": scheme})
+        kept = self._kept.get(scheme)
+        if kept is None or kept[0] != number:
+            kept = self._kept[scheme] = number, self._load(connection, scheme)
+        return kept[1]
+
+
+class Snapshots:
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._plans = _Newest(tables.plans, queries.latest_plan)
+        self._findings = _Newest(
+            tables.flow_versions, lambda *key: version.findings if (version := queries.flows_version(*key)) else ()
+        )
+
+    def take(self, scheme: str, now_s: float) -> Snapshot:
+        with self._engine.database.begin() as connection:
+            context = self._engine.read_context(connection, scheme, now_s)
+            capacity_m3 = {tank.id: tank.capacity_m3 for tank in context.site.scheme.storages}
+            seen, levels = {}, {}
+            for device in context.site.scheme.device_ids:
+                key = {"scheme": scheme, "device": device, "to_s": context.now_s + 4 * context.tuning.clock_error_s}
+                if (row := connection.execute(_LATEST, key).first()) is None:
+                    continue
+                if own := row if row.stream != BY_EYE else connection.execute(_LATEST_FROM_NODE, key).first():
+                    seen[device] = Seen(*own[: len(Seen._fields)])
+                if device not in capacity_m3:
+                    continue
+                least, most = -0.1 * capacity_m3[device], 1.5 * capacity_m3[device]
+                if row.volume_m3 is None or not least <= row.volume_m3 <= most:
+                    limits = {"from_s": context.now_s - DAY_S, "least": least, "most": most}
+                    row = connection.execute(_LATEST_LEVEL, key | limits).first()
+                if row:
+                    levels[device] = LevelReading(row.time_s, row.volume_m3, row.stream == BY_EYE)
+            plan, findings = self._plans.of(connection, scheme), self._findings.of(connection, scheme) or ()
+            return Snapshot(context, plan, queries.heard_s(connection, scheme), seen, levels, findings)

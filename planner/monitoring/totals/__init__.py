@@ -1,0 +1,1 @@
+"""Each day's water, energy and cost, added up from the readings."""

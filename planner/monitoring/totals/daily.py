@@ -1,0 +1,117 @@
+"""Keeps each day's totals up to date, so that no report reads a reading. Any number of processes may do so at once."""
+
+import logging
+from dataclasses import asdict
+from datetime import date, datetime, timedelta
+from zoneinfo import ZoneInfo
+
+from sqlalchemy import Connection, select, update
+from sqlalchemy.exc import OperationalError
+
+from planner.flows.learned.refine import RefinedFlows
+from planner.flows.readings import LONGEST_SILENCE_S, Telemetry
+from planner.monitoring.totals.tally import tally
+from planner.reports.baselines import baselines
+from planner.scheme.horizon import nominal_day
+from planner.scheme.model import DAY_S
+from planner.service import queries
+from planner.service.engine import Engine
+from planner.service.site import Site
+from planner.store import tables
+from planner.store.database import insert_new, upsert
+from planner.store.tables import day_totals, tank_totals
+from planner.web.history import day_span_s
+
+log = logging.getLogger(__name__)
+
+OPEN_DAYS = 14
+"""A day with gaps is added up again for this long, as a node's backlog may yet fill them."""
+_EVERY_S = 1800
+_WHOLE = 0.999
+_MAX_A_PASS = 20
+_DAY = day_totals.c
+_EMPTY = dict.fromkeys(("due_s", "elapsed_s", "covered_s", "supply_s", "energy_kwh", "cost"), 0)
+
+
+def _again_s(now_s: int, age_s: int) -> int:
+    return now_s + max(_EVERY_S, age_s // 2)
+
+
+def _has_readings(connection: Connection, site: Site, before_s: float) -> bool:
+    reading = tables.readings.c
+    query = select(reading.seq).where(reading.scheme == site.id, reading.device.in_(site.scheme.device_ids))
+    return connection.execute(query.where(reading.time_s <= int(before_s)).limit(1)).first() is not None
+
+
+class Totals:
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._opened: dict[str, date] = {}
+        self._usual: dict[str, tuple[Site, float | None]] = {}
+
+    def add_up_due(self, now_s: float) -> None:
+        """A bare network has no villages to add up."""
+        sites, now_s = {name: site for name, site in self._engine.sites.items() if site.scheme.tanks}, int(now_s)
+        for site in sites.values():
+            self._open_days(site, now_s)
+        due = select(_DAY.scheme, _DAY.day, _DAY.due_s).where(_DAY.due_s <= now_s).order_by(_DAY.due_s, _DAY.day.desc())
+        with self._engine.database.begin() as connection:
+            rows = [row for row in connection.execute(due) if row.scheme in sites]
+        for scheme, day, due_s in rows[:_MAX_A_PASS]:
+            claim = update(day_totals).where(_DAY.scheme == scheme, _DAY.day == day, _DAY.due_s == due_s)
+            try:
+                with self._engine.database.begin() as connection:
+                    is_mine = connection.execute(claim.values(due_s=now_s + _EVERY_S)).rowcount
+                if is_mine:
+                    self._add_up(sites[scheme], day, now_s)
+            except OperationalError:
+                raise
+            except Exception:
+                log.exception("%s: the totals of %s could not be added up", scheme, day)
+
+    def _open_days(self, site: Site, now_s: int) -> None:
+        today = datetime.fromtimestamp(now_s, ZoneInfo(site.scheme.timezone)).date()
+        if self._opened.get(site.id) != today:
+            rows = [_EMPTY | {"scheme": site.id, "day": str(today - timedelta(back))} for back in range(OPEN_DAYS)]
+            with self._engine.database.begin() as connection:
+                if not _has_readings(connection, site, day_span_s(site.scheme, today)[0] + LONGEST_SILENCE_S):
+                    # A new district has thousands of empty days, each of which would take two transactions to find so.
+                    for row in rows[1:]:
+                        start_s, end_s = day_span_s(site.scheme, date.fromisoformat(str(row["day"])))
+                        row |= {"due_s": _again_s(now_s, now_s - end_s), "elapsed_s": end_s - start_s}
+                connection.execute(insert_new(connection, day_totals), rows)
+            self._opened[site.id] = today
+
+    def _add_up(self, site: Site, day: str, now_s: int) -> None:
+        start_s, end_s = day_span_s(site.scheme, date.fromisoformat(day))
+        to_s, age_s = min(end_s, now_s), now_s - end_s
+        with self._engine.database.begin() as connection:
+            samples = queries.samples(connection, site, start_s - LONGEST_SILENCE_S, to_s + LONGEST_SILENCE_S)
+            version = queries.flows_version(connection, site.id) if samples else None
+        this = update(day_totals).where(_DAY.scheme == site.id, _DAY.day == day)
+        due_s = None if age_s > OPEN_DAYS * DAY_S else _again_s(now_s, age_s)
+        if not samples or to_s <= start_s:
+            with self._engine.database.begin() as connection:
+                connection.execute(this.values(due_s=due_s, elapsed_s=to_s - start_s))
+            return
+        flows = RefinedFlows(site.scheme, site.flows, version) if site.flows and version else site.flows
+        found = tally(site.scheme, flows, Telemetry.from_samples(samples), start_s, to_s)
+        covered_s = sum(tank.covered_s for tank in found.tanks) / len(found.tanks)
+        is_final = age_s > LONGEST_SILENCE_S and covered_s >= _WHOLE * (end_s - start_s)
+        price = self._usual_cost_per_m3(site)
+        row = {"covered_s": covered_s, "supply_s": found.supply_s, "energy_kwh": found.energy_kwh, "cost": found.cost}
+        usual_cost = price and price * sum(tank.inflow_m3 for tank in found.tanks) + found.lift_cost
+        with self._engine.database.begin() as connection:
+            connection.execute(this.values(due_s=None if is_final else due_s, elapsed_s=to_s - start_s))
+            # Readings that have since been thinned out or deleted must not spoil a day that was added up from them.
+            is_no_worse = _DAY.covered_s <= covered_s + LONGEST_SILENCE_S
+            if connection.execute(this.where(is_no_worse).values(usual_cost=usual_cost, **row)).rowcount:
+                upsert(connection, tank_totals, [{"scheme": site.id, "day": day} | asdict(one) for one in found.tanks])
+
+    def _usual_cost_per_m3(self, site: Site) -> float | None:
+        """With float valves, or with all valves open where that cannot be worked out. The works are left out."""
+        if site.id not in self._usual or self._usual[site.id][0] is not site:
+            usual = baselines(site.scheme, site.flows, nominal_day(site.scheme))[:2] if site.flows else []
+            price = next((one.cost / one.delivered_m3 for one in usual if one.cost and one.delivered_m3), None)
+            self._usual[site.id] = site, price
+        return self._usual[site.id][1]

@@ -1,0 +1,166 @@
+"""A day's or a month's report, from the stored totals."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, fields
+from datetime import date, timedelta
+from typing import Any, NamedTuple
+
+from sqlalchemy import Connection, Row, select
+
+from planner.scheme.model import Scheme
+from planner.scheme.table import csv_text
+from planner.store.tables import day_totals, tank_totals
+from userfiles.errors import InputError
+
+
+class Period(NamedTuple):
+    first: date
+    last: date
+
+    @classmethod
+    def named(cls, name: str) -> "Period":
+        try:
+            if not re.fullmatch(r"2[01]\d\d-\d\d(-\d\d)?", name):
+                raise ValueError
+            first = date.fromisoformat(f"{name}-01"[:10])
+        except ValueError:
+            raise InputError("period", "it is not a day or a month", "Write 2027-01-15 or 2027-01.") from None
+        return cls(first, first if len(name) == 10 else (first + timedelta(31)).replace(day=1) - timedelta(1))
+
+    @property
+    def is_day(self) -> bool:
+        return self.first == self.last
+
+    @property
+    def name(self) -> str:
+        return self.name_around(self.first)
+
+    def name_around(self, day: date) -> str:
+        """That of the period of the same kind which holds this day."""
+        return str(day)[: 10 if self.is_day else 7]
+
+
+@dataclass(frozen=True)
+class Village:
+    """The fields are the API's keys and the CSV file's columns, as are those of `Total`."""
+
+    tank: str
+    inflow_m3: float
+    delivered_m3: float
+    demand_m3: float
+    served_fraction: float | None
+    litres_per_person_day: float | None
+    dry_hours: float
+    coverage: float
+
+
+@dataclass(frozen=True)
+class Total:
+    period: str
+    inflow_m3: float
+    delivered_m3: float
+    demand_m3: float
+    litres_per_person_day: float | None
+    equity: float | None
+    supply_hours: float
+    energy_kwh: float
+    cost: float
+    saving: float | None
+    coverage: float
+
+
+@dataclass(frozen=True)
+class Report:
+    total: Total
+    villages: list[Village]
+    days: list[Total]
+
+    def to_csv(self, by: str) -> str:
+        """With the mark by which a spreadsheet knows that names are in UTF-8."""
+        kind, rows = (Village, self.villages) if by == "village" else (Total, self.days)
+        return "\ufeff" + csv_text([[field.name for field in fields(kind)], *(list(asdict(r).values()) for r in rows)])
+
+
+def read_report(connection: Connection, scheme: Scheme, period: Period) -> Report:
+    """It starts at the first day that has readings."""
+    days, tanks = (
+        connection.execute(
+            select(table)
+            .where(table.c.scheme == scheme.name, table.c.day.between(str(period.first), str(period.last)))
+            .order_by(table.c.day)
+        ).all()
+        for table in (day_totals, tank_totals)
+    )
+    days = days[next((index for index, day in enumerate(days) if day.covered_s), len(days)) :]
+    order = {tank: index for index, tank in enumerate(scheme.tank_ids)}
+    tanks = sorted(tanks, key=lambda row: (order.get(row.tank, len(order)), row.tank))
+    return Report(
+        total=_total(period.name, days, tanks),
+        villages=_villages(days, tanks) if days else [],
+        days=[_total(day.day, [day], [row for row in tanks if row.day == day.day]) for day in days],
+    )
+
+
+def equity(shares: Sequence[float]) -> float | None:
+    """The uniformity coefficient: 1 less the mean deviation of the shares over their mean. A surplus does not count."""
+    capped = [min(share, 1.0) for share in shares]
+    if not sum(capped):
+        return None
+    mean = sum(capped) / len(capped)
+    return round(max(1 - sum(abs(share - mean) for share in capped) / sum(capped), 0.0), 4)
+
+
+def _villages(days: Sequence[Row[Any]], tanks: Sequence[Row[Any]]) -> list[Village]:
+    by_tank = defaultdict(list)
+    for row in tanks:
+        by_tank[row.tank].append(row)
+    return [
+        Village(
+            tank=tank,
+            inflow_m3=_sum(rows, "inflow_m3"),
+            delivered_m3=_sum(rows, "delivered_m3"),
+            demand_m3=_sum(rows, "demand_m3"),
+            served_fraction=_ratio(_sum(rows, "delivered_m3"), _sum(rows, "demand_m3")),
+            litres_per_person_day=_litres_per_person_day(rows),
+            dry_hours=round(_sum(rows, "dry_s") / 3600, 2),
+            coverage=_coverage(rows, days),
+        )
+        for tank, rows in by_tank.items()
+    ]
+
+
+def _total(name: str, days: Sequence[Row[Any]], tanks: Sequence[Row[Any]]) -> Total:
+    compared = [day for day in days if day.usual_cost is not None]
+    return Total(
+        period=name,
+        inflow_m3=_sum(tanks, "inflow_m3"),
+        delivered_m3=_sum(tanks, "delivered_m3"),
+        demand_m3=_sum(tanks, "demand_m3"),
+        litres_per_person_day=_litres_per_person_day(tanks),
+        equity=equity([one.served_fraction for one in _villages(days, tanks) if one.served_fraction is not None]),
+        supply_hours=round(_sum(days, "supply_s") / 3600, 2),
+        energy_kwh=_sum(days, "energy_kwh"),
+        cost=_sum(days, "cost"),
+        saving=round(_sum(compared, "usual_cost") - _sum(compared, "cost"), 3) if compared else None,
+        coverage=_coverage(days, days),
+    )
+
+
+def _litres_per_person_day(tanks: Sequence[Row[Any]]) -> float | None:
+    counted = [row for row in tanks if row.person_days]
+    litres = _ratio(1000 * _sum(counted, "delivered_m3"), _sum(counted, "person_days"))
+    return litres and round(litres, 1)
+
+
+def _coverage(rows: Sequence[Row[Any]], days: Sequence[Row[Any]]) -> float:
+    return min(_ratio(_sum(rows, "covered_s"), _sum(days, "elapsed_s")) or 0.0, 1.0)
+
+
+def _sum(rows: Sequence[Row[Any]], column: str) -> float:
+    return round(float(sum(getattr(row, column) for row in rows)), 3)
+
+
+def _ratio(part: float, whole: float) -> float | None:
+    return round(part / whole, 4) if whole else None

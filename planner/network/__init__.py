@@ -1,1 +1,0 @@
-"""Pump scheduling for a bare EPANET network. Start at `planner.plan_network`."""

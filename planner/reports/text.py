@@ -1,0 +1,78 @@
+"""A plan for the terminal, in plain ASCII apart from its names."""
+
+import textwrap
+import unicodedata
+from collections.abc import Collection, Iterable, Sequence
+
+from planner.reports.timetable import Timetable
+from planner.reports.words import clock_text, duration_text
+
+WIDTH = 100
+_STRIP = 48
+_MAX_LISTED_DEVICES = 20
+
+
+def timetable_text(timetable: Timetable) -> str:
+    """A strip for each device, then its times. In a large scheme only the pumps' times are listed."""
+    plan, (from_s, to_s) = timetable.plan, timetable.shown_s
+    marks = (clock_text(timetable.start_clock_s + from_s + (to_s - from_s) * quarter / 4) for quarter in range(4))
+    ruler = "".join(f"{mark:<{_STRIP // 4}}" for mark in marks)
+    lines = [f"{ruler}  {'time on':>11}"]
+    for index, device in enumerate(timetable.devices):
+        spells = plan.on_intervals(device)
+        total = duration_text(sum(end_s - start_s for start_s, end_s in spells))
+        lines += ["", ruler] if index and index % 40 == 0 else []
+        lines.append(f"{_strip(spells, from_s, to_s)}  {total:>11}  {device}{' (pump)' * (device in timetable.pumps)}")
+    lines.append("# on    + on for part of the time    . off")
+
+    is_small = len(timetable.devices) <= _MAX_LISTED_DEVICES
+    listed = timetable.devices if is_small or not timetable.valves else timetable.pumps
+    times = pairs((device, "  ".join(timetable.spell_texts(device)) or "off all day") for device in listed)
+    rest = "" if listed == timetable.devices else "For each valve's times, add --run-sheet or --csv."
+    return "\n\n".join(filter(None, ["\n".join(lines), times, rest]))
+
+
+def pairs(entries: Iterable[tuple[str, str]]) -> str:
+    """Names down the left, and their values wrapped beside them."""
+    rows = list(entries)
+    indent = min(max((_width(name) for name, _ in rows), default=0), 30) + 2
+    return "\n".join(
+        f"{name}{' ' * max(indent - _width(name), 2)}" + f"\n{' ' * indent}".join(_wrap(value, WIDTH - indent))
+        for name, value in rows
+    )
+
+
+def columns(header: Sequence[str], rows: Iterable[Sequence[str]], numeric: Collection[int] = ()) -> str:
+    table = [header, *rows]
+    widths = [max(map(_width, column)) for column in zip(*table, strict=True)]
+
+    def padded(column: int, cell: str) -> str:
+        gap = " " * (widths[column] - _width(cell))
+        return gap + cell if column in numeric else cell + gap
+
+    return "\n".join("  ".join(padded(*cell) for cell in enumerate(row)).rstrip() for row in table)
+
+
+def paragraphs(title: str, sentences: Iterable[str]) -> str:
+    """A titled list; nothing when it is empty."""
+    items = ["- " + "\n  ".join(_wrap(sentence, WIDTH - 2)) for sentence in sentences]
+    return "\n".join([f"{title}:", *items]) if items else ""
+
+
+def _wrap(text: str, width: int) -> list[str]:
+    return textwrap.wrap(text, width, break_on_hyphens=False, break_long_words=False)
+
+
+def _width(text: str) -> int:
+    """In a terminal's columns."""
+    spacing = (letter for letter in text if unicodedata.category(letter) not in ("Mn", "Me", "Cf"))
+    return sum(1 + (unicodedata.east_asian_width(letter) in "WF") for letter in spacing)
+
+
+def _strip(spells: Sequence[tuple[int, int]], from_s: int, to_s: int) -> str:
+    cell_s = (to_s - from_s) / _STRIP
+    shares = (
+        sum(max(min(end_s, left_s + cell_s) - max(start_s, left_s), 0) for start_s, end_s in spells) / cell_s
+        for left_s in (from_s + cell * cell_s for cell in range(_STRIP))
+    )
+    return "".join("#" if share > 0.75 else "+" if share > 0.1 else "." for share in shares)

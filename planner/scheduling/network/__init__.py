@@ -1,0 +1,1 @@
+"""Schedules the pumps of a bare EPANET network."""

@@ -1,0 +1,1 @@
+"""The search for a directly pumped network, which has no tanks."""

@@ -1,0 +1,141 @@
+"""Pump scheduling where tanks float on the mains: shake the schedule's shape, retime it, and keep what wins."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from planner.scheduling.network.budget import Budget
+from planner.scheduling.network.check import FINE_STEP_S
+from planner.scheduling.network.floating.evaluation import Candidate, Evaluation, PenaltyEvaluator
+from planner.scheduling.network.floating.moves import Perturbation, evenly_spread
+from planner.scheduling.network.floating.retime import Descent, Retimer
+from planner.scheduling.network.hydraulics import Instants, Run
+from planner.scheduling.network.incumbent import Incumbent
+from planner.scheduling.network.model import Network
+from planner.scheduling.network.schedule import MIN_STRETCH_S, Schedule, from_changes
+
+USUAL_MAX_STARTS = 8  # when the rules set no limit
+_MAX_STARTS = 48  # when they set none, and no plan is found with fewer
+_MIN_SEARCH_STEP_S = 900
+_PATIENCE = 40  # shakes without a gain, before a fresh start
+_TOLERANCE = 0.003  # how much worse a schedule may be, and still be the next one to shake
+
+
+class FloatingSearch:
+    def __init__(self, network: Network, shortlist: Incumbent, budget: Budget, rng: np.random.Generator) -> None:
+        self.network, self.shortlist, self.budget, self.rng = network, shortlist, budget, rng
+        instants = Instants(network, budget)
+        self.appraiser = PenaltyEvaluator(network, instants, budget)
+        self.retimer = Retimer(self.appraiser, instants, rng)
+        most = network.rules.max_starts
+        self.shaker = Perturbation(self.retimer.partners, USUAL_MAX_STARTS if most is None else most, rng)
+        self._search_steps_s = (max(network.step_s, _MIN_SEARCH_STEP_S),)
+        self._judged_steps_s = tuple(dict.fromkeys([network.step_s, FINE_STEP_S]))
+        self._day_work_s = 0.0
+        self._waiting: Evaluation | None = None
+        self._finish_after_s = 0.0
+
+    def run(self, own: Run, seeds: Sequence[Schedule]) -> None:
+        """`own` is the day under the file's controls."""
+        for start in self._starts(own, seeds):
+            here = best = self._improve(start, math.inf)
+            idle = 0
+            while idle < _PATIENCE and self._goes_on():
+                bar = min(here.merit, best.merit) + _TOLERANCE * self.appraiser.scale * self.rng.random()
+                trial = self._improve(self._shaken(here), bar)
+                idle = 0 if trial.merit < best.merit - 5e-4 * self.appraiser.scale else idle + 1
+                here = trial if trial.merit < bar else here
+                best = trial if trial.merit < best.merit else best
+            if not self._goes_on():
+                break
+        self._finish()
+
+    def _starts(self, own: Run, seeds: Sequence[Schedule]) -> Iterator[Candidate]:
+        """A tank that fills makes the day rough to optimise, so at first only one that starts nearly full may."""
+        tanks = [] if self.network.rules.no_saturation else list(enumerate(self.network.tanks))
+        is_harmless = (own.level > np.array([tank.high for tank in self.network.tanks]) - 1e-6)[1:][own.code[1:] == 0]
+        filled = [index for index, _ in tanks if is_harmless[:, index].any()]
+        brimming = frozenset(
+            index for index, tank in tanks if index in filled and tank.volume_m3(tank.end) > 0.99 * tank.capacity_m3
+        )
+        yield from (Candidate(self.shaker.limited(seed), brimming) for seed in (*seeds, as_schedule(own)))
+        while True:
+            if self.network.rules.max_starts is None and not self.shortlist.has_sound_plan:
+                self.shaker.max_starts = min(2 * self.shaker.max_starts, _MAX_STARTS)
+            duty, starts = self.rng.uniform(0.3, 0.8), self.rng.integers(self.shaker.max_starts + 1) // 2 + 1
+            lines = [evenly_spread(duty, int(starts), self.rng.random()) for _ in self.network.pumps]
+            may_fill = brimming.union(tank for tank in filled if self.rng.random() < 0.7)
+            yield Candidate(self.shaker.limited(lines), may_fill)
+
+    def _shaken(self, here: Evaluation) -> Candidate:
+        """What is still being violated is tried first: by letting a tank fill, or by simply going on."""
+        candidate, chance = here.candidate, self.rng.random()
+        overflows = here.misses_m3[1] * self.appraiser.price_per_m3
+        is_stuck = here.penalty > _TOLERANCE * self.appraiser.scale or not self.shortlist.has_sound_plan
+        if not self.network.rules.no_saturation:
+            if is_stuck and chance < 0.6 and overflows.max() > 0.25 * here.penalty:
+                return replace(candidate, may_fill=candidate.may_fill | {int(overflows.argmax())})
+            is_near = here.volumes_m3[0].max(0) > 0.99 * self.appraiser.capacity_m3
+            if chance > 0.88 and (tanks := sorted({*np.flatnonzero(is_near).tolist(), *candidate.may_fill})):
+                return replace(candidate, may_fill=candidate.may_fill ^ {int(self.rng.choice(tanks))})
+        if is_stuck and chance < 0.25:
+            return candidate
+        return replace(candidate, schedule=self.shaker.shake(candidate.schedule))
+
+    def _goes_on(self) -> bool:
+        has_work = self.budget.has_work_left(self.shortlist.last_gain_s)
+        return has_work and self.budget.has_time_for(60 * self._day_work_s, max_share=0.4)
+
+    def _improve(self, candidate: Candidate, bar: float) -> Evaluation:
+        """Long strides with new spells on offer; then, if that is promising, short ones without."""
+        spent_s = self.budget.spent_s
+        outlook = self.appraiser.appraise(candidate, self._search_steps_s)
+        self._day_work_s = self._day_work_s or self.budget.spent_s - spent_s
+        most = self.shaker.max_starts * (self.rng.random() < 0.7 or math.isinf(bar))
+        rounds = 30 if math.isinf(bar) else 12
+        outlook = self.retimer.descend(outlook, Descent(self._goes_on, 3600, 400, rounds, max_starts=most, bar=bar))
+        if outlook.cost + 0.2 * outlook.penalty < bar + _TOLERANCE * self.appraiser.scale:
+            descent = Descent(self._goes_on, 600, 60, 8, min_s=MIN_STRETCH_S, bar=bar)
+            outlook = self.retimer.descend(self._pruned(outlook), descent)
+        self._consider(outlook)
+        return outlook
+
+    def _pruned(self, outlook: Evaluation, steps_s: tuple[int, ...] = ()) -> Evaluation:
+        """A stretch that has shrunk to the least length would have gone altogether."""
+        schedule = tuple(line.within(self.shaker.max_starts, MIN_STRETCH_S + 5) for line in outlook.candidate.schedule)
+        if schedule == outlook.candidate.schedule and not steps_s:
+            return outlook
+        return self.appraiser.appraise(replace(outlook.candidate, schedule=schedule), steps_s or outlook.steps_s)
+
+    def _consider(self, outlook: Evaluation) -> None:
+        """Finishing is dear, so it is kept for what could win, and to about a quarter of the work."""
+        best, run = self.shortlist.best, outlook.runs[0]
+        could_win = (
+            not (best and best.is_sound)
+            or run.total(self.network.real_cost_per_s(run.power_kw, run.time_s)) < best.objective
+        )
+        if could_win and (self._waiting is None or outlook.merit < self._waiting.merit):
+            self._waiting = outlook
+        if self.budget.spent_s >= self._finish_after_s and outlook.penalty < 0.02 * self.appraiser.scale:
+            self._finish()
+
+    def _finish(self) -> None:
+        """Retimes the schedule to hold at both hydraulic steps, and offers it."""
+        if self._waiting is None:
+            return
+        spent_s, outlook, self._waiting = self.budget.spent_s, self._waiting, None
+        outlook = self._pruned(outlook, self._judged_steps_s)
+        both_days_s = self.budget.spent_s - spent_s
+        rounds = 12 if self.shortlist.has_sound_plan else 20
+        descent = Descent(
+            lambda: self.budget.has_time_for(3.5 * both_days_s), 600, 20, rounds, min_s=MIN_STRETCH_S, is_final=True
+        )
+        self.shortlist.offer(self.retimer.descend(outlook, descent).candidate.schedule)
+        self._finish_after_s = self.budget.spent_s + 3 * (self.budget.spent_s - spent_s)
+
+
+def as_schedule(run: Run) -> Schedule:
+    rows = max(len(run.time_s) - 1, 1)
+    return from_changes(run.time_s[:rows].tolist(), run.running[:rows].tolist())

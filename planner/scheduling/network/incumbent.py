@@ -1,0 +1,57 @@
+"""The best schedule so far. Nothing gets here without two replays in EPANET."""
+
+import math
+from dataclasses import dataclass
+
+from planner.scheduling.network.budget import Budget
+from planner.scheduling.network.check import FINE_STEP_S, PlanChecker, Replay
+from planner.scheduling.network.model import Network
+from planner.scheduling.network.schedule import Schedule, count_switchings, with_holds
+
+SPARE_STEPS = 3000
+
+
+@dataclass(frozen=True)
+class CheckedSchedule:
+    schedule: Schedule
+    replay: Replay
+    fine: Replay
+    """At a five-minute hydraulic step."""
+    objective: float
+    """The mean of the two costs, so that a saving must be there in both, and the price of its switchings."""
+
+    @property
+    def rank(self) -> tuple[float, float, float]:
+        return self.replay.violation, self.fine.violation, self.objective
+
+    @property
+    def is_sound(self) -> bool:
+        return not self.replay.violation and not self.fine.violation
+
+
+class Incumbent:
+    def __init__(self, network: Network, budget: Budget) -> None:
+        self.network, self.budget, self.judge = network, budget, PlanChecker(network, budget)
+        self.best: CheckedSchedule | None = None
+        self.last_gain_s = 0.0
+        """The work spent when the best last improved by enough to matter."""
+
+    @property
+    def has_sound_plan(self) -> bool:
+        return self.best is not None and self.best.is_sound
+
+    def offer(self, schedule: Schedule) -> CheckedSchedule:
+        schedule = with_holds(schedule, self.network.pump_ids, self.network.rules.holds)
+        replay = self.judge.replay(schedule, spare_steps=SPARE_STEPS)
+        is_fine = self.network.step_s == FINE_STEP_S
+        fine = replay if is_fine else self.judge.replay(schedule, FINE_STEP_S, SPARE_STEPS)
+        objective = (replay.real_cost + fine.real_cost) / 2 + self.network.rules.switch_price * count_switchings(
+            schedule
+        )
+        tried = CheckedSchedule(schedule, replay, fine, objective)
+        if self.best is None or tried.rank < self.best.rank:
+            before = self.best.objective if self.best and self.best.is_sound else math.inf
+            if objective < before - 1e-4 * abs(objective):
+                self.last_gain_s = self.budget.spent_s
+            self.best = tried
+        return tried

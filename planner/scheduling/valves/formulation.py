@@ -1,0 +1,224 @@
+"""From a scheme and a situation to the problems to try, the most demanding first."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from planner.arrays import Bools, Floats
+from planner.scheduling.plan import Plan
+from planner.scheduling.request import Settings, Situation
+from planner.scheduling.valves.problem import Levels, Problem, Rates, Shares
+from planner.scheduling.valves.rules import Rules
+from planner.scheduling.valves.states import States
+from planner.scheme.horizon import Horizon
+from planner.scheme.model import Scheme
+
+_COST_WEIGHT_WHEN_SHORT = 0.01  # the share comes first: 1% more water is worth doubling the bill
+_PRIORITY_RATIO = 30.0
+_MAX_PRIORITY_RATIO = 1e3
+_MIN_SHARE_TO_KEEP_RANGE = 0.5
+_TRICKLE = 1e-3  # of a tank an hour: a closed link in EPANET leaks less
+_RECOVERY_PACE = 0.5  # of a tank's best inflow, as others need the main too
+
+
+def repeating_problems(
+    scheme: Scheme, horizon: Horizon, states: States, settings: Settings, out_of_service: frozenset[str] = frozenset()
+) -> Iterator[Problem]:
+    """The whole demand, and then the largest equal share of it."""
+    rules = Rules(scheme, horizon, states, None, None)
+    low, high = _working_range(scheme, states)
+    is_served = _can_be_reached(states) & ~_among(scheme, out_of_service)
+    soft_max = np.tile(high, (len(horizon.price_per_kwh), 1))
+    levels = Levels(low, low, soft_max, soft_max, None, np.zeros(len(low)), np.zeros(len(low), bool))
+    problem = _problem(scheme, horizon, rules, levels, is_served.astype(float), settings, frozenset())
+    if not settings.ration_to_keep_range:
+        if (widest := _widened(problem)) is not problem:
+            yield problem
+        yield replace(widest, is_final=True)
+    else:
+        yield problem
+    yield _rationed(scheme, problem, is_served)
+
+
+def replan_problems(
+    scheme: Scheme,
+    horizon: Horizon,
+    rules: Rules,
+    situation: Situation,
+    settings: Settings,
+    repeating: Plan,
+    target_m3: Mapping[str, float],
+) -> Iterator[Problem]:
+    """Keep in range; failing that, use the whole tank; failing that, ration."""
+    states = rules.states
+    low, high = _working_range(scheme, states)
+    is_out = _among(scheme, situation.out_of_service)
+    is_tracked = np.isfinite(low) & ~is_out
+    start = np.where(is_tracked, _in_units(scheme, states, situation.volumes_m3), 0.0)
+    end = np.where(is_tracked, _in_units(scheme, states, target_m3), 0.0)
+    share = np.array([repeating.shares.get(tank, repeating.served_fraction) for tank in scheme.tank_ids]) * ~is_out
+    low, high = np.where(is_tracked, low, -np.inf), np.where(is_tracked, high, np.inf)
+
+    horizon = horizon.cut_at(np.append(rules.zone_edges_h * 3600, np.arange(0, horizon.length_s, 7200)).round(3))
+    soft_max = np.maximum(high, start - horizon.drawn_m3(horizon.edges_s[:-1]) / states.unit_m3 * share)
+    is_held = (rules.held_on | rules.held_off)[:, : len(low)].any(axis=0)
+    hard_max = np.where(rules.held_on[:, : len(low)].any(axis=0), np.inf, soft_max)  # its node will close it at full
+    levels = Levels(low, low, soft_max, hard_max, start, end, is_tracked | is_held)
+    strict = _problem(scheme, horizon, rules, levels, share, settings, situation.unreliable_valves)
+    is_free = (share > 0) & ~is_held
+    lowest, draw = _best_case(strict, start, is_tracked)
+
+    def attainable(problem: Problem) -> Problem:
+        """A floor that a tank is bound to break is priced instead: it should recover, without starving the others."""
+        floor = np.where((lowest < problem.levels.floor) | is_held, -np.inf, problem.levels.floor)
+        return replace(problem, levels=replace(problem.levels, floor=floor), draw=draw)
+
+    def in_turn(problem: Problem) -> Iterator[Problem]:
+        if (share[is_free] < 1).any():
+            # The usual day is short. What is stored beyond its levels goes to the villages, not to saving power.
+            generous = _rationed(scheme, problem, is_free, least=1.0, most=1.0)
+            ending_low = float((generous.hard_price / generous.water_value).min() / 2)
+            yield replace(generous, levels=replace(generous.levels, ending_low=ending_low))
+        yield problem
+
+    if settings.ration_to_keep_range and (start >= low).all():
+        yield from in_turn(strict)
+        yield _rationed(scheme, strict, is_free, least=_MIN_SHARE_TO_KEEP_RANGE)
+    elif _widened(strict) is not strict:
+        yield from in_turn(attainable(strict))
+    widest = attainable(_widened(strict))
+    yield from in_turn(replace(widest, is_final=True))
+    yield _rationed(scheme, widest, is_free)
+
+
+def _widened(problem: Problem) -> Problem:
+    """With the whole of each tank open to use, at a price."""
+    levels = problem.levels
+    floor, hard_max = np.minimum(levels.floor, 0.0), np.maximum(levels.hard_max, 1.0)
+    if (floor == levels.floor).all() and (hard_max == levels.hard_max).all():
+        return problem
+    return replace(problem, levels=replace(levels, floor=floor, hard_max=hard_max))
+
+
+def _among(scheme: Scheme, tanks: frozenset[str]) -> Bools:
+    return np.array([tank in tanks for tank in scheme.tank_ids])
+
+
+def _in_units(scheme: Scheme, states: States, volumes_m3: Mapping[str, float]) -> Floats:
+    units: Floats = np.array([volumes_m3.get(tank, 0.0) for tank in scheme.tank_ids]) / states.unit_m3
+    return units
+
+
+def _working_range(scheme: Scheme, states: States) -> tuple[Floats, Floats]:
+    ranges_m3 = np.array([scheme.working_range_m3(t) if t.pattern else (-np.inf, np.inf) for t in scheme.tanks])
+    return ranges_m3[:, 0] / states.unit_m3, ranges_m3[:, 1] / states.unit_m3
+
+
+def _can_be_reached(states: States) -> Bools:
+    """A tank that no state feeds must not drag everyone's equal share down to nothing."""
+    one_by_one = [1 << place for place in range(states.tank_count, len(states.devices))]
+    for tank in range(states.tank_count):
+        for pumps in (states.pump_mask, *one_by_one, *(a | b for a, b in itertools.combinations(one_by_one, 2))):
+            if states.fill[: len(states), tank].max() >= _TRICKLE:
+                break
+            states.find(pumps | 1 << tank)
+    is_reached: Bools = states.fill.max(axis=0) >= _TRICKLE
+    return is_reached
+
+
+def _best_case(problem: Problem, start: Floats, is_tracked: Bools) -> tuple[Floats, Floats]:
+    """Each tank's lowest level if it is filled whenever it may be, and the draw less what an empty tank cannot give."""
+    rules, states, share = problem.rules, problem.states, problem.shares.member @ problem.shares.most
+    _can_be_reached(states)
+    draw, level, lowest = problem.draw.copy(), start.copy(), start.copy()
+    best_fill = np.maximum(
+        states.fill.max(axis=0) * _RECOVERY_PACE, np.minimum(states.fill.max(axis=0), draw.max(axis=0))
+    )
+    zones = rules.zone_at((problem.edges_h[:-1] + problem.edges_h[1:]) / 2)
+    for period, (zone, length_h) in enumerate(zip(zones, np.diff(problem.edges_h), strict=True)):
+        fill = best_fill * rules.zones[zone].may_supply * ~rules.held_off[zone, : len(start)]
+        level = np.minimum(level + (fill - draw[period] * share) * length_h, problem.levels.soft_max[period])
+        lowest = np.minimum(lowest, level)
+        unmet = np.where(is_tracked, np.maximum(-level, 0), 0)
+        draw[period] -= unmet / length_h / np.maximum(share, 1e-9)
+        level += unmet
+    return lowest, draw
+
+
+def _problem(
+    scheme: Scheme,
+    horizon: Horizon,
+    rules: Rules,
+    levels: Levels,
+    share: Floats,
+    settings: Settings,
+    unreliable_valves: frozenset[str],
+) -> Problem:
+    states, lengths_h = rules.states, np.diff(horizon.edges_s) / 3600
+    demand_m3 = np.array([tank.daily_demand_m3 for tank in scheme.tanks])
+    total_m3 = max(float(demand_m3.sum()), float(states.unit_m3.min()) * 1e-3)
+    # Scale the objective by a day in one of the better states, whatever the currency and the size of the scheme.
+    m3_per_h = np.maximum(states.fill[: len(states)] @ states.unit_m3, 1e-12)
+    best = int(m3_per_h.argmax())
+    hours = min(total_m3 / m3_per_h[best], 24.0)
+    typical_cost = states.power_kw[best] * hours * np.abs(horizon.price_per_kwh) @ lengths_h / lengths_h.sum()
+    if scheme.objective == "cost" and typical_cost > 0:
+        rates = Rates(1 / typical_cost, 0.0, _among(scheme, unreliable_valves), settings.min_open_valves, 1 / hours)
+    else:
+        rates = Rates(0.0, 1 / hours, _among(scheme, unreliable_valves), settings.min_open_valves, 1 / hours)
+    values, group = np.unique(share, return_inverse=True)
+    shares = Shares(np.eye(len(values))[group], values, values, np.zeros(len(values)))
+    draw = horizon.draw_lps * 3.6 / states.unit_m3
+    # Far above what one tank could hold back everyone's share by, and above a whole day under the reserve.
+    hard_price = np.maximum(
+        40 * states.unit_m3 / np.maximum(demand_m3, states.unit_m3 / 10), 150 * states.unit_m3 / total_m3
+    )
+    return Problem(
+        states,
+        rules,
+        horizon.edges_s / 3600,
+        horizon.price_per_kwh,
+        draw,
+        levels,
+        shares,
+        rates,
+        states.unit_m3 / total_m3,
+        hard_price,
+        np.zeros(len(share)),
+    )
+
+
+def _rationed(scheme: Scheme, problem: Problem, is_free: Bools, least: float = 0.0, most: float = 0.0) -> Problem:
+    """Free tanks of one priority share alike, and each priority outweighs all that are below it.
+
+    Their share runs from `least` times the problem's own up to that share, or to `most` if that is more.
+    """
+    share = problem.shares.member @ problem.shares.most
+    keys = [
+        (bool(free), tank.priority, float(own)) for free, tank, own in zip(is_free, scheme.tanks, share, strict=True)
+    ]
+    groups = sorted(set(keys))
+    member = np.array([[key == group for group in groups] for key in keys], float)
+    free, own = np.array([group[0] for group in groups]), np.array([group[2] for group in groups])
+    priorities = sorted({priority for is_rationed, priority, _ in groups if is_rationed})
+    ratio = min(_PRIORITY_RATIO, _MAX_PRIORITY_RATIO ** (1 / max(len(priorities) - 1, 1)))
+    weight = np.array(
+        [ratio ** priorities.index(priority) if is_rationed else 0.0 for is_rationed, priority, _ in groups]
+    )
+    demand = np.array([tank.daily_demand_m3 for tank in scheme.tanks]) @ member
+    reward = weight * demand / max(demand[free].sum(), 1e-12)
+    rates, cheaper = problem.rates, _COST_WEIGHT_WHEN_SHORT
+    return replace(
+        problem,
+        shares=Shares(member, np.where(free, own * least, own), np.maximum(own, most * free), reward),
+        rates=replace(
+            rates,
+            per_kwh=rates.per_kwh * cheaper,
+            per_supply_h=rates.per_supply_h * cheaper,
+            typical=rates.typical * cheaper,
+        ),
+        water_value=problem.water_value * cheaper,
+        hard_price=problem.hard_price * max(reward.sum(), 1.0),
+    )

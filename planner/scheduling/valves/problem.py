@@ -1,0 +1,141 @@
+"""The question in the solver's terms: hours, tank units, and an objective of about 1 a day."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from planner.arrays import Bools, Floats, Ints
+from planner.scheduling.valves.rules import Rules
+from planner.scheduling.valves.states import IDLE, States
+
+
+@dataclass(frozen=True)
+class Shares:
+    """The share of its demand that each group of tanks gets."""
+
+    member: Floats
+    """[tank, group], 1 where the tank belongs."""
+    least: Floats
+    most: Floats
+    reward: Floats
+    """For a whole share."""
+
+    @property
+    def are_fixed(self) -> bool:
+        return bool((self.least == self.most).all())
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Arrays over tanks. From `reserve` to `soft_max` is the working range. Leaving it has a price, and passing the
+    `floor` or the `hard_max` is forbidden; these are the same unless the range cannot be kept. Infinite is no limit.
+    """
+
+    floor: Floats
+    reserve: Floats
+    soft_max: Floats
+    hard_max: Floats
+    """Both [period, tank]: a tank that starts above its range has time to drain."""
+    start: Floats | None
+    """None: the day repeats, from levels of the plan's choosing."""
+    end: Floats
+    """Where to end; for a repeating day, the change over the day, which is 0."""
+    end_is_soft: Bools
+    ending_low: float = 6.0
+    """The price of a soft end missed, as a multiple of what the same water costs on average."""
+
+
+@dataclass(frozen=True)
+class Rates:
+    """What a state costs an hour."""
+
+    per_kwh: float
+    per_supply_h: float
+    unreliable_valves: Bools
+    """Over tanks: not to be a pump's only path."""
+    min_open_valves: int
+    typical: float
+    """The scale of the surcharges that steer away from a state."""
+
+
+# Prices as multiples of what the same water costs on average.
+BELOW_RESERVE_AN_HOUR = 4.0
+ABOVE_CEILING = 6.0
+ENDING_HIGH = 1.5
+_FEW_PATHS_SURCHARGE = 0.3
+_NO_PATH_SURCHARGE = 300.0
+_PREDICTED_SURCHARGE = 0.015
+_PATH_SHARE = 0.02  # of the flow, for a valve to count as a way out
+
+
+@dataclass(frozen=True)
+class Problem:
+    states: States
+    rules: Rules
+    edges_h: Floats
+    price: Floats
+    draw: Floats
+    """[period, tank], in tank units an hour at a whole share."""
+    levels: Levels
+    shares: Shares
+    rates: Rates
+    water_value: Floats
+    """What one unit of each tank costs on average, in the objective's terms."""
+    hard_price: Floats
+    """For one unit beyond a limit: more than breaking it could ever save."""
+    end_value: Floats
+    """What a unit is worth to a tank that must end exactly. With it, missing the end neither pays nor costs at first
+    sight, so the search can pass through such schedules on a light penalty."""
+    is_final: bool = False
+    """If the LP can meet it, take the nearest schedule found, valid or not, and try no lesser problem."""
+
+    @property
+    def tank_count(self) -> int:
+        return self.states.tank_count
+
+    def period_at(self, time_h: Floats) -> Ints:
+        return np.searchsorted(self.edges_h[1:-1], time_h, side="right")
+
+    def drawn_by(self, times_h: Floats) -> Floats:
+        """[time, tank], at a whole share."""
+        period = self.period_at(times_h)
+        drawn: Floats = self._drawn_before[period] + self.draw[period] * (times_h - self.edges_h[period])[:, None]
+        return drawn
+
+    @cached_property
+    def _drawn_before(self) -> Floats:
+        by_period = self.draw * np.diff(self.edges_h)[:, None]
+        return np.cumsum(by_period, axis=0) - by_period
+
+    def hourly_costs(self, rows: Ints) -> tuple[Floats, Floats]:
+        """Each state's cost an hour is `priced * price + flat`."""
+        states, rates = self.states, self.rates
+        flat = rates.per_supply_h * (rows != IDLE) + _PREDICTED_SURCHARGE * rates.typical * states.is_predicted[rows]
+        if states.pump_mask and (rates.min_open_valves > 1 or rates.unreliable_valves.any()):
+            flow = states.fill[rows] * states.unit_m3
+            paths = ((flow > _PATH_SHARE * flow.sum(axis=1, keepdims=True) / 10) & ~rates.unreliable_valves).sum(axis=1)
+            is_pumping = states.bits[rows, self.tank_count :].any(axis=1)
+            flat = flat + _FEW_PATHS_SURCHARGE * rates.typical * (is_pumping & (paths < rates.min_open_valves))
+            flat += _NO_PATH_SURCHARGE * rates.typical * (is_pumping & (paths == 0))
+        return rates.per_kwh * states.power_kw[rows], flat
+
+
+@dataclass(frozen=True)
+class Schedule:
+    rows: Ints
+    """The state of each slot."""
+    times_h: Floats
+    """From 0 to the length: one more than there are slots."""
+    start: Floats
+    shares: Floats
+    """By group."""
+
+    def reordered(self, rows: Ints, lengths_h: Floats) -> "Schedule":
+        """With other slots. Empty ones are dropped, and neighbours in the same state are joined."""
+        kept = lengths_h > 1e-7
+        rows, ends_h = rows[kept], np.cumsum(lengths_h[kept])
+        is_last = np.append(rows[1:] != rows[:-1], True)
+        times_h = np.concatenate([[0.0], ends_h[is_last]])
+        times_h[-1] = self.times_h[-1]
+        return Schedule(rows[is_last], times_h, self.start, self.shares)

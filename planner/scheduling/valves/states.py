@@ -1,0 +1,146 @@
+"""The states priced so far, as rows of arrays. A state is a bit mask: the tanks first, then the pumps."""
+
+from collections.abc import Iterable
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from planner.arrays import Bools, Floats
+from planner.flows.base import Flows, StateFlow
+from planner.scheduling.solver.budget import Budget
+from planner.scheme.model import Scheme, State
+
+IDLE = 0
+"""The row of the state in which nothing flows."""
+NO_STATE = -1
+
+_MAX_ENUMERATED = 13_000  # 12 tanks with two pumps
+_MIN_FLOW_LPS = 0.011  # below this a pump runs against closed valves
+_USEFUL_PUMP_GAIN = 1e-3
+_Item = TypeVar("_Item", bound=np.generic)
+
+
+class States:
+    """Volumes are in tank units (see `unit_m3`), and times in hours."""
+
+    def __init__(self, scheme: Scheme, flows: Flows) -> None:
+        self._flows = flows
+        self.devices = scheme.tank_ids + scheme.pump_ids
+        self.tank_count = len(scheme.tanks)
+        self.valve_mask = (1 << self.tank_count) - 1
+        self.pump_mask = (1 << len(self.devices)) - 1 - self.valve_mask
+        self.unit_m3 = np.array(
+            [tank.capacity_m3 if tank.pattern else tank.daily_demand_m3 or tank.capacity_m3 for tank in scheme.tanks]
+        )
+        self._bit = {device: 1 << place for place, device in enumerate(self.devices)}
+        self._names = np.array(self.devices, object)
+        self.masks = [0]
+        self._rows = {0: IDLE}
+        self.fill: Floats = np.zeros((64, self.tank_count))
+        """[state, tank], in tank units an hour. The arrays have spare rows past `len(self)`."""
+        self.power_kw: Floats = np.zeros(64)
+        self.is_predicted: Bools = np.zeros(64, bool)
+        self.bits: Bools = np.zeros((64, len(self.devices)), bool)
+        self.solves = 0
+        self.solve_s = 3e-5 + 1.1e-6 * self.tank_count
+        """The nominal work of asking for one state's flows."""
+
+        self._is_network, self._has_unsolved = scheme.network is not None, False
+        listed = flows.listed_states()
+        self._is_listed = self.is_complete = listed is not None
+        """True when every state that there is has a row."""
+        for on in listed or ():
+            self._add(self.mask_of(on), flows.in_state(on))
+        self.valves_may_idle_open = bool(self.pump_mask) and not self._is_listed
+        """Whether valves can stay as they are while the pumps rest. A table would have to list each such state."""
+
+    def __len__(self) -> int:
+        return len(self.masks)
+
+    @property
+    def are_all_known(self) -> bool:
+        """Only then can a bound be proven."""
+        return self.is_complete and not self._has_unsolved and not self.is_predicted.any()
+
+    @property
+    def has_neighbours(self) -> bool:
+        """Whether moving one valve mostly leads to another state that can be used. In a sparse table it does not."""
+        return not self._is_listed or len(self) > self.valve_mask // 2
+
+    def mask_of(self, on: Iterable[str]) -> int:
+        return sum(self._bit[device] for device in set(on) if device in self._bit)
+
+    def bits_of(self, mask: int) -> Bools:
+        packed = np.frombuffer(mask.to_bytes(len(self.devices) // 8 + 1, "little"), np.uint8)
+        return np.unpackbits(packed, count=len(self.devices), bitorder="little").view(np.bool_)
+
+    def state_of(self, bits: Bools) -> State:
+        return frozenset(self._names[bits].tolist())
+
+    def find(self, mask: int) -> int:
+        """The state's row, or NO_STATE when it is not listed or would dead-head a pump."""
+        row = self._rows.get(mask)
+        if row is not None:
+            return row
+        if self.valves_may_idle_open and not mask & self.pump_mask:
+            return IDLE
+        return NO_STATE if self.is_complete else self._add(mask, self._ask(mask))
+
+    def probe(self, mask: int) -> tuple[Floats, float]:
+        """Fill and power, without keeping a row: most states that a large search looks at are of no use.
+
+        Both are 0 for a state that is known to be no choice.
+        """
+        row = self._rows.get(mask, NO_STATE)
+        if row != NO_STATE:
+            return self.fill[row], self.power_kw[row]
+        if self.is_complete or mask in self._rows:
+            return self.fill[IDLE], 0.0
+        flow = self._ask(mask)
+        return flow.inflow_lps * 3.6 / self.unit_m3, flow.power_kw
+
+    def enumerate_all(self, budget: Budget) -> None:
+        """Where there are few enough, and there is time."""
+        if self.is_complete or self.valve_mask * max(self.pump_mask >> self.tank_count, 1) > _MAX_ENUMERATED:
+            return
+        for pumps in range(bool(self.pump_mask), (self.pump_mask >> self.tank_count) + 1):
+            for step in range(1, self.valve_mask + 1):
+                self.find(pumps << self.tank_count | step ^ step >> 1)  # Gray code: one valve moves at a time
+                if budget.seconds_left() < 0:
+                    return
+        self.is_complete = True
+
+    def _ask(self, mask: int) -> StateFlow:
+        self.solves += 1
+        return self._flows.in_state(self.state_of(self.bits_of(mask)))
+
+    def _add(self, mask: int, flow: StateFlow) -> int:
+        # A network's flows are only estimates where EPANET does not converge, and a replay there would not agree.
+        is_unsolved = flow.is_predicted and self._is_network
+        self._has_unsolved |= is_unsolved
+        if is_unsolved or not self._delivers(mask, flow):
+            return self._rows.setdefault(mask, NO_STATE)
+        row = self._rows[mask] = len(self.masks)
+        self.masks.append(mask)
+        if row == len(self.power_kw):
+            self.fill, self.power_kw = _doubled(self.fill), _doubled(self.power_kw)
+            self.is_predicted, self.bits = _doubled(self.is_predicted), _doubled(self.bits)
+        self.fill[row] = flow.inflow_lps * 3.6 / self.unit_m3
+        self.power_kw[row], self.is_predicted[row] = flow.power_kw, flow.is_predicted
+        self.bits[row] = self.bits_of(mask)
+        return row
+
+    def _delivers(self, mask: int, flow: StateFlow) -> bool:
+        """Every running pump must add to the flow: a weak one beside a strong one only churns."""
+        total_lps, pumps = float(flow.inflow_lps.sum()), mask & self.pump_mask
+        if total_lps < (_MIN_FLOW_LPS if pumps else 1e-9):
+            return False
+        if pumps.bit_count() < 2 or self._is_listed:
+            return True
+        others = (mask ^ 1 << place for place in range(self.tank_count, len(self.devices)) if pumps >> place & 1)
+        return all(self.probe(other)[0] @ self.unit_m3 / 3.6 < total_lps * (1 - _USEFUL_PUMP_GAIN) for other in others)
+
+
+def _doubled(values: NDArray[_Item]) -> NDArray[_Item]:
+    return np.concatenate([values, np.zeros_like(values)])

@@ -1,0 +1,94 @@
+"""Overrides and other commands: held back until they are safe, then repeated until the node answers."""
+
+from dataclasses import replace
+
+from agent.protocol.downlink import Action, Command
+from planner.service.control.availability import doubts
+from planner.service.control.context import LogEvent, SchemeContext
+from planner.service.control.intervals import NEVER, IntervalSet
+from planner.service.control.state import Override, Stage
+
+_DELIVERY_S = 600
+_RECHECK_S = 15
+
+
+def order(
+    context: SchemeContext,
+    node_id: str,
+    action: Action,
+    device: str | None = None,
+    until_s: int | None = None,
+    every_s: int | None = None,
+) -> int:
+    """Queues a command in place of any unanswered one like it, and gives its id."""
+    node = context.state.nodes[node_id]
+    node.last_command_id = max(node.last_command_id + 1, context.now_s * 1000)
+    command = Command(
+        id=node.last_command_id,
+        issued_s=context.now_s,
+        expires_s=context.now_s + _DELIVERY_S,
+        action=action,
+        device=device,
+        until_s=until_s,
+        every_s=every_s,
+    )
+    node.commands = [*(old for old in node.commands if (old.action, old.device) != (action, device)), command]
+    node.resend_s = 0
+    return command.id
+
+
+def signed_anew(command: Command, now_s: int) -> Command:
+    return command.model_copy(update={"issued_s": now_s, "expires_s": now_s + _DELIVERY_S})
+
+
+def withdraw(context: SchemeContext, device: str) -> None:
+    """Ends the device's override. One that may have reached its node counts until the node confirms its end."""
+    state, node_id = context.state, context.node_of(device)
+    state.overrides = [o for o in state.overrides if o.device != device or o.stage != Stage.WAITING]
+    if sent := [override for override in state.overrides if override.device == device]:
+        node = state.nodes[node_id]
+        node.commands = [command for command in node.commands if all(command.id != o.command_id for o in sent)]
+        cancel_id = order(context, node_id, Action.CANCEL, device, max(override.until_s for override in sent))
+        for override in sent:
+            override.stage, override.cancel_id = Stage.CANCELLING, cancel_id
+
+
+def expire_commands(context: SchemeContext) -> None:
+    state = context.state
+    for override in list(state.overrides):
+        if context.has_come(override.until_s):
+            state.overrides.remove(override)
+            if override.stage in (Stage.WAITING, Stage.SENT):
+                message = f"The override of {override.device} ran out before its node confirmed it"
+                context.notes.append(LogEvent("expired", message, device=override.device))
+    for node in state.nodes.values():
+        node.commands = [command for command in node.commands if context.now_s < (command.until_s or command.expires_s)]
+
+
+def release_overrides(context: SchemeContext) -> None:
+    """Shutting a valve or starting a pump waits, if need be, for the replan that gives the water another path."""
+    for override in context.state.overrides:
+        if override.stage != Stage.WAITING:
+            continue
+        if _would_dead_head(context, override):
+            context.has_come(context.now_s + _RECHECK_S)
+            continue
+        action = Action.ON if override.is_on else Action.OFF
+        override.command_id = order(
+            context, context.node_of(override.device), action, override.device, override.until_s
+        )
+        override.stage = Stage.SENT
+
+
+def _would_dead_head(context: SchemeContext, override: Override) -> bool:
+    device, before = override.device, doubts(context)
+    is_pump = device in context.layout.pumps
+    if is_pump != override.is_on:
+        return False
+    during = IntervalSet.between(context.now_s, override.until_s)
+    if is_pump:
+        after = replace(before, may_run={**before.may_run, device: during})
+    else:
+        after = replace(before, may_shut={**before.may_shut, device: before.may_shut.get(device, NEVER) | during})
+    old, new = (context.state.rollout.at_risk(context.layout, feared, context.now_s) for feared in (before, after))
+    return any(new[pump] - old[pump] for pump in new)

@@ -1,0 +1,125 @@
+"""When a device is on, for all time, as a set that can be joined, cut and widened."""
+
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import reduce
+from itertools import pairwise
+
+from agent.protocol.schedule import Schedule, Spell, clip, fold_into_day
+from planner.scheme.model import DAY_S
+
+
+@dataclass(frozen=True, slots=True)
+class IntervalSet:
+    spells: tuple[Spell, ...] = ()
+    """In Unix seconds, in order and apart, up to a day after `repeat_from_s`."""
+    repeat_from_s: int = 0
+    """The 24 hours from here repeat for ever."""
+
+    @staticmethod
+    def of(spells: Iterable[Spell], repeat_from_s: int) -> "IntervalSet":
+        """From spells in any order. Whatever lies beyond the repeating day is dropped."""
+        return IntervalSet(clip(spells, 0, repeat_from_s + DAY_S), repeat_from_s)
+
+    @staticmethod
+    def between(start_s: int, end_s: int) -> "IntervalSet":
+        return IntervalSet.of([(start_s, end_s)], end_s)
+
+    def within(self, start_s: int, end_s: int) -> tuple[Spell, ...]:
+        """The spells of a stretch of time, cut at its ends."""
+        first_s = self.repeat_from_s
+        if end_s <= first_s + DAY_S:
+            return tuple((max(a, start_s), min(b, end_s)) for a, b in self.spells if a < end_s and b > start_s)
+        day = [(max(a, first_s), b) for a, b in self.spells if b > first_s]
+        if day == [(first_s, first_s + DAY_S)]:
+            return clip([*self.spells, (first_s, end_s)], start_s, end_s)
+        days = range(max(1, (start_s - first_s) // DAY_S), (end_s - first_s) // DAY_S + 1)
+        repeats = [(a + n * DAY_S, b + n * DAY_S) for a, b in day for n in days]
+        return clip([*self.spells, *repeats], start_s, end_s)
+
+    def is_on(self, time_s: float) -> bool:
+        if time_s >= self.repeat_from_s:
+            time_s = self.repeat_from_s + (time_s - self.repeat_from_s) % DAY_S
+        index = bisect_right(self.spells, time_s, key=lambda spell: spell[0])
+        return index > 0 and time_s < self.spells[index - 1][1]
+
+    def since(self, start_s: int) -> "IntervalSet":
+        """Off before then."""
+        repeat_from_s = max(self.repeat_from_s, start_s)
+        return IntervalSet(self.within(start_s, repeat_from_s + DAY_S), repeat_from_s)
+
+    def until(self, end_s: int) -> "IntervalSet":
+        """Off from then."""
+        return IntervalSet(self.within(0, end_s), end_s)
+
+    def widened(self, by_s: int) -> "IntervalSet":
+        spells = self.within(0, self.repeat_from_s + DAY_S + 2 * by_s)
+        return IntervalSet.of(((a - by_s, b + by_s) for a, b in spells), self.repeat_from_s + by_s)
+
+    def narrowed(self, by_s: int) -> "IntervalSet":
+        return ~(~self).widened(by_s)
+
+    def __invert__(self) -> "IntervalSet":
+        edges = [0, *(edge for spell in self.spells for edge in spell), self.repeat_from_s + DAY_S]
+        gaps = zip(edges[::2], edges[1::2], strict=True)
+        return IntervalSet(tuple((a, b) for a, b in gaps if a < b), self.repeat_from_s)
+
+    def __or__(self, other: "IntervalSet") -> "IntervalSet":
+        return any_of([self, other])
+
+    def __and__(self, other: "IntervalSet") -> "IntervalSet":
+        return at_least(2, [self, other])
+
+    def __sub__(self, other: "IntervalSet") -> "IntervalSet":
+        return self & ~other if other else self
+
+    def __bool__(self) -> bool:
+        return bool(self.spells)
+
+    def agrees_with(self, other: "IntervalSet", since_s: int) -> bool:
+        end_s = max(self.repeat_from_s, other.repeat_from_s, since_s) + DAY_S
+        return self.within(since_s, end_s) == other.within(since_s, end_s)
+
+    def as_schedule(self) -> Schedule:
+        from_s = self.repeat_from_s
+        daily_on = fold_into_day(self.within(from_s, from_s + DAY_S))
+        return Schedule(on=self.within(0, from_s), repeat_from_s=from_s, daily_on=daily_on)
+
+
+NEVER = IntervalSet()
+ALWAYS = ~NEVER
+
+
+def any_of(tracks: Iterable[IntervalSet]) -> IntervalSet:
+    listed = [track for track in tracks if track]
+    repeat_from_s = max((track.repeat_from_s for track in listed), default=0)
+    return IntervalSet.of(
+        (spell for track in listed for spell in track.within(0, repeat_from_s + DAY_S)), repeat_from_s
+    )
+
+
+def all_of(tracks: Iterable[IntervalSet]) -> IntervalSet:
+    """Of one track or more."""
+    return reduce(IntervalSet.__and__, tracks)
+
+
+def at_least(count: int, tracks: Iterable[IntervalSet]) -> IntervalSet:
+    """When that many of them are on together."""
+    listed = [track for track in tracks if track]
+    repeat_from_s = max((track.repeat_from_s for track in listed), default=0)
+    steps = sorted(
+        step
+        for track in listed
+        for start_s, end_s in track.within(0, repeat_from_s + DAY_S)
+        for step in ((start_s, 1), (end_s, -1))
+    )
+    return IntervalSet.of(_crowded(steps, count), repeat_from_s)
+
+
+def _crowded(steps: list[tuple[int, int]], count: int) -> Iterator[Spell]:
+    depth = 0
+    for (time_s, step), (next_s, _) in pairwise(steps):
+        depth += step
+        if depth >= count:
+            yield time_s, next_s

@@ -1,0 +1,1 @@
+"""Several services and workers that share one PostgreSQL database."""

@@ -1,0 +1,1 @@
+"""One planning job, from its request to its stored plan."""

@@ -1,0 +1,132 @@
+"""Levels: where a plan starts from, where it should lead, and how far a tank may stray before its node speaks up."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from agent.protocol.schedule import Band
+from planner.arrays import Floats, Ints
+from planner.flows.base import Flows
+from planner.scheduling.plan import Plan, Slot
+from planner.scheduling.upstream.topology import Topology
+from planner.scheduling.volumes import planned_volumes_m3
+from planner.scheme.horizon import Horizon
+from planner.scheme.model import ALL_OFF, Reservoir, Scheme, Tank
+from planner.service.control.intervals import IntervalSet
+from planner.service.record import Curve, Level
+from planner.settings import PlanningSettings
+
+_UNKNOWN_LEVEL = 0.4
+_NARROWEST_BAND = 0.06  # of capacity, each way: several times a sensor's noise
+_WIDEST_EXCESS = 0.5
+_CURVE_TOLERANCE, _BAND_TOLERANCE = 0.003, 0.015
+_BAND_STEP_S = 600
+_CURVE_STEP_S = 1800.0  # a level is held at empty or full only at a step, so this is how late a curve may get there
+
+
+def level_at(
+    tank: Tank, time_s: int, reading: tuple[int, float] | None, curve: Curve | None, fresh_from_s: float
+) -> Level:
+    """The last reading, moved on by as much as the plan in force has moved the level since."""
+    if reading is None:
+        volume_m3 = curve.at(time_s) if curve else _UNKNOWN_LEVEL * tank.capacity_m3
+        return Level(min(max(volume_m3, 0.0), tank.capacity_m3), is_estimated=True)
+    read_s, read_m3 = reading
+    volume_m3 = read_m3
+    if curve and read_s >= min(curve.times_s[0], fresh_from_s):
+        volume_m3 += curve.at(time_s) - curve.at(read_s)
+    elif curve:  # that plan already started from this reading
+        volume_m3 = curve.at(time_s)
+    max_m3 = min(max(tank.capacity_m3, read_m3), 1.1 * tank.capacity_m3)
+    return Level(min(max(volume_m3, 0.0), max_m3), read_s < fresh_from_s, read_s)
+
+
+def curves_of(
+    scheme: Scheme, flows: Flows, tracks: Mapping[str, IntervalSet], start_s: int, parts: Sequence[tuple[Horizon, Plan]]
+) -> dict[str, Curve]:
+    """The levels to expect from plans in a row: with their overlaps, and with villages drawing in full until dry."""
+    first_m3, mains = [parts[0][1].initial_m3.get(store.id, 0.0) for store in scheme.storages], Topology(scheme)
+    times_s, rises_m3 = [np.array([start_s], float)], []
+    for horizon, plan in parts:
+        as_run = replace(
+            plan, slots=_slots_as_run(scheme, plan, tracks, start_s, flows), served_fraction=1.0, shares={}
+        )
+        stepped = horizon.cut_at(np.arange(0, horizon.length_s, _CURVE_STEP_S))
+        part_s, part_m3 = planned_volumes_m3(scheme, flows, stepped, as_run)
+        if scheme.upstream:
+            part_m3 = np.hstack([part_m3, mains.gained_m3(flows, as_run.slots, part_s)[:, : mains.reservoirs]])
+        times_s.append(start_s + part_s[1:])
+        rises_m3.append(np.diff(part_m3, axis=0))
+        start_s += horizon.length_s
+    max_m3 = np.maximum(first_m3, [tank.capacity_m3 for tank in scheme.storages])
+    levels_m3 = accumulate(
+        np.vstack(rises_m3), lambda m3, rise: np.clip(m3 + rise, 0, max_m3), initial=np.array(first_m3)
+    )
+    all_s, first = np.unique(np.rint(np.concatenate(times_s)), return_index=True)
+    all_m3 = np.array(list(levels_m3))[first]
+    return {tank.id: curve_of(tank, all_s, all_m3[:, index]) for index, tank in enumerate(scheme.storages)}
+
+
+def _slots_as_run(
+    scheme: Scheme, plan: Plan, tracks: Mapping[str, IntervalSet], start_s: int, flows: Flows
+) -> tuple[Slot, ...]:
+    """The plan's slots with the overlaps in them, as far as the flows of those states are known."""
+    listed, end_s = flows.listed_states(), start_s + plan.length_s
+    known = None if listed is None else {ALL_OFF, *listed}
+    edges_s = {edge for track in tracks.values() for spell in track.within(start_s, end_s) for edge in spell}
+    ordered_s = sorted(edges_s | {start_s, *(start_s + slot.end_s for slot in plan.slots)})
+    slots = []
+    for from_s, to_s in pairwise(ordered_s):
+        on = frozenset(device for device, track in tracks.items() if track.is_on(from_s))
+        on = on if known is None or on - scheme.upstream.switched in known else plan.on_at(from_s - start_s)
+        slots.append(Slot(from_s - start_s, to_s - start_s, on))
+    return tuple(slots)
+
+
+def curve_of(tank: Tank, times_s: Floats, volumes_m3: Floats) -> Curve:
+    kept = _corners(times_s, volumes_m3[:, None], _CURVE_TOLERANCE * tank.capacity_m3)
+    return Curve(tuple(np.rint(times_s[kept]).astype(int).tolist()), tuple(_rounded(tank, volumes_m3[kept]).tolist()))
+
+
+def band_of(tank: Tank, curve: Curve, end_s: int, tuning: PlanningSettings) -> Band:
+    """A shortfall matters only if it would leave the tank nearly dry within the look-ahead.
+
+    An excess matters little, as the node shuts its valve at full and warns of that itself. A reservoir has no such
+    valve, so an excess in it matters if it would leave it nearly full.
+    """
+    times_s = np.append(np.arange(curve.times_s[0], end_s, _BAND_STEP_S), end_s).astype(float)
+    ahead_s = np.arange(0, tuning.look_ahead_s + 1, _BAND_STEP_S)
+    coming_m3 = np.interp(times_s[:, None] + ahead_s, curve.times_s, curve.volumes_m3)
+    planned_m3, capacity_m3 = coming_m3[:, 0], tank.capacity_m3
+    spare_m3 = np.maximum(coming_m3.min(axis=1) - tuning.dry_level * capacity_m3, _NARROWEST_BAND * capacity_m3)
+    room_m3 = np.maximum((1 - tuning.dry_level) * capacity_m3 - coming_m3.max(axis=1), _NARROWEST_BAND * capacity_m3)
+    excess_m3 = room_m3 if isinstance(tank, Reservoir) else _WIDEST_EXCESS * capacity_m3
+    limits_m3 = np.column_stack([planned_m3 - spare_m3, planned_m3 + excess_m3])
+    limits_m3 = np.clip(limits_m3, -capacity_m3, 1.1 * capacity_m3)
+    kept = _corners(times_s, limits_m3, _BAND_TOLERANCE * capacity_m3)
+    rows = zip(times_s[kept].tolist(), _rounded(tank, limits_m3[kept]).tolist(), strict=True)
+    return Band(points=tuple((int(time_s), low_m3, high_m3) for time_s, (low_m3, high_m3) in rows))
+
+
+def _rounded(tank: Tank, volumes_m3: Floats) -> Floats:
+    return np.round(volumes_m3, 3 - int(np.floor(np.log10(tank.capacity_m3))))
+
+
+def _corners(times_s: Floats, values: Floats, tolerance: float) -> Ints:
+    """The few points whose straight lines stay within the tolerance of them all (Douglas and Peucker)."""
+    kept, spans = [0, len(times_s) - 1], [(0, len(times_s) - 1)]
+    while spans:
+        first, last = spans.pop()
+        if last - first < 2:
+            continue
+        share = (times_s[first:last] - times_s[first]) / (times_s[last] - times_s[first])
+        errors = np.abs(values[first:last] - values[first] - share[:, None] * (values[last] - values[first])).max(
+            axis=1
+        )
+        if errors.max() > tolerance:
+            worst = first + int(errors.argmax())
+            kept.append(worst)
+            spans += [(first, worst), (worst, last)]
+    return np.unique(kept)

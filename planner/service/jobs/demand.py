@@ -1,0 +1,118 @@
+"""What the latest readings teach about each tank's draw."""
+
+from collections.abc import Mapping
+from datetime import UTC, datetime
+
+import numpy as np
+
+from planner.arrays import Bools, Floats
+from planner.flows.base import Flows
+from planner.flows.readings import Spell, Telemetry
+from planner.forecast.draws import Draws, recover_draws
+from planner.scheme.horizon import Horizon, horizon_between
+from planner.scheme.model import DAY_S, Scheme
+
+_HOUR_S = 3600
+_SURGE_SEEN_H, _SURGE_LASTS_H = 3, 8
+_MIN_SURGE, _MAX_SURGE = 1.4, 4.0  # ordinary days reach about 1.3 times the usual over three hours
+_MIN_EXCESS = 0.05  # of capacity: less could be the sensor's noise
+
+
+def recovered_draws(scheme: Scheme, flows: Flows, telemetry: Telemetry) -> dict[str, Draws]:
+    """Inflow is what the flows give for the states that really ran, so an error in them shows up as draw."""
+    spells = telemetry.spells(scheme)
+    if not spells:
+        return {}
+    edges_s = np.array([spells[0].start_s, *(spell.end_s for spell in spells)])
+    inflows_lps = _inflows_lps(scheme, flows, spells)
+    draws = {}
+    for tank, inflow_lps in zip(scheme.tanks, inflows_lps.T, strict=True):
+        times_s, volumes_m3 = telemetry.volumes_m3(tank.id)
+        if len(times_s) < 2:
+            continue
+        mean_lps = _means(edges_s, inflow_lps, times_s)
+        mean_lps[_stayed_shut(telemetry, tank.id, times_s)] = 0
+        draws[tank.id] = recover_draws(times_s, volumes_m3, mean_lps, tank.capacity_m3, scheme.timezone)
+    return draws
+
+
+def joined(old: Mapping[str, Draws], new: Mapping[str, Draws]) -> dict[str, Draws]:
+    """The newer figure for an hour replaces the older."""
+    both = dict(old) | dict(new)
+    for tank in old.keys() & new.keys():
+        kept = ~np.isin(old[tank].hour_s, new[tank].hour_s)
+        both[tank] = Draws(
+            np.append(old[tank].hour_s[kept], new[tank].hour_s),
+            np.append(old[tank].lps[kept], new[tank].lps),
+            np.append(old[tank].is_lower_bound[kept], new[tank].is_lower_bound),
+        )
+    return both
+
+
+def with_surges(scheme: Scheme, horizon: Horizon, draws: Mapping[str, Draws], start_s: int) -> Horizon:
+    """A village that draws far more than usual is taken to go on for some hours. A forecast is slower to believe it."""
+    lasts_s = _SURGE_LASTS_H * _HOUR_S
+    expected_m3 = horizon.drawn_m3(np.array([lasts_s], float))[0]
+    for index, tank in enumerate(scheme.tanks):
+        its = draws.get(tank.id)
+        if its is None or not (is_recent := its.hour_s > start_s - (_SURGE_SEEN_H + 1) * _HOUR_S).any():
+            continue
+        drawn_m3 = 3.6 * its.lps[is_recent].sum()
+        usual_m3 = _usual_m3(scheme, index, its, its.hour_s[is_recent])
+        if drawn_m3 < max(_MIN_SURGE * usual_m3, usual_m3 + _MIN_EXCESS * tank.capacity_m3):
+            continue
+        hours_s = its.hour_s[is_recent].max() + _HOUR_S * np.arange(1, _SURGE_LASTS_H + 1)
+        coming_m3 = _usual_m3(scheme, index, its, hours_s)
+        # Where little is usually drawn a ratio means nothing, so the excess itself goes on.
+        if drawn_m3 > _MAX_SURGE * usual_m3:
+            extra_m3 = coming_m3 + (drawn_m3 - usual_m3) * _SURGE_LASTS_H / is_recent.sum() - expected_m3[index]
+            horizon = horizon.with_draw(index, 0, lasts_s, extra_lps=1000 * max(extra_m3, 0) / lasts_s)
+        elif expected_m3[index] > 0:
+            scale = max(drawn_m3 / usual_m3 * coming_m3 / expected_m3[index], 1)
+            horizon = horizon.with_draw(index, 0, lasts_s, scale=scale)
+    return horizon
+
+
+def _usual_m3(scheme: Scheme, index: int, draws: Draws, hours_s: Floats) -> float:
+    """In those hours, each the median of the scheme's own figure and the same hour of the last seven days."""
+    first_s = hours_s.min()
+    ends = (datetime.fromtimestamp(time_s, UTC) for time_s in (first_s, hours_s.max() + _HOUR_S))
+    nominal = horizon_between(scheme, *ends)
+    nominal_m3 = (nominal.drawn_m3(hours_s - first_s + _HOUR_S) - nominal.drawn_m3(hours_s - first_s))[:, index]
+    earlier = (np.isin(draws.hour_s, hour_s - DAY_S * np.arange(1, 8)) & ~draws.is_lower_bound for hour_s in hours_s)
+    return sum(float(np.median([m3, *3.6 * draws.lps[same]])) for m3, same in zip(nominal_m3, earlier, strict=True))
+
+
+def _inflows_lps(scheme: Scheme, flows: Flows, spells: list[Spell]) -> Floats:
+    """[spell, tank], with NaN where the state or its flows are unknown."""
+    listed = flows.listed_states()
+    known = None if listed is None else set(listed)
+    inflows_lps = np.full((len(spells), len(scheme.tanks)), np.nan)
+    for row, (_, _, on) in zip(inflows_lps, spells, strict=True):
+        if on is None:
+            continue
+        if on and (known is None or on in known):
+            row[:] = flows.in_state(on).inflow_lps
+        elif not on or (scheme.pumps and on.isdisjoint(scheme.pump_ids)):
+            row[:] = 0
+    return inflows_lps
+
+
+def _means(edges_s: Floats, values: Floats, times_s: Floats) -> Floats:
+    """Of a stepped value, from each time to the next. NaN if it is unknown for any of that while."""
+
+    def totals(of: Floats) -> Floats:
+        so_far: Floats = np.interp(times_s, edges_s, np.append(0, np.cumsum(of * np.diff(edges_s))))
+        return so_far[1:] - so_far[:-1]
+
+    is_blind = totals(np.isnan(values).astype(float)) > 0
+    means: Floats = np.append(np.nan, np.where(is_blind, np.nan, totals(np.nan_to_num(values)) / np.diff(times_s)))
+    return means
+
+
+def _stayed_shut(telemetry: Telemetry, tank: str, times_s: Floats) -> Bools:
+    """From the reading before to each reading. Then no other device's position matters."""
+    seen_s, positions = telemetry.positions(tank)
+    if len(seen_s) < 2:
+        return np.zeros(len(times_s), bool)
+    return np.equal(_means(seen_s, positions[:-1], times_s), 0)

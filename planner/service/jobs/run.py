@@ -1,0 +1,225 @@
+"""The planning job: a picklable request in and a result out, so that it can run in any process."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from planner.flows.base import Flows
+from planner.flows.learned.refine import RefinedFlows, refine
+from planner.flows.learned.version import FlowsVersion
+from planner.flows.readings import Telemetry
+from planner.forecast.demand import Weather, forecast_demand
+from planner.forecast.draws import Draws
+from planner.scheduling.network.served import NetworkScheme
+from planner.scheduling.plan import Plan
+from planner.scheduling.request import Hold, Settings, Situation
+from planner.scheduling.upstream.scheduler import StagedScheduler
+from planner.scheduling.upstream.topology import village_flows
+from planner.scheduling.upstream.villages import Scheduler
+from planner.scheduling.valves import scheduler as planner
+from planner.scheme.horizon import Horizon, horizon_between, nominal_day
+from planner.scheme.model import DAY_S, Scheme
+from planner.service.control.availability import ForcedState
+from planner.service.control.context import Job
+from planner.service.control.intervals import IntervalSet
+from planner.service.control.rollout import Layout, Uncertainty, with_overlaps
+from planner.service.control.state import Announcement, Reason, Trigger
+from planner.service.jobs.bands import band_of, curves_of
+from planner.service.jobs.demand import joined, recovered_draws, with_surges
+from planner.service.jobs.margins import keeping, most_cautious, with_headroom
+from planner.service.record import Level, PlanRecord
+from planner.settings import PlanningSettings
+
+_HOUR_S = 3600
+
+
+@dataclass(frozen=True, eq=False)
+class PlanRequest:
+    job: Job
+    reasons: tuple[Reason, ...]
+    asked_s: int
+    start_s: int
+    scheme: Scheme
+    flows: Flows
+    tuning: PlanningSettings
+    layout: Layout
+    levels: dict[str, Level]
+    situation: Situation
+    """Without its holds, which depend on the stretch of time being planned."""
+    fixed: dict[str, ForcedState]
+    doubts: Uncertainty
+    notices: tuple[Announcement, ...]
+    in_force: dict[str, IntervalSet]
+    """What the nodes go on doing until the start."""
+    basis: str
+    last: PlanRecord | None
+    telemetry: Telemetry
+    draws: dict[str, Draws]
+    flows_version: FlowsVersion | None
+    weather: Weather | None
+    cut_offs: dict[str, float]
+    """The share of its capacity at which each tank's node takes it for full."""
+
+    @property
+    def is_daily(self) -> bool:
+        return any(reason.trigger == Trigger.DAILY for reason in self.reasons)
+
+
+@dataclass(frozen=True, eq=False)
+class PlanResult:
+    job: Job
+    record: PlanRecord
+    draws: dict[str, Draws]
+    """Newly recovered."""
+    flows_version: FlowsVersion | None
+    """Newly refined."""
+
+
+def make_plan(request: PlanRequest, scheduler: Scheduler = planner) -> PlanResult:
+    tuning, scheme = request.tuning, request.scheme
+    if isinstance(scheme, NetworkScheme):
+        from planner.service.jobs.network_plan import network_record  # which imports this module
+
+        return PlanResult(request.job, network_record(request, scheme), {}, None)
+    refined = None
+    if request.is_daily and request.telemetry.spells(scheme):
+        refined = refine(scheme, request.flows, request.flows_version, request.telemetry)
+    version = refined or request.flows_version
+    flows = village_flows(scheme, RefinedFlows(scheme, request.flows, version) if version else request.flows)
+    draws = recovered_draws(scheme, flows, request.telemetry)
+    history = joined(request.draws, draws)
+
+    start = datetime.fromtimestamp(request.start_s, ZoneInfo(scheme.timezone))
+    end = start + timedelta(days=1)  # by the local clock, so 23 or 25 hours when it changes
+    end_s = int(end.timestamp())
+    cautious = with_headroom(scheme, tuning.headroom, request.cut_offs)
+    seen = forecast_demand(cautious, history, start, end, tuning.demand, request.weather)
+    horizon = _with_notices(with_surges(scheme, seen.horizon, history, request.start_s), request)
+
+    searches = _Searches(request, StagedScheduler(scheduler, seen.daily_errors_m3), flows)
+    steady, day = searches.repeating_day(seen.scheme)
+    plan = searches.from_now(steady, day, horizon)
+    after = _day_from(steady, end)
+    tail = searches.tail(steady, day, after, plan)
+
+    tracks = tracks_of(request, plan, tail, end_s)
+    curves = curves_of(seen.scheme, flows, tracks, request.start_s, [(horizon, plan), (after, tail)])
+    served = [tank for tank in seen.scheme.storages if tank.pattern and tank.id not in request.situation.out_of_service]
+    hourly_m3 = np.diff(horizon.drawn_m3(np.arange(0, horizon.length_s + 1.0, _HOUR_S)), axis=0).round(4)
+    record = PlanRecord(
+        number=request.last.number + 1 if request.last else 1,
+        reasons=request.reasons,
+        asked_s=request.asked_s,
+        start_s=request.start_s,
+        end_s=end_s,
+        plan=plan,
+        repeating=day,
+        basis=request.basis,
+        tanks=steady.tanks,
+        levels=request.levels,
+        tracks=tracks,
+        curves=curves,
+        bands={tank.id: band_of(tank, curves[tank.id], end_s, tuning) for tank in served},
+        hourly_draw_m3={tank: tuple(m3) for tank, m3 in zip(scheme.tank_ids, hourly_m3.T.tolist(), strict=True)},
+        reserve_m3=seen.reserve_m3,
+    )
+    return PlanResult(request.job, record, draws, refined)
+
+
+@dataclass(frozen=True, eq=False)
+class _Searches:
+    request: PlanRequest
+    scheduler: Scheduler
+    flows: Flows
+
+    def repeating_day(self, cautious: Scheme) -> tuple[Scheme, Plan]:
+        """With the scheme that it is for. Replans keep that scheme, as the day's levels hold only with its demand."""
+        request, day = self.request, nominal_day(cautious)
+        last = request.last if request.last and request.last.basis == request.basis else None
+        if last and not request.is_daily:
+            return replace(cautious, tanks=last.tanks), last.repeating
+        for tank in request.situation.out_of_service:
+            day = day.with_draw(cautious.tank_ids.index(tank), 0, DAY_S, scale=0)
+        schemes = [keeping(share, cautious, request.scheme) for share in (1, 0.5, 0)]
+        # Starting from the last repeating day lets the search's gains add up from one day to the next.
+        settings = replace(self._settings, hint=last.repeating if last else None)
+        return most_cautious(
+            schemes, lambda scheme: self.scheduler.plan_day(scheme, self.flows, settings, day), self.flows, day
+        )
+
+    def from_now(self, steady: Scheme, day: Plan, horizon: Horizon) -> Plan:
+        start_s = self.request.start_s
+        holds = holds_of(self.request.fixed, start_s, start_s + horizon.length_s)
+        situation = replace(self.request.situation, holds=holds)
+
+        def plan_for(scheme: Scheme) -> Plan:
+            return self.scheduler.replan(scheme, self.flows, horizon, situation, self._settings, day)
+
+        schemes = [steady, keeping(0, steady, self.request.scheme)]
+        return most_cautious(schemes, plan_for, self.flows, horizon, sum(day.shortfall_m3.values()))[1]
+
+    def tail(self, steady: Scheme, day: Plan, horizon: Horizon, plan: Plan) -> Plan:
+        """The day that nodes repeat after the plan. It too must fit around what a lost node goes on repeating."""
+        request, end_s = self.request, self.request.start_s + plan.length_s
+        lost = {d: request.fixed[d] for node in request.doubts.unreachable for d in request.layout.devices[node]}
+        if not lost:
+            return rotated(day, horizon.start_clock_s)
+        now, holds = request.situation, holds_of(lost, end_s, end_s + DAY_S)
+        situation = Situation(
+            plan.final_m3, holds=holds, unreliable_valves=now.unreliable_valves, out_of_service=now.out_of_service
+        )
+        return self.scheduler.replan(steady, self.flows, horizon, situation, self._settings, day)
+
+    @property
+    def _settings(self) -> Settings:
+        tuning = self.request.tuning
+        return Settings(tuning.time_limit_s, effort=tuning.effort, min_open_valves=tuning.min_open_valves)
+
+
+def _with_notices(horizon: Horizon, request: PlanRequest) -> Horizon:
+    for notice in request.notices:
+        span_s = notice.start_s - request.start_s, notice.end_s - request.start_s
+        if notice.tank is None:
+            horizon = horizon.without_supply(*span_s)
+        else:
+            extra_lps = 1000 * notice.extra_m3 / (notice.end_s - notice.start_s)
+            horizon = horizon.with_draw(request.scheme.tank_ids.index(notice.tank), *span_s, extra_lps=extra_lps)
+    return horizon
+
+
+def _day_from(scheme: Scheme, start: datetime) -> Horizon:
+    """Exactly 24 hours, as nodes repeat them."""
+    return horizon_between(scheme, start, datetime.fromtimestamp(start.timestamp() + DAY_S, start.tzinfo))
+
+
+def holds_of(fixed: Mapping[str, ForcedState], start_s: int, end_s: int) -> tuple[Hold, ...]:
+    return tuple(
+        Hold(device, from_s - start_s, to_s - start_s, is_on)
+        for device, its in sorted(fixed.items())
+        for is_on, track in ((True, its.on), (False, its.off))
+        for from_s, to_s in track.within(start_s, end_s)
+    )
+
+
+def rotated(day: Plan, clock_s: int) -> Plan:
+    """The repeating day, begun at that time of day."""
+    slots = [
+        replace(slot, start_s=max(slot.start_s + shift_s, 0), end_s=min(slot.end_s + shift_s, DAY_S))
+        for shift_s in (-clock_s, DAY_S - clock_s)
+        for slot in day.slots
+    ]
+    return replace(day, slots=tuple(slot for slot in slots if slot.start_s < slot.end_s))
+
+
+def tracks_of(request: PlanRequest, plan: Plan, tail: Plan, end_s: int) -> dict[str, IntervalSet]:
+    start_s, tracks = request.start_s, {}
+    for device, in_force in request.in_force.items():
+        spells = [(start_s + a, start_s + b) for a, b in plan.on_intervals(device)]
+        spells += [(end_s + a, end_s + b) for a, b in tail.on_intervals(device)]
+        planned = request.fixed.get(device, ForcedState()).applied_to(IntervalSet.of(spells, end_s))
+        tracks[device] = in_force.until(start_s) | planned.since(start_s)
+    longest_s = max(request.layout.margin_s.values(), default=0)
+    return with_overlaps(tracks, request.layout, request.doubts, start_s - longest_s)

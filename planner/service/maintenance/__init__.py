@@ -1,0 +1,1 @@
+"""Backups, and rolling up old readings."""

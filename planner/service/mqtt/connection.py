@@ -1,0 +1,79 @@
+"""The service's connection to the broker. It reconnects for ever, and hands on what arrives."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable, Iterable, Sequence
+
+import aiomqtt
+
+from agent.protocol.topics import EVERY_UPLINK, ROOT, Channel
+from agent.protocol.wire import Packet
+from agent.runtime.broker import BrokerSettings, Connector
+
+log = logging.getLogger(__name__)
+
+_EVERY_STATUS = f"{ROOT}/+/+/{Channel.STATUS}"
+_LONGEST_PAUSE_S = 5.0
+_LONGEST_DRAIN_S = 0.25
+_QUIET_ROUNDS = 8  # of the event loop; a message takes a few to get from the socket to here
+
+
+class BrokerConnection:
+    def __init__(
+        self,
+        broker: BrokerSettings,
+        wake: asyncio.Event,
+        name: str = "planner",
+        filters: Sequence[str] = (EVERY_UPLINK,),
+    ) -> None:
+        self._connector, self._wake, self._name, self._filters = Connector(broker), wake, name, filters
+        self._client: aiomqtt.Client | None = None
+        self._received = 0
+
+    @property
+    def is_connected(self) -> bool:
+        return self._client is not None
+
+    async def drain(self) -> None:
+        """Reads on while messages keep coming. Left in the socket, urgent ones would wait behind backlog or a flood."""
+        end_s, quiet = time.monotonic() + _LONGEST_DRAIN_S, 0
+        while quiet < _QUIET_ROUNDS and time.monotonic() < end_s:
+            before = self._received
+            await asyncio.sleep(0)
+            quiet = quiet + 1 if self._received == before else 0
+
+    async def publish(self, packets: Iterable[Packet]) -> None:
+        """What cannot be sent is dropped: all of it is repeated until it is answered."""
+        if client := self._client:
+            results = await asyncio.gather(*(client.publish(*packet) for packet in packets), return_exceptions=True)
+            if error := next(filter(None, results), None):
+                log.warning("Could not publish: %s", error)
+
+    async def run(self, keep: Callable[[str, bytes], None]) -> None:
+        failures, host = 0, self._connector.settings.host
+        while True:
+            try:
+                async with self._connector.client(self._name) as client:
+                    await self._subscribe(client)
+                    log.info("Connected to the broker at %s", host)
+                    failures, self._client = 0, client
+                    self._wake.set()
+                    async for message in client.messages:
+                        self._received += 1
+                        keep(message.topic.value, message.payload)
+            except aiomqtt.MqttError as error:
+                if not failures:
+                    log.warning("No link to the broker at %s: %s. Trying again until there is.", host, error)
+            finally:
+                self._client = None
+            await asyncio.sleep(min(self._connector.retry_delay_s(failures), _LONGEST_PAUSE_S))
+            failures += 1
+
+    async def _subscribe(self, client: aiomqtt.Client) -> None:
+        client.pending_calls_threshold = 10**6  # a batch of receipts is no cause for a warning
+        await client.subscribe([(topics, 1) for topics in self._filters])
+        if any(topics.startswith("$share/") for topics in self._filters):
+            # A shared subscription is sent nothing that was retained, and each node's last status is wanted.
+            await client.subscribe(_EVERY_STATUS)
+            await client.unsubscribe(_EVERY_STATUS)

@@ -1,0 +1,48 @@
+"""Lets a node's messages in, up to stated limits, before anything is spent on parsing or storing them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from agent.protocol.topics import Address, Channel, parse_topic
+from agent.protocol.wire import MAX_UPLINK_BYTES, BadMessage
+
+
+class _Allowance(NamedTuple):
+    burst_bytes: int
+    bytes_per_s: int
+
+
+# A node that is being watched sends a message a second. Its outbox holds 256 MiB, all of which may come at once.
+_LIVE, _BACKLOG = _Allowance(2**20, 8192), _Allowance(256 * 2**20, 1024)
+_MIN_BYTES = 2048  # what a message counts as, however short: each costs a receipt or a decision
+
+
+@dataclass
+class _Bucket:
+    left_bytes: float
+    at_s: float
+
+
+class RateLimiter:
+    def __init__(self, check_node: Callable[[Address], object], monotonic_s: Callable[[], float]) -> None:
+        """`check_node` raises BadMessage for a stranger, so only enrolled nodes take up memory here."""
+        self._check_node, self._monotonic_s = check_node, monotonic_s
+        self._buckets: dict[tuple[Address, bool], _Bucket] = {}
+
+    def admit(self, topic: str, size_bytes: int) -> None:
+        """Or raises BadMessage. A node sends again whatever gets no answer, so an honest one loses nothing."""
+        if (parsed := parse_topic(topic)) is None:
+            raise BadMessage("not a topic that nodes publish on")
+        address, channel = parsed
+        self._check_node(address)
+        if size_bytes > MAX_UPLINK_BYTES:
+            raise BadMessage(f"{size_bytes} bytes is over the limit of {MAX_UPLINK_BYTES}")
+        is_backlog, now_s, cost_bytes = channel == Channel.BACKLOG, self._monotonic_s(), max(size_bytes, _MIN_BYTES)
+        allowance = _BACKLOG if is_backlog else _LIVE
+        bucket = self._buckets.setdefault((address, is_backlog), _Bucket(allowance.burst_bytes, now_s))
+        earned_bytes = (now_s - bucket.at_s) * allowance.bytes_per_s
+        bucket.left_bytes, bucket.at_s = min(bucket.left_bytes + earned_bytes, allowance.burst_bytes), now_s
+        if cost_bytes > bucket.left_bytes:
+            raise BadMessage("its node is sending more than its allowance")
+        bucket.left_bytes -= cost_bytes

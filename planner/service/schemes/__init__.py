@@ -1,0 +1,1 @@
+"""The scheme files that a service runs, and their stored versions."""

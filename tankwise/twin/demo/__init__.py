@@ -1,0 +1,1 @@
+"""The real service and agents over real sockets, on a fast clock."""

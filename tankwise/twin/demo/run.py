@@ -1,0 +1,192 @@
+"""The demo: the real service and agents, over real MQTT and Modbus TCP, around simulated water on a fast clock."""
+
+import asyncio
+import contextlib
+import os
+import secrets
+import tempfile
+from collections.abc import AsyncIterator, Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import aiomqtt
+from rich.console import Console
+
+from agent.config import NodeConfig, Timing
+from agent.protocol.signing import SigningKey
+from agent.protocol.topics import Address, Channel
+from agent.runner import run_agent
+from agent.runtime.broker import BrokerSettings, Connector
+from planner.enrolment.keyring import Keyring
+from planner.flows.load import load_flows
+from planner.scheme.load import load_scheme
+from planner.service.engine import Engine
+from planner.service.jobs.run import PlanRequest, PlanResult, make_plan
+from planner.service.mqtt.connection import BrokerConnection
+from planner.service.runner import Runner
+from planner.service.site import Site
+from planner.settings import PlanningSettings, WebSettings
+from planner.store.database import Database
+from planner.web.backend import Backend
+from planner.web.server import serving
+from tankwise.examples import example_path
+from tankwise.twin.demo.loopback import LOOPBACK, MobileLink, embedded_broker, modbus_devices
+from tankwise.twin.demo.stepped_clock import SteppedClock
+from tankwise.twin.demo.view import View
+from tankwise.twin.hardware import NodeHardware, enrolled_nodes, instrument_of
+from tankwise.twin.outcome import Outcome, stored_replans
+from tankwise.twin.setting import TRAVEL_S, midnight, starting_volumes_m3
+from tankwise.twin.water.model import Sensors, WaterModel
+from tankwise.twin.water.noise import Noise
+from userfiles.errors import InputError
+
+THIRSTY_TANK, THIRST, THIRSTY_HOURS = "T5", 2.0, (8, 13)
+CUT_OFF_NODE, CUT_OFF_HOURS = "T2", (16, 20)
+
+_NOISE = Noise(daily_demand=0.02, hourly_demand=0.05, branch_flow=0.0, sensor=0.002)
+# A message takes real milliseconds, which are minutes on this clock, so every wait for an answer is long.
+_KIT = NodeHardware(Timing(poll_s=150, pump_poll_s=30, reading_every_s=600, report_every_s=600, receipt_timeout_s=900))
+_TUNING = PlanningSettings(
+    effort=0.05, time_limit_s=None, lead_s=600, resend_s=600, ack_timeout_s=1200, lost_after_s=1800
+)
+_REDIAL_S = 0.2
+_CONNECT_S = 120.0
+_USUAL_PORT = 1883
+
+
+class Pace(NamedTuple):
+    """How many times faster than real time the clock may run."""
+
+    speed: float
+    watched_speed: float
+    """While the web page is open."""
+
+
+async def run_demo(days: int, pace: Pace, broker: BrokerSettings | None, console: Console) -> Outcome:
+    """With no `broker` it starts its own."""
+    scheme = load_scheme(example_path("eight-tanks/margins.toml"))
+    # On a shared broker its topics must be nobody else's.
+    scheme = replace(scheme, name=f"eight-tanks-demo-{secrets.token_hex(3)}" if broker else "eight-tanks-demo")
+    flows = load_flows(scheme)
+    water = WaterModel(scheme, flows, starting_volumes_m3(scheme), midnight(scheme), _NOISE, travel_s=TRAVEL_S)
+    site, key = Site(scheme, flows, enrolled_nodes(water)), SigningKey.generate()
+    addresses = [Address(site.id, node.id) for node in site.nodes]
+    clock = SteppedClock(water, len(site.nodes) + 1, lambda: pace.watched_speed if web.is_watched else pace.speed)
+    asyncio.get_running_loop().set_exception_handler(_pass_over_dropped_links)
+
+    async with contextlib.AsyncExitStack() as stack:
+        folder = Path(stack.enter_context(_scratch_folder()))
+        broker = await stack.enter_async_context(_given_broker(broker, addresses) if broker else _own_broker())
+        database = stack.enter_context(contextlib.closing(Database.open(folder / "tankwise.db")))
+        engine = Engine(database, [site], Keyring(0, (key,)), _TUNING)
+        runner = Runner(engine, broker, clock, _plan)
+        runner.link = BrokerConnection(
+            broker, runner.wake, f"{site.id}-planner", [address.uplink for address in addresses]
+        )
+        backend = Backend(engine, clock.utc_s, _plan, WebSettings(port=0), refresh_s=2)
+        web = await stack.enter_async_context(serving(backend))
+        links, configs = await _wire_nodes(stack, water, broker, key)
+
+        online = dict.fromkeys(links, False)
+        view = View(console, water, database, online, days, web.guest_link())
+        stack.enter_context(view.showing(_place(broker), pace.watched_speed < pace.speed))
+        async with asyncio.TaskGroup() as tasks:
+            parts = [tasks.create_task(runner.run()), tasks.create_task(view.follow())]
+            await _until(lambda: runner.link.is_connected)
+            for config in configs:
+                on_link = partial(online.__setitem__, config.node)
+                agent = run_agent(config, folder / "node.toml", clock, asyncio.Event(), on_link)
+                parts.append(tasks.create_task(agent))
+            for time_s, happen, words in _story(water, links[CUT_OFF_NODE]):
+                await _until(lambda: all(online[node] for node, link in links.items() if link.is_up))
+                await clock.run_until(time_s, lambda: runner.is_planning)
+                happen()
+                view.tell(words)
+            await _until(lambda: all(online.values()))
+            await clock.run_until(midnight(scheme, days).timestamp(), lambda: runner.is_planning)
+            for part in parts:
+                part.cancel()
+        with database.begin() as connection:
+            return Outcome(water, water.totals(), days, stored_replans(connection, site.id))
+
+
+def _story(water: WaterModel, link: MobileLink) -> list[tuple[float, Callable[[], None], str]]:
+    """When each thing happens, what it does, and how it is told."""
+    surge, calm = (partial(water.scale_draw, THIRSTY_TANK, scale) for scale in (THIRST, 1.0))
+    by_hour = [
+        (THIRSTY_HOURS[0], surge, f"A fair begins: the village at {THIRSTY_TANK} draws {THIRST:g} times the usual"),
+        (THIRSTY_HOURS[1], calm, f"The fair at {THIRSTY_TANK} is over"),
+        (CUT_OFF_HOURS[0], partial(link.cut, True), f"The mobile link of {CUT_OFF_NODE} goes down"),
+        (CUT_OFF_HOURS[1], partial(link.cut, False), f"The mobile link of {CUT_OFF_NODE} comes back"),
+    ]
+    return [(water.start_s + 3600 * hour, happen, words) for hour, happen, words in by_hour]
+
+
+async def _wire_nodes(
+    stack: contextlib.AsyncExitStack, water: WaterModel, broker: BrokerSettings, key: SigningKey
+) -> tuple[dict[str, MobileLink], list[NodeConfig]]:
+    """Gives each node its own Modbus server and its own link to the broker."""
+    sensors, links, configs = Sensors(water, _NOISE), {}, []
+    for device in (*water.scheme.pump_ids, *water.scheme.tank_ids):
+        devices = modbus_devices(instrument_of(water, sensors, device), partial(water.switch, device))
+        bus = await stack.enter_async_context(devices)
+        links[device] = await stack.enter_async_context(MobileLink(broker.host, broker.port or _USUAL_PORT))
+        configs.append(_KIT.node_config(water, device, key.public, _local(links[device].port), bus.port))
+    return links, configs
+
+
+async def _plan(request: PlanRequest) -> PlanResult:
+    return await asyncio.to_thread(make_plan, request)
+
+
+def _pass_over_dropped_links(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """aiomqtt leaves a second copy of the error for a dropped link, which its owner has already dealt with."""
+    if not isinstance(context.get("exception"), aiomqtt.MqttError):
+        loop.default_exception_handler(context)
+
+
+@contextlib.asynccontextmanager
+async def _own_broker() -> AsyncIterator[BrokerSettings]:
+    async with embedded_broker() as port:
+        yield _local(port)
+
+
+@contextlib.asynccontextmanager
+async def _given_broker(broker: BrokerSettings, addresses: list[Address]) -> AsyncIterator[BrokerSettings]:
+    """Checks that it answers, and afterwards clears what the demo left retained."""
+    client = partial(Connector(broker).client, f"{addresses[0].scheme}-sweeper")
+    try:
+        async with client():
+            pass
+    except aiomqtt.MqttError as error:
+        remedy = "Start a broker there that needs no password, or leave the option out."
+        raise InputError("--broker", f"cannot connect to {_place(broker)} ({error})", remedy) from None
+    try:
+        yield broker
+    finally:
+        with contextlib.suppress(aiomqtt.MqttError):
+            async with client() as sweeper:
+                for topic in (one.topic(each) for one in addresses for each in (Channel.TIMELINE, Channel.STATUS)):
+                    await sweeper.publish(topic, b"", qos=1, retain=True)
+
+
+def _place(broker: BrokerSettings) -> str:
+    return f"{broker.host}:{broker.port or _USUAL_PORT}"
+
+
+def _local(port: int) -> BrokerSettings:
+    return BrokerSettings(host=LOOPBACK, port=port, tls=False, longest_retry_s=_REDIAL_S)
+
+
+def _scratch_folder() -> tempfile.TemporaryDirectory[str]:
+    """In memory where there is some: the parts flush every write, and days of those take a slow disk minutes."""
+    memory = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
+    return tempfile.TemporaryDirectory(prefix=f"tankwise-demo-{os.getpid()}-", dir=memory)
+
+
+async def _until(is_so: Callable[[], bool]) -> None:
+    async with asyncio.timeout(_CONNECT_S):
+        while not is_so():
+            await asyncio.sleep(0.02)

@@ -1,0 +1,1 @@
+"""The real service and nodes in virtual time, with no sockets."""

@@ -1,0 +1,213 @@
+"""Things that go wrong in the field, done to a scheme in virtual time. Each strikes now and mends itself later."""
+
+import math
+import random
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+
+from planner.scheme.model import DAY_S
+from planner.service import queries
+from planner.service.control.rollout import Step
+from tankwise.twin.virtual.broker import Interference
+from tankwise.twin.virtual.events import Action
+from tankwise.twin.virtual.node import VirtualNode
+from tankwise.twin.virtual.scheme import VirtualScheme
+
+HOUR_S = 3600
+_SETTLING_S = 300  # for a mended sensor to be believed and the valve to shut
+_WORST_CRYSTAL = 50e-6
+
+
+class Faults:
+    def __init__(self, twin: VirtualScheme, numbers: random.Random, with_devices: bool) -> None:
+        self._twin, self._event_queue, self._water, self._numbers = twin, twin.event_queue, twin.water, numbers
+        self._kinds: list[Action] = [
+            *(self.bad_link, self.bad_links_everywhere, self.link_down, self.service_cut_off, self.broker_crash),
+            *(self.service_crash, self.clock_jump, self.false_time_source),
+        ]
+        if with_devices:
+            self._kinds += [self.agent_crash, self.agent_freeze, self.reboot, self.node_power_cut, self.area_power_cut]
+            self._kinds += [self.jammed_valve, self.stuck_level, self.dead_sensor, self.deaf_board, self.failing_disk]
+        self.struck: Counter[str] = Counter()
+        self.struck_in_rollouts: Counter[str] = Counter()
+        self._end_s = math.inf
+        self._last_event = 0
+        self._causes: Counter[object] = Counter()
+        self._sick_overflow_m3 = 0.0
+        for node in twin.nodes.values():
+            node.crystal_rate = 1 + numbers.uniform(-_WORST_CRYSTAL, _WORST_CRYSTAL)
+            node.reboot()
+
+    def strike_until(self, end_s: float, a_day: float, share_of_steps: float) -> None:
+        """At random times, and at some of the steps of each rollout. By `end_s` all is mended."""
+        self._end_s, time_s = end_s, self._event_queue.now_s
+        while (time_s := time_s + self._numbers.expovariate(a_day / DAY_S)) < end_s:
+            self._event_queue.at(time_s, self.strike)
+        self._twin.service.before_sending = partial(self._watch_rollout, share_of_steps)
+
+    def strike(self) -> None:
+        kind = self._numbers.choice(self._kinds)
+        self.struck[kind.__name__] += 1
+        kind()
+
+    def overflow_of_healthy_tanks_m3(self) -> float:
+        """All of it but what spilt while a tank's own valve or sensor was broken. Ask when all is mended."""
+        return max(0.0, round(self._water.totals().overflow_m3 - self._sick_overflow_m3, 9))
+
+    def bad_link(self) -> None:
+        self._interfere([self._node()])
+
+    def bad_links_everywhere(self) -> None:
+        self._interfere(list(self._twin.nodes.values()))
+
+    def link_down(self) -> None:
+        self._during(self._length_s(30, 36 * HOUR_S), self._node().link.cut)
+
+    def service_cut_off(self) -> None:
+        self._during(self._length_s(30, 12 * HOUR_S), self._twin.service.link.cut)
+
+    def broker_crash(self) -> None:
+        self._during(self._length_s(2, 36 * HOUR_S), self._twin.broker.crash)
+
+    def service_crash(self) -> None:
+        service = self._twin.service
+        self._during(self._length_s(2, 12 * HOUR_S), lambda is_so: service.stop() if is_so else service.start())
+
+    def clock_jump(self) -> None:
+        """From a second to decades, either way, as when the clock is set by hand or starts at 1970."""
+        self._set_clock(self._length_s(1, self._event_queue.now_s), has_ntp=False)
+
+    def false_time_source(self) -> None:
+        self._set_clock(self._length_s(60, DAY_S), has_ntp=True)
+
+    def agent_crash(self) -> None:
+        self._stop(self._node(), self._length_s(2, 15))
+
+    def agent_freeze(self) -> None:
+        """Only the relay board's own timer is left to act."""
+        self._stop(self._node(), self._length_s(60, HOUR_S))
+
+    def reboot(self) -> None:
+        self._cut_power(self._node(), self._length_s(20, 120))
+
+    def node_power_cut(self) -> None:
+        """In the middle of a write to the disk."""
+        node, length_s = self._node(), self._length_s(60, 8 * HOUR_S)
+        node.storage.tear_next_write = True
+
+        def cut_once_torn() -> None:
+            if self._event_queue.now_s >= self._end_s:
+                node.storage.tear_next_write = False
+            elif node.storage.tear_next_write:
+                self._event_queue.after(1, cut_once_torn)
+            else:
+                self._cut_power(node, length_s)
+
+        cut_once_torn()
+
+    def area_power_cut(self) -> None:
+        """The mobile mast is back last, so the nodes start with no link and no time."""
+        length_s = self._length_s(60, 6 * HOUR_S)
+        self._during(length_s, self._water.cut_supply, "supply")
+        for node in self._twin.nodes.values():
+            self._cut_power(node, length_s + self._numbers.uniform(20, 60))
+            self._during(length_s + self._length_s(60, HOUR_S), node.link.cut)
+
+    def jammed_valve(self) -> None:
+        tank = self._numbers.choice(self._water.scheme.tank_ids)
+        self._sicken(tank, partial(self._water.jam, tank), "jam")
+
+    def stuck_level(self) -> None:
+        node = self._twin.nodes[self._numbers.choice(self._water.scheme.tank_ids)]
+        self._spoil_sensor(node, node.read_sensor())
+
+    def dead_sensor(self) -> None:
+        self._spoil_sensor(self._node(), None)
+
+    def deaf_board(self) -> None:
+        board = self._node().board
+        self._during(self._length_s(5, 6 * HOUR_S), partial(setattr, board, "is_deaf"), board)
+
+    def failing_disk(self) -> None:
+        storage = self._node().storage
+        self._during(self._length_s(60, 12 * HOUR_S), partial(setattr, storage, "is_failing"), storage)
+
+    def _watch_rollout(self, share_of_steps: float) -> None:
+        """Strikes before the step's packets leave, or while they and their answers are on the way."""
+        service, step = self._twin.service, Step.DONE
+        with service.database.begin() as connection:
+            for event in queries.events(connection, service.site.id, self._last_event):
+                self._last_event = event.id
+                step = Step.WIDEN if event.kind == "plan" else Step(event.code) if event.kind == "rollout" else step
+        if step != Step.DONE and self._event_queue.now_s < self._end_s - 1 and self._numbers.random() < share_of_steps:
+            self.struck_in_rollouts[step] += 1
+            if self._numbers.random() < 0.5:
+                self.strike()
+            else:
+                self._event_queue.after(self._numbers.random(), self.strike)
+
+    def _interfere(self, nodes: list[VirtualNode]) -> None:
+        chance, length_s = self._numbers.random, self._length_s(600, 12 * HOUR_S)
+        trouble = Interference(0.6 * chance(), 0.5 * chance(), 0.6 * chance(), self._length_s(5, HOUR_S))
+        for link in (node.link for node in nodes):
+            self._during(length_s, partial(_set_while, link, "interference", trouble, None), link)
+
+    def _set_clock(self, jump_s: float, has_ntp: bool) -> None:
+        node, offset_s = self._node(), self._numbers.choice((-1, 1)) * jump_s
+
+        def set_wrong(is_so: bool) -> None:
+            node.wall_offset_s, node.has_ntp = (offset_s, has_ntp) if is_so else (0.0, True)
+
+        self._during(self._length_s(600, 36 * HOUR_S), set_wrong, (node, "clock"))
+
+    def _stop(self, node: VirtualNode, length_s: float) -> None:
+        self._during(length_s, lambda is_so: node.stop() if is_so else node.start())
+
+    def _cut_power(self, node: VirtualNode, length_s: float) -> None:
+        """With no battery its clock starts where it stopped, and is put right only some minutes later."""
+
+        def set_behind(is_so: bool) -> None:
+            node.wall_offset_s, node.has_ntp = (-length_s, False) if is_so else (0.0, True)
+
+        self._stop(node, length_s)
+        node.board.set(False)
+        node.reboot()
+        set_behind(True)
+        self._during(length_s + self._length_s(30, 6 * HOUR_S), set_behind, (node, "clock"))
+
+    def _spoil_sensor(self, node: VirtualNode, value: float | None) -> None:
+        spoil = partial(_set_while, node, "read_sensor", lambda: value, node.read_sound_sensor)
+        self._sicken(node.config.node, spoil, "sensor")
+
+    def _sicken(self, device: str, apply: Callable[[bool], object], part: str) -> None:
+        def excuse(is_so: bool) -> None:
+            self._sick_overflow_m3 += self._water.account(device).overflow_m3 * (-1 if is_so else 1)
+
+        length_s = self._length_s(300, 12 * HOUR_S)
+        self._during(length_s, apply, (device, part))
+        if device in self._water.scheme.tank_ids:
+            self._during(length_s, excuse, (device, "excuse"), _SETTLING_S)
+
+    def _during(self, length_s: float, apply: Callable[[bool], object], key: object = None, more_s: float = 0) -> None:
+        """Faults with one `key` that overlap count as one, from the first's start to the last's end."""
+        key = key or object()
+
+        def count(change: int) -> None:
+            self._causes[key] += change
+            if self._causes[key] == max(change, 0):
+                apply(change > 0)
+
+        count(1)
+        self._event_queue.at(min(self._event_queue.now_s + length_s, self._end_s) + more_s, partial(count, -1))
+
+    def _node(self) -> VirtualNode:
+        return self._numbers.choice(list(self._twin.nodes.values()))
+
+    def _length_s(self, min_s: float, max_s: float) -> float:
+        """Short ones and long ones alike: even in the logarithm."""
+        return min_s * math.pow(max_s / min_s, self._numbers.random())
+
+
+def _set_while(target: object, name: str, during: object, otherwise: object, is_so: bool) -> None:
+    setattr(target, name, during if is_so else otherwise)

@@ -1,0 +1,52 @@
+"""A whole scheme in virtual time: the real service and the real nodes, around simulated water and links."""
+
+from agent.protocol.signing import SigningKey
+from agent.runtime.broker import BrokerSettings
+from planner.enrolment.keyring import Keyring
+from planner.flows.base import Flows
+from planner.scheduling.upstream.villages import Scheduler
+from planner.scheduling.valves import scheduler as planner
+from planner.service.site import Site
+from planner.settings import PlanningSettings
+from tankwise.twin.hardware import NodeHardware, enrolled_nodes, instrument_of
+from tankwise.twin.virtual.broker import Broker
+from tankwise.twin.virtual.events import EventQueue
+from tankwise.twin.virtual.node import VirtualNode
+from tankwise.twin.virtual.service import VirtualService
+from tankwise.twin.water.model import Sensors, WaterModel
+from tankwise.twin.water.noise import stream
+
+_NEVER_DIALLED = BrokerSettings(host="127.0.0.1", tls=False)
+
+
+class VirtualScheme:
+    """Run it with `event_queue.run_until`. The service knows only `flows`, which the water departs from."""
+
+    def __init__(
+        self,
+        water: WaterModel,
+        sensors: Sensors,
+        flows: Flows,
+        kit: NodeHardware,
+        tuning: PlanningSettings,
+        seed: int = 0,
+        scheduler: Scheduler = planner,
+    ) -> None:
+        key = SigningKey.generate()
+        self.water, self.event_queue = water, EventQueue(water)
+        self.broker = Broker(self.event_queue, stream(seed, "links"))
+        site = Site(water.scheme, flows, enrolled_nodes(water))
+        self.service = VirtualService(self.broker, site, Keyring(0, (key,)), tuning, scheduler)
+        self.nodes = {
+            node.id: VirtualNode(
+                kit.node_config(water, node.id, key.public, _NEVER_DIALLED),
+                self.broker,
+                water,
+                instrument_of(water, sensors, node.id).read,
+                stream(seed, f"node {node.id}"),
+            )
+            for node in site.nodes
+        }
+        self.event_queue.after(0, self.service.start)
+        for node in self.nodes.values():
+            self.event_queue.after(0, node.start)
