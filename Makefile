@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint messages
 
 demo: .venv/installed
 	$(BIN)/tankwise demo
@@ -14,6 +14,11 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The English of every reason, alarm and event, for translators.
+messages: .venv/installed-dev
+	mkdir -p build
+	$(BIN)/pybabel -q extract --no-default-keywords -k wording:1c,2 -k plural:1c,2,3 -o build/messages.pot agent planner userfiles
 
 # make bench-NAME [OUT=figures.json] [ARGS=...] runs benchmarks/NAME.py
 bench-%: .venv/installed-bench

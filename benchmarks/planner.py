@@ -16,7 +16,8 @@ from benchmarks.baselines.direct_milp import direct_milp
 from benchmarks.baselines.kurian import kurian
 from planner.flows.load import load_flows
 from planner.scheduling.request import Settings
-from planner.scheduling.valves.scheduler import plan_day
+from planner.scheduling.scheduler import scheduler_for
+from planner.scheme.horizon import nominal_day
 from planner.scheme.load import load_scheme
 
 TIME_LIMITS_S = {
@@ -55,7 +56,9 @@ class Bench:
         scheme = load_scheme(self.path(case))
         flows, started_s = load_flows(scheme), time.monotonic()
         if method == "tankwise, first plan":
-            ours = plan_day(scheme, flows, Settings(seed=self.seed, effort=0.02, ration_to_keep_range=True))
+            ours = scheduler_for(scheme, flows).plan_day(
+                nominal_day(scheme), Settings(seed=self.seed, effort=0.02, ration_to_keep_range=True)
+            )
             slots = [{"start_s": slot.start_s, "end_s": slot.end_s, "on": sorted(slot.on)} for slot in ours.slots]
             plan: dict[str, Any] | None = {"slots": slots, "initial_m3": ours.initial_m3, "cost": ours.cost}
         else:

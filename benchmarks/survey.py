@@ -13,7 +13,9 @@ from planner.flows.base import Flows
 from planner.flows.load import load_flows
 from planner.flows.table import TableFlows
 from planner.scheduling.request import Settings
-from planner.scheduling.valves.scheduler import lower_bound, plan_day
+from planner.scheduling.scheduler import scheduler_for
+from planner.scheduling.valves.bound.proof import lower_bound
+from planner.scheme.horizon import nominal_day
 from planner.scheme.load import load_scheme
 from planner.scheme.model import DAY_S, Scheme
 from planner.survey.record import SurveyRecord
@@ -72,7 +74,7 @@ def _objectives(scheme: Scheme, flows: Flows, effort: float) -> dict[str, float]
     bound = lower_bound(scheme, flows)
     if not effort:
         return {"bound": bound.objective, "served": bound.served_fraction}
-    plan = plan_day(scheme, flows, Settings(effort=effort))
+    plan = scheduler_for(scheme, flows).plan_day(nominal_day(scheme), Settings(effort=effort))
     objective = plan.cost if scheme.objective == "cost" else plan.supply_s
     return {"bound": bound.objective, "plan": objective, "served": plan.served_fraction}
 

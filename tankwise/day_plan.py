@@ -10,8 +10,8 @@ from planner.flows.load import load_flows_and_notices
 from planner.reports.exports import plan_json
 from planner.reports.summary import Summary
 from planner.scheduling.request import Settings, Situation
-from planner.scheduling.upstream.scheduler import StagedScheduler
-from planner.scheduling.upstream.topology import village_flows
+from planner.scheduling.scheduler import Scheduler, scheduler_for
+from planner.scheduling.topology import village_flows
 from planner.scheme.horizon import nominal_day
 from planner.scheme.levels import read_levels
 from planner.scheme.model import Scheme
@@ -31,9 +31,9 @@ class DayToPlan:
     def planned(self, settings: Settings) -> Summary:
         scheme, scheduler, settings = self.scheme, self._scheduler(), replace(settings, ration_to_keep_range=True)
         if self.levels_m3 is None:
-            plan = scheduler.plan_day(scheme, self.flows, settings)
+            plan = scheduler.plan_day(nominal_day(scheme), settings)
         else:
-            plan = scheduler.replan(scheme, self.flows, nominal_day(scheme), Situation(self.levels_m3), settings)
+            plan = scheduler.replan(nominal_day(scheme), Situation(self.levels_m3), None, settings)
         return Summary(scheme, village_flows(scheme, self.flows), plan, is_repeating=self.levels_m3 is None)
 
     def notices(self, summary: Summary) -> tuple[str, ...]:
@@ -45,9 +45,9 @@ class DayToPlan:
         about |= summary.upstream.json_keys() if summary.upstream else {}
         return plan_json(summary.plan, **about, notes=[*summary.plan.notes, *self.notices(summary)])
 
-    def _scheduler(self) -> StagedScheduler:
+    def _scheduler(self) -> Scheduler:
         if (history := self.scheme.upstream.production.history) is None:
-            return StagedScheduler()
+            return scheduler_for(self.scheme, self.flows)
         from planner.scheduling.upstream.history import read_daily_errors_m3
 
-        return StagedScheduler(daily_errors_m3=read_daily_errors_m3(history, self.scheme))
+        return scheduler_for(self.scheme, self.flows, read_daily_errors_m3(history, self.scheme))

@@ -10,11 +10,12 @@ from planner.arrays import Floats
 from planner.draft.draft import Draft
 from planner.scheme.form import MAX_FLOW_LPS, MAX_PATTERN_STEPS
 from planner.scheme.grid import Row, read_grids
-from planner.scheme.names import Ids, listing
+from planner.scheme.names import Ids
 from planner.scheme.numbers import readings
 from planner.scheme.table import Table
 from planner.scheme.units import FLOW_LPS, fold
 from userfiles.errors import InputError, suggest
+from userfiles.words import listing
 
 _MIN_STEPS = 12  # a table of tanks has fewer columns of numbers
 _LIKELY_UNITS = ("L/s", "m3/h", "L/min")

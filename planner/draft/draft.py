@@ -6,11 +6,10 @@ from pathlib import Path
 
 from planner.draft.upstream import DraftUpstream
 from planner.reports.text import paragraphs
-from planner.reports.words import clock_text
 from planner.scheme.form import FORMAT_VERSION
 from planner.scheme.model import TariffBand
-from planner.scheme.names import listing
 from userfiles.toml import toml_string
+from userfiles.words import clock_text, listing
 
 HOUSEHOLD = (2, 2, 2, 2, 5, 13, 21, 23, 20, 15, 11, 9, 9, 8, 7, 8, 11, 16, 18, 15, 10, 6, 4, 3)
 """Hourly draws with a morning and an evening peak."""

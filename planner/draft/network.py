@@ -20,8 +20,9 @@ from planner.epanet.units import in_lps
 from planner.flows.network import NetworkFlows
 from planner.scheme.form import MAX_PUMPS, MAX_TANKS
 from planner.scheme.model import DAY_S, Pump, Scheme, Tank, TariffBand
-from planner.scheme.names import Ids, id_key, listing
+from planner.scheme.names import Ids, id_key
 from userfiles.errors import InputError, suggest
+from userfiles.words import listing
 
 
 def draft_from_network(

@@ -5,7 +5,7 @@ from planner.epanet.edits import make_outlet, remove_demands, unused_id
 from planner.epanet.graph import Graph
 from planner.epanet.inp import LINK_SECTIONS, NODE_SECTIONS, Inp
 from planner.epanet.top_fed import is_plain_valve
-from planner.scheme.names import listing
+from userfiles.words import listing
 
 _STUB_MM = 1000  # what we add is wide enough to lose no head
 

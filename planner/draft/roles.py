@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from planner.epanet.graph import Graph
 from planner.epanet.inp import Inp
 from planner.epanet.project import EN, Project
-from planner.scheme.names import listing
 from userfiles.errors import InputError, suggest
+from userfiles.words import listing
 
 _SOURCE_NAME = re.compile(r"(?i)(sump|source|src|well|river|lake|intake|spring|wtp)(?![a-z])")
 

@@ -7,11 +7,12 @@ from planner.draft.draft import Draft, DraftTank
 from planner.scheme.form import MAX_FLOW_LPS, MAX_POPULATION, MAX_POWER_KW, MAX_PRIORITY, MAX_TANKS, MAX_VOLUME_M3
 from planner.scheme.grid import MAX_TABLE_BYTES
 from planner.scheme.levels import TANK_COLUMNS
-from planner.scheme.names import checked_id, id_key, listing
+from planner.scheme.names import checked_id, id_key
 from planner.scheme.table import Row, Table, csv_text, read_table
 from planner.scheme.units import FLOW_LPS, POWER_KW, VOLUME_M3
 from userfiles.errors import InputError
 from userfiles.text import is_in_code_page, read_bytes
+from userfiles.words import listing
 
 TEMPLATE = "tank,capacity_m3,daily_demand_m3,population,inflow_lps,power_kw,priority\n"
 LITRES_PER_PERSON = 55  # a day, the norm for rural India

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from planner.epanet.inp import LINK_SECTIONS, MAX_ID_BYTES, NODE_SECTIONS, Inp, Line
-from planner.scheme.names import listing
+from userfiles.words import listing
 
 
 def release_links(inp: Inp, links: Collection[str]) -> None:

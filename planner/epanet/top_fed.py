@@ -5,8 +5,8 @@ from planner.epanet.graph import Graph
 from planner.epanet.inp import Inp, Line
 from planner.epanet.project import Project
 from planner.scheme.model import Scheme
-from planner.scheme.names import listing
 from userfiles.errors import InputError, suggest
+from userfiles.words import listing
 
 _UNTHROTTLED = 1.0  # the loss coefficient up to which a TCV may be taken as fully open
 

@@ -1,10 +1,10 @@
 """What every source of flows answers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from planner.arrays import Floats
-from planner.scheme.model import State
+from planner.scheme.model import ALL_OFF, State
 
 
 class StateFlow(NamedTuple):
@@ -13,6 +13,8 @@ class StateFlow(NamedTuple):
     power_kw: float
     is_predicted: bool = False
     """True when a fitted model gave it. Plans prefer the others."""
+    mixed_origins: Mapping[str, Mapping[str, float]] | None = None
+    """For each tank on a main that has several sources or reservoirs, the part of its inflow that each gives."""
 
 
 class Flows(Protocol):
@@ -22,3 +24,9 @@ class Flows(Protocol):
         """The only states that may be asked for, besides all-off. None when any state may."""
 
     def in_state(self, on: State) -> StateFlow: ...
+
+
+def known_states(flows: Flows) -> Callable[[State], bool]:
+    """The test of whether a state may be asked for."""
+    listed = flows.listed_states()
+    return (lambda _: True) if listed is None else {ALL_OFF, *listed}.__contains__

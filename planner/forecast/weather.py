@@ -9,8 +9,8 @@ from pydantic import BaseModel
 from planner.forecast.clock import HOUR_S
 from planner.forecast.demand import Weather
 from planner.scheme.model import DAY_S
-from planner.scheme.names import listing
 from userfiles.errors import InputError
+from userfiles.words import listing
 
 WEATHER = "weather"
 """Its name among a scheme's documents."""

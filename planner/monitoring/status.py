@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 from planner.monitoring.alarms.model import Condition, Kind
 from planner.monitoring.snapshot import Snapshot
-from planner.reports.words import count_text
-from planner.scheme.names import listing
+from userfiles.words import count_text, listing
 
 _DOUBTS = (Kind.NO_CONTACT, Kind.PUMP_STOPPED, Kind.NOT_OBEYING, Kind.NO_PLAN, Kind.NODE_SILENT, Kind.NODE_FAULT)
 

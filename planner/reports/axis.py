@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
-from planner.reports.words import clock_text
 from planner.scheme.model import DAY_S
+from userfiles.words import clock_text
 
 _STEPS_S = (60, 300, 600, 1800, 3600, 3 * 3600, 6 * 3600, 12 * 3600, DAY_S, 2 * DAY_S, 4 * DAY_S, 7 * DAY_S)
 _MAX_TICKS = 8

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from planner.epanet.inp import Line
 from planner.scheduling.plan import Plan
+from userfiles.phrase import sentences
 
 PLAN_FORMAT = 1
 
@@ -26,7 +27,8 @@ def plan_json(plan: Plan, **extra: object) -> str:
         "supply_s": int(plan.supply_s),
         "valve_operations": int(plan.valve_operations),
         "pump_starts": int(plan.pump_starts),
-        "limited_by": plan.limited_by,
+        "limited_by": sentences(plan.limited_by),
+        "violations": sentences(plan.violations),
         "notes": plan.notes,
         "shortfall_m3": dict(plan.shortfall_m3),
         "shares": dict(plan.shares),

@@ -10,8 +10,8 @@ from planner.reports.charts import Level, Series, Track
 from planner.reports.network_summary import COMPARISON, NetworkSummary
 from planner.reports.page import figures, folded, note, notices, page, section, subheading, table
 from planner.reports.run_sheet import switching_table
-from planner.reports.words import amount_text, count_text
 from planner.scheme.model import DAY_S
+from userfiles.words import amount_text, count_text
 
 
 def network_report(summary: NetworkSummary) -> str:

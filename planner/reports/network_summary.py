@@ -5,9 +5,10 @@ from functools import cached_property
 
 from planner.reports.text import columns, pairs, paragraphs, timetable_text
 from planner.reports.timetable import Timetable
-from planner.reports.words import amount_text, clock_text, count_text, duration_text
 from planner.scheduling.network.check import Replay
 from planner.scheduling.network.scheduler import NetworkPlan
+from userfiles.phrase import sentences
+from userfiles.words import amount_text, clock_text, count_text, duration_text
 
 NO_VALID_PLAN = "No valid plan was found. This is the nearest, and it must not be run as it is."
 COMPARISON = ("Replayed in EPANET", "Cost", "kWh", "Pumped m3", "Cost per m3", "Valid")
@@ -71,7 +72,7 @@ class NetworkSummary:
     def warnings(self) -> list[str]:
         result = self.result
         if not result.is_valid:
-            return [NO_VALID_PLAN, *_first(result.plan.limited_by)]
+            return [NO_VALID_PLAN, *_first(tuple(sentences(result.plan.violations)))]
         found = [f"At a 5-minute step: {fault}" for fault in _first(result.fine_faults)]
         for pump, seconds in zip(result.network.pump_ids, result.tried.fine.churning_s.tolist(), strict=True):
             if seconds >= 600:
@@ -113,7 +114,7 @@ class NetworkSummary:
             "network": result.network.inp.path.name,
             "start_clock_s": result.network.start_clock_s,
             **_replay_keys(result.tried.replay),
-            "violations": result.plan.limited_by,
+            "violations": sentences(result.plan.violations),
             "five_minute": _replay_keys(result.tried.fine) | {"violations": result.fine_faults},
             "own_controls": own | {"five_minute": result.own_fine and _replay_keys(result.own_fine)},
             "milp": milp

@@ -12,10 +12,11 @@ from planner.reports.charts import Level, Span, Track
 from planner.reports.page import figures, folded, note, notices, page, section, subheading, table
 from planner.reports.run_sheet import switching_table
 from planner.reports.summary import Summary
-from planner.reports.words import amount_text, count_text, duration_text
-from planner.scheduling.upstream.topology import Topology
+from planner.scheduling.topology import Topology
 from planner.scheduling.volumes import planned_volumes_m3
 from planner.scheme.horizon import Horizon
+from userfiles.phrase import sentences
+from userfiles.words import amount_text, count_text, duration_text
 
 
 def plan_report(summary: Summary, day: Horizon, baselines: Sequence[Baseline], remarks: Sequence[str] = ()) -> str:
@@ -25,7 +26,7 @@ def plan_report(summary: Summary, day: Horizon, baselines: Sequence[Baseline], r
         summary.scheme.name,
         summary.subtitle,
         figures((name, value, remark.replace("m3", "m\u00b3")) for name, value, remark in summary.figures()),
-        notices(plan.limited_by, is_urgent=True),
+        notices(sentences(plan.limited_by), is_urgent=True),
         notices([*plan.notes, *remarks]),
         upstream_report.production(summary.upstream) if summary.upstream else _comparison(summary, baselines),
         _schedule(summary, day, no_supply),

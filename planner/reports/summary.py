@@ -11,10 +11,10 @@ from planner.flows.base import Flows
 from planner.reports.text import columns, pairs, paragraphs, timetable_text
 from planner.reports.timetable import Timetable
 from planner.reports.upstream_summary import UpstreamSummary
-from planner.reports.words import amount_text, count_text, duration_text
 from planner.scheduling.plan import Plan
-from planner.scheduling.upstream.plan import StagedPlan
 from planner.scheme.model import Scheme, Tank
+from userfiles.phrase import sentences
+from userfiles.words import amount_text, count_text, duration_text
 
 _MAX_SHORTFALL_ROWS = 20
 
@@ -32,7 +32,7 @@ class Summary:
 
     @cached_property
     def upstream(self) -> UpstreamSummary | None:
-        return UpstreamSummary(self.scheme, self.plan) if isinstance(self.plan, StagedPlan) else None
+        return UpstreamSummary(self.scheme, self.plan, self.plan.margin) if self.plan.margin else None
 
     @cached_property
     def pumped_m3(self) -> Floats:
@@ -88,7 +88,7 @@ class Summary:
             self.upstream.text() if self.upstream else "",
             self._shortfall_text(),
             pairs((name, f"{value}  ({remark})" if remark else value) for name, value, remark in self.figures()),
-            paragraphs("What limits it", self.plan.limited_by),
+            paragraphs("What limits it", sentences(self.plan.limited_by)),
             paragraphs("Notes", [*self.plan.notes, *notices]),
         ]
         return "\n\n".join(filter(None, blocks))

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Collection, Iterable, Sequence
 
 from planner.reports.timetable import Timetable
-from planner.reports.words import clock_text, duration_text
+from userfiles.words import clock_text, duration_text
 
 WIDTH = 100
 _STRIP = 48

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from planner.reports.words import clock_text, needs_seconds
 from planner.scheduling.plan import Plan
 from planner.scheme.table import csv_text
+from userfiles.words import clock_text, needs_seconds
 
 
 class Switching(NamedTuple):

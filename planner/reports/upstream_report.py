@@ -8,14 +8,12 @@ from planner.reports import charts
 from planner.reports.axis import TimeAxis, day_axis, value_ticks
 from planner.reports.page import note, section, subheading, table
 from planner.reports.upstream_summary import Listing, UpstreamSummary
-from planner.scheduling.upstream.margin import YEAR_DAYS
-from planner.scheduling.upstream.topology import Topology, edges_of, reservoir_volumes_m3
+from planner.scheduling.topology import Topology, edges_of, reservoir_volumes_m3
 
 
 def production(summary: UpstreamSummary) -> Markup:
-    plan, curve = summary.plan, summary.plan.margin.curve
-    percent, days = 100 * curve.margin_rate, curve.changed_days * YEAR_DAYS / curve.days
-    ticks = value_ticks(0, max(percent[np.argmax(days < 0.2)], 110 * plan.margin_rate))
+    percent, days = (np.array(summary.margin.curve) * [100, 1]).T
+    ticks = value_ticks(0, max(percent[np.argmax(days < 0.2)], 110 * summary.margin.rate))
     axis = TimeAxis(0, ticks[-1], tuple((tick, f"{tick:g}%") for tick in ticks), "{:.1f}%".format)
     title, is_shown = "Days a year with a change of plan, against the margin on the demand", percent <= ticks[-1]
     line = charts.Series(title, percent[is_shown], days[is_shown], is_filled=True)
@@ -23,7 +21,7 @@ def production(summary: UpstreamSummary) -> Markup:
         "Production",
         _table(summary.sources(), first_number=1),
         subheading(title),
-        charts.line_chart(axis, [line], title, now_s=100 * plan.margin_rate),
+        charts.line_chart(axis, [line], title, now_s=100 * summary.margin.rate),
         note("The upright line is this plan's margin. The plan must change on a day when the demand passes it."),
         _table(summary.margins(), first_number=1),
     )

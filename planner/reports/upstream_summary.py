@@ -5,11 +5,10 @@ from itertools import pairwise
 from typing import TypeAlias
 
 from planner.reports.text import columns
-from planner.reports.words import amount_text, count_text
-from planner.scheduling.upstream.margin import YEAR_DAYS
-from planner.scheduling.upstream.plan import StagedPlan
-from planner.scheduling.upstream.topology import Topology, edges_of, totals
+from planner.scheduling.plan import Plan, ProductionMargin
+from planner.scheduling.topology import Topology, edges_of, totals
 from planner.scheme.model import Scheme
+from userfiles.words import amount_text, count_text
 
 Listing: TypeAlias = tuple[list[str], list[list[str]]]
 """A header and its rows."""
@@ -20,20 +19,16 @@ _CHANGES_A_YEAR = (100, 50, 25, 10, 5, 1)
 @dataclass(frozen=True)
 class UpstreamSummary:
     scheme: Scheme
-    plan: StagedPlan
-
-    @property
-    def changes_a_year(self) -> float | None:
-        """None while water is short, as there is then no margin to speak of."""
-        return self.plan.margin.changes_a_year(self.plan.margin_rate) if self.plan.served_fraction > 0.9995 else None
+    plan: Plan
+    margin: ProductionMargin
 
     def figures(self) -> list[tuple[str, str, str]]:
         plan = self.plan
         margin = "Margin", "none", "not even the demand is met"
-        if (days := self.changes_a_year) is not None:
+        if (days := self.margin.changes_a_year) is not None:
             margin = (
                 "Margin",
-                f"{plan.margin_rate:.1%}",
+                f"{self.margin.rate:.1%}",
                 f"the plan changes on about {count_text(round(days), 'day')} a year",
             )
         in_all = f"{amount_text(plan.water_cost + plan.cost)} with the energy"
@@ -62,11 +57,11 @@ class UpstreamSummary:
         return ["Station", "Way", "m3", "kWh", "Switchings"], rows
 
     def margins(self) -> Listing:
-        rates = (f"{self.plan.margin.rate_for(changes):.1%}" for changes in _CHANGES_A_YEAR)
+        rates = (f"{self.margin.rate_for(changes):.1%}" for changes in _CHANGES_A_YEAR)
         return ["Days a year with a change of plan", *map(str, _CHANGES_A_YEAR)], [["Margin on the demand", *rates]]
 
     def basis(self) -> str:
-        settings, days = self.scheme.upstream.production, self.plan.margin.history_days
+        settings, days = self.scheme.upstream.production, self.margin.history_days
         if days:
             return f"The margin rests on the forecast's errors over {count_text(days, 'day')}."
         return (
@@ -80,14 +75,9 @@ class UpstreamSummary:
         return "\n\n".join([*stations, *blocks])
 
     def json_keys(self) -> dict[str, object]:
-        plan, curve = self.plan, self.plan.margin.curve
-        points = zip(curve.margin_rate[::5].tolist(), curve.changed_days[::5].tolist(), strict=True)
+        plan, margin = self.plan, self.margin
         return {
             "water_cost": plan.water_cost,
             "sources": {source: asdict(its) for source, its in plan.sources.items()},
-            "margin": {
-                "rate": plan.margin_rate,
-                "changes_a_year": self.changes_a_year,
-                "curve": [[round(rate, 5), round(days * YEAR_DAYS / curve.days, 2)] for rate, days in points],
-            },
+            "margin": {"rate": margin.rate, "changes_a_year": margin.changes_a_year, "curve": margin.curve[::5]},
         }

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from planner.scheme.model import State
+from userfiles.phrase import Phrase
 
 
 @dataclass(frozen=True)
@@ -16,11 +17,40 @@ class Slot:
 
 
 @dataclass(frozen=True)
+class SourceProduction:
+    production_m3: float
+    """To be made ready, with the margin."""
+    drawn_m3: float
+    cost: float
+    """Of what is drawn, or of the source's least production if that is more."""
+
+
+@dataclass(frozen=True)
+class ProductionMargin:
+    """How much more than the forecast the sources stand ready to give."""
+
+    rate: float
+    """As a share of the demand: as much as can be delivered."""
+    changes_a_year: float | None
+    """On how many days a year the demand will pass it. None while water is short."""
+    curve: tuple[tuple[float, float], ...]
+    """Pairs of the two, by rising rate."""
+    history_days: int
+    """The days of forecast errors that it rests on. 0: the errors are assumed."""
+
+    def rate_for(self, changes_a_year: float) -> float:
+        return next((rate for rate, changes in self.curve if changes <= changes_a_year), self.curve[-1][0])
+
+
+@dataclass(frozen=True)
 class Plan:
+    """A schedule for a scheme of any kind. It is stored as JSON, so its fields keep their names."""
+
     slots: tuple[Slot, ...]
     """They cover the horizon in whole seconds from 0."""
     initial_m3: Mapping[str, float]
     cost: float
+    """Energy times price."""
     energy_kwh: float
     final_m3: Mapping[str, float] = field(default_factory=dict)
     served_fraction: float = 1.0
@@ -35,11 +65,19 @@ class Plan:
     """Proven, in the unit of the objective: money, or seconds of supply."""
     gap: float | None = None
     """How far the objective is above the bound, as a fraction of it."""
-    limited_by: tuple[str, ...] = ()
-    """Sentences that name what keeps the scheme from meeting its demand or its working range."""
+    limited_by: tuple[Phrase, ...] = ()
+    """What keeps the scheme from meeting its demand or its working range."""
     is_within_range: bool = True
     """False when some tank is out of its working range at some time, or does not end where it must."""
     notes: tuple[str, ...] = ()
+    violations: tuple[Phrase, ...] = ()
+    """The limits that its slots break. A plan with any is only the nearest that was found."""
+    sources: Mapping[str, SourceProduction] = field(default_factory=dict)
+    margin: ProductionMargin | None = None
+
+    @property
+    def water_cost(self) -> float:
+        return sum(source.cost for source in self.sources.values())
 
     @property
     def length_s(self) -> int:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from planner.scheduling.plan import Plan
+from planner.scheduling.plan import Plan, Slot
 from planner.scheme.model import State
 
 
@@ -33,6 +33,8 @@ class Situation:
     """Tanks whose valves may shut unasked. They are never a running pump's only path."""
     out_of_service: frozenset[str] = frozenset()
     """Tanks that get nothing and do not count in anyone's share."""
+    today: tuple[Slot, ...] = ()
+    """What ran from local midnight up to the start, which counts against the sources' and stations' daily limits."""
 
 
 @dataclass(frozen=True)

@@ -158,6 +158,7 @@ class SourceForm(_Form):
     max_daily_m3: Volume | None = None
     max_lps: Lps | None = None
     cost_per_m3: float = Field(0, ge=0, le=1e9)
+    outlet: Id | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -172,6 +173,18 @@ class ReservoirForm(_Form):
     min_level: Fraction | None = None
     max_level: Fraction | None = None
     end_band: Fraction = 0.05
+    origin: Id | None = Field(None, alias="from")
+    """Given for a balancing reservoir, which the mains fill through a valve. Stations fill the others."""
+    valve: Id | None = None
+    outlet: Id | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.valve and not self.origin:
+            raise ValueError('it has a valve, but nothing says what fills it. Add from = "..." with its source.')
+        if self.origin and "end_band" in self.model_fields_set:
+            raise ValueError('a reservoir that has "from" ends the day where it began. Remove end_band.')
+        return self
 
 
 class ProductionForm(_Form):
@@ -211,3 +224,8 @@ class SchemeForm(_Form):
     links: list[LinkForm] = Field([], max_length=MAX_UPSTREAM_PARTS)
     pumps: list[PumpForm] = Field([], max_length=MAX_PUMPS)
     tanks: list[TankForm] = Field(min_length=1, max_length=MAX_TANKS)
+
+    def inlets(self) -> list[tuple[str, int, TankForm | ReservoirForm]]:
+        """All that the mains fill through a valve, each with its list and its place there. The tanks come first."""
+        balancing = [("reservoirs", index, one) for index, one in enumerate(self.reservoirs) if one.origin]
+        return [*(("tanks", index, tank) for index, tank in enumerate(self.tanks)), *balancing]

@@ -1,7 +1,7 @@
 """A stretch of time, cut wherever the draw, the price or the supply changes."""
 
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, date, datetime, time, timedelta
 from typing import Self
 from zoneinfo import ZoneInfo
 
@@ -98,6 +98,11 @@ def horizon_between(scheme: Scheme, start: datetime, end: datetime) -> Horizon:
     middles_s = (edges_s[:-1] + edges_s[1:]) / 2
     clocks_s = (middles_s + offsets_s[changes][np.searchsorted(spans_s, middles_s) - 1]) % DAY_S
     return replace(_horizon(scheme, edges_s, clocks_s), start_clock_s=clock_s(0), end_clock_s=clock_s(length_s))
+
+
+def day_span_s(scheme: Scheme, day: date) -> tuple[int, int]:
+    start, end = (datetime.combine(day + timedelta(days), time(), ZoneInfo(scheme.timezone)) for days in (0, 1))
+    return int(start.timestamp()), int(end.timestamp())
 
 
 def _clock_edges_s(scheme: Scheme) -> Floats:

@@ -3,10 +3,11 @@
 from pathlib import Path
 
 from planner.scheme.model import Scheme
-from planner.scheme.names import Ids, listing
+from planner.scheme.names import Ids
 from planner.scheme.table import read_table
 from planner.scheme.units import PERCENT, VOLUME_M3
 from userfiles.errors import InputError, suggest
+from userfiles.words import listing
 
 TANK_COLUMNS = ("tank", "tank id", "tank name", "village", "village name", "name", "id")
 MAX_FILL = 1.5

@@ -5,7 +5,7 @@ import zoneinfo
 from pathlib import Path
 
 from planner.scheme.form import SchemeForm, whole_seconds
-from planner.scheme.load_upstream import feeds, load_upstream, rating_of
+from planner.scheme.load_upstream import balancing_reservoirs, feeds, load_upstream, rating_of
 from planner.scheme.model import Limits, Pump, Scheme, SupplyWindow, Tank, TariffBand
 from planner.scheme.names import id_key
 from userfiles.errors import InputError, suggest
@@ -31,16 +31,17 @@ def load_scheme(path: Path) -> Scheme:
     for check in (_check_flows, _check_ids, _check_valves, _check_patterns, _check_levels, _check_tariff):
         check(file, form)
     limits, upstream = form.limits, load_upstream(file, form, _beside(path, form.production.history))
+    villages = [
+        Tank(
+            **tank.model_dump(exclude={"pattern", "origin"}),
+            origin=origin,
+            pattern=tuple(form.patterns[tank.pattern]) if tank.pattern else None,
+        )
+        for tank, origin in zip(form.tanks, feeds(file, form, upstream), strict=True)
+    ]
     return Scheme(
         name=tidy(form.name or path.stem),
-        tanks=tuple(
-            Tank(
-                **tank.model_dump(exclude={"pattern", "origin"}),
-                origin=origin,
-                pattern=tuple(form.patterns[tank.pattern]) if tank.pattern else None,
-            )
-            for tank, origin in zip(form.tanks, feeds(file, form, upstream), strict=True)
-        ),
+        tanks=(*villages, *balancing_reservoirs(form)),
         pumps=tuple(Pump(pump.id, rating_of(pump)) for pump in form.pumps),
         timezone=checked_timezone(form.timezone, file.place("timezone")),
         objective=form.objective or ("cost" if form.pumps or upstream else "time"),
@@ -125,13 +126,13 @@ def _check_valves(file: TomlFile, form: SchemeForm) -> None:
     if not form.flows.network:
         return
     owners = {pump.id: pump.id for pump in form.pumps}
-    for index, tank in enumerate(form.tanks):
+    for kind, index, tank in form.inlets():
         if tank.valve is None:
             remedy = f'Add valve = "..." with the link of {form.flows.network} that is its inlet.'
-            raise InputError(file.place("tanks", index), f'tank "{tank.id}" names no valve', remedy)
+            raise InputError(file.place(kind, index), f'{kind[:-1]} "{tank.id}" names no valve', remedy)
         if owners.setdefault(tank.valve, tank.id) != tank.id:
             cause = f'the link "{tank.valve}" already belongs to "{owners[tank.valve]}"'
-            raise InputError(file.place("tanks", index, "valve"), cause, "Give each tank an inlet link of its own.")
+            raise InputError(file.place(kind, index, "valve"), cause, "Give each tank an inlet link of its own.")
 
 
 def _check_patterns(file: TomlFile, form: SchemeForm) -> None:

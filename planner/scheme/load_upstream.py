@@ -13,11 +13,21 @@ from planner.scheme.form import (
     StationForm,
     whole_seconds,
 )
-from planner.scheme.model import Combination, Production, Reservoir, SharedMain, Source, Station, SupplyWindow, Upstream
-from planner.scheme.names import listing
+from planner.scheme.model import (
+    Combination,
+    Production,
+    Reservoir,
+    SharedMain,
+    Source,
+    Station,
+    SupplyWindow,
+    Tank,
+    Upstream,
+)
 from planner.scheme.rating import Rating, parallel_power_kw
 from userfiles.errors import InputError, suggest
 from userfiles.toml import TomlFile
+from userfiles.words import listing
 
 
 def load_upstream(file: TomlFile, form: SchemeForm, history: Path | None) -> Upstream:
@@ -35,14 +45,26 @@ def load_upstream(file: TomlFile, form: SchemeForm, history: Path | None) -> Ups
     ]
     upstream = Upstream(
         tuple(Source(**source.model_dump(exclude={"max_lps"})) for source in form.sources),
-        tuple(Reservoir(**one.model_dump(), daily_demand_m3=0, pattern=(1.0,)) for one in form.reservoirs),
+        tuple(
+            Reservoir(**one.model_dump(), daily_demand_m3=0, pattern=(1.0,))
+            for one in form.reservoirs
+            if not one.origin
+        ),
         tuple(stations),
         tuple(links),
         Production(**form.production.model_dump(exclude={"history"}), history=history),
     )
-    _check_reach(file, upstream)
+    _check_reach(file, form, upstream)
     _check_capacities(file, form, upstream)
     return upstream
+
+
+def balancing_reservoirs(form: SchemeForm) -> list[Tank]:
+    return [
+        Tank(**one.model_dump(exclude={"end_band"}), daily_demand_m3=0, pattern=(1.0,), is_balancing=True)
+        for one in form.reservoirs
+        if one.origin
+    ]
 
 
 def feeds(file: TomlFile, form: SchemeForm, upstream: Upstream) -> list[str | None]:
@@ -50,18 +72,24 @@ def feeds(file: TomlFile, form: SchemeForm, upstream: Upstream) -> list[str | No
     if not upstream:
         return [None] * len(form.tanks)
     nodes = [*upstream.reservoir_ids, *upstream.source_ids]
-    _check_name(file.place("flows", "from"), form.flows.origin, nodes, "reservoir or source")
     last = [node for node in nodes if all(station.origin != node for station in upstream.stations)]
+    nodes += [one.id for one in form.reservoirs if one.origin]
+    _check_name(file.place("flows", "from"), form.flows.origin, nodes, "reservoir or source")
     usual = form.flows.origin or (last[0] if len(last) == 1 else None)
-    for index, tank in enumerate(form.tanks):
+    for kind, index, tank in form.inlets():
         if not (node := tank.origin or usual):
             remedy = f'Add from = "..." under [flows], or to the tank, with one of {listing(last or nodes)}.'
-            raise InputError(file.place("tanks", index), f'it is not clear what fills "{tank.id}"', remedy)
+            raise InputError(file.place(kind, index), f'it is not clear what fills "{tank.id}"', remedy)
         if node not in nodes:
-            _check_name(file.place("tanks", index, "from"), node, nodes, "reservoir or source")
+            _check_name(file.place(kind, index, "from"), node, nodes, "reservoir or source")
         if any(source.id == node and source.max_lps for source in form.sources):
             cause = f'"{tank.id}" is filled straight from "{node}", whose max_lps can limit only stations and links'
-            raise InputError(file.place("tanks", index), cause, "Remove max_lps: the [flows] give what the tanks take.")
+            raise InputError(file.place(kind, index), cause, "Remove max_lps: the [flows] give what the tanks take.")
+    origins = {tank.origin or usual for _, _, tank in form.inlets()}
+    for kind, index, reservoir in form.inlets()[len(form.tanks) :]:
+        if reservoir.id not in origins and not form.flows.network:
+            remedy = f'Add from = "{reservoir.id}" to each tank that it fills.'
+            raise InputError(file.place(kind, index), f'nothing is filled from "{reservoir.id}"', remedy)
     return [tank.origin or usual for tank in form.tanks]
 
 
@@ -94,7 +122,11 @@ def _check_ends(file: TomlFile, form: SchemeForm) -> None:
         parts.append(("links", index, link))
         for name in link.stations:
             _check_name(file.place("links", index, "stations"), name, mains, "station")
+    balancing = {reservoir.id for reservoir in form.reservoirs if reservoir.origin}
     for kind, index, part in parts:
+        for end in balancing.intersection((part.origin, part.destination)):
+            remedy = 'Put these pumps or this main under [flows] too, or remove the reservoir\'s "from".'
+            raise InputError(file.place(kind, index), f'"{end}" is on the mains that [flows] describes', remedy)
         _check_name(file.place(kind, index, "from"), part.origin, nodes, "reservoir or source")
         _check_name(file.place(kind, index, "to"), part.destination, reservoirs, "reservoir")
         if part.origin and part.origin == part.destination:
@@ -183,14 +215,19 @@ def _power_kw(place: str, pump: LiftPumpForm, head_m: float | None) -> float:
     return rating.power_kw(_flow_lps(place, pump, head_m), head_m)
 
 
-def _check_reach(file: TomlFile, upstream: Upstream) -> None:
+def _check_reach(file: TomlFile, form: SchemeForm, upstream: Upstream) -> None:
+    known = [*upstream.source_ids, *(one.id for one in form.reservoirs)]
+    ways = [(station.origin, station.destination) for station in upstream.stations]
+    for index, reservoir in enumerate(form.reservoirs):
+        _check_name(file.place("reservoirs", index, "from"), reservoir.origin, known, "reservoir or source")
+        ways += [(reservoir.origin, reservoir.id)] if reservoir.origin else []
     reached = set(upstream.source_ids)
-    for _ in upstream.reservoirs:
-        reached |= {station.destination for station in upstream.stations if station.origin in reached}
-    for index, reservoir in enumerate(upstream.reservoir_ids):
-        if reservoir not in reached:
-            remedy = f'Add a station or a link with to = "{reservoir}".'
-            raise InputError(file.place("reservoirs", index), f'no source feeds "{reservoir}"', remedy)
+    for _ in form.reservoirs:
+        reached |= {destination for origin, destination in ways if origin in reached}
+    for index, reservoir in enumerate(form.reservoirs):
+        if reservoir.id not in reached:
+            remedy = f'Add a station or a link with to = "{reservoir.id}", or give it a "from" that a source feeds.'
+            raise InputError(file.place("reservoirs", index), f'no source feeds "{reservoir.id}"', remedy)
 
 
 def _check_capacities(file: TomlFile, form: SchemeForm, upstream: Upstream) -> None:

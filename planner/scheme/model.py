@@ -31,7 +31,11 @@ class Tank:
     """Fractions of capacity that replace the scheme's working range for this tank."""
     population: int | None = None
     origin: str | None = None
-    """The reservoir or source that fills it, in a scheme that has works."""
+    """The reservoir or source that fills it, in a scheme that names its sources."""
+    is_balancing: bool = False
+    """A balancing reservoir on the mains: it is filled through a valve like any tank, and others are filled from it."""
+    outlet: str | None = None
+    """The node of the network at which a balancing reservoir gives its water."""
 
 
 @dataclass(frozen=True)
@@ -74,11 +78,13 @@ class Source:
     """Produced, and paid for, whether or not it is drawn."""
     max_daily_m3: float | None = None
     cost_per_m3: float = 0.0
+    outlet: str | None = None
+    """Its node in the network."""
 
 
 @dataclass(frozen=True)
 class Reservoir(Tank):
-    """A sump or a balancing reservoir. It has a level, but no valve and no demand of its own."""
+    """A sump or a reservoir that lift stations fill. It has a level, but no valve and no demand of its own."""
 
     end_band: float = 0.05
     """How far from its target it may end the day, as a fraction of capacity."""
@@ -181,6 +187,7 @@ class Upstream:
 class Scheme:
     name: str
     tanks: tuple[Tank, ...]
+    """All that the mains fill through an inlet valve: the villages' tanks, then any balancing reservoirs."""
     pumps: tuple[Pump, ...] = ()
     timezone: str = "UTC"
     objective: Literal["cost", "time"] = "cost"
@@ -200,6 +207,20 @@ class Scheme:
     @cached_property
     def tank_ids(self) -> tuple[str, ...]:
         return tuple(tank.id for tank in self.tanks)
+
+    @cached_property
+    def villages(self) -> tuple[Tank, ...]:
+        """The tanks that people draw from."""
+        return tuple(tank for tank in self.tanks if not tank.is_balancing)
+
+    @cached_property
+    def balancing_ids(self) -> tuple[str, ...]:
+        return tuple(tank.id for tank in self.tanks if tank.is_balancing)
+
+    @cached_property
+    def reservoir_ids(self) -> tuple[str, ...]:
+        """Every storage that is not a village's tank."""
+        return self.balancing_ids + self.upstream.reservoir_ids
 
     @cached_property
     def pump_ids(self) -> tuple[str, ...]:

@@ -22,11 +22,6 @@ def printable(name: str) -> str:
     return name
 
 
-def listing(names: Iterable[str], most: int = 8) -> str:
-    unique = list(dict.fromkeys(names))
-    return ", ".join(unique[:most]) + (f" and {len(unique) - most} more" if len(unique) > most else "")
-
-
 def id_key(name: str) -> str:
     """Ids with the same key are the same to a table: letter case and "_" for a space do not count."""
     return tidy(name.replace("_", " ")).casefold() or name

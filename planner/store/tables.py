@@ -113,6 +113,7 @@ events = Table(
     Column("node", Text),
     Column("stream", Text),
     Column("seq", BigInteger),
+    Column("phrase", Text),  # JSON: the code and arguments of `message`
     Index("events_once", "scheme", "node", "stream", "seq", unique=True),
     Index("events_by_scheme", "scheme", "id"),
 )
@@ -174,6 +175,7 @@ alarms = Table(
     Column("is_folded", Boolean, nullable=False),
     Column("acknowledged_s", BigInteger),
     Column("acknowledged_by", Text),
+    Column("phrases", Text),  # JSON: the codes and arguments of `title`, `advice` and `effects`
     Index("alarms_by_scheme", "scheme", "cleared_s"),
 )
 
@@ -192,6 +194,7 @@ summaries = Table(
     Column("served_fraction", Double),
     Column("critical", Integer),
     Column("warnings", Integer),
+    Column("headline_phrase", Text),  # JSON: the code and arguments of `headline`
 )
 
 # Messages that are not yet delivered. Its times are real, even when the schemes run on a fast clock.

@@ -13,7 +13,7 @@ from planner.flows.base import StateFlow
 from planner.flows.learned.measurement import Measurement, carries_water, with_power
 from planner.flows.learned.model import FlowModel, fit_model, switches
 from planner.flows.table import TableFlows
-from planner.scheduling.valves.scheduler import lower_bound
+from planner.scheduling.valves.bound.proof import lower_bound
 from planner.scheme.model import Scheme, State
 
 MAX_TANKS = 120

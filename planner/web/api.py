@@ -15,10 +15,11 @@ from planner.scheme.model import DAY_S
 from planner.service.control.state import Stage
 from planner.service.record import PlanRecord
 from planner.store.tables import MEASURES
-from planner.web import history, operations, present
+from planner.web import history, operations, present, readings
 from planner.web.auth.access import Body, Operator, SignedIn, Viewer, backend_of
 from planner.web.links import SCHEME
 from planner.web.overview import summaries_for
+from userfiles.phrase import sentences
 
 router = APIRouter(prefix="/api/v1")
 Json = dict[str, Any]
@@ -76,7 +77,7 @@ def list_readings(visit: Viewer, device: str, start: datetime | None = None, unt
     to_s = operations.unix_s(visit, until) if until else int(visit.backend.now_s()) + 1
     from_s = operations.unix_s(visit, start) if start else to_s - DAY_S
     with visit.backend.engine.database.begin() as connection:
-        rows = history.readings(connection, visit.site.id, device, from_s, to_s, _MAX_READINGS + 1)
+        rows = readings.listed(connection, visit.site.id, device, from_s, to_s, _MAX_READINGS + 1)
     next_s = rows[-1].time_s if len(rows) > _MAX_READINGS else None
     return {
         "readings": [
@@ -158,7 +159,7 @@ def _plan(record: PlanRecord) -> Json:
         "served_fraction": plan.served_fraction,
         "cost": plan.cost,
         "energy_kwh": plan.energy_kwh,
-        "limited_by": plan.limited_by,
+        "limited_by": sentences(plan.limited_by),
     }
 
 

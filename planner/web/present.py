@@ -9,13 +9,12 @@ from typing import Literal, NamedTuple, TypeAlias
 from agent.protocol.uplink import AlarmCode
 from planner.monitoring.projection import LevelProjection
 from planner.monitoring.snapshot import Seen, Snapshot
-from planner.reports.words import count_text
 from planner.scheme.model import DAY_S
-from planner.scheme.names import listing
 from planner.service.control.availability import fixed_devices
 from planner.service.control.intervals import NEVER, IntervalSet
 from planner.service.control.rollout import Step
 from planner.service.control.state import Override, Stage, Trigger
+from userfiles.words import count_text, listing
 
 DeviceKind: TypeAlias = Literal["pump", "valve", "tank", "reservoir"]
 

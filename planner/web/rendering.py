@@ -14,12 +14,11 @@ from markupsafe import Markup
 from planner.monitoring.snapshot import when_text
 from planner.reports.charts import bar
 from planner.reports.page import figures
-from planner.reports.words import amount_text, count_text, duration_text
-from planner.scheme.names import listing
 from planner.web.assets import ASSET_PATHS
 from planner.web.auth.access import COOKIE, Visit, backend_of, csrf_token
 from planner.web.auth.accounts import Role
 from planner.web.links import scheme_path
+from userfiles.words import amount_text, count_text, duration_text, listing
 
 _HURRIED_REFRESH_S = 3.0
 

@@ -7,12 +7,12 @@ from pathlib import Path
 from planner.draft.draft import Draft
 from planner.draft.network import draft_from_network
 from planner.draft.sheet import TEMPLATE, draft_from_sheet
-from planner.reports.words import count_text
 from planner.scheme.load import checked_timezone
 from tankwise import arguments
 from tankwise.examples import copy_examples
 from userfiles.errors import InputError
 from userfiles.output import check_output, write_output
+from userfiles.words import count_text
 
 _SHEETS = ("tanks.xlsx", "tanks.csv")
 

@@ -8,7 +8,6 @@ from rich.console import Console
 from rich.progress import Progress
 
 from planner.flows.load import load_flows
-from planner.reports.words import count_text
 from planner.scheme.levels import read_levels
 from planner.scheme.load import load_scheme
 from planner.settings import PlanningSettings, ServiceFile
@@ -20,6 +19,7 @@ from tankwise.twin.simulation import Simulation
 from tankwise.twin.water.noise import Noise
 from userfiles.output import check_output, write_output
 from userfiles.toml import read_toml
+from userfiles.words import count_text
 
 _NOISE_OPTIONS = {
     "daily_demand": ("--daily-noise", "in each tank's demand, from day to day"),

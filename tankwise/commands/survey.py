@@ -11,7 +11,7 @@ from pathlib import Path
 from agent.runtime.clock import clock_from_environment
 from planner.flows.learned.measurement import Measurement, describe
 from planner.flows.load import load_flows
-from planner.scheduling.valves.scheduler import lower_bound
+from planner.scheduling.valves.bound.proof import lower_bound
 from planner.scheme.load import load_scheme
 from planner.scheme.model import DAY_S, Scheme
 from planner.survey.choice import MAX_TANKS, Chooser

@@ -8,10 +8,10 @@ from dataclasses import asdict, dataclass, field
 from sqlalchemy import Connection
 
 from planner.reports.text import pairs
-from planner.reports.words import amount_text, duration_text
 from planner.service import queries
 from planner.service.control.state import Trigger
 from tankwise.twin.water.model import Totals, WaterModel
+from userfiles.words import amount_text, duration_text
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ import numpy as np
 
 from planner.reports import charts, page
 from planner.reports.axis import TimeAxis, calendar_axis
-from planner.reports.words import amount_text, count_text
 from planner.scheme.model import DAY_S
 from tankwise.twin.outcome import Outcome
 from tankwise.twin.water.model import Moment, WaterModel
 from tankwise.twin.water.noise import Noise
+from userfiles.words import amount_text, count_text
 
 _DETAIL_DAYS = 3
 _REPLAN_MARK = 0.002  # of the chart's width

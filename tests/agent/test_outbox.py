@@ -65,11 +65,11 @@ def test_a_file_that_cannot_be_read_for_a_while_is_not_given_up():
     assert drain(box) == list(range(200, 300))
 
 
-@pytest.mark.parametrize("limit", ["MOST_BYTES", "MOST_UNWRITTEN_BYTES"])
+@pytest.mark.parametrize("limit", ["MAX_BYTES", "MAX_UNWRITTEN_BYTES"])
 def test_beyond_its_limits_the_oldest_are_given_up_and_counted(monkeypatch, limit):
     monkeypatch.setattr(outbox, limit, 60_000)
     storage = MemoryStorage()
-    storage.is_failing = limit == "MOST_UNWRITTEN_BYTES"
+    storage.is_failing = limit == "MAX_UNWRITTEN_BYTES"
     box = outbox.Outbox(Disk(storage), "a")
     fill(box, 1000)
     assert box.make_room() == 600 and drain(box) == list(range(600, 1000))

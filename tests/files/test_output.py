@@ -29,6 +29,7 @@ from planner.scheme.load import load_scheme
 from planner.scheme.model import Pump, Scheme, Tank
 from tankwise.examples import example_path
 from tests.files.support import PUMPED
+from userfiles.phrase import Phrase
 
 
 def plan_of(*slots, **fields):
@@ -106,7 +107,7 @@ def summary_of(ids, **fields):
 
 
 def test_pages_keep_names_as_text_and_need_no_other_file():
-    summary = summary_of(['"><img src=x>', "ಹಳ್ಳಿ"], limited_by=("<img src=y>",))
+    summary = summary_of(['"><img src=x>', "ಹಳ್ಳಿ"], limited_by=(Phrase.of_sentence("<img src=y>"),))
     day = nominal_day(summary.scheme)
     report = plan_report(summary, day, baselines(summary.scheme, summary.flows, day))
     for html in (report, run_sheet(summary.scheme.name, summary.timetable)):
@@ -115,7 +116,9 @@ def test_pages_keep_names_as_text_and_need_no_other_file():
 
 
 def test_the_text_stays_readable_with_many_tanks_and_ends_with_what_matters():
-    summary = summary_of([f"village {n}" for n in range(107)], served_fraction=0.5, limited_by=("Power hours.",))
+    summary = summary_of(
+        [f"village {n}" for n in range(107)], served_fraction=0.5, limited_by=(Phrase.of_sentence("Power hours."),)
+    )
     lines = summary.text().splitlines()
     assert max(map(len, lines)) <= 100 and len(lines) < 160
     assert "Shortfall in all: 1,926.0 m3" in lines[-12:]

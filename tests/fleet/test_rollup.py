@@ -9,7 +9,7 @@ from planner.service.maintenance.rollup import Rollup
 from planner.settings import StorageSettings
 from planner.store import tables
 from planner.store.database import insert_many
-from planner.web import history
+from planner.web import readings
 from tests.service.support import DAY, HOUR, NOON, Bench
 
 START = NOON // HOUR * HOUR
@@ -54,9 +54,9 @@ def test_old_readings_become_hourly_means_that_charts_and_the_api_still_show(ben
         (START, 60, 0.25, 29.5, 0, 59, 59),
         (START + HOUR, 60, 0.25, 29.5, 0, 59, 119),
     ]
-    listed = bench.read(history.readings, "A", 0, NOON + 30 * DAY, 10)
+    listed = bench.read(readings.listed, "A", 0, NOON + 30 * DAY, 10)
     assert [(row.volume_m3, row.is_on) for row in listed] == [(29.5, False), (29.5, False), (7, True)]
-    chart = bench.read(history.mean_series, "A", "volume_m3", START, START + DAY)
+    chart = bench.read(readings.mean_series, "A", "volume_m3", START, START + DAY)
     assert (list(chart.times_s), list(chart.values)) == ([START + 1800, START + 5400], [29.5, 29.5])
 
 

@@ -7,19 +7,20 @@ from planner.monitoring.reading import Snapshots
 from planner.scheduling.plan import Plan, Slot
 from planner.service import queries
 from tests.service.support import DAY, TANKS, Bench
+from tests.support.planning import StandIn
 
 
-class Even:
+class Even(StandIn):
     """A scheduler that gives each of the three tanks just what it draws: all are open for half of every hour."""
 
     def __init__(self, **outcome):
         self.outcome = outcome
 
-    def plan_day(self, scheme, flows, settings, horizon):
-        return self._plan(scheme, dict.fromkeys(scheme.tank_ids, 50.0), DAY)
+    def plan_day(self, horizon, settings):
+        return self._plan(self.scheme, dict.fromkeys(self.scheme.tank_ids, 50.0), DAY)
 
-    def replan(self, scheme, flows, horizon, situation, settings, day):
-        return self._plan(scheme, situation.volumes_m3, horizon.length_s)
+    def replan(self, horizon, situation, day, settings):
+        return self._plan(self.scheme, situation.volumes_m3, horizon.length_s)
 
     def _plan(self, scheme, volumes_m3, length_s):
         on, slots = frozenset({*scheme.pump_ids, *scheme.tank_ids}), []

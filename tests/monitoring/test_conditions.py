@@ -18,6 +18,7 @@ from planner.store import tables
 from planner.store.database import upsert
 from tests.monitoring.support import Even, Watched
 from tests.service.support import HOUR, InTurn, three_tanks
+from userfiles.phrase import Phrase
 
 
 @pytest.fixture
@@ -162,7 +163,9 @@ def test_many_tanks_low_for_no_known_fault_are_one_alarm_until_the_last_recovers
 
 
 def test_rationing_names_its_limit_and_stands_for_the_low_tanks():
-    bench = Watched(scheduler=Even(served_fraction=0.6, limited_by=("The power is on for only 8 hours.",)))
+    bench = Watched(
+        scheduler=Even(served_fraction=0.6, limited_by=(Phrase.of_sentence("The power is on for only 8 hours."),))
+    )
     bench.set_levels(0)
     (alarm,) = bench.watch(30).alarms
     assert alarm.title == "Water is rationed: every village gets 60% of the demand"

@@ -8,12 +8,13 @@ import pytest
 from planner.flows.base import StateFlow
 from planner.flows.load import load_flows
 from planner.scheduling.request import Hold, Settings, Situation
-from planner.scheduling.valves.scheduler import lower_bound, plan_day, replan
+from planner.scheduling.valves.bound.proof import lower_bound
 from planner.scheme.horizon import nominal_day
 from planner.scheme.load import load_scheme
 from planner.scheme.model import Tank
 from tankwise.examples import example_path
 from tests.scheduling.support import HOUR_S, faults, scheme_of
+from tests.support.planning import plan_day, replan
 
 BRIEF = Settings(effort=0.05, ration_to_keep_range=True)
 

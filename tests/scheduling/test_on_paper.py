@@ -6,9 +6,10 @@ import pytest
 
 from planner.flows.base import StateFlow
 from planner.flows.table import TableFlows
-from planner.scheduling.valves.scheduler import lower_bound, plan_day
+from planner.scheduling.valves.bound.proof import lower_bound
 from planner.scheme.model import Tank
 from tests.scheduling.support import EVEN, HOUR_S, QUICK, faults, hours_on, one_tank, scheme_of, table
+from tests.support.planning import limits_text, plan_day
 
 
 def planned(scheme, flows, settings=QUICK):
@@ -57,7 +58,7 @@ def test_short_power_hours_are_named_and_shared_equally(pattern):
     plan = planned(scheme, table(scheme, {"P A": (1, 10, 0), "P B": (1, 0, 10)}))
     assert plan.served_fraction == pytest.approx(0.6, abs=1e-3)
     assert plan.shortfall_m3 == pytest.approx({"A": 30, "B": 10}, abs=0.05)
-    assert "power hours" in plan.limited_by[0]
+    assert "power hours" in str(plan.limited_by[0])
     assert plan.lower_bound == pytest.approx(6, abs=0.01)
 
 
@@ -72,20 +73,20 @@ def test_a_narrow_branch_is_named():
     scheme = scheme_of(Tank("near", 100, 100), Tank("far", 100, 48))
     plan = planned(scheme, table(scheme, {"P near far": (1, 10, 1), "P far": (1, 0, 1)}))
     assert plan.served_fraction == pytest.approx(0.5, abs=1e-3)
-    assert "flow to far" in " ".join(plan.limited_by)
+    assert "flow to far" in limits_text(plan)
 
 
 def test_a_tank_too_small_to_last_the_power_cut_is_named():
     plan = planned(*one_tank(48, capacity_m3=12, supply=[(0, 12)]))
     assert plan.served_fraction == pytest.approx(0.5, abs=1e-3)
-    assert "working range of A" in " ".join(plan.limited_by)
+    assert "working range of A" in limits_text(plan)
 
 
 def test_a_tank_that_nothing_feeds_does_not_starve_the_rest():
     scheme = scheme_of(Tank("A", 100, 50, EVEN), Tank("high", 100, 50, EVEN))
     plan = planned(scheme, table(scheme, {"P A": (1, 10, 0), "P high": (1, 0, 0)}))
     assert plan.shares == {"A": 1, "high": 0}
-    assert "No state delivers water to high" in plan.limited_by[0]
+    assert "No state delivers water to high" in str(plan.limited_by[0])
 
 
 def test_gravity_takes_the_shortest_time_and_starts_when_the_source_does():

@@ -7,10 +7,10 @@ import pytest
 
 from planner.flows.table import TableFlows
 from planner.scheduling.request import Hold, Situation
-from planner.scheduling.valves.scheduler import plan_day, replan
 from planner.scheme.horizon import nominal_day
 from planner.scheme.model import DAY_S, Tank
 from tests.scheduling.support import QUICK, faults, levels_m3, scheme_of, shared_main, switching_faults
+from tests.support.planning import plan_day, replan
 
 
 def random_scheme(seed):

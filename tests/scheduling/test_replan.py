@@ -7,7 +7,6 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from planner.scheduling.request import Hold, Situation
-from planner.scheduling.valves.scheduler import plan_day, replan
 from planner.scheme.horizon import horizon_between, nominal_day
 from planner.scheme.model import DAY_S, Tank
 from tests.scheduling.support import (
@@ -22,6 +21,7 @@ from tests.scheduling.support import (
     shared_main,
     switching_faults,
 )
+from tests.support.planning import plan_day, replan
 
 LIVE = replace(QUICK, ration_to_keep_range=False)
 NIGHT_IS_CHEAP = [(6, 9), (22, 1)]
@@ -48,7 +48,7 @@ def test_there_is_a_plan_from_outside_the_range_and_it_starts_from_the_real_leve
     assert (plan.initial_m3["A"], plan.served_fraction, plan.is_within_range) == (percent, 1, False)
     assert min(percent, 15) - 0.01 <= level_m3.min() and level_m3.max() <= max(percent, 100) + 0.01
     assert 14.99 <= level_m3[2 * HOUR_S :].min() <= level_m3[2 * HOUR_S :].max() <= 100.01
-    assert "start" in plan.limited_by[0]
+    assert "start" in str(plan.limited_by[0])
 
 
 @pytest.mark.parametrize("supply", [(0, 6), (9, 15)])
@@ -58,7 +58,7 @@ def test_empty_tanks_and_six_hours_of_power_give_sixty_of_a_hundred(supply):
     assert hours_on(plan, "P") == [supply]
     assert plan.served_fraction == pytest.approx(0.6, abs=1e-3)
     assert plan.shortfall_m3["A"] == pytest.approx(40, abs=0.1)
-    assert "power hours" in plan.limited_by[0]
+    assert "power hours" in str(plan.limited_by[0])
 
 
 def test_a_plan_cannot_look_cheap_by_draining_the_tank():

@@ -24,6 +24,7 @@ from planner.service.jobs.run import make_plan
 from planner.service.site import Site
 from planner.settings import PlanningSettings
 from planner.store.database import Database
+from tests.support.planning import StandIn
 
 HOUR, DAY = 3600, 86_400
 KEYRING = Keyring(0, (SigningKey.generate(),))
@@ -50,16 +51,16 @@ def three_tanks(name="three", timezone="Asia/Kolkata", **more):
     return Site(scheme, TableFlows(scheme, states), tuple(Node(id=d, devices=(d,)) for d in ("P", *TANKS)))
 
 
-class InTurn:
+class InTurn(StandIn):
     """A scheduler that pumps all day through one valve: the next each time, unless it is held shut or doubted."""
 
     def __init__(self):
         self.valves, self.situation, self.valve = itertools.cycle(TANKS), None, None
 
-    def plan_day(self, scheme, flows, settings, horizon):
+    def plan_day(self, horizon, settings):
         return Plan((Slot(0, DAY, frozenset()),), dict.fromkeys(TANKS, 50.0), 0, 0)
 
-    def replan(self, scheme, flows, horizon, situation, settings, day):
+    def replan(self, horizon, situation, day, settings):
         shut = situation.unreliable_valves | {hold.device for hold in situation.holds if not hold.is_on}
         if situation is not self.situation:  # else it is the same plan, tried with smaller margins
             self.valve = next(valve for valve in self.valves if valve not in shut or shut >= set(TANKS))

@@ -9,7 +9,7 @@ import pytest
 
 from agent.protocol.schedule import band_at
 from planner.forecast.draws import Draws
-from planner.scheduling.valves import scheduler as planner
+from planner.scheduling.scheduler import scheduler_for
 from planner.scheduling.volumes import planned_volumes_m3
 from planner.scheme.horizon import nominal_day
 from planner.scheme.model import Limits, SupplyWindow
@@ -35,7 +35,7 @@ SELDOM = {"lost_after_s": DAY}
     ],
 )
 def test_a_plan_covers_the_local_day_and_keeps_to_its_power_hours(zone, midnight, hours, power_ends):
-    bench = Bench(three_tanks(timezone=zone, supply=NIGHT), at(midnight), planner, **SELDOM)
+    bench = Bench(three_tanks(timezone=zone, supply=NIGHT), at(midnight), scheduler_for, **SELDOM)
     first, second = bench.run(hours * HOUR + 600, HOUR).plans
     assert (first.end_s - first.start_s, second.start_s) == (hours * HOUR, first.end_s)
     pump, morning = first.tracks["P"], at(power_ends)
@@ -73,13 +73,13 @@ def test_a_pump_keeps_its_least_run_across_a_replan():
     bench = Bench(three_tanks(limits=Limits(min_slot_s=600, min_pump_s=3 * HOUR, min_level=0.1))).run(HOUR)
     for tank in "ABC":
         bench.nodes[tank].volume_m3 = 70
-    bench.scheduler, started = planner, bench.plans[0].start_s
+    bench.scheduler, started = scheduler_for, bench.plans[0].start_s
     bench.engine.set_site(replace(bench.site, fingerprint="edited"))
     assert bench.run(60).plans[-1].tracks["P"].within(started, started + 3 * HOUR) == ((started, started + 3 * HOUR),)
 
 
 def test_a_preview_plans_for_a_power_cut_and_an_extra_demand_in_another_process():
-    bench = Bench(scheduler=planner).run(600)
+    bench = Bench(scheduler=scheduler_for).run(600)
     bench.act().announce(Announcement(NOON + 2 * HOUR, NOON + 4 * HOUR, "A", 30))
     request = bench.act().preview(Announcement(NOON + HOUR, NOON + 9 * HOUR))
     record = make_plan(pickle.loads(pickle.dumps(request))).record
@@ -88,7 +88,7 @@ def test_a_preview_plans_for_a_power_cut_and_an_extra_demand_in_another_process(
 
 
 def test_the_repeating_day_also_fits_around_a_lost_pump():
-    bench = Bench(scheduler=planner).run(600)
+    bench = Bench(scheduler=scheduler_for).run(600)
     held = bench.plans[0].tracks["P"]
     bench.nodes["P"].is_linked, bench.nodes["A"].volume_m3 = False, 20
     record = bench.run(HOUR).plans[-1]
@@ -101,7 +101,7 @@ def test_the_repeating_day_also_fits_around_a_lost_pump():
 def test_the_margins_give_way_before_any_water_is_withheld(supply, keeps_margins):
     """Four hours with no power take 12 m3. The range is 14 m3, and the full headroom would take 3.5 of them."""
     site = three_tanks(limits=Limits(min_level=0.85, max_level=0.99), supply=supply)
-    (record,) = Bench(site, scheduler=planner).run(60).plans
+    (record,) = Bench(site, scheduler=scheduler_for).run(60).plans
     assert record.repeating.served_fraction == pytest.approx(1)
     volumes_m3 = planned_volumes_m3(site.scheme, site.flows, nominal_day(site.scheme), record.repeating)[1]
     assert 85 - 0.2 <= volumes_m3.min() < volumes_m3.max() <= 99 + 0.2

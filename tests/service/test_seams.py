@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from planner.scheduling.valves import scheduler as planner
+from planner.scheduling.scheduler import scheduler_for
 from planner.store import tables
 from planner.store.database import Database, upsert
 from tests.service.support import DAY, HOUR, NOON, Bench, at
@@ -16,7 +16,7 @@ def says_it_is_full_at(bench, tank, full_m3):
 
 
 def test_no_tank_is_planned_past_the_level_at_which_its_node_shuts_the_valve():
-    bench = Bench(scheduler=planner)
+    bench = Bench(scheduler=scheduler_for)
     for tank, full_m3 in (("A", 70), ("B", 98), ("C", 0.098)):
         says_it_is_full_at(bench, tank, full_m3)
     (record,) = bench.run(60).plans

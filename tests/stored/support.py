@@ -24,7 +24,7 @@ from agent.node import Inputs, Node
 from agent.storage import DiskStorage
 from firmware_bridge.actuators import OutputState
 from planner.service.installation import Installation
-from planner.service.planning import make_plan
+from planner.service.jobs.run import make_plan
 from planner.web.app import make_app
 from planner.web.backend import Backend
 

@@ -6,7 +6,7 @@ from contextlib import closing
 
 import pytest
 
-from planner.service.installation import read_settings
+from planner.settings import read_settings
 from tankwise.cli import main
 from tests.stored.support import (
     NODES,

@@ -8,16 +8,16 @@ from pydantic import TypeAdapter
 from agent.protocol.uplink import Status
 from planner.flows.learned.version import FlowsVersion
 from planner.forecast.weather import WeatherLog
-from planner.service.editions import Edition
+from planner.service.control.state import SchemeState
 from planner.service.record import PlanRecord
-from planner.service.state import SchemeState
+from planner.service.schemes.versions import SchemeVersion
 from planner.survey.record import SurveyRecord
 from tests.stored.support import ROWS, losses, released_state, rows
 
 DOCUMENTS = {
     "state": (SchemeState, [row["state"] for row in rows("schemes")]),
     "plan": (PlanRecord, [row["body"] for row in rows("plans")]),
-    "scheme files": (Edition, [row["body"] for row in rows("editions")]),
+    "scheme files": (SchemeVersion, [row["body"] for row in rows("editions")]),
     "flows": (FlowsVersion, [row["body"] for row in rows("flow_versions")]),
     "survey": (SurveyRecord, [row["body"] for row in rows("documents", name="survey")]),
     "weather": (WeatherLog, [row["body"] for row in rows("documents", name="weather")]),

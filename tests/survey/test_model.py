@@ -10,10 +10,10 @@ from planner.flows.learned.model import fit_model, switches
 from planner.flows.learned.predicted import predict_missing
 from planner.flows.table import TableFlows
 from planner.scheduling.request import Settings
-from planner.scheduling.valves.scheduler import plan_day
 from planner.scheme.model import ALL_OFF
 from planner.survey.table import reconciled
 from tankwise.examples import example_path
+from tests.support.planning import plan_day
 from tests.survey.cases import example, loaded, mean_error, noisy, random_states, true_lps
 from userfiles.errors import InputError
 

@@ -3,7 +3,7 @@ import csv
 import pytest
 
 from planner.flows.table import TableFlows
-from planner.scheduling.valves.scheduler import lower_bound
+from planner.scheduling.valves.bound.proof import lower_bound
 from planner.scheme.load import load_scheme
 from planner.survey.sheet import sheet_html
 from planner.survey.sheet_reader import read_sheets

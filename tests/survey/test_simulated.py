@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from planner.flows.table import TableFlows
-from planner.scheduling.valves.scheduler import lower_bound
+from planner.scheduling.valves.bound.proof import lower_bound
 from planner.scheme.model import Limits, SupplyWindow
 from planner.survey.record import SurveyRecord
 from planner.survey.surveyor import Pace

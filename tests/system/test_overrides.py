@@ -16,25 +16,26 @@ from tankwise.twin.virtual.broker import Interference
 from tankwise.twin.virtual.scheme import VirtualScheme
 from tankwise.twin.water.model import Sensors, WaterModel
 from tankwise.twin.water.noise import Noise
+from tests.support.planning import StandIn
 from tests.twin.schemes import HOUR_S, PUMPED, START, START_S, two_tanks
 
 STATES = [frozenset(), *PUMPED.rows]
 
 
-class RandomScheduler:
+class RandomScheduler(StandIn):
     """It heeds no override and no lost node, so safety rests on the rollout and the nodes alone."""
 
     def __init__(self, numbers):
         self.numbers = numbers
 
-    def plan_day(self, scheme, flows, settings, horizon):
+    def plan_day(self, horizon, settings):
         edges_s = [0, *sorted(self.numbers.sample(range(1, 2 * HOUR_S), 10)), DAY_S]
         slots = tuple(Slot(*span_s, self.numbers.choice(STATES)) for span_s in pairwise(edges_s))
-        half_m3 = {tank.id: tank.capacity_m3 / 2 for tank in scheme.tanks}
+        half_m3 = {tank.id: tank.capacity_m3 / 2 for tank in self.scheme.tanks}
         return Plan(slots, half_m3, 0, 0, half_m3)
 
-    def replan(self, scheme, flows, horizon, situation, settings, day):
-        return self.plan_day(scheme, flows, settings, horizon)
+    def replan(self, horizon, situation, day, settings):
+        return self.plan_day(horizon, settings)
 
 
 @pytest.mark.parametrize("seed", range(4))

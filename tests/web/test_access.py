@@ -140,8 +140,8 @@ def test_guessing_is_stopped_for_a_while_without_shutting_out_the_owner(database
 
 
 def test_guessing_is_limited_across_names_and_across_addresses(served, monkeypatch):
-    monkeypatch.setattr(attempts, "MOST_FOR_ADDRESS", 2)
-    monkeypatch.setattr(attempts, "MOST_FOR_NAME", 2)
+    monkeypatch.setattr(attempts, "MAX_FOR_ADDRESS", 2)
+    monkeypatch.setattr(attempts, "MAX_FOR_NAME", 2)
     assert [served.stranger(f"2001:db8::{n}").sign_in(f"n{n}").status_code for n in range(3)] == [401, 401, 429]
     assert [served.stranger(f"192.0.2.{n}").sign_in("asha").status_code for n in range(3)] == [401, 401, 429]
 

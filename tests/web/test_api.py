@@ -59,7 +59,7 @@ def test_later_weather_replaces_earlier_and_bad_weather_changes_nothing(served):
 def test_readings_and_events_are_paged_without_loss_or_repeats(served, monkeypatch):
     program = served.program("robot", "viewer")
     readings, events = program.get(f"{HERE}/readings?device=A").json(), program.get(f"{HERE}/events").json()["events"]
-    monkeypatch.setattr(api, "_MOST_READINGS", 4)
+    monkeypatch.setattr(api, "_MAX_READINGS", 4)
     paged, start = [], "2027-01-15T00:00"
     while start:
         page = program.get(f"{HERE}/readings", params={"device": "A", "start": start}).json()

@@ -10,7 +10,6 @@ from planner.flows.learned.measurement import Measurement
 from planner.flows.learned.version import FlowsVersion, RefinedState
 from planner.monitoring.reading import Snapshots
 from planner.monitoring.totals.daily import Totals
-from planner.reports.words import amount_text
 from planner.scheme.model import Combination, Reservoir, Source, Station, Upstream
 from planner.service.actions import Actions
 from planner.service.site import Site
@@ -20,6 +19,7 @@ from planner.survey.record import SurveyRecord
 from planner.web.links import scheme_path
 from tests.service.support import DAY, HOUR, three_tanks
 from tests.web.support import Served, site_of
+from userfiles.words import amount_text
 
 HERE = "/schemes/three"
 NAMES = ['<script>alert("x")</script>', "=1+1", "a/b?c#d%2F {{7*7}}", "..", "\u0917\u093e\u0901\u0935 '1'"]

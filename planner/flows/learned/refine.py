@@ -40,9 +40,10 @@ class RefinedFlows:
 
     def in_state(self, on: State) -> StateFlow:
         if on in self._refined:
-            return self._refined[on]
+            mixed_origins = self._flows.in_state(on).mixed_origins if self._listed is None else None
+            return self._refined[on]._replace(mixed_origins=mixed_origins)
         flow = self._flows.in_state(on)
-        return StateFlow(flow.inflow_lps * self._factors, flow.power_kw * self._power_factor, flow.is_predicted)
+        return flow._replace(inflow_lps=flow.inflow_lps * self._factors, power_kw=flow.power_kw * self._power_factor)
 
 
 def refine(scheme: Scheme, flows: Flows, previous: FlowsVersion | None, telemetry: Telemetry) -> FlowsVersion:

@@ -8,9 +8,9 @@ from planner.monitoring.alarms.causes import silence_of, sump_causes, supply_cau
 from planner.monitoring.alarms.levels import FORECAST_PATIENCE_S, LEVEL_PATIENCE_S, low_tanks
 from planner.monitoring.alarms.model import Condition, Key, Kind
 from planner.monitoring.snapshot import Snapshot
-from planner.scheme.names import listing
 from planner.service.control.cut_offs import is_plausible, reported_full_m3
 from planner.settings import Severity
+from userfiles.words import listing
 
 _SILENCE_PATIENCE_S = 180
 _BOOT_S = 900
@@ -168,7 +168,9 @@ def _plans(snapshot: Snapshot) -> Iterator[Condition]:
         who = "every village gets" if is_general else f"{listing(list(short))} get{'s' * (len(short) == 1)}"
         least = "" if max(short.values()) - short[worst] < 0.01 else "as little as "
         title = f"Water is rationed: {who} {least}{short[worst]:.0%} of the demand"
-        advice = " ".join([*record.plan.limited_by[:3], "Tell the villages, and find more supply hours or a tanker."])
+        advice = " ".join(
+            [*map(str, record.plan.limited_by[:3]), "Tell the villages, and find more supply hours or a tanker."]
+        )
         severity = Severity.CRITICAL if short[worst] < _SEVERE_RATION else Severity.WARNING
         causes = (*(() if is_general else tank_causes(snapshot, worst)), *supply_causes(snapshot, worst))
         yield Condition(Kind.RATIONING, "", title, advice, severity, causes, LEVEL_PATIENCE_S)

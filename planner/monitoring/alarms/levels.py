@@ -7,10 +7,9 @@ from planner.monitoring.alarms.causes import supply_causes, tank_causes
 from planner.monitoring.alarms.model import Condition, Key, Kind
 from planner.monitoring.projection import LevelProjection
 from planner.monitoring.snapshot import Snapshot
-from planner.reports.words import count_text
 from planner.scheme.model import DAY_S
-from planner.scheme.names import listing
 from planner.settings import Severity
+from userfiles.words import count_text, listing
 
 LEVEL_PATIENCE_S = 300
 FORECAST_PATIENCE_S = 1200  # a replan has this long to mend it

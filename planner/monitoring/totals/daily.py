@@ -12,7 +12,7 @@ from planner.flows.learned.refine import RefinedFlows
 from planner.flows.readings import LONGEST_SILENCE_S, Telemetry
 from planner.monitoring.totals.tally import tally
 from planner.reports.baselines import baselines
-from planner.scheme.horizon import nominal_day
+from planner.scheme.horizon import day_span_s, nominal_day
 from planner.scheme.model import DAY_S
 from planner.service import queries
 from planner.service.engine import Engine
@@ -20,7 +20,6 @@ from planner.service.site import Site
 from planner.store import tables
 from planner.store.database import insert_new, upsert
 from planner.store.tables import day_totals, tank_totals
-from planner.web.history import day_span_s
 
 log = logging.getLogger(__name__)
 

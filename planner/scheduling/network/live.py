@@ -8,7 +8,6 @@ import numpy as np
 from planner.arrays import Floats
 from planner.epanet.inp import Inp, Line
 from planner.epanet.project import EN, Project
-from planner.reports.words import clock_text
 from planner.scheduling.network.budget import Budget
 from planner.scheduling.network.check import FINE_STEP_S, PlanChecker
 from planner.scheduling.network.hydraulics import Run, Valves
@@ -19,6 +18,7 @@ from planner.scheduling.plan import Plan
 from planner.scheduling.request import Hold, Settings
 from planner.scheme.model import DAY_S
 from userfiles.errors import InputError
+from userfiles.words import clock_text
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from planner.scheduling.network.schedule import MIN_STRETCH_S, as_slots, of_slot
 from planner.scheduling.plan import Plan
 from planner.scheduling.request import Settings
 from planner.scheme.model import DAY_S
+from userfiles.phrase import Phrase
 
 Method: TypeAlias = Literal["search", "milp", "both"]
 
@@ -37,7 +38,6 @@ class MilpReport:
 class NetworkPlan:
     network: Network
     plan: Plan
-    """Its `limited_by` are its violations."""
     tried: CheckedSchedule
     fine_faults: tuple[str, ...]
     """Its violations at a five-minute hydraulic step."""
@@ -87,9 +87,10 @@ def plan_network(network: Network, settings: Settings, method: Method = "search"
     budget.deadline_s = math.inf
     best = shortlist.best or first
     faults = shortlist.judge.faults(best.schedule, best.replay)
+    violations = tuple(map(Phrase.of_sentence, faults))
     return NetworkPlan(
         network,
-        replace(_as_plan(network, best), limited_by=faults, notes=tuple(notes)),
+        replace(_as_plan(network, best), limited_by=violations, violations=violations, notes=tuple(notes)),
         best,
         shortlist.judge.faults(best.schedule, best.fine),
         own,

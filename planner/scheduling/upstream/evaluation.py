@@ -6,15 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from planner.arrays import Floats
-from planner.scheduling.plan import Plan, Slot, count_operations
+from planner.scheduling import phrases
+from planner.scheduling.plan import Plan, Slot, SourceProduction, count_operations
+from planner.scheduling.topology import edges_of, reservoir_volumes_m3
 from planner.scheduling.upstream.lifts import PAST_RANGE, Lifts
 from planner.scheduling.upstream.margin import Margin
-from planner.scheduling.upstream.plan import SourceDay, StagedPlan
 from planner.scheduling.upstream.problem import Problem
 from planner.scheduling.upstream.production import ProductionTargets, final_targets, groups_of
-from planner.scheduling.upstream.topology import edges_of, reservoir_volumes_m3
 from planner.scheduling.volumes import planned_volumes_m3
 from planner.scheme.model import Tank
+from userfiles.phrase import Phrase
 
 NOTICEABLE = 0.002  # of a capacity, or of a demand
 
@@ -58,6 +59,7 @@ class Evaluation:
         """How far each tank and reservoir goes under its range and over it; or further, if it starts outside."""
         problem, strayed_m3 = self.problem, {}
         tanks_m3 = planned_volumes_m3(problem.scheme, problem.flows, problem.horizon, self.villages)[1]
+        tanks_m3 = tanks_m3[:, : len(problem.scheme.tanks)]
         out = problem.situation.out_of_service if problem.situation else ()
         for store, volumes_m3 in zip(problem.scheme.storages, [*tanks_m3.T, *self.reservoir_m3.T], strict=True):
             low_m3, high_m3 = problem.scheme.working_range_m3(store)
@@ -150,13 +152,9 @@ class Evaluation:
         )
         return final_targets(problem, margin, lifted_m3[0], taken_m3[0], self.shares)
 
-    def plan(self, margin: Margin, targets: ProductionTargets, limited_by: tuple[str, ...]) -> StagedPlan:
-        problem, villages, scheme, upstream = (
-            self.problem,
-            self.villages,
-            self.problem.scheme,
-            self.problem.scheme.upstream,
-        )
+    def plan(self, margin: Margin, targets: ProductionTargets, limited_by: tuple[Phrase, ...]) -> Plan:
+        problem, villages = self.problem, self.villages
+        scheme, upstream = problem.scheme, problem.scheme.upstream
         power_kw, edges_s = problem.topology.lifts(self.lifts.slots)[1].sum(axis=1), edges_of(self.lifts.slots)
         states, before = [slot.on for slot in self.slots], problem.situation.on if problem.situation else None
         olds = [states[-1] if before is None else before, *states[:-1]]
@@ -164,7 +162,7 @@ class Evaluation:
             dict(zip(upstream.reservoir_ids, self.reservoir_m3[at].tolist(), strict=True)) for at in (0, -1)
         )
         rows = zip(upstream.sources, targets.production_m3.tolist(), self.given_m3.sum(axis=0).tolist(), strict=True)
-        return StagedPlan(
+        return Plan(
             self.slots,
             initial_m3={**villages.initial_m3, **first_m3},
             final_m3={**villages.final_m3, **last_m3},
@@ -182,12 +180,15 @@ class Evaluation:
             is_within_range=villages.is_within_range and self._is_within_range,
             notes=villages.notes,
             sources={
-                source.id: SourceDay(
+                source.id: SourceProduction(
                     max(m3, drawn_m3), drawn_m3 + 0, source.cost_per_m3 * max(drawn_m3, source.min_daily_m3)
                 )
                 for source, m3, drawn_m3 in rows
             },
-            margin=margin,
-            margin_m3=targets.margin_m3,
-            demand_m3=float(problem.demand_m3.sum()),
+            margin=margin.reached(targets.margin_m3 / (problem.demand_m3.sum() or 1), villages.served_fraction),
+            violations=tuple(
+                phrases.SOURCE_OVERDRAWN(source=source, volume_m3=past_m3)
+                for source, past_m3 in zip(upstream.source_ids, self.overdrawn_m3, strict=True)
+                if past_m3
+            ),
         )

@@ -13,9 +13,10 @@ from planner.forecast.model import MAX_HISTORY_H, forecast
 from planner.forecast.reserve import daily_errors_m3
 from planner.forecast.smoothing import DAY_H
 from planner.scheme.model import Scheme
-from planner.scheme.names import Ids, listing
+from planner.scheme.names import Ids
 from planner.scheme.units import FLOW_LPS, unit_splits
 from userfiles.errors import InputError
+from userfiles.words import listing
 
 _SETTLING_DAYS = 7  # the first forecasts have next to nothing to go on
 

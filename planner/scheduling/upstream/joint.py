@@ -5,9 +5,9 @@ import numpy as np
 from planner.arrays import Bools, Floats, Ints
 from planner.scheduling.plan import Plan, Slot
 from planner.scheduling.solver.lp import Program, Solution
+from planner.scheduling.topology import joined, totals
 from planner.scheduling.upstream.problem import STEP_S, Problem
 from planner.scheduling.upstream.production import UNSERVED, groups_of
-from planner.scheduling.upstream.topology import joined, totals
 from planner.scheme.model import ALL_OFF, State
 
 _MAX_BALANCE_ROWS = 600

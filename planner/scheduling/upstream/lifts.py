@@ -12,10 +12,10 @@ import numpy as np
 from planner.arrays import Bools, Floats, Ints
 from planner.scheduling.plan import Plan, Slot
 from planner.scheduling.solver.lp import Program, Solution, Term
+from planner.scheduling.topology import edges_of, joined
 from planner.scheduling.upstream.problem import Problem
 from planner.scheduling.upstream.production import UNSERVED, ProductionTargets
 from planner.scheduling.upstream.switching import Switching
-from planner.scheduling.upstream.topology import edges_of, joined
 from planner.scheme.model import ALL_OFF
 
 _PAST_PRODUCTION = 0.02

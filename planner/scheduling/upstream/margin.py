@@ -6,6 +6,7 @@ import numpy as np
 
 from planner.arrays import Floats
 from planner.forecast.reserve import MarginCurve, error_covariance, margin_curve, margins_m3
+from planner.scheduling.plan import ProductionMargin
 from planner.scheduling.upstream.problem import Problem
 
 YEAR_DAYS = 365
@@ -17,17 +18,15 @@ _DAYS_TO_TRUST = 28
 class Margin:
     by_node_m3: Floats
     """For the tanks that each reservoir or source fills. Their errors partly cancel, as they share its water."""
-    delta: float
     curve: MarginCurve
     history_days: int
 
-    def changes_a_year(self, rate: float) -> float:
-        """With this margin, as a share of the demand."""
-        return float(np.interp(rate, self.curve.margin_rate, self.curve.changed_days)) * YEAR_DAYS / self.curve.days
-
-    def rate_for(self, changes_a_year: float) -> float:
-        delta = self.curve.min_delta(changes_a_year / YEAR_DAYS)
-        return float(np.interp(delta, self.curve.delta, self.curve.margin_rate))
+    def reached(self, rate: float, served_fraction: float) -> ProductionMargin:
+        """For a plan that can deliver this margin, as a share of the demand."""
+        rates, changes = self.curve.margin_rate, self.curve.changed_days * YEAR_DAYS / self.curve.days
+        curve = tuple(zip(rates.round(5).tolist(), changes.round(2).tolist(), strict=True))
+        expected = float(np.interp(rate, rates, changes)) if served_fraction > 0.9995 else None
+        return ProductionMargin(float(rate), expected, curve, self.history_days)
 
 
 def margin_for(problem: Problem, daily_errors_m3: Floats | None) -> Margin:
@@ -44,4 +43,4 @@ def margin_for(problem: Problem, daily_errors_m3: Floats | None) -> Margin:
     days_m3 = np.random.default_rng(0).multivariate_normal(np.zeros(len(by_node)), by_node, _SAMPLED_DAYS, "ignore").T
     curve = margin_curve(days_m3 * (np.diag(by_node) > 0)[:, None], float(problem.demand_m3.sum()))
     delta = curve.min_delta(settings.changes_a_year / YEAR_DAYS)
-    return Margin(margins_m3(by_node, delta), delta, curve, int(known_days.max()))
+    return Margin(margins_m3(by_node, delta), curve, int(known_days.max()))

@@ -12,19 +12,13 @@ from planner.arrays import Bools, Floats
 from planner.flows.base import Flows
 from planner.scheduling.plan import Plan, Slot
 from planner.scheduling.request import Situation
-from planner.scheduling.upstream.topology import Topology, integral, reservoir_volumes_m3, slots_of
+from planner.scheduling.topology import Topology, integral, reservoir_volumes_m3, slots_of
 from planner.scheme.horizon import Horizon
 from planner.scheme.model import ALL_OFF, DAY_S, Combination, Scheme, State, Station
 
 STEP_S = 900
 _CLOCK_CHANGE_S = 3600
 _FALSE_START_S = 120
-
-
-@dataclass(frozen=True)
-class StagedSituation(Situation):
-    today: tuple[Slot, ...] = ()
-    """What ran from local midnight up to the start, which counts against the daily limits."""
 
 
 @dataclass(frozen=True)
@@ -144,7 +138,7 @@ class Problem:
         last_s = length_s - horizon.end_clock_s  # counted back, so that a day of 25 hours is one day
         midnights_s = [*range(DAY_S - horizon.start_clock_s, last_s - _CLOCK_CHANGE_S, DAY_S), last_s]
         inner_s = [time_s for time_s in midnights_s if 0 < time_s < length_s and self.situation]
-        before = self.situation.today if isinstance(self.situation, StagedSituation) else ()
+        before = self.situation.today if self.situation else ()
         after = [
             Slot(max(slot.start_s, horizon.end_clock_s), slot.end_s, slot.on)
             for slot in (self.repeating.slots if self.repeating and horizon.end_clock_s else ())

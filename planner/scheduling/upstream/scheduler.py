@@ -14,23 +14,23 @@ import numpy as np
 
 from planner.arrays import Floats
 from planner.flows.base import Flows
+from planner.scheduling.check import with_violations
 from planner.scheduling.plan import Plan, Slot
 from planner.scheduling.request import Settings, Situation
+from planner.scheduling.topology import village_flows
 from planner.scheduling.upstream import explain
 from planner.scheduling.upstream.evaluation import NOTICEABLE, Evaluation
 from planner.scheduling.upstream.joint import FlexibleWithdrawals
 from planner.scheduling.upstream.lifts import FixedWithdrawals, LiftModel, Lifts
 from planner.scheduling.upstream.margin import margin_for
 from planner.scheduling.upstream.mip_search import MipSearch
-from planner.scheduling.upstream.plan import StagedPlan
 from planner.scheduling.upstream.problem import Problem
 from planner.scheduling.upstream.production import first_targets
-from planner.scheduling.upstream.topology import village_flows
-from planner.scheduling.upstream.villages import Scheduler, plan_villages
-from planner.scheduling.valves import scheduler as ordinary
+from planner.scheduling.upstream.villages import plan_villages
 from planner.scheduling.volumes import planned_volumes_m3
 from planner.scheme.horizon import Horizon, nominal_day
 from planner.scheme.model import ALL_OFF, Scheme
+from userfiles.phrase import Phrase
 
 _WORTH_LEADING = 0.02  # of the cost
 _CUSHIONS = (0.02, 0.1, 0.2)
@@ -43,53 +43,45 @@ _GRACE_S = 1.0  # past the limit, rather than a plan that cannot be run
 
 
 @dataclass(frozen=True, eq=False)
-class StagedScheduler:
-    """A scheme with no works goes straight to the scheduler."""
-
-    scheduler: Scheduler = ordinary
+class UpstreamScheduler:
+    scheme: Scheme
+    flows: Flows
     daily_errors_m3: Floats | None = None
     """[tank, past day], of the forecast."""
 
-    def plan_day(
-        self, scheme: Scheme, flows: Flows, settings: Settings | None = None, horizon: Horizon | None = None
-    ) -> Plan:
-        settings, horizon = settings or Settings(), horizon or nominal_day(scheme)
-        if not scheme.upstream:
-            return self.scheduler.plan_day(scheme, flows, settings, horizon)
-        return _Planning(self, Problem(scheme, village_flows(scheme, flows), horizon), settings).run()
+    def plan_day(self, horizon: Horizon, settings: Settings) -> Plan:
+        return self._planned(horizon, None, None, settings)
 
-    def replan(
-        self,
-        scheme: Scheme,
-        flows: Flows,
-        horizon: Horizon,
-        situation: Situation,
-        settings: Settings | None = None,
-        repeating: Plan | None = None,
-    ) -> Plan:
-        settings, started_s = settings or Settings(), time.monotonic()
-        if not scheme.upstream:
-            return self.scheduler.replan(scheme, flows, horizon, situation, settings, repeating)
+    def replan(self, horizon: Horizon, situation: Situation, repeating: Plan | None, settings: Settings) -> Plan:
         if repeating is None:
-            limit_s = settings.time_limit_s
-            repeating = self.plan_day(scheme, flows, replace(settings, time_limit_s=limit_s and 0.4 * limit_s))
+            limit_s, started_s = settings.time_limit_s, time.monotonic()
+            first = replace(settings, time_limit_s=limit_s and 0.4 * limit_s)
+            repeating = self.plan_day(nominal_day(self.scheme), first)
             settings = replace(settings, time_limit_s=limit_s and max(limit_s - time.monotonic() + started_s, 1e-3))
-        return _Planning(
-            self, Problem(scheme, village_flows(scheme, flows), horizon, situation, repeating), settings
-        ).run()
+        return self._planned(horizon, situation, repeating, settings)
+
+    def volumes_m3(self, plan: Plan, horizon: Horizon) -> tuple[Floats, Floats]:
+        return planned_volumes_m3(self.scheme, self.flows, horizon, plan)
+
+    def _planned(
+        self, horizon: Horizon, situation: Situation | None, repeating: Plan | None, settings: Settings
+    ) -> Plan:
+        problem = Problem(self.scheme, village_flows(self.scheme, self.flows), horizon, situation, repeating)
+        plan = _Planning(problem, settings, self.daily_errors_m3).run()
+        return with_violations(plan, self.scheme, self.flows, horizon, situation, settings)
 
 
 class _Planning:
-    def __init__(self, owner: StagedScheduler, problem: Problem, settings: Settings) -> None:
-        self._scheduler, self._problem, self._settings = owner.scheduler, problem, settings
+    def __init__(self, problem: Problem, settings: Settings, daily_errors_m3: Floats | None) -> None:
+        self._problem, self._settings = problem, settings
         self._deadline_s = time.monotonic() + (math.inf if settings.time_limit_s is None else settings.time_limit_s)
-        self._margin = margin_for(problem, owner.daily_errors_m3)
+        self._margin = margin_for(problem, daily_errors_m3)
         self._targets = first_targets(problem, self._margin, self._refill_m3())
         self._effort = _VILLAGE_EFFORT * settings.effort
         self._promised, self._promised_score = np.zeros(len(problem.scheme.tanks)), 0.0
         """The shares and the score that the works last led the villages to expect."""
 
-    def run(self) -> StagedPlan:
+    def run(self) -> Plan:
         unfitted = self._villages(self._targets.shares, 0.3)
         if not (unfitted.is_within_range or self._problem.situation) and self._effort < _VILLAGE_EFFORT / 2:
             self._effort *= 4  # all that follows is built on it
@@ -98,10 +90,10 @@ class _Planning:
         limited_by = tuple(dict.fromkeys(self._limits(evaluation, unfitted)))
         return evaluation.plan(self._margin, evaluation.targets(self._margin), limited_by)
 
-    def _limits(self, evaluation: Evaluation, unfitted: Plan) -> list[str]:
-        day, sentences = self._problem.repeating, list(explain.limits(evaluation, self._targets, unfitted))
+    def _limits(self, evaluation: Evaluation, unfitted: Plan) -> list[Phrase]:
+        day, limits = self._problem.repeating, list(explain.limits(evaluation, self._targets, unfitted))
         is_short_as_usual = day and max(day.served_fraction, evaluation.villages.served_fraction) < 1
-        return [*day.limited_by, *sentences] if day and is_short_as_usual else sentences
+        return [*day.limited_by, *limits] if day and is_short_as_usual else limits
 
     def _refill_m3(self) -> Floats:
         """What each node must gain, with its tanks, to reach the repeating day."""
@@ -110,7 +102,7 @@ class _Planning:
             times_s, volumes_m3 = planned_volumes_m3(
                 problem.scheme, problem.flows, nominal_day(problem.scheme), problem.repeating
             )
-            for tank, its_m3, feeds in zip(problem.scheme.tanks, volumes_m3.T, problem.topology.feeds, strict=True):
+            for tank, its_m3, feeds in zip(problem.scheme.tanks, volumes_m3.T, problem.topology.feeds, strict=False):
                 if tank.pattern and tank.id not in problem.situation.out_of_service:
                     target_m3 = np.interp(problem.horizon.end_clock_s, times_s, its_m3)
                     refill_m3 += feeds * (target_m3 - problem.situation.volumes_m3.get(tank.id, 0.0))
@@ -199,9 +191,7 @@ class _Planning:
     ) -> Plan:
         limit_s = max(of_time_left * self._seconds_left, _MIN_SEARCH_S)
         settings = replace(self._settings, effort=self._effort, time_limit_s=limit_s if limit_s < math.inf else None)
-        return plan_villages(
-            self._problem, self._scheduler, replace(settings, hint=hint or settings.hint), shares, lifts
-        )
+        return plan_villages(self._problem, replace(settings, hint=hint or settings.hint), shares, lifts)
 
 
 def _rank(evaluation: Evaluation) -> tuple[bool, float]:

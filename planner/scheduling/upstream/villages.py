@@ -2,37 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 
 from planner.arrays import Floats
 from planner.flows.base import Flows, StateFlow
+from planner.flows.origins import Origins
 from planner.scheduling.plan import Plan, Slot
 from planner.scheduling.request import Settings, Situation
+from planner.scheduling.topology import edges_of, joined
 from planner.scheduling.upstream.lifts import Lifts
 from planner.scheduling.upstream.problem import STEP_S, Problem
-from planner.scheduling.upstream.topology import edges_of, joined
+from planner.scheduling.valves.scheduler import ValveScheduler
 from planner.scheme.horizon import Horizon
 from planner.scheme.model import DAY_S, Scheme, State, Tank, Upstream
 
 _ROOM = "\0"  # no id can hold it
 _CLOSING_S = 1
-
-
-class Scheduler(Protocol):
-    def plan_day(self, scheme: Scheme, flows: Flows, settings: Settings, horizon: Horizon, /) -> Plan: ...
-
-    def replan(
-        self,
-        scheme: Scheme,
-        flows: Flows,
-        horizon: Horizon,
-        situation: Situation,
-        settings: Settings,
-        day: Plan | None,
-        /,
-    ) -> Plan: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,29 +31,22 @@ class _Request:
     day: Plan | None
 
 
-def plan_villages(
-    problem: Problem, scheduler: Scheduler, settings: Settings, shares: Floats, lifts: Lifts | None = None
-) -> Plan:
+def plan_villages(problem: Problem, settings: Settings, shares: Floats, lifts: Lifts | None = None) -> Plan:
     """For no more than these shares. Given `lifts`, it also keeps the reservoirs in range while those run."""
     request = _request(problem, settings, shares)
     if lifts:
         request = _with_rooms(request, problem, lifts, shares)
-    scheme, flows, horizon = request.scheme, request.flows, request.horizon
+    scheduler = ValveScheduler(request.scheme, request.flows)
     if request.situation and request.day:
-        plan = scheduler.replan(scheme, flows, horizon, request.situation, request.settings, request.day)
+        plan = scheduler.replan(request.horizon, request.situation, request.day, request.settings)
     else:
-        plan = scheduler.plan_day(scheme, flows, request.settings, horizon)
+        plan = scheduler.plan_day(request.horizon, request.settings)
     return _in_full(problem, plan, shares)
 
 
 def _request(problem: Problem, settings: Settings, shares: Floats) -> _Request:
     """The scheduler is told of a draw that is already cut to the shares."""
-    scheme, switched, situation, day = (
-        problem.scheme,
-        problem.scheme.upstream.switched,
-        problem.situation,
-        problem.repeating,
-    )
+    scheme, situation, day = problem.scheme, problem.situation, problem.repeating
     tanks, horizon = scheme.tanks, replace(problem.horizon, draw_lps=problem.horizon.draw_lps * shares)
     if situation and day:
         own = {*scheme.pump_ids, *scheme.tank_ids}
@@ -81,7 +60,7 @@ def _request(problem: Problem, settings: Settings, shares: Floats) -> _Request:
         # It would apply the repeating day's share on top, so that goes into the demand where there is a cut.
         cut = {tank.id: day.shares[tank.id] for tank, share in zip(tanks, shares, strict=True) if share < 1}
         tanks = tuple(replace(tank, daily_demand_m3=tank.daily_demand_m3 * cut.get(tank.id, 1)) for tank in tanks)
-        slots = joined(replace(slot, on=slot.on - switched) for slot in day.slots)
+        slots = joined(replace(slot, on=slot.on - scheme.upstream.switched) for slot in day.slots)
         day = replace(day, slots=slots, shares={**day.shares, **dict.fromkeys(cut, 1.0)}, limited_by=())
     return _Request(replace(scheme, tanks=tanks, upstream=Upstream()), problem.flows, horizon, settings, situation, day)
 
@@ -132,7 +111,9 @@ def _with_rooms(request: _Request, problem: Problem, lifts: Lifts, shares: Float
     draw_lps = np.column_stack([horizon.draw_lps, 1000 * drawn_m3 / np.diff(horizon.edges_s)[:, None]])
     return _Request(
         replace(scheme, tanks=(*scheme.tanks, *rooms)),
-        _RoomFlows(request.flows, topology.feeds[:, nodes], frozenset(room.id for room in rooms)),
+        _RoomFlows(
+            request.flows, Origins(scheme, [one.id for one in reservoirs]), frozenset(room.id for room in rooms)
+        ),
         replace(horizon, draw_lps=draw_lps),
         replace(request.settings, hint=hint),
         situation,
@@ -143,7 +124,7 @@ def _with_rooms(request: _Request, problem: Problem, lifts: Lifts, shares: Float
 @dataclass(frozen=True, eq=False)
 class _RoomFlows:
     flows: Flows
-    feeds: Floats
+    origins: Origins
     rooms: State
 
     def listed_states(self) -> Sequence[State] | None:
@@ -152,7 +133,7 @@ class _RoomFlows:
     def in_state(self, on: State) -> StateFlow:
         """A room has no valve, so it is filled whatever the scheduler does with the one that it imagines."""
         flow = self.flows.in_state(on - self.rooms)
-        return flow._replace(inflow_lps=np.append(flow.inflow_lps, flow.inflow_lps @ self.feeds))
+        return flow._replace(inflow_lps=np.append(flow.inflow_lps, self.origins.outflow_lps(flow)))
 
 
 def _in_full(problem: Problem, plan: Plan, cut: Floats) -> Plan:
@@ -169,5 +150,5 @@ def _in_full(problem: Problem, plan: Plan, cut: Floats) -> Plan:
         served_fraction=float(shares[problem.demand_m3 > 0].min(initial=1.0)),
         shares=dict(zip(tanks, shares.tolist(), strict=True)),
         shortfall_m3=dict(zip(tanks, shortfall_m3.tolist(), strict=True)),
-        limited_by=tuple(sentence for sentence in plan.limited_by if _ROOM not in sentence),
+        limited_by=tuple(one for one in plan.limited_by if own.issuperset(one.get("tanks", ()))),
     )

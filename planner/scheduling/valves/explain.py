@@ -5,38 +5,36 @@ from collections.abc import Iterator
 import numpy as np
 
 from planner.arrays import Bools
+from planner.scheduling import phrases
 from planner.scheduling.plan import Plan
 from planner.scheduling.valves.bound.relaxation import Relaxed
 from planner.scheduling.valves.evaluation import ROUNDED_TOLERANCE, Evaluation
 from planner.scheduling.valves.states import IDLE
 from planner.scheme.model import Scheme
+from userfiles.phrase import Phrase
 
 _NOTICEABLE_SHARE = 0.001
-_MAX_NAMED = 6
 
 
 def limits(
     scheme: Scheme, plan: Plan, evaluation: Evaluation, relaxed: Relaxed, out_of_service: frozenset[str]
-) -> Iterator[str]:
+) -> Iterator[Phrase]:
     problem = evaluation.problem
     in_service = np.array([tank.id not in out_of_service and tank.daily_demand_m3 > 0 for tank in scheme.tanks])
     is_cut_off = in_service & (problem.shares.member @ problem.shares.most == 0)
     if is_cut_off.any():
-        yield (
-            f"No state delivers water to {_names(scheme, is_cut_off)}. "
-            "Check the inlet height, or measure a state that feeds it."
-        )
+        yield phrases.UNREACHED(tanks=_ids(scheme, is_cut_off))
     shares = np.array([plan.shares[tank] for tank in scheme.tank_ids])
     if not problem.shares.are_fixed and (shares < 1)[in_service & ~is_cut_off].any():
         yield from _shortage(scheme, evaluation, relaxed)
     yield from _range(scheme, evaluation)
     if evaluation.worst_breach > ROUNDED_TOLERANCE and not problem.is_final:
-        yield "No plan was found that keeps every level limit; this is the nearest. More time or effort may help."
+        yield phrases.NEAREST_PLAN()
     if problem.rules.is_loosened:
-        yield "The devices that are held leave no way to keep the switching limits, so this plan sets them aside."
+        yield phrases.SWITCHING_SET_ASIDE()
 
 
-def _shortage(scheme: Scheme, evaluation: Evaluation, relaxed: Relaxed) -> Iterator[str]:
+def _shortage(scheme: Scheme, evaluation: Evaluation, relaxed: Relaxed) -> Iterator[Phrase]:
     problem, prices = evaluation.problem, relaxed.prices
     is_open = np.array([problem.rules.zones[zone].may_supply for zone in prices.zone])
     lengths_h = np.diff(prices.edges_h)
@@ -45,42 +43,38 @@ def _shortage(scheme: Scheme, evaluation: Evaluation, relaxed: Relaxed) -> Itera
     lost_share = float((relaxed.shares - evaluation.schedule.shares).max())
     if (relaxed.shares < problem.shares.most - 1e-6).any():
         if not is_open.all():
-            hours = "power hours" if scheme.pumps else "source's hours"
-            yield f"The {hours} limit the scheme: the supply windows let water flow for only {open_h:.3g} h."
+            yield (phrases.POWER_HOURS if scheme.pumps else phrases.SOURCE_HOURS)(hours=open_h)
         elif idle_h < 0.01 * open_h:
-            source = "pumps" if len(scheme.pumps) > 1 else "pump" if scheme.pumps else "source's head"
-            yield f"The {source} and the pipes limit the scheme: water flows all the time, and that is not enough."
+            yield phrases.PUMPS_AND_PIPES() if scheme.pumps else phrases.HEAD_AND_PIPES()
         # A tank's part in the price of a larger share, against its part in the demand, marks a narrow branch.
         worth = prices.water.mean(axis=0).clip(0) * problem.draw.mean(axis=0)
         demand = problem.draw.mean(axis=0) * problem.states.unit_m3
         is_narrow = (worth > 0.5 * worth.sum()) & (worth * demand.sum() > 1.5 * demand * worth.sum())
         if is_narrow.any():
-            yield f"The flow to {_names(scheme, is_narrow)} holds back everyone's share the most."
+            yield phrases.NARROW_BRANCH(tanks=_ids(scheme, is_narrow))
         swing = np.ptp(prices.water, axis=0)
         if (is_small := swing > 0.05 * np.abs(prices.water).max()).any():
-            yield f"The working range of {_names(scheme, is_small)} cannot bridge the peak or the dry hours."
+            yield phrases.SMALL_TANKS(tanks=_ids(scheme, is_small))
     if lost_share > _NOTICEABLE_SHARE or (relaxed.shares >= problem.shares.most - 1e-6).all():
-        yield f"The limits on switching cost up to {lost_share:.1%} of the demand. Shorter least times would help."
+        yield phrases.SWITCHING_COSTS_WATER(share=lost_share)
 
 
-def _range(scheme: Scheme, evaluation: Evaluation) -> Iterator[str]:
+def _range(scheme: Scheme, evaluation: Evaluation) -> Iterator[Phrase]:
     levels = evaluation.problem.levels
     is_tracked = np.isfinite(levels.reserve)
     high = np.array([scheme.working_range_m3(tank)[1] / tank.capacity_m3 for tank in scheme.tanks])
     first, lowest, highest = evaluation.level[0], evaluation.level.min(axis=0), evaluation.level.max(axis=0)
     starts_low, starts_high = first < levels.reserve - ROUNDED_TOLERANCE, first > high + ROUNDED_TOLERANCE
     cases = (
-        (starts_low, "start below the reserve, and recover from there"),
-        (starts_high, "start above the working range, and drain to it"),
-        (~starts_low & (lowest < levels.reserve - ROUNDED_TOLERANCE), "cannot be kept above the reserve"),
-        (~starts_high & (highest > high + ROUNDED_TOLERANCE), "cannot be kept under the top of the working range"),
+        (starts_low, phrases.STARTS_LOW),
+        (starts_high, phrases.STARTS_HIGH),
+        (~starts_low & (lowest < levels.reserve - ROUNDED_TOLERANCE), phrases.GOES_LOW),
+        (~starts_high & (highest > high + ROUNDED_TOLERANCE), phrases.GOES_HIGH),
     )
     for is_so, what in cases:
         if (is_so & is_tracked).any():
-            yield f"These tanks {what}: {_names(scheme, is_so & is_tracked)}."
+            yield what(tanks=_ids(scheme, is_so & is_tracked))
 
 
-def _names(scheme: Scheme, chosen: Bools) -> str:
-    names = [tank for tank, is_chosen in zip(scheme.tank_ids, chosen, strict=True) if is_chosen]
-    more = f" and {len(names) - _MAX_NAMED} more" if len(names) > _MAX_NAMED else ""
-    return ", ".join(names[:_MAX_NAMED]) + more
+def _ids(scheme: Scheme, chosen: Bools) -> list[str]:
+    return [tank for tank, is_chosen in zip(scheme.tank_ids, chosen, strict=True) if is_chosen]

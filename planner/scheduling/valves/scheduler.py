@@ -1,18 +1,20 @@
-"""Plan a repeating day, or plan on from the levels as they are."""
+"""The scheduler for pumps and inlet valves: it solves the relaxation, then searches for an order of states."""
 
 import math
 import time
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from planner.arrays import Floats
 from planner.flows.base import Flows
+from planner.scheduling.check import with_violations
 from planner.scheduling.plan import Plan
 from planner.scheduling.request import Settings, Situation
 from planner.scheduling.solver.budget import Budget
 from planner.scheduling.valves import explain
-from planner.scheduling.valves.bound.proof import Bound, lower_bound, proven_bound
+from planner.scheduling.valves.bound.proof import proven_bound
 from planner.scheduling.valves.bound.relaxation import Relaxation
 from planner.scheduling.valves.finish import as_plan, as_schedule, polished
 from planner.scheduling.valves.formulation import repeating_problems, replan_problems
@@ -24,42 +26,40 @@ from planner.scheduling.volumes import planned_volumes_m3
 from planner.scheme.horizon import Horizon, nominal_day
 from planner.scheme.model import Scheme
 
-__all__ = ["Bound", "lower_bound", "plan_day", "replan"]
-
 _SMALL_LP_WORK_S = 1.0  # however low the effort, a small scheme's LP is solved to the end
 
 
-def plan_day(scheme: Scheme, flows: Flows, settings: Settings | None = None, horizon: Horizon | None = None) -> Plan:
-    """The day that can repeat for ever, from starting levels of its own choosing."""
-    settings, horizon = settings or Settings(), horizon or nominal_day(scheme)
-    states, budget = _prepare(scheme, flows, settings)
-    return _solve(scheme, horizon, repeating_problems(scheme, horizon, states, settings), settings, budget)
+@dataclass(frozen=True, eq=False)
+class ValveScheduler:
+    scheme: Scheme
+    flows: Flows
 
+    def plan_day(self, horizon: Horizon, settings: Settings) -> Plan:
+        scheme = self.scheme
+        states, budget = _prepare(scheme, self.flows, settings)
+        plan = _solve(scheme, horizon, repeating_problems(scheme, horizon, states, settings), settings, budget)
+        return with_violations(plan, scheme, self.flows, horizon, None, settings)
 
-def replan(
-    scheme: Scheme,
-    flows: Flows,
-    horizon: Horizon,
-    situation: Situation,
-    settings: Settings | None = None,
-    repeating: Plan | None = None,
-) -> Plan:
-    """A plan from fixed levels that steers to the repeating day's, so that it cannot look cheap by draining tanks."""
-    settings, day = settings or Settings(), nominal_day(scheme)
-    states, budget = _prepare(scheme, flows, settings)
-    if repeating is None:
-        problems = repeating_problems(scheme, day, states, settings, situation.out_of_service)
-        repeating = _solve(scheme, day, problems, settings, budget.part(0.4), situation.out_of_service)
-    times_s, volumes_m3 = planned_volumes_m3(scheme, flows, day, repeating)
-    target_m3 = {
-        tank: float(np.interp(horizon.end_clock_s, times_s, volumes_m3[:, place]))
-        for place, tank in enumerate(scheme.tank_ids)
-    }
-    rules = Rules(scheme, horizon, states, situation, repeating)
-    problems = replan_problems(scheme, horizon, rules, situation, settings, repeating, target_m3)
-    plan = _solve(scheme, horizon, problems, settings, budget, situation.out_of_service, repeating)
-    limited_by = tuple(dict.fromkeys(repeating.limited_by + plan.limited_by))
-    return replace(plan, initial_m3={**plan.initial_m3, **situation.volumes_m3}, limited_by=limited_by)
+    def replan(self, horizon: Horizon, situation: Situation, repeating: Plan | None, settings: Settings) -> Plan:
+        scheme, day = self.scheme, nominal_day(self.scheme)
+        states, budget = _prepare(scheme, self.flows, settings)
+        if repeating is None:
+            problems = repeating_problems(scheme, day, states, settings, situation.out_of_service)
+            repeating = _solve(scheme, day, problems, settings, budget.part(0.4), situation.out_of_service)
+        times_s, volumes_m3 = self.volumes_m3(repeating, day)
+        target_m3 = {
+            tank: float(np.interp(horizon.end_clock_s, times_s, volumes_m3[:, place]))
+            for place, tank in enumerate(scheme.tank_ids)
+        }
+        rules = Rules(scheme, horizon, states, situation, repeating)
+        problems = replan_problems(scheme, horizon, rules, situation, settings, repeating, target_m3)
+        plan = _solve(scheme, horizon, problems, settings, budget, situation.out_of_service, repeating)
+        limited_by = tuple(dict.fromkeys(repeating.limited_by + plan.limited_by))
+        plan = replace(plan, initial_m3={**plan.initial_m3, **situation.volumes_m3}, limited_by=limited_by)
+        return with_violations(plan, scheme, self.flows, horizon, situation, settings)
+
+    def volumes_m3(self, plan: Plan, horizon: Horizon) -> tuple[Floats, Floats]:
+        return planned_volumes_m3(self.scheme, self.flows, horizon, plan)
 
 
 def _full_work_s(scheme: Scheme) -> float:

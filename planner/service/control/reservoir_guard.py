@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from planner.flows.base import Flows
 from planner.scheduling.plan import Slot
-from planner.scheduling.upstream.topology import slots_of
+from planner.scheduling.topology import slots_of
 from planner.scheme.model import ALL_OFF, Scheme
 from planner.service.control.commands import withdraw
 from planner.service.control.context import LogEvent, SchemeContext

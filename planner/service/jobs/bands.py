@@ -10,7 +10,6 @@ from agent.protocol.schedule import Band
 from planner.arrays import Floats, Ints
 from planner.flows.base import Flows
 from planner.scheduling.plan import Plan, Slot
-from planner.scheduling.upstream.topology import Topology
 from planner.scheduling.volumes import planned_volumes_m3
 from planner.scheme.horizon import Horizon
 from planner.scheme.model import ALL_OFF, Reservoir, Scheme, Tank
@@ -47,7 +46,7 @@ def curves_of(
     scheme: Scheme, flows: Flows, tracks: Mapping[str, IntervalSet], start_s: int, parts: Sequence[tuple[Horizon, Plan]]
 ) -> dict[str, Curve]:
     """The levels to expect from plans in a row: with their overlaps, and with villages drawing in full until dry."""
-    first_m3, mains = [parts[0][1].initial_m3.get(store.id, 0.0) for store in scheme.storages], Topology(scheme)
+    first_m3 = [parts[0][1].initial_m3.get(store.id, 0.0) for store in scheme.storages]
     times_s, rises_m3 = [np.array([start_s], float)], []
     for horizon, plan in parts:
         as_run = replace(
@@ -55,8 +54,6 @@ def curves_of(
         )
         stepped = horizon.cut_at(np.arange(0, horizon.length_s, _CURVE_STEP_S))
         part_s, part_m3 = planned_volumes_m3(scheme, flows, stepped, as_run)
-        if scheme.upstream:
-            part_m3 = np.hstack([part_m3, mains.gained_m3(flows, as_run.slots, part_s)[:, : mains.reservoirs]])
         times_s.append(start_s + part_s[1:])
         rises_m3.append(np.diff(part_m3, axis=0))
         start_s += horizon.length_s

@@ -71,7 +71,7 @@ def most_cautious(
 
 def _harm_m3(own: Scheme, flows: Flows, horizon: Horizon, plan: Plan) -> float:
     """The water withheld, and how far tanks go outside the scheme's own range, or further outside it."""
-    volumes_m3 = planned_volumes_m3(own, flows, horizon, plan)[1]
+    volumes_m3 = planned_volumes_m3(own, flows, horizon, plan)[1][:, : len(own.tanks)]
     low_m3, high_m3 = np.array([own.working_range_m3(tank) for tank in own.tanks]).T
     under_m3 = np.minimum(low_m3, volumes_m3[0]) - volumes_m3.min(axis=0)
     over_m3 = volumes_m3.max(axis=0) - np.maximum(high_m3, volumes_m3[0])

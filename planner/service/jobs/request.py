@@ -10,7 +10,7 @@ from sqlalchemy import Connection
 from planner.flows.base import Flows
 from planner.flows.readings import Series, Telemetry
 from planner.forecast.weather import WEATHER, WeatherLog
-from planner.scheduling.upstream.problem import StagedSituation
+from planner.scheduling.request import Situation
 from planner.scheme.model import DAY_S
 from planner.service import queries
 from planner.service.control.availability import ForcedState, doubts, fixed_devices, unreliable_valves
@@ -99,7 +99,7 @@ def _as_it_ran(positions: Series, told: IntervalSet) -> IntervalSet:
 
 def _situation(
     context: SchemeContext, flows: Flows, levels: Mapping[str, Level], lately: Mapping[str, IntervalSet], start_s: int
-) -> StagedSituation:
+) -> Situation:
     zone = ZoneInfo(context.site.scheme.timezone)
     midnight_s = int(datetime.combine(datetime.fromtimestamp(start_s, zone).date(), time(), zone).timestamp())
     spells = {device: track.within(start_s - _RECENT_S, start_s) for device, track in lately.items()}
@@ -108,7 +108,7 @@ def _situation(
         spells[valve] = tuple(spell for spell in spells[valve] if spell[0] < start_s - margin_s)
     on = frozenset(device for device, its in spells.items() if its and its[-1][1] == start_s)
     recent_faults = {device for device in context.state.faults if device in context.layout.margin_s}
-    return StagedSituation(
+    return Situation(
         volumes_m3={tank: level.volume_m3 for tank, level in levels.items()},
         on=on,
         held_s={device: start_s - its[-1][0 if device in on else 1] for device, its in spells.items() if its},

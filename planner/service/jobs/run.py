@@ -1,6 +1,6 @@
 """The planning job: a picklable request in and a result out, so that it can run in any process."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
@@ -16,10 +16,8 @@ from planner.forecast.draws import Draws
 from planner.scheduling.network.served import NetworkScheme
 from planner.scheduling.plan import Plan
 from planner.scheduling.request import Hold, Settings, Situation
-from planner.scheduling.upstream.scheduler import StagedScheduler
-from planner.scheduling.upstream.topology import village_flows
-from planner.scheduling.upstream.villages import Scheduler
-from planner.scheduling.valves import scheduler as planner
+from planner.scheduling.scheduler import Scheduler, SchedulerFor, scheduler_for
+from planner.scheduling.topology import village_flows
 from planner.scheme.horizon import Horizon, horizon_between, nominal_day
 from planner.scheme.model import DAY_S, Scheme
 from planner.service.control.availability import ForcedState
@@ -78,7 +76,7 @@ class PlanResult:
     """Newly refined."""
 
 
-def make_plan(request: PlanRequest, scheduler: Scheduler = planner) -> PlanResult:
+def make_plan(request: PlanRequest, scheduler_for: SchedulerFor = scheduler_for) -> PlanResult:
     tuning, scheme = request.tuning, request.scheme
     if isinstance(scheme, NetworkScheme):
         from planner.service.jobs.network_plan import network_record  # which imports this module
@@ -99,7 +97,7 @@ def make_plan(request: PlanRequest, scheduler: Scheduler = planner) -> PlanResul
     seen = forecast_demand(cautious, history, start, end, tuning.demand, request.weather)
     horizon = _with_notices(with_surges(scheme, seen.horizon, history, request.start_s), request)
 
-    searches = _Searches(request, StagedScheduler(scheduler, seen.daily_errors_m3), flows)
+    searches = _Searches(request, lambda scheme: scheduler_for(scheme, flows, seen.daily_errors_m3), flows)
     steady, day = searches.repeating_day(seen.scheme)
     plan = searches.from_now(steady, day, horizon)
     after = _day_from(steady, end)
@@ -132,7 +130,7 @@ def make_plan(request: PlanRequest, scheduler: Scheduler = planner) -> PlanResul
 @dataclass(frozen=True, eq=False)
 class _Searches:
     request: PlanRequest
-    scheduler: Scheduler
+    scheduler: Callable[[Scheme], Scheduler]
     flows: Flows
 
     def repeating_day(self, cautious: Scheme) -> tuple[Scheme, Plan]:
@@ -146,9 +144,7 @@ class _Searches:
         schemes = [keeping(share, cautious, request.scheme) for share in (1, 0.5, 0)]
         # Starting from the last repeating day lets the search's gains add up from one day to the next.
         settings = replace(self._settings, hint=last.repeating if last else None)
-        return most_cautious(
-            schemes, lambda scheme: self.scheduler.plan_day(scheme, self.flows, settings, day), self.flows, day
-        )
+        return most_cautious(schemes, lambda scheme: self.scheduler(scheme).plan_day(day, settings), self.flows, day)
 
     def from_now(self, steady: Scheme, day: Plan, horizon: Horizon) -> Plan:
         start_s = self.request.start_s
@@ -156,7 +152,7 @@ class _Searches:
         situation = replace(self.request.situation, holds=holds)
 
         def plan_for(scheme: Scheme) -> Plan:
-            return self.scheduler.replan(scheme, self.flows, horizon, situation, self._settings, day)
+            return self.scheduler(scheme).replan(horizon, situation, day, self._settings)
 
         schemes = [steady, keeping(0, steady, self.request.scheme)]
         return most_cautious(schemes, plan_for, self.flows, horizon, sum(day.shortfall_m3.values()))[1]
@@ -171,7 +167,7 @@ class _Searches:
         situation = Situation(
             plan.final_m3, holds=holds, unreliable_valves=now.unreliable_valves, out_of_service=now.out_of_service
         )
-        return self.scheduler.replan(steady, self.flows, horizon, situation, self._settings, day)
+        return self.scheduler(steady).replan(horizon, situation, day, self._settings)
 
     @property
     def _settings(self) -> Settings:

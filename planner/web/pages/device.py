@@ -13,7 +13,7 @@ from planner.monitoring.snapshot import Snapshot
 from planner.reports import charts
 from planner.scheme.model import DAY_S
 from planner.service.control.intervals import NEVER
-from planner.web import drawings, history, present
+from planner.web import drawings, history, present, readings
 from planner.web.auth.access import Viewer
 from planner.web.links import SCHEME
 from planner.web.pages.scheme import in_force
@@ -64,11 +64,11 @@ def _tank_charts(
     times_s = np.arange(now_s, to_s + 1, 900.0) if curve else np.empty(0)
     past, coming_m3 = today.planned_m3[tank].between(from_s, now_s), [*map(curve.at, times_s)] if curve else []
     planned = Series(np.append(past.times_s, times_s), np.append(past.values, coming_m3))
-    actual = history.mean_series(connection, scheme, tank, "volume_m3", from_s, now_s)
+    actual = readings.mean_series(connection, scheme, tank, "volume_m3", from_s, now_s)
     level = {"Level": drawings.level_chart(snapshot, tank, axis, actual, planned, now_s, 170)}
     if tank not in snapshot.scheme.tank_ids:
         return level
-    drawn = history.drawn_lps(connection, scheme, tank, from_s)
+    drawn = readings.drawn_lps(connection, scheme, tank, from_s)
     lines = [charts.Series("Drawn", drawn.times_s, 3.6 * drawn.values)]
     if record and (hourly_m3 := record.hourly_draw_m3.get(tank)):
         hours_s = [record.start_s + 1800 + 3600 * hour for hour in range(len(hourly_m3))]
@@ -81,7 +81,7 @@ def _tank_charts(
 def _pump_charts(connection: Connection, snapshot: Snapshot, pump: str, from_s: int, now_s: int) -> dict[str, Markup]:
     axis, drawn = drawings.axis_of(snapshot, from_s, now_s), {}
     for measure, title in _PUMP_MEASURES.items():
-        series = history.mean_series(connection, snapshot.scheme.name, pump, measure, from_s, now_s)
+        series = readings.mean_series(connection, snapshot.scheme.name, pump, measure, from_s, now_s)
         if len(series.times_s):
             drawn[title] = charts.line_chart(axis, [charts.Series(title, *series, is_filled=True)], title)
     return drawn

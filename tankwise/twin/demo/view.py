@@ -13,12 +13,12 @@ from rich.text import Text
 from sqlalchemy import Row
 
 from agent.protocol.uplink import Cause
-from planner.reports.words import clock_text, count_text
 from planner.scheme.model import DAY_S
 from planner.service import queries
 from planner.service.control.rollout import Step
 from planner.store.database import Database
 from tankwise.twin.water.model import WaterModel
+from userfiles.words import clock_text, count_text
 
 _REFRESH_S = 0.25
 _LEVELS_EVERY_S = 4 * 3600

@@ -4,8 +4,7 @@ from agent.protocol.signing import SigningKey
 from agent.runtime.broker import BrokerSettings
 from planner.enrolment.keyring import Keyring
 from planner.flows.base import Flows
-from planner.scheduling.upstream.villages import Scheduler
-from planner.scheduling.valves import scheduler as planner
+from planner.scheduling.scheduler import SchedulerFor, scheduler_for
 from planner.service.site import Site
 from planner.settings import PlanningSettings
 from tankwise.twin.hardware import NodeHardware, enrolled_nodes, instrument_of
@@ -30,7 +29,7 @@ class VirtualScheme:
         kit: NodeHardware,
         tuning: PlanningSettings,
         seed: int = 0,
-        scheduler: Scheduler = planner,
+        scheduler: SchedulerFor = scheduler_for,
     ) -> None:
         key = SigningKey.generate()
         self.water, self.event_queue = water, EventQueue(water)

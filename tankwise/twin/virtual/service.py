@@ -6,7 +6,7 @@ from functools import partial
 
 from agent.protocol.wire import Packet
 from planner.enrolment.keyring import Keyring
-from planner.scheduling.upstream.villages import Scheduler
+from planner.scheduling.scheduler import SchedulerFor
 from planner.service.control.context import Job
 from planner.service.engine import Engine
 from planner.service.jobs.run import PlanResult, make_plan
@@ -25,7 +25,7 @@ _GATHER_S = 0.1
 
 class VirtualService:
     def __init__(
-        self, broker: Broker, site: Site, keyring: Keyring, tuning: PlanningSettings, scheduler: Scheduler
+        self, broker: Broker, site: Site, keyring: Keyring, tuning: PlanningSettings, scheduler: SchedulerFor
     ) -> None:
         self.site, self.database = site, Database.in_memory()
         self.engine: Engine | None = None

@@ -34,7 +34,7 @@ def test_no_valid_plan_is_said_shown_and_not_a_success(tmp_path, capsys):
 def test_a_plan_that_fails_only_at_five_minutes_is_reported(tmp_path, capsys, monkeypatch):
     # Hourly steps hold the pump at the flow of its lowest level, so they promise more water than it lifts.
     monkeypatch.setattr("planner.scheduling.network.scheduler.GRACE_S", 1000)
-    monkeypatch.setattr("tankwise.commands.plan_network._LEAST_SEARCH_S", 0)
+    monkeypatch.setattr("tankwise.commands.plan_network._MIN_SEARCH_S", 0)
     more = "[STATUS]\nP Closed\n[CONTROLS]\nLINK P OPEN AT TIME 8\nLINK P CLOSED AT TIME 14.01"
     code, plan = run_plan(
         tmp_path, one_tank(diameter=10, more=more).replace("T 28 2 0 4", "T 28 2 0 9"), "--time-limit", 0

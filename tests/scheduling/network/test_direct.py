@@ -65,4 +65,4 @@ def test_it_does_without_a_pump_that_is_held_off():
 
 def test_a_pressure_out_of_reach_is_named():
     result = planned(two_wells(), min_pressure=60)
-    assert not result.is_valid and "and needs 60 m" in result.plan.limited_by[0]
+    assert not result.is_valid and "and needs 60 m" in str(result.plan.limited_by[0])

@@ -59,7 +59,7 @@ def test_a_tank_fed_by_gravity_is_let_fill():
 def test_too_small_a_pump_gets_the_nearest_plan_and_its_violation():
     result = planned(one_tank(demand=12))
     assert not result.is_valid and hours_on(result) == pytest.approx(24)
-    assert result.plan.limited_by[0].startswith("Tank T ends")
+    assert str(result.plan.limited_by[0]).startswith("Tank T ends")
 
 
 def test_units_do_not_change_the_plan():

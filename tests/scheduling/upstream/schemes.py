@@ -4,10 +4,10 @@ import itertools
 
 from planner.flows.load import load_flows
 from planner.scheduling.request import Settings, Situation
-from planner.scheduling.upstream.scheduler import StagedScheduler
 from planner.scheme.horizon import nominal_day
 from planner.scheme.load import load_scheme
 from tests.scheduling.upstream.referee import referee
+from tests.support.planning import plan_day, replan
 
 QUICK = Settings(effort=0.03, ration_to_keep_range=True)
 NIGHT_IS_CHEAP = '[[tariff]]\nfrom = "00:00"\nprice = 1\n[[tariff]]\nfrom = "06:00"\nprice = 5\n'
@@ -51,11 +51,11 @@ def written(folder, *parts, lps=20, pump=None, limits=""):
 def planned(path, levels=None, settings=QUICK):
     """The plan, once the referee has passed it."""
     scheme = load_scheme(path)
-    flows, scheduler = load_flows(scheme), StagedScheduler()
+    flows = load_flows(scheme)
     if levels is None:
-        plan = scheduler.plan_day(scheme, flows, settings)
+        plan = plan_day(scheme, flows, settings)
     else:
-        plan = scheduler.replan(scheme, flows, nominal_day(scheme), Situation(levels), settings)
+        plan = replan(scheme, flows, nominal_day(scheme), Situation(levels), settings)
     faults = referee(scheme, flows, plan, levels)
     assert not faults, (faults, plan.limited_by)
     return plan

@@ -6,6 +6,7 @@ from planner.scheme.load import load_scheme
 from tankwise.examples import example_path
 from tests.files.support import tankwise, write
 from tests.scheduling.upstream.schemes import planned, reservoir, source, station, tank, written
+from tests.support.planning import limits_text
 
 TWO_STAGES = """[JUNCTIONS]
 S 0 -20
@@ -77,7 +78,7 @@ def test_init_makes_two_stages_of_a_network_and_its_draws(drafted, capsys):
 def test_a_flow_control_valve_that_holds_the_lift_back_is_named(drafted):
     network = TWO_STAGES.replace("up J", "up K") + "[JUNCTIONS]\nK 0\n[VALVES]\nF J K 100 FCV 0.9\n"
     plan = planned(drafted(network=network).path)
-    assert plan.served_fraction == pytest.approx(0.75, abs=0.005) and "valve-F" in " ".join(plan.limited_by)
+    assert plan.served_fraction == pytest.approx(0.75, abs=0.005) and "valve-F" in limits_text(plan)
 
 
 def test_a_gravity_main_and_a_second_reservoir_become_stages_too(drafted):

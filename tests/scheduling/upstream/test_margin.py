@@ -24,7 +24,9 @@ def test_errors_that_differ_partly_cancel_in_a_reservoir(tmp_path, correlation, 
     margin = margin_for(task_of(tmp_path, f"error_correlation = {correlation}"), None)
     assert margin.by_node_m3.sum() == pytest.approx(1.92 * sigma_m3, rel=0.04)
     # The normal distribution leaves a half beyond 0, and 15.9% beyond one standard deviation.
-    assert [margin.changes_a_year(m3 / 200) for m3 in (0, sigma_m3)] == pytest.approx([182.5, 57.9], rel=0.06)
+    assert [margin.reached(m3 / 200, 1).changes_a_year for m3 in (0, sigma_m3)] == pytest.approx(
+        [182.5, 57.9], rel=0.06
+    )
 
 
 def test_past_errors_replace_the_assumed_ones(tmp_path):
@@ -36,7 +38,7 @@ def test_past_errors_replace_the_assumed_ones(tmp_path):
 
 def test_the_margin_gives_way_before_any_demand_does(tmp_path):
     plan = planned(written(tmp_path, source(more="max_daily_m3 = 190"), reservoir(), station(), tank()))
-    assert (plan.served_fraction, plan.margin_m3) == (1, pytest.approx(10))
+    assert (plan.served_fraction, 180 * plan.margin.rate) == (1, pytest.approx(10))
 
 
 def history(folder, header, days=40):

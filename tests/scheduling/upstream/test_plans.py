@@ -6,9 +6,7 @@ import pytest
 
 from planner.flows.load import load_flows
 from planner.scheduling.plan import Slot
-from planner.scheduling.request import Hold
-from planner.scheduling.upstream.problem import StagedSituation
-from planner.scheduling.upstream.scheduler import StagedScheduler
+from planner.scheduling.request import Hold, Situation
 from planner.scheme.horizon import nominal_day
 from planner.scheme.load import load_scheme
 from tests.scheduling.upstream.referee import referee
@@ -25,6 +23,7 @@ from tests.scheduling.upstream.schemes import (
     tank,
     written,
 )
+from tests.support.planning import limits_text, replan
 
 ONE_LIFT = source(), reservoir(), station()
 ONE_CHEAP_HOUR = '[[tariff]]\nfrom = "02:00"\nprice = 1\n[[tariff]]\nfrom = "03:00"\nprice = 9\n'
@@ -47,8 +46,8 @@ def test_the_cheap_source_is_used_up_and_the_dear_one_has_the_rest_and_the_margi
     plan = planned(path)
     assert (hours_on(plan, "L"), hours_on(plan, "W"), plan.water_cost) == (3, 2, pytest.approx(108 + 4 * 72))
     # 10 days in 365 lie beyond 1.92 standard deviations, and the error is taken to be 10%.
-    assert plan.margin_rate == pytest.approx(0.192, abs=0.008)
-    assert [its.production_m3 for its in plan.sources.values()] == pytest.approx([108, 72 + plan.margin_m3])
+    assert plan.margin.rate == pytest.approx(0.192, abs=0.008)
+    assert [its.production_m3 for its in plan.sources.values()] == pytest.approx([108, 72 + 180 * plan.margin.rate])
 
 
 def test_water_that_is_paid_for_in_any_case_is_used_first(tmp_path):
@@ -58,11 +57,11 @@ def test_water_that_is_paid_for_in_any_case_is_used_first(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("works", "share", "named"),
+    ("upstream", "share", "named"),
     [
         ((source(more="max_daily_m3 = 180"), reservoir(), station()), 0.5, "The source river"),
         ((source(), reservoir(), station(lps=2.5)), 0.6, "The station lift"),
-        ((source(), reservoir(), station(more='supply = [{ from = "22:00", to = "02:00" }]')), 0.4, "for the 4 h"),
+        ((source(), reservoir(), station(more='supply = [{ from = "22:00", to = "02:00" }]')), 0.4, "for 4 h a day"),
         ((source(), reservoir(), station(pumps="LM", lps=2.5), link(3, 'stations = ["lift"]')), 0.6, "The link main"),
         ((source(), reservoir(), link(2.5)), 0.6, "The link main"),
         ((source(more="max_daily_m3 = 90"),), 0.25, "The source river"),
@@ -74,7 +73,7 @@ def test_a_shortage_is_shared_equally_and_its_cause_is_named(tmp_path, upstream,
     plan = planned(written(tmp_path, *upstream, tank("A", 240), tank("B", 120)))
     assert plan.shares == pytest.approx({"A": share, "B": share}, abs=0.005)
     assert plan.shortfall_m3 == pytest.approx({"A": 240 * (1 - share), "B": 120 * (1 - share)}, abs=1.5)
-    assert named in " ".join(plan.limited_by)
+    assert named in limits_text(plan)
 
 
 def test_a_higher_priority_is_served_first(tmp_path):
@@ -88,7 +87,7 @@ def test_too_little_storage_between_the_power_hours_is_named(tmp_path):
     lift = station(lps=20, more='supply = [{ from = "00:00", to = "06:00" }]')
     plan = planned(written(tmp_path, source(), reservoir(m3=60), lift, tank(demand=240, m3=30)))
     assert 0.44 < plan.served_fraction <= 0.52
-    assert "The working range of hill is too small" in " ".join(plan.limited_by)
+    assert "The working range of hill is too small" in limits_text(plan)
 
 
 def test_a_booster_never_empties_its_sump(tmp_path):
@@ -169,8 +168,8 @@ def test_the_referee_catches_a_spoilt_plan(tmp_path):
 class TestFromHowThingsStand:
     def replanned(self, folder, *upstream, hill_m3=100, **situation):
         scheme = load_scheme(written(folder, NIGHT_IS_CHEAP, *upstream, tank()))
-        situation = StagedSituation({"hill": hill_m3, "A": 20}, **{"on": frozenset(), **situation})
-        return StagedScheduler().replan(scheme, load_flows(scheme), nominal_day(scheme), situation, QUICK)
+        situation = Situation({"hill": hill_m3, "A": 20}, **{"on": frozenset(), **situation})
+        return replan(scheme, load_flows(scheme), nominal_day(scheme), situation, QUICK)
 
     def test_a_pump_that_has_just_stopped_rests(self, tmp_path):
         upstream = source(), reservoir(), station(more="min_switch_minutes = 120")
@@ -193,9 +192,9 @@ class TestFromHowThingsStand:
         plan = self.replanned(
             tmp_path, source(), reservoir(), station(more="max_switchings = 2"), hill_m3=0, today=today
         )
-        assert plan.served_fraction == 1 and ("set aside" in " ".join(plan.limited_by)) == is_used_up
+        assert plan.served_fraction == 1 and ("set aside" in limits_text(plan)) == is_used_up
 
     def test_no_limit_on_switching_is_worth_an_overflow(self, tmp_path):
         upstream = source(), reservoir(), station(lps=100, more="min_switch_minutes = 60")
         plan = self.replanned(tmp_path, *upstream, hill_m3=400, on=frozenset("L"), held_s={"L": 0})
-        assert "L" not in plan.slots[0].on and "set aside" in " ".join(plan.limited_by)
+        assert "L" not in plan.slots[0].on and "set aside" in limits_text(plan)

@@ -62,7 +62,7 @@ def test_the_tanks_are_filled_from_the_last_reservoir_unless_they_say(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("works", "said"),
+    ("upstream", "said"),
     [
         ((reservoir(), station()), "reservoirs[1]: the scheme has no source"),
         ((source(), reservoir(), station(way=("rivr", "hill"))), 'Did you mean "river"'),

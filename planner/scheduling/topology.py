@@ -8,6 +8,7 @@ import numpy as np
 
 from planner.arrays import Floats
 from planner.flows.base import Flows, StateFlow
+from planner.flows.origins import Origins
 from planner.scheduling.plan import Slot
 from planner.scheme.model import Scheme, State
 
@@ -41,8 +42,10 @@ class Topology:
             float,
         ).reshape(len(upstream.stations), len(self.nodes))
         """[station, node]: 1 where it delivers, and -1 where it draws."""
-        self.feeds = np.array([[tank.origin == node for node in self.nodes] for tank in scheme.tanks], float)
-        """[tank, node]"""
+        roots = [_root(scheme, tank.origin) for tank in scheme.tanks]
+        self.feeds = np.array([[root == node for node in self.nodes] for root in roots], float)
+        """[tank, node]: 1 where the tank's water comes from the node, if only through balancing reservoirs."""
+        self.origins = Origins(scheme, self.nodes)
 
     def lifts(self, slots: Sequence[Slot]) -> tuple[Floats, Floats]:
         """[slot, station]: the flow in L/s, and the power in kW."""
@@ -52,8 +55,8 @@ class Topology:
 
     def taken_m3(self, flows: Flows, slots: Sequence[Slot], times_s: Floats) -> Floats:
         """[time, node]: what the villages' tanks have taken since the start."""
-        inflow_lps = np.array([flows.in_state(slot.on).inflow_lps for slot in slots])
-        return totals(slots, inflow_lps @ self.feeds / 1000, times_s)
+        outflow_lps = np.array([self.origins.outflow_lps(flows.in_state(slot.on)) for slot in slots])
+        return totals(slots, outflow_lps / 1000, times_s)
 
     def lifted_m3(self, slots: Sequence[Slot], times_s: Floats) -> Floats:
         """[time, station]"""
@@ -63,6 +66,12 @@ class Topology:
         """[time, node]. A source's is what it has given, below zero."""
         gained_m3: Floats = self.lifted_m3(slots, times_s) @ self.gain - self.taken_m3(flows, slots, times_s)
         return gained_m3
+
+
+def _root(scheme: Scheme, origin: str | None) -> str | None:
+    while origin in scheme.balancing_ids:
+        origin = scheme.tanks[scheme.tank_ids.index(origin)].origin
+    return origin
 
 
 def edges_of(slots: Sequence[Slot]) -> Floats:

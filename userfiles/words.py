@@ -1,14 +1,14 @@
-"""Times and amounts as people read them."""
+"""Times, amounts and lists of names as people read them."""
 
 from collections.abc import Iterable
 from itertools import pairwise
 
-from planner.scheme.model import DAY_S
+_DAY_S = 86_400
 
 
 def clock_text(time_s: float, with_seconds: bool = False, is_end: bool = False) -> str:
     """The time of day. Midnight is 24:00 when it ends something."""
-    clock_s = (round(time_s) if with_seconds else round(time_s / 60) * 60) % DAY_S or (DAY_S if is_end else 0)
+    clock_s = (round(time_s) if with_seconds else round(time_s / 60) * 60) % _DAY_S or (_DAY_S if is_end else 0)
     text = f"{clock_s // 3600:02}:{clock_s % 3600 // 60:02}"
     return f"{text}:{clock_s % 60:02}" if with_seconds else text
 
@@ -37,3 +37,8 @@ def amount_text(value: float) -> str:
 
 def count_text(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listing(names: Iterable[str], most: int = 8) -> str:
+    unique = list(dict.fromkeys(names))
+    return ", ".join(unique[:most]) + (f" and {len(unique) - most} more" if len(unique) > most else "")

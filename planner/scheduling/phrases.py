@@ -1,0 +1,97 @@
+"""The English for what limits a plan of top-fed tanks, and for the limits that it breaks."""
+
+from userfiles.phrase import wording
+
+# What holds back the villages' share.
+UNREACHED = wording(
+    "plan.unreached",
+    "No state delivers water to {tanks:list}. Check the inlet height, or measure a state that feeds it.",
+)
+POWER_HOURS = wording(
+    "plan.power_hours", "The power hours limit the scheme: the supply windows let water flow for only {hours:.3g} h."
+)
+SOURCE_HOURS = wording(
+    "plan.source_hours",
+    "The source's hours limit the scheme: the supply windows let water flow for only {hours:.3g} h.",
+)
+PUMPS_AND_PIPES = wording(
+    "plan.pumps_and_pipes",
+    "The pumping and the pipes limit the scheme: water flows all the time, and that is not enough.",
+)
+HEAD_AND_PIPES = wording(
+    "plan.head_and_pipes",
+    "The source's head and the pipes limit the scheme: water flows all the time, and that is not enough.",
+)
+NARROW_BRANCH = wording("plan.narrow_branch", "The flow to {tanks:list} holds back everyone's share the most.")
+SMALL_TANKS = wording("plan.small_tanks", "The working range of {tanks:list} cannot bridge the peak or the dry hours.")
+SWITCHING_COSTS_WATER = wording(
+    "plan.switching_costs_water",
+    "The limits on switching cost up to {share:.1%} of the demand. Shorter least times would help.",
+)
+SWITCHING_SET_ASIDE = wording(
+    "plan.switching_set_aside",
+    "The devices that are held leave no way to keep the switching limits, so this plan sets them aside.",
+)
+NEAREST_PLAN = wording(
+    "plan.nearest", "No plan was found that keeps every level limit; this is the nearest. More time or effort may help."
+)
+
+# Levels outside the working range.
+STARTS_LOW = wording("plan.starts_low", "These start below the reserve, and recover from there: {tanks:list}.")
+STARTS_HIGH = wording("plan.starts_high", "These start above the working range, and drain to it: {tanks:list}.")
+GOES_LOW = wording("plan.goes_low", "These cannot be kept above the reserve: {tanks:list}.")
+GOES_HIGH = wording("plan.goes_high", "These cannot be kept under the top of the working range: {tanks:list}.")
+
+# Sources, lift stations and their reservoirs.
+SOURCE_DAILY_LIMIT = wording(
+    "plan.source_daily_limit", "The source {source} limits the scheme: it gives at most {volume_m3:,.8g} m3 a day."
+)
+SOURCE_FLOW_LIMIT = wording(
+    "plan.source_flow_limit", "The source {source} limits the scheme: it passes at most {flow_lps:.4g} L/s."
+)
+LINK_LIMIT = wording("plan.link_limit", "The link {link} limits the scheme: it passes at most {flow_lps:.4g} L/s.")
+LINK_HOURS_LIMIT = wording(
+    "plan.link_hours_limit",
+    "The link {link} limits the scheme: it passes at most {flow_lps:.4g} L/s, for {hours:.3g} h a day.",
+)
+STATION_LIMIT = wording(
+    "plan.station_limit",
+    "The station {station} limits the scheme: it passes at most {flow_lps:.4g} L/s, for {hours:.3g} h a day.",
+)
+RESERVOIRS_START_EMPTY = wording(
+    "plan.reservoirs_start_empty",
+    "The villages must wait for water to reach {reservoirs:list}, where there is little at the start.",
+)
+SMALL_RESERVOIRS = wording(
+    "plan.small_reservoirs",
+    "The working range of {reservoirs:list} is too small to bridge the hours between filling and drawing.",
+)
+SHARED_MAIN = wording(
+    "plan.shared_main", "{link} passes at most {flow_lps:.4g} L/s, so {stations:list} must take turns."
+)
+NO_WAY_THROUGH = wording(
+    "plan.no_way_through",
+    "No way was found to pass water through the stations within their limits, and in the time allowed.",
+)
+QUARTER_HOURS = wording(
+    "plan.quarter_hours",
+    "The stations run in whole quarter hours and within their limits on switching, which costs some water.",
+)
+ENDS_BELOW_BAND = wording("plan.ends_below_band", "{reservoir} ends {volume_m3:.3g} m3 below its band.")
+ENDS_ABOVE_BAND = wording("plan.ends_above_band", "{reservoir} ends {volume_m3:.3g} m3 above its band.")
+SOURCE_OVERDRAWN = wording(
+    "plan.source_overdrawn", "The plan takes {volume_m3:.3g} m3 more from {source} than its daily limit."
+)
+STATION_LIMITS_SET_ASIDE = wording(
+    "plan.station_limits_set_aside",
+    "As the devices stand, the switching limits of {stations:list} cannot be kept, and are set aside.",
+)
+
+# Found by replaying the slots.
+BELOW_RANGE = wording("plan.below_range", "The level falls below the working range in {tanks:list}.")
+ABOVE_RANGE = wording("plan.above_range", "The level rises above the working range in {tanks:list}.")
+RUNS_EMPTY = wording("plan.runs_empty", "More is drawn from {tanks:list} than there is.")
+OVERFLOWS = wording("plan.overflows", "More is sent to {tanks:list} than there is room for.")
+DOES_NOT_REPEAT = wording(
+    "plan.does_not_repeat", "The day cannot repeat, as it does not end where it began in {tanks:list}."
+)
