@@ -64,6 +64,7 @@ Lps = Annotated[float, Field(ge=1e-4, le=MAX_FLOW_LPS)]
 Kilowatts = Annotated[float, Field(ge=0, le=MAX_POWER_KW)]
 Head = Annotated[float, Field(gt=0, le=5000)]
 Volume = Annotated[float, Field(ge=0, le=MAX_VOLUME_M3)]
+Pressure = Annotated[float, Field(ge=0, le=1e5)]
 Pattern = Annotated[list[Annotated[float, Field(ge=0, le=1e12)]], Field(min_length=1, max_length=MAX_PATTERN_STEPS)]
 
 
@@ -207,10 +208,27 @@ class TankForm(_Form):
     max_level: Fraction | None = None
 
 
-class SchemeForm(_Form):
+class _FileForm(_Form):
     format: Annotated[int, AfterValidator(_known_format)] = FORMAT_VERSION
     name: Annotated[str, Field(min_length=1, max_length=200), AfterValidator(printable)] | None = None
     timezone: str = "UTC"
+
+
+class NetworkForm(_Form):
+    file: str
+    max_starts: Annotated[int, Field(ge=0, le=1440)] | None = None
+    min_pressure: Pressure = 0
+    min_pressure_at: dict[str, Pressure] = {}
+    max_velocity: Annotated[float, Field(ge=0.01, le=100)] | None = None
+    no_saturation: bool = False
+    switch_price: float = Field(0, ge=0, le=1e9)
+
+
+class BareNetworkForm(_FileForm):
+    network: NetworkForm
+
+
+class SchemeForm(_FileForm):
     objective: Literal["cost", "time"] | None = None
     flows: FlowsForm = Field(default_factory=FlowsForm)
     limits: LimitsForm = Field(default_factory=LimitsForm)

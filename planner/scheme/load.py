@@ -22,15 +22,25 @@ _OTHER_FILES = {
 
 
 def load_scheme(path: Path) -> Scheme:
-    """The file that [flows] names is read later, by `load_flows`: a scheme that awaits its survey has none yet."""
+    """A scheme of tanks. The file that [flows] names is read later, as one that awaits its survey has none yet."""
     file = scheme_file(path)
-    if isinstance(file.values.get("network"), dict) and "tanks" not in file.values:
-        remedy = "It is for `tankwise serve` and `tankwise enroll`. Give `tankwise plan` the .inp file itself."
+    if names_bare_network(file):
+        remedy = "Give a scheme.toml with [[tanks]]. `tankwise init` drafts one from an EPANET network."
         raise InputError(file.place("network"), "this file names a bare network, and is not a scheme", remedy)
-    form = file.checked(SchemeForm)
+    return scheme_of(file)
+
+
+def names_bare_network(file: TomlFile) -> bool:
+    return "network" in file.values and "tanks" not in file.values
+
+
+def scheme_of(file: TomlFile) -> Scheme:
+    form, path = file.checked(SchemeForm), file.path
     for check in (_check_flows, _check_ids, _check_valves, _check_patterns, _check_levels, _check_tariff):
         check(file, form)
-    limits, upstream = form.limits, load_upstream(file, form, _beside(path, form.production.history))
+    named = form.flows.table, form.flows.network, form.production.history
+    table, network, history = (beside(path, name) if name else None for name in named)
+    limits, upstream = form.limits, load_upstream(file, form, history)
     villages = [
         Tank(
             **tank.model_dump(exclude={"pattern", "origin"}),
@@ -55,8 +65,8 @@ def load_scheme(path: Path) -> Scheme:
         ),
         tariff=tuple(TariffBand(band.from_s, band.price) for band in sorted(form.tariff, key=lambda band: band.from_s)),
         supply=tuple(SupplyWindow(window.from_s, window.to_s) for window in form.supply),
-        table=_beside(path, form.flows.table),
-        network=_beside(path, form.flows.network),
+        table=table,
+        network=network,
         predict=form.flows.predict,
         shared_pipes=tuple(map(frozenset, form.flows.shared_pipes)),
         upstream=upstream,
@@ -74,8 +84,8 @@ def scheme_file(path: Path) -> TomlFile:
     return file
 
 
-def _beside(path: Path, name: str | None) -> Path | None:
-    return path.parent / name.replace("\\", "/") if name else None
+def beside(path: Path, name: str) -> Path:
+    return path.parent / name.replace("\\", "/")
 
 
 def checked_timezone(name: str, place: str) -> str:

@@ -1,6 +1,8 @@
 """A scheme as checked, frozen values."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from enum import StrEnum
 from functools import cached_property
 from pathlib import Path
 from typing import Literal, TypeAlias
@@ -14,6 +16,18 @@ State: TypeAlias = frozenset[str]
 """The ids of the pumps that run and of the tanks whose valves are open."""
 
 ALL_OFF: State = frozenset()
+
+
+class DeviceKind(StrEnum):
+    PUMP = "pump"
+    GRAVITY_VALVE = "gravity_valve"
+    """The valve of a gravity main into a reservoir."""
+    TANK = "tank"
+    """A village's tank, with its level and its inlet valve."""
+    BALANCING_RESERVOIR = "balancing_reservoir"
+    """It has a level and an inlet valve too, and fills other tanks."""
+    RESERVOIR = "reservoir"
+    """It has only a level: a sump, a reservoir that stations fill, or a bare network's tank."""
 
 
 @dataclass(frozen=True)
@@ -84,7 +98,7 @@ class Source:
 
 @dataclass(frozen=True)
 class Reservoir(Tank):
-    """A sump or a reservoir that lift stations fill. It has a level, but no valve and no demand of its own."""
+    """A sump, a reservoir that stations fill, or a bare network's tank. It has a level, but no valve and no demand."""
 
     end_band: float = 0.05
     """How far from its target it may end the day, as a fraction of capacity."""
@@ -148,7 +162,7 @@ class Production:
 
 @dataclass(frozen=True)
 class Upstream:
-    """All that lies upstream of the villages' main. False when the scheme describes none of it."""
+    """All that lies upstream of the mains. False when the scheme names no sources."""
 
     sources: tuple[Source, ...] = ()
     reservoirs: tuple[Reservoir, ...] = ()
@@ -184,6 +198,22 @@ class Upstream:
 
 
 @dataclass(frozen=True)
+class NetworkRules:
+    """What a bare network's plan must keep to. Pressures and velocities are in the EPANET file's units."""
+
+    max_starts: int | None = None
+    """For each pump in the repeating day, so that a run over the day's end counts once."""
+    min_pressure: float = 0.0
+    """At every junction that has a demand."""
+    min_pressure_at: Mapping[str, float] = field(default_factory=dict, hash=False)
+    max_velocity: float | None = None
+    no_saturation: bool = False
+    """No tank may become full or empty."""
+    switch_price: float = 0.0
+    """Added to the objective, though not to the cost, for each start and each stop."""
+
+
+@dataclass(frozen=True)
 class Scheme:
     name: str
     tanks: tuple[Tank, ...]
@@ -196,6 +226,8 @@ class Scheme:
     supply: tuple[SupplyWindow, ...] = ()
     table: Path | None = None
     network: Path | None = None
+    network_rules: NetworkRules | None = None
+    """Only for a bare network, whose consumers draw straight from the pipes of `network`."""
     predict: bool = False
     """States that the table lacks get their flows from a model fitted to it."""
     shared_pipes: tuple[frozenset[str], ...] = ()
@@ -235,9 +267,20 @@ class Scheme:
         return self.upstream.valve_ids + self.tank_ids
 
     @cached_property
+    def devices(self) -> Mapping[str, DeviceKind]:
+        """All that a node works or watches. Their order is part of a stored scheme's fingerprint."""
+        return {
+            **dict.fromkeys(self.all_pump_ids, DeviceKind.PUMP),
+            **dict.fromkeys(self.upstream.valve_ids, DeviceKind.GRAVITY_VALVE),
+            **{
+                tank.id: DeviceKind.BALANCING_RESERVOIR if tank.is_balancing else DeviceKind.TANK for tank in self.tanks
+            },
+            **dict.fromkeys(self.upstream.reservoir_ids, DeviceKind.RESERVOIR),
+        }
+
+    @cached_property
     def device_ids(self) -> tuple[str, ...]:
-        """All that a node works or watches."""
-        return self.all_pump_ids + self.all_valve_ids + self.upstream.reservoir_ids
+        return tuple(self.devices)
 
     @cached_property
     def storages(self) -> tuple[Tank, ...]:

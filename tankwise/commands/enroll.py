@@ -6,7 +6,7 @@ from pathlib import Path
 from planner.enrolment.broker import TLS_PORT
 from planner.enrolment.enrol import Bundle, enrol, nodes_to_enrol
 from planner.enrolment.nodes import TRAVEL_S
-from planner.scheduling.network.served import load_served
+from planner.scheduling.load import load_any_scheme
 from tankwise.arguments import whole_number
 from userfiles.errors import InputError
 from userfiles.text import tidy
@@ -41,7 +41,7 @@ def add_out_option(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.devices and args.node is None:
         raise InputError("--devices", "they need a node to work them", "Give its name after the scheme's file.")
-    scheme = load_served(args.scheme)
+    scheme = load_any_scheme(args.scheme)
     nodes = nodes_to_enrol(args.data, scheme, args.node, args.devices)
     if args.travel_seconds is not None:
         nodes = [node.model_copy(update={"travel_s": args.travel_seconds}) for node in nodes]

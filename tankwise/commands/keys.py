@@ -7,7 +7,7 @@ from pathlib import Path
 from planner.enrolment.enrol import renew, renew_broker, revoke
 from planner.enrolment.keyring import existing_keyring, rotate_keyring
 from planner.enrolment.nodes import every_enrolled_node
-from planner.scheduling.network.served import load_served
+from planner.scheduling.load import load_any_scheme
 from tankwise.commands.enroll import RELOAD, add_data_option, add_out_option, describe
 from userfiles.text import tidy
 
@@ -51,13 +51,13 @@ def _rotate(args: argparse.Namespace) -> None:
 
 
 def _renew(args: argparse.Namespace) -> None:
-    print(describe(renew(args.data, load_served(args.scheme), args.node, args.out)))
+    print(describe(renew(args.data, load_any_scheme(args.scheme), args.node, args.out)))
     print("Copy its `password` file to the node and restart the agent. Until then the node runs on the plan it holds.")
     print(RELOAD)
 
 
 def _revoke(args: argparse.Namespace) -> None:
-    revoke(args.data, load_served(args.scheme).name, args.node)
+    revoke(args.data, load_any_scheme(args.scheme).name, args.node)
     print(f"{args.node} is revoked. If it is still wired in, it goes on with the plan that it holds.")
     print(RELOAD)
 

@@ -5,7 +5,7 @@ import sys
 import time
 from typing import TYPE_CHECKING
 
-from planner.scheduling.network.rules import Rules
+from planner.scheme.model import NetworkRules
 from tankwise import arguments
 from userfiles.errors import InputError
 from userfiles.output import write_output
@@ -48,10 +48,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def read_rules(args: argparse.Namespace) -> Rules:
+def read_rules(args: argparse.Namespace) -> NetworkRules:
     pressures = dict(args.min_pressure or ())
     everywhere = pressures.pop("", 0.0)
-    return Rules(args.max_starts, everywhere, pressures, args.max_velocity, args.no_saturation, args.switch_price)
+    return NetworkRules(
+        args.max_starts, everywhere, pressures, args.max_velocity, args.no_saturation, args.switch_price
+    )
 
 
 def run(args: argparse.Namespace) -> int:

@@ -41,12 +41,17 @@ def test_an_indian_scheme_is_never_pointed_to_a_zone_that_only_looks_alike(name)
     ("name", "expected"),
     [
         ("hill-town/network.inp", "drafts one from an EPANET network"),
-        ("hill-town/town.toml", "the .inp file itself"),
         ("eight-tanks/states.csv", "drafts one from a table"),
     ],
 )
 def test_another_kind_of_file_is_not_called_bad_toml(refused, command, name, expected):
     assert expected in refused(*command, example_path(name))
+
+
+def test_a_bare_network_cannot_be_surveyed(refused):
+    assert "names a bare network" in refused(
+        "survey", "--simulate", "--out", "s.csv", example_path("hill-town/town.toml")
+    )
 
 
 def test_init_does_not_read_a_scheme_as_a_table(refused):

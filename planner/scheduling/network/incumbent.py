@@ -41,7 +41,7 @@ class Incumbent:
         return self.best is not None and self.best.is_sound
 
     def offer(self, schedule: Schedule) -> CheckedSchedule:
-        schedule = with_holds(schedule, self.network.pump_ids, self.network.rules.holds)
+        schedule = with_holds(schedule, self.network.pump_ids, self.network.holds)
         replay = self.judge.replay(schedule, spare_steps=SPARE_STEPS)
         is_fine = self.network.step_s == FINE_STEP_S
         fine = replay if is_fine else self.judge.replay(schedule, FINE_STEP_S, SPARE_STEPS)

@@ -58,7 +58,7 @@ def plan_from_now(
     tail_s = np.arange(0.0, DAY_S + 1, FINE_STEP_S)
     tail_levels = _levels_at(usual, (elapsed_s + tail_s) % DAY_S)
     valves = usual.valves[np.searchsorted(usual.time_s, elapsed_s, "right") - 1]
-    now = network_of(_begun_later(network, elapsed_s, valves), replace(network.rules, holds=tuple(holds)))
+    now = network_of(_begun_later(network, elapsed_s, valves), network.rules)
     tanks = tuple(
         replace(
             tank, start=tank.level(volumes_m3[tank.id] - tank.dead_m3) if tank.id in volumes_m3 else level, end=level
@@ -68,7 +68,7 @@ def plan_from_now(
     # EPANET shuts an empty tank's outlet, so that no plan from there could be valid.
     tanks = tuple(replace(tank, start=max(tank.start, tank.level(0.005 * tank.capacity_m3))) for tank in tanks)
     hint = replace(day, slots=as_slots(rotated(daily, clock_s), network.pump_ids))
-    result = plan_network(replace(now, tanks=tanks), replace(settings, hint=hint))
+    result = plan_network(replace(now, tanks=tanks, holds=tuple(holds)), replace(settings, hint=hint))
     levels = np.vstack([_levels_at(result.tried.fine.run, tail_s), tail_levels[1:]])
     volumes = np.zeros(levels.shape)
     for index, tank in enumerate(tanks):

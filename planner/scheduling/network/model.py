@@ -12,8 +12,9 @@ from planner.arrays import Floats, Ints
 from planner.epanet.edits import release_links
 from planner.epanet.inp import Inp, Line, read_inp
 from planner.epanet.project import EN, Project
-from planner.scheduling.network.rules import Rules
-from planner.scheme.model import DAY_S
+from planner.flows.base import StateFlow
+from planner.scheduling.request import Hold
+from planner.scheme.model import DAY_S, NetworkRules, State
 from userfiles.errors import InputError, suggest
 from userfiles.text import tidy
 
@@ -71,10 +72,12 @@ class Tank:
 
 @dataclass(frozen=True, eq=False)
 class Network:
+    """A bare network's hydraulic model. It stands as that scheme's `Flows`, in which there are no villages to fill."""
+
     as_read: Inp
     inp: Inp
     """Without the controls, rules and patterns that act on pumps."""
-    rules: Rules
+    rules: NetworkRules
     pumps: tuple[Pump, ...]
     tanks: tuple[Tank, ...]
     consumers: Ints
@@ -92,6 +95,15 @@ class Network:
     metres_per_length_unit: float
     pressure_unit: str
     metres_per_pressure_unit: float
+    holds: tuple[Hold, ...] = ()
+    """Pumps that are not the plan's to choose for a while."""
+
+    def listed_states(self) -> tuple[State, ...]:
+        """None has fixed flows: they depend on the levels and the hour."""
+        return ()
+
+    def in_state(self, on: State) -> StateFlow:
+        return StateFlow(np.zeros(0), 0.0)
 
     @property
     def length_unit(self) -> str:
@@ -122,11 +134,11 @@ class Network:
         return prices
 
 
-def load_network(path: Path, rules: Rules) -> Network:
+def load_network(path: Path, rules: NetworkRules) -> Network:
     return network_of(read_inp(path, rules.min_pressure_at), rules)
 
 
-def network_of(as_read: Inp, rules: Rules) -> Network:
+def network_of(as_read: Inp, rules: NetworkRules) -> Network:
     path, inp = as_read.path, copy_inp(as_read)
     release_links(inp, {line.id for line in inp.lines("PUMPS")})
     with Project(inp) as project:
@@ -226,7 +238,7 @@ def _governed_links(project: Project) -> tuple[int, ...]:
     return tuple(sorted(links))
 
 
-def _floors(project: Project, rules: Rules) -> dict[int, float]:
+def _floors(project: Project, rules: NetworkRules) -> dict[int, float]:
     junctions = {line.id: project.nodes[line.id] for line in project.inp.lines("JUNCTIONS")}
     floors = {
         node: rules.min_pressure

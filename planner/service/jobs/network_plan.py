@@ -4,20 +4,21 @@ from datetime import datetime
 from zoneinfo import ZoneInfo
 
 from planner.scheduling.network.live import plan_from_now, repeating_day
-from planner.scheduling.network.served import NetworkScheme
+from planner.scheduling.network.model import Network
 from planner.scheduling.request import Hold, Settings
-from planner.scheme.model import DAY_S
+from planner.scheme.model import DAY_S, Scheme
 from planner.service.jobs.bands import band_of, curve_of
 from planner.service.jobs.run import PlanRequest, holds_of, rotated, tracks_of
 from planner.service.record import PlanRecord
 
 
-def network_record(request: PlanRequest, scheme: NetworkScheme) -> PlanRecord:
+def network_record(request: PlanRequest, network: Network) -> PlanRecord:
+    scheme = request.scheme
     tuning, last, start_s, end_s = request.tuning, request.last, request.start_s, request.start_s + DAY_S
     settings = Settings(tuning.time_limit_s, effort=tuning.effort)
-    day = last.repeating if last and last.basis == request.basis else repeating_day(scheme.model, settings)
+    day = last.repeating if last and last.basis == request.basis else repeating_day(network, settings)
     known_m3 = {tank: level.volume_m3 for tank, level in request.levels.items() if level.read_s is not None or last}
-    live = plan_from_now(scheme.model, day, _clock_s(scheme, start_s), known_m3, _holds(request), settings)
+    live = plan_from_now(network, day, _clock_s(scheme, start_s), known_m3, _holds(request), settings)
     tanks = scheme.upstream.reservoirs
     curves = {
         tank.id: curve_of(tank, start_s + live.times_s, m3) for tank, m3 in zip(tanks, live.volumes_m3.T, strict=True)
@@ -49,6 +50,6 @@ def _holds(request: PlanRequest) -> list[Hold]:
     return holds + [Hold(pump, from_s, to_s, False) for from_s, to_s in cuts_s if from_s < to_s for pump in pumps]
 
 
-def _clock_s(scheme: NetworkScheme, time_s: int) -> int:
+def _clock_s(scheme: Scheme, time_s: int) -> int:
     local = datetime.fromtimestamp(time_s, ZoneInfo(scheme.timezone))
     return local.hour * 3600 + local.minute * 60 + local.second

@@ -13,7 +13,7 @@ from planner.flows.learned.version import FlowsVersion
 from planner.flows.readings import Telemetry
 from planner.forecast.demand import Weather, forecast_demand
 from planner.forecast.draws import Draws
-from planner.scheduling.network.served import NetworkScheme
+from planner.scheduling.network.model import Network
 from planner.scheduling.plan import Plan
 from planner.scheduling.request import Hold, Settings, Situation
 from planner.scheduling.scheduler import Scheduler, SchedulerFor, scheduler_for
@@ -78,10 +78,10 @@ class PlanResult:
 
 def make_plan(request: PlanRequest, scheduler_for: SchedulerFor = scheduler_for) -> PlanResult:
     tuning, scheme = request.tuning, request.scheme
-    if isinstance(scheme, NetworkScheme):
+    if isinstance(request.flows, Network):
         from planner.service.jobs.network_plan import network_record  # which imports this module
 
-        return PlanResult(request.job, network_record(request, scheme), {}, None)
+        return PlanResult(request.job, network_record(request, request.flows), {}, None)
     refined = None
     if request.is_daily and request.telemetry.spells(scheme):
         refined = refine(scheme, request.flows, request.flows_version, request.telemetry)

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from planner.enrolment.nodes import load_nodes, nodes_file
-from planner.scheduling.network.served import load_served
-from planner.service.schemes.versions import SchemeVersion, flows_of
+from planner.scheduling.load import load_any_flows, load_any_scheme
+from planner.service.schemes.versions import SchemeVersion
 from planner.service.site import Site
 from userfiles.errors import InputError
 
@@ -82,7 +82,7 @@ class SchemeFiles:
     def _load(self, path: Path) -> Found:
         # Each file is stamped before it is read, so that an edit during the reading is seen.
         watched = self._watched[path] = {path: stamp(path)}
-        scheme = load_served(path)
+        scheme = load_any_scheme(path)
         other = self.files.get(scheme.name, path)
         if other != path and other.exists() and self._names.get(other, scheme.name) == scheme.name:
             watched[other] = stamp(other)
@@ -90,7 +90,7 @@ class SchemeFiles:
         source = scheme.network or scheme.table
         watched |= {file: stamp(file) for file in (source, nodes_file(self._data, scheme.name)) if file}
         is_unsurveyed = source is None or (scheme.network is None and not source.exists())
-        flows = None if is_unsurveyed and not self._had_flows(scheme.name) else flows_of(scheme)
+        flows = None if is_unsurveyed and not self._had_flows(scheme.name) else load_any_flows(scheme)[0]
         edition = SchemeVersion.of([path, *([source] if source and flows else [])], load_nodes(self._data, scheme))
         self._names[path] = scheme.name
         return Found(path, edition.site(scheme, flows), edition)

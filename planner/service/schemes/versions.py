@@ -4,7 +4,6 @@ import hashlib
 import os
 import tempfile
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Literal, Self
@@ -14,9 +13,7 @@ from sqlalchemy import Connection, delete, select, update
 
 from planner.enrolment.nodes import Node
 from planner.flows.base import Flows
-from planner.flows.load import load_flows
-from planner.flows.table import TableFlows
-from planner.scheduling.network.served import NetworkScheme, load_served
+from planner.scheduling.load import load_any_flows, load_any_scheme
 from planner.scheme.model import Scheme
 from planner.service.engine import Engine, wake_scheme
 from planner.service.site import Site
@@ -70,17 +67,8 @@ class SchemeVersion(BaseModel):
                     raise InputError(path, "the stored copy names a file outside its folder", "Save the scheme again.")
                 path.parent.mkdir(parents=True, exist_ok=True)
                 path.write_bytes(content)
-            scheme = load_served(*paths)
-            if not self.has_flows:
-                return self.site(scheme, None)
-            # The scheme may name its flows by a full path, which this machine need not have.
-            scheme = replace(scheme, network=paths[1]) if scheme.network else replace(scheme, table=paths[1])
-            return self.site(scheme, flows_of(scheme))
-
-
-def flows_of(scheme: Scheme) -> Flows:
-    """A bare network has no valves, and so no states."""
-    return TableFlows(scheme, {}) if isinstance(scheme, NetworkScheme) else load_flows(scheme)
+            scheme = load_any_scheme(*paths)
+            return self.site(scheme, load_any_flows(scheme)[0] if self.has_flows else None)
 
 
 def digests(connection: Connection) -> dict[str, str]:

@@ -6,9 +6,9 @@ from pathlib import Path
 from planner.epanet.inp import parse_inp
 from planner.epanet.project import EN, Project
 from planner.scheduling.network.model import network_of
-from planner.scheduling.network.rules import Rules
 from planner.scheduling.network.scheduler import plan_network
 from planner.scheduling.request import Settings
+from planner.scheme.model import NetworkRules
 from tankwise.cli import main
 from tankwise.examples import example_path
 
@@ -70,7 +70,7 @@ def two_wells(pattern="0.4 0.4 1.4 1.4 0.4 0.4 1.4 0.4", more=""):
 
 
 def network(text, **rules):
-    return network_of(parse_inp(text, Path("test.inp")), Rules(**rules))
+    return network_of(parse_inp(text, Path("test.inp")), NetworkRules(**rules))
 
 
 def planned(text, effort=0.08, seed=0, **rules):

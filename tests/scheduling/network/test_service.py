@@ -4,11 +4,11 @@ import shutil
 
 import pytest
 
+from planner.scheduling.load import load_any_scheme
 from planner.scheduling.network.budget import Budget
 from planner.scheduling.network.check import PlanChecker
 from planner.scheduling.network.live import plan_from_now, repeating_day
 from planner.scheduling.network.schedule import of_slots
-from planner.scheduling.network.served import load_served
 from planner.scheduling.request import Settings
 from planner.service.control.rollout import Step
 from planner.service.control.state import Announcement
@@ -108,4 +108,4 @@ def test_the_example_enrols_a_node_for_each_pump_and_tank(tmp_path):
 )
 def test_a_bad_file_is_explained(tmp_path, text, rules, message):
     with pytest.raises(InputError, match=message):
-        load_served(town_file(tmp_path, text, rules))
+        load_any_scheme(town_file(tmp_path, text, rules))

@@ -66,7 +66,7 @@ class DirectSearch:
     def _cut_day(self, own: Run) -> None:
         """Periods that are alike share a Demand. One that joins several steps must hold at its least and its most."""
         network, project = self.network, self.instants.project
-        edges_s = [edge_s for hold in network.rules.holds for edge_s in (hold.start_s, hold.end_s)]
+        edges_s = [edge_s for hold in network.holds for edge_s in (hold.start_s, hold.end_s)]
         changes_s = own.time_s[1:][[old != new for old, new in zip(own.valves, own.valves[1:], strict=False)]]
         times_s = np.unique([*network.period_starts_s, *changes_s, *edges_s])
         times_s = times_s[times_s < DAY_S]
@@ -79,7 +79,7 @@ class DirectSearch:
         )
         self.held = np.full(self.price_per_kw.shape, -1)  # or 0 or 1, for a pump held off or on in mid-period
         middles_s = self.starts_s + self.hours * 1800
-        for hold in network.rules.holds:
+        for hold in network.holds:
             is_within = (hold.start_s <= middles_s) & (middles_s < hold.end_s)
             self.held[is_within, network.pump_ids.index(hold.device)] = hold.is_on
         sources = [project.nodes[line.id] - 1 for line in project.inp.lines("RESERVOIRS")]

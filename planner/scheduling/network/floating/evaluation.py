@@ -78,7 +78,7 @@ class PenaltyEvaluator:
         self.price_per_metre_s = 2 * self.scale / 3600 * min(3 / len(network.pumps), 1)
 
     def appraise(self, candidate: Candidate, steps_s: tuple[int, ...]) -> Evaluation:
-        held = with_holds(candidate.schedule, self.network.pump_ids, self.network.rules.holds)
+        held = with_holds(candidate.schedule, self.network.pump_ids, self.network.holds)
         candidate = replace(candidate, schedule=held)
         for index, tank in enumerate(self.network.tanks):
             top = tank.high + _FALSE_DEPTH * (index not in candidate.may_fill)

@@ -193,7 +193,7 @@ class Retimer:
         seconds = np.round(times_s)
         earliest_s, latest_s = walls_s[after - 1], walls_s[after]
         pumps = np.array(self.network.pump_ids)[[switching.pump for switching in switchings]]
-        for hold in self.network.rules.holds:
+        for hold in self.network.holds:
             is_its = pumps == hold.device
             latest_s = np.where(is_its & (seconds < hold.end_s), np.minimum(latest_s, hold.start_s), latest_s)
             earliest_s = np.where(is_its & (seconds > hold.start_s), np.maximum(earliest_s, hold.end_s), earliest_s)
