@@ -272,9 +272,8 @@ class Scheme:
         return {
             **dict.fromkeys(self.all_pump_ids, DeviceKind.PUMP),
             **dict.fromkeys(self.upstream.valve_ids, DeviceKind.GRAVITY_VALVE),
-            **{
-                tank.id: DeviceKind.BALANCING_RESERVOIR if tank.is_balancing else DeviceKind.TANK for tank in self.tanks
-            },
+            **dict.fromkeys(self.tank_ids, DeviceKind.TANK),
+            **dict.fromkeys(self.balancing_ids, DeviceKind.BALANCING_RESERVOIR),
             **dict.fromkeys(self.upstream.reservoir_ids, DeviceKind.RESERVOIR),
         }
 

@@ -127,7 +127,7 @@ def test_a_bare_network_is_stored_too(folder):
     (file := folder.path / "town.toml").write_text(f"network.file = '{folder.path / 'network.inp'}'")
     before = folder.serve([file]).engine.sites["town"]
     (folder.path / "network.inp").unlink()
-    assert folder.serve([file]).engine.sites["town"].scheme.model.pump_ids == before.scheme.model.pump_ids
+    assert folder.serve([file]).engine.sites["town"].flows.pump_ids == before.scheme.pump_ids
 
 
 def test_a_stored_copy_cannot_write_outside_its_folder(tmp_path):

@@ -1,6 +1,7 @@
 """Small networks whose answers can be worked out on paper, and a replay that shares no code with the planner."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 from planner.epanet.inp import parse_inp
@@ -69,8 +70,8 @@ def two_wells(pattern="0.4 0.4 1.4 1.4 0.4 0.4 1.4 0.4", more=""):
 """
 
 
-def network(text, **rules):
-    return network_of(parse_inp(text, Path("test.inp")), NetworkRules(**rules))
+def network(text, holds=(), **rules):
+    return replace(network_of(parse_inp(text, Path("test.inp")), NetworkRules(**rules)), holds=holds)
 
 
 def planned(text, effort=0.08, seed=0, **rules):
