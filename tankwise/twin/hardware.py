@@ -44,7 +44,8 @@ class NodeHardware:
             outputs, worked = {}, {"tanks": {device: _level_table(water, device)}}
         elif device in water.scheme.all_pump_ids:
             output |= {"kind": "pump", "lease_s": self.pump_lease_s}
-            worked = {"pumps": {device: _pump_table(water, device)}}
+            min_lps = _NO_FLOW_SHARE * water.hydraulics.min_pump_lps(device)
+            worked = {"pumps": {device: {"output": OUTPUT, "flow": SENSOR, "min_flow_lps": min_lps}}}
         else:
             kind = "motorised" if water.travel_s else "solenoid"
             output |= {"kind": kind, "travel_s": water.travel_s, "lease_s": self.valve_lease_s}
@@ -82,7 +83,7 @@ def instrument_of(water: WaterModel, sensors: Sensors, device: str) -> Instrumen
     if device in water.scheme.all_pump_ids:
         return Instrument(profile, quantity, lambda: sensors.pump_flow_lps(device))
     store = _store_of(water, device)
-    m_per_m3 = DEPTH_M / water.account(store).capacity_m3
+    m_per_m3 = DEPTH_M / water.balance(store).capacity_m3
     return Instrument(profile, quantity, lambda: sensors.volume_m3(store) * m_per_m3)
 
 
@@ -97,14 +98,14 @@ def _instrument_kind(water: WaterModel, device: str) -> tuple[str, str]:
 
 
 def _level_table(water: WaterModel, store: str) -> dict[str, Any]:
-    return {"level": SENSOR, "capacity_m3": water.account(store).capacity_m3, "depth_m": DEPTH_M, "full_level": 0.96}
+    return {"level": SENSOR, "capacity_m3": water.balance(store).capacity_m3, "depth_m": DEPTH_M, "full_level": 0.96}
 
 
 def _tank_table(water: WaterModel, tank: str) -> dict[str, Any]:
     if tank in water.scheme.upstream.valve_ids:
         return _level_table(water, _store_of(water, tank)) | {"valve": OUTPUT}
-    capacity_m3 = water.account(tank).capacity_m3
-    alone = frozenset({tank, *(pump for pump, tanks in water.flows.paths.items() if tank in tanks)})
+    capacity_m3 = water.balance(tank).capacity_m3
+    alone = water.flows.pumps_of(tank) | {tank}
     max_lps = water.flows.in_state(alone).inflow_lps[water.scheme.tank_ids.index(tank)]
     fill_s = _FILL_MARGIN * 1000 * capacity_m3 / max_lps if max_lps else _LONGEST_FILL_S
     return {
@@ -114,13 +115,3 @@ def _tank_table(water: WaterModel, tank: str) -> dict[str, Any]:
         "depth_m": DEPTH_M,
         "fastest_fill_s": min(max(fill_s, 1.0), _LONGEST_FILL_S),
     }
-
-
-def _pump_table(water: WaterModel, pump: str) -> dict[str, Any]:
-    if pump in water.scheme.upstream.pump_ids:
-        min_lps = min(one.flow_lps / len(one.on) for one in water.scheme.upstream.station_of(pump).combinations)
-        return {"output": OUTPUT, "flow": SENSOR, "min_flow_lps": _NO_FLOW_SHARE * min_lps}
-    flows = water.flows
-    through_one_lps = [sum(flows.in_state(frozenset({pump, tank})).inflow_lps) for tank in flows.paths[pump]]
-    min_lps = min((lps for lps in through_one_lps if lps > 0), default=1e-3)
-    return {"output": OUTPUT, "flow": SENSOR, "min_flow_lps": _NO_FLOW_SHARE * min_lps / len(flows.paths)}

@@ -33,37 +33,36 @@ class Outcome:
     def json_text(self, **more: object) -> str:
         water, triggers = self.water, Counter(trigger for _, trigger in self.replans)
         tanks = {
-            tank: {name: round(getattr(water.account(tank), name), 6) for name in _TANK_FIGURES}
-            for tank in water.scheme.tank_ids
+            tank.id: {name: round(getattr(water.balance(tank.id), name), 6) for name in _TANK_FIGURES}
+            for tank in water.scheme.villages
         }
         figures = {"format": 1, "scheme": water.scheme.name, "days": self.days, **more}
         figures |= {name: round(value, 6) for name, value in asdict(self.totals).items()}
         figures |= {"cost_per_m3": self.cost_per_m3, "replans": len(self.replans)}
         figures |= {"replans_asked_by_agents": triggers[Trigger.LEVEL], "replans_by_trigger": triggers, "tanks": tanks}
-        figures |= self._works_figures() if water.scheme.upstream else {}
+        if sources := water.hydraulics.source_ids:
+            figures["reservoirs"] = {name: self._reservoir_figures(name) for name in water.scheme.reservoir_ids}
+            figures["sources"] = {name: {"daily_m3": self._daily_m3(name)} for name in sources}
         return json.dumps(figures, indent=2, ensure_ascii=False) + "\n"
 
-    def _works_figures(self) -> dict[str, object]:
-        upstream = self.water.upstream
-        reservoirs = {
-            name: {"overflow_m3": round(its.overflow_m3, 6), "dry_s": round(upstream.dry_s[name], 3)}
-            | {"lowest_m3": round(min(self._volumes_m3(name)), 6), "highest_m3": round(max(self._volumes_m3(name)), 6)}
-            for name, its in upstream.reservoirs.items()
-        }
-        daily_m3 = {name: [round(m3, 6) for m3 in days[: self.days]] for name, days in upstream.given_m3.items()}
-        return {"reservoirs": reservoirs, "sources": {name: {"daily_m3": m3} for name, m3 in daily_m3.items()}}
+    def _reservoir_figures(self, name: str) -> dict[str, float]:
+        balance, index = self.water.balance(name), [one.id for one in self.water.scheme.storages].index(name)
+        volumes_m3 = [moment.volumes_m3[index] for moment in self.water.history]
+        figures = {"overflow_m3": balance.overflow_m3, "dry_s": round(balance.dry_s, 3)}
+        figures |= {"lowest_m3": min(volumes_m3), "highest_m3": max(volumes_m3)}
+        return {key: round(value, 6) for key, value in figures.items()}
 
-    def _volumes_m3(self, reservoir: str) -> list[float]:
-        index = [store.id for store in self.water.scheme.storages].index(reservoir)
-        return [moment.volumes_m3[index] for moment in self.water.history]
+    def _daily_m3(self, source: str) -> list[float]:
+        return [round(m3, 6) for m3 in self.water.balance(source).daily_m3[: self.days]]
 
-    def _works_summary(self) -> Iterator[tuple[str, str, str]]:
-        for name, its in self.water.upstream.reservoirs.items():
-            low, high = (pick(self._volumes_m3(name)) / its.capacity_m3 for pick in (min, max))
-            dry_s = self.water.upstream.dry_s[name]
-            yield f"Reservoir {name}", f"{low:.0%} to {high:.0%}", f"dry for {duration_text(dry_s)}" if dry_s else ""
-        for name, days_m3 in self.water.upstream.given_m3.items():
-            yield f"Source {name}", _m3_text(sum(days_m3)), f"at most {_m3_text(max(days_m3))} in a day"
+    def _reservoirs_and_sources(self) -> Iterator[tuple[str, str, str]]:
+        for name in self.water.scheme.reservoir_ids:
+            its, capacity_m3 = self._reservoir_figures(name), self.water.balance(name).capacity_m3
+            levels = f"{its['lowest_m3'] / capacity_m3:.0%} to {its['highest_m3'] / capacity_m3:.0%}"
+            yield f"Reservoir {name}", levels, f"dry for {duration_text(its['dry_s'])}" if its["dry_s"] else ""
+        for name in self.water.hydraulics.source_ids:
+            daily_m3 = self._daily_m3(name)
+            yield f"Source {name}", _m3_text(sum(daily_m3)), f"at most {_m3_text(max(daily_m3))} in a day"
 
     def summary_text(self) -> str:
         return pairs((name, f"{value}  ({remark})" if remark else value) for name, value, remark in self.summary())
@@ -80,7 +79,7 @@ class Outcome:
             ("Unserved", _m3_text(totals.unserved_m3), f"{unserved:.2%} of the demand"),
             ("Overflow", _m3_text(totals.overflow_m3), f"{overflow:.2%} of the supply"),
             ("Dead-heading", f"{totals.deadhead_s:,.0f} s", longest or "no pump ran without an open path"),
-            *self._works_summary(),
+            *self._reservoirs_and_sources(),
             ("Valve operations", f"{totals.valve_operations:,}", f"{totals.valve_operations / self.days:,.0f} a day"),
             ("Replans", f"{len(self.replans):,}", f"{asked:,} asked for by an agent" if self.replans else ""),
         ]

@@ -96,8 +96,8 @@ def _spells(history: Sequence[Moment], device: str, axis: TimeAxis) -> list[char
 
 def _tanks(water: WaterModel) -> str:
     rows = []
-    for tank in water.scheme.tank_ids:
-        its = water.account(tank)
+    for tank in water.hydraulics.supplied:
+        its = water.balance(tank.id)
         volumes_m3 = its.demand_m3, its.filled_m3, its.unserved_m3, its.overflow_m3
-        rows.append([tank, *(amount_text(round(m3, 5)) for m3 in volumes_m3)])
+        rows.append([tank.id, *(amount_text(round(m3, 5)) for m3 in volumes_m3)])
     return page.table(["Tank", "Demand, m3", "Supplied, m3", "Unserved, m3", "Overflow, m3"], rows, {1, 2, 3, 4})

@@ -12,7 +12,6 @@ from tankwise.twin.hardware import NodeHardware
 from tankwise.twin.outcome import Outcome, stored_replans
 from tankwise.twin.setting import TRAVEL_S, midnight, only_errors_logged
 from tankwise.twin.virtual.scheme import VirtualScheme
-from tankwise.twin.water.float_policy import run_float_valves
 from tankwise.twin.water.model import Sensors, WaterModel
 from tankwise.twin.water.noise import Noise
 
@@ -30,12 +29,12 @@ class Simulation:
     seed: int
 
     def with_float_valves(self) -> Outcome:
-        water = self._water(travel_s=0)
-        run_float_valves(water, midnight(self.scheme, self.days).timestamp())
+        water = self._water(has_floats=True)
+        water.advance_to(midnight(self.scheme, self.days).timestamp())
         return Outcome(water, water.totals(), self.days)
 
     def with_planner(self, tuning: PlanningSettings, on_day: Callable[[int], object] = lambda day: None) -> Outcome:
-        water = self._water(TRAVEL_S)
+        water = self._water(has_floats=False)
         twin = VirtualScheme(water, Sensors(water, self.noise, self.seed), self.flows, _KIT, tuning, self.seed)
         with only_errors_logged(), closing(twin.service.database) as database:
             for day in range(1, self.days + 1):
@@ -44,7 +43,7 @@ class Simulation:
             with database.begin() as connection:
                 return Outcome(water, water.totals(), self.days, stored_replans(connection, self.scheme.name))
 
-    def _water(self, travel_s: float) -> WaterModel:
+    def _water(self, has_floats: bool) -> WaterModel:
         return WaterModel(
-            self.scheme, self.flows, self.volumes_m3, midnight(self.scheme), self.noise, self.seed, travel_s
+            self.scheme, self.flows, self.volumes_m3, midnight(self.scheme), self.noise, self.seed, TRAVEL_S, has_floats
         )

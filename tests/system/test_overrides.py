@@ -62,5 +62,5 @@ def test_the_pump_never_runs_without_an_open_path(seed):
         twin.service.wake()
     twin.event_queue.run_until(water.time_s + HOUR_S)
 
-    assert water.deadheads == []
+    assert water.totals().deadhead_s == 0
     assert water.totals().pump_starts > 0

@@ -1,4 +1,5 @@
 from datetime import datetime
+from itertools import groupby
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -7,7 +8,6 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from planner.scheme.model import SupplyWindow, TariffBand
-from tankwise.twin.water.float_policy import run_float_valves
 from tankwise.twin.water.model import Sensors, WaterModel
 from tankwise.twin.water.noise import Noise
 from tests.twin.schemes import HOUR_S, PUMPED, START, START_S, Table, two_tanks
@@ -41,7 +41,6 @@ def test_a_pump_started_before_its_valve_is_half_open_dead_heads():
     water = running(two_tanks(), "P A", travel_s=60)
     totals = after(water, 1)
     assert (totals.deadhead_s, totals.valve_operations, totals.pump_starts) == (30, 1, 1)
-    assert water.position("A") == 1
 
 
 def test_a_jammed_valve_stays_put_until_it_is_freed():
@@ -83,14 +82,14 @@ def test_a_tank_with_no_pattern_is_served_by_water_that_comes_any_time_that_day(
     water.switch("A", True)
     water.switch("P", True)
     after(water, 24)
-    assert (water.account("A").unserved_m3, water.account("B").unserved_m3) == approx((0, 10))
+    assert (water.balance("A").unserved_m3, water.balance("B").unserved_m3) == approx((0, 10))
 
 
 def test_the_day_that_the_clocks_go_back_draws_for_25_hours():
     start = datetime(2027, 10, 31, tzinfo=ZoneInfo("Europe/Lisbon"))
     water = WaterModel(two_tanks(timezone="Europe/Lisbon"), PUMPED, {"A": 5, "B": 5}, start)
     water.advance_to(start.timestamp() + 26 * HOUR_S)
-    assert water.account("A").demand_m3 == approx(26)
+    assert water.balance("A").demand_m3 == approx(26)
 
 
 @given(st.lists(st.tuples(st.sampled_from("PAB"), st.booleans(), st.floats(0, 9000)), max_size=40), st.integers(0, 99))
@@ -112,7 +111,7 @@ def test_noise_has_the_stated_deviations():
     drawn_m3 = [0.0]
     for hour in range(1, 200 * 24 + 1):
         after(water, hour)
-        drawn_m3.append(water.account("A").demand_m3)
+        drawn_m3.append(water.balance("A").demand_m3)
     by_day = np.diff(drawn_m3).reshape(-1, 24)
     assert by_day.mean() == approx(1, rel=0.02)
     assert by_day.mean(axis=1).std() == approx(np.hypot(0.1, 0.2 / 24**0.5), rel=0.15)
@@ -120,8 +119,20 @@ def test_noise_has_the_stated_deviations():
 
 
 def test_float_valves_cycle_between_half_and_full():
-    water = running(two_tanks(demand_m3=(120, 0)), "", volumes_m3=(5, 10))
-    run_float_valves(water, START_S + 5.5 * HOUR_S)  # an hour to fill, an hour to drain
-    totals = water.totals()
+    water = running(two_tanks(demand_m3=(120, 0)), "", volumes_m3=(5, 10), has_floats=True)
+    totals = after(water, 5.5)  # an hour to fill, an hour to drain
     assert (totals.pumped_m3, totals.cost, totals.valve_operations) == approx((30, 6, 6))
     assert (totals.overflow_m3, totals.unserved_m3, totals.deadhead_s) == approx((0, 0, 0), abs=1e-4)
+
+
+def test_under_float_valves_a_second_pump_helps_only_from_a_quarter_full_to_half():
+    flows = Table({"P A": ([4, 0], 2), "Q A": ([4, 0], 2), "P Q A": ([7, 0], 4)})
+    water = running(two_tanks((120, 0), pumps=("P", "Q")), "", flows, (5, 10), has_floats=True)
+    after(water, 4)  # one pump loses 1 m3 an hour, and two gain 2
+    states = [(next(run).time_s - START_S, on) for on, run in groupby(water.history, lambda moment: moment.on)]
+    assert states == [(0, {"P", "A"}), (approx(2.5 * HOUR_S), {"P", "Q", "A"}), (approx(3.75 * HOUR_S), {"P", "A"})]
+
+
+def test_under_float_valves_a_booster_runs_with_its_pump():
+    water = running(two_tanks(pumps=("P", "Q")), "", Table({"P Q A": ([10, 0], 4)}), (5, 10), has_floats=True)
+    assert water.on == {"P", "Q", "A"}

@@ -114,7 +114,7 @@ async def run_demo(days: int, pace: Pace, broker: BrokerSettings | None, console
 
 def _story(water: WaterModel, link: MobileLink) -> list[tuple[float, Callable[[], None], str]]:
     """When each thing happens, what it does, and how it is told."""
-    surge, calm = (partial(water.scale_draw, THIRSTY_TANK, scale) for scale in (THIRST, 1.0))
+    surge, calm = (partial(water.scale_demand, THIRSTY_TANK, scale) for scale in (THIRST, 1.0))
     by_hour = [
         (THIRSTY_HOURS[0], surge, f"A fair begins: the village at {THIRSTY_TANK} draws {THIRST:g} times the usual"),
         (THIRSTY_HOURS[1], calm, f"The fair at {THIRSTY_TANK} is over"),

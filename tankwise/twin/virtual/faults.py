@@ -182,7 +182,7 @@ class Faults:
 
     def _sicken(self, device: str, apply: Callable[[bool], object], part: str) -> None:
         def excuse(is_so: bool) -> None:
-            self._sick_overflow_m3 += self._water.account(device).overflow_m3 * (-1 if is_so else 1)
+            self._sick_overflow_m3 += self._water.balance(device).overflow_m3 * (-1 if is_so else 1)
 
         length_s = self._length_s(300, 12 * HOUR_S)
         self._during(length_s, apply, (device, part))

@@ -1,4 +1,4 @@
-"""The true draw, price and supply, period after period without end."""
+"""Time cut into periods in which the true demand, the price and the supply are steady."""
 
 from collections.abc import Iterator
 from datetime import datetime, time, timedelta
@@ -19,13 +19,17 @@ class Period(NamedTuple):
     draw_lps: list[float]
     price_per_kwh: float
     may_supply: bool
-    ends_day: bool
+
+
+def next_midnight(scheme: Scheme, time_s: float) -> datetime:
+    zone = ZoneInfo(scheme.timezone)
+    return datetime.combine(datetime.fromtimestamp(time_s, zone).date() + timedelta(days=1), time(), zone)
 
 
 def periods_from(scheme: Scheme, start: datetime, noise: Noise, seed: int) -> Iterator[Period]:
-    zone, numbers = ZoneInfo(scheme.timezone), stream(seed, "demand")
+    numbers = stream(seed, "demand")
     while True:
-        midnight = datetime.combine(start.astimezone(zone).date() + timedelta(days=1), time(), zone)
+        midnight = next_midnight(scheme, start.timestamp())
         day = horizon_between(scheme, start, midnight)
         hours_s = np.arange(0, day.length_s, _HOUR_S, dtype=float)
         day = day.cut_at(hours_s)
@@ -34,7 +38,5 @@ def periods_from(scheme: Scheme, start: datetime, noise: Noise, seed: int) -> It
         draws_lps = (day.draw_lps * hourly[(day.edges_s[:-1] // _HOUR_S).astype(int)]).tolist()
         rows = zip(day.edges_s[1:].tolist(), draws_lps, day.price_per_kwh.tolist(), day.may_supply, strict=True)
         for end_s, draw_lps, price_per_kwh, may_supply in rows:
-            yield Period(
-                int(start.timestamp()) + end_s, draw_lps, price_per_kwh, bool(may_supply), end_s >= day.length_s
-            )
+            yield Period(int(start.timestamp()) + end_s, draw_lps, price_per_kwh, bool(may_supply))
         start = midnight

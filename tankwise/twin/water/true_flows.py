@@ -1,15 +1,20 @@
-"""What really flows in any state, including those that the scheme's table does not list."""
+"""What really flows along the villages' mains in any state, including those that the scheme's table does not list."""
 
+import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
-from planner.flows.base import Flows
+from planner.flows.base import Flows, known_states
+from planner.flows.origins import Origins
 from planner.flows.paths import tanks_fed_by
 from planner.scheme.model import ALL_OFF, Scheme, State
 from tankwise.twin.water.noise import factor, stream
 
 
-class Running(NamedTuple):
+class MainsFlow(NamedTuple):
     inflow_lps: tuple[float, ...]
+    origins: tuple[Mapping[str | None, float], ...]
+    """For each tank, the share of its inflow that each source or reservoir gives. None where the scheme names none."""
     power_kw: float
     is_deadheading: bool
     """A pump runs with no open path."""
@@ -18,38 +23,69 @@ class Running(NamedTuple):
 class TrueFlows:
     def __init__(self, scheme: Scheme, flows: Flows, branch_deviation: float = 0, seed: int = 0) -> None:
         numbers = stream(seed, "branches")
-        self._scheme, self._flows = scheme, flows
+        self._tank_ids, self._flows, self._is_known = scheme.tank_ids, flows, known_states(flows)
         self._branch_factors = [factor(numbers, branch_deviation) for _ in scheme.tanks]
+        self._suppliers = scheme.upstream.source_ids + scheme.reservoir_ids
+        self._origins = Origins(scheme, self._suppliers)
         self._pumps = frozenset(scheme.pump_ids)
-        listed = flows.listed_states()
-        self._listed = None if listed is None else dict.fromkeys(listed)
-        self._known = {ALL_OFF: Running((0.0,) * len(scheme.tanks), 0.0, False)}
-        self.paths = {pump: tanks_fed_by(scheme, flows, pump) for pump in scheme.pump_ids}
-        """The tanks that each pump can fill."""
+        self._solved: dict[State, MainsFlow] = {}
+        self.paths = {
+            pump: frozenset(tank for tank in tanks_fed_by(scheme, flows, pump) if not self._ignores(tank, pump))
+            for pump in scheme.pump_ids
+        }
+        """The tanks on each pump's own part of the mains."""
 
-    def in_state(self, on: State) -> Running:
-        if on not in self._known:
-            is_listed = self._listed is None or on in self._listed
-            inflow_lps, power_kw = self._ask(on) if is_listed else self._from_nearest(on)
-            self._known[on] = Running(
-                tuple(lps * error for lps, error in zip(inflow_lps, self._branch_factors, strict=True)),
-                power_kw,
+    def in_state(self, on: State) -> MainsFlow:
+        if on not in self._solved:
+            states = [self._nearest(on, tank) for tank in self._tank_ids]
+            flows = {state: self._flows.in_state(state) for state in states}
+            shares = {state: self._origins.shares(flow).tolist() for state, flow in flows.items()}
+            self._solved[on] = MainsFlow(
+                tuple(float(flows[state].inflow_lps[i]) * self._branch_factors[i] for i, state in enumerate(states)),
+                tuple(
+                    {name: share for name, share in zip(self._suppliers, shares[state][i], strict=True) if share}
+                    or {None: 1.0}
+                    for i, state in enumerate(states)
+                ),
+                float(self._flows.in_state(self._nearest(on)).power_kw),
                 any(not self.paths[pump] & on for pump in on & self._pumps),
             )
-        return self._known[on]
+        return self._solved[on]
 
-    def _ask(self, on: State) -> tuple[list[float], float]:
-        flow = self._flows.in_state(on)
-        return flow.inflow_lps.tolist(), float(flow.power_kw)
+    def pumps_of(self, tank: str) -> State:
+        return frozenset(pump for pump, tanks in self.paths.items() if tank in tanks)
 
-    def _from_nearest(self, on: State) -> tuple[list[float], float]:
-        """Valves pass through unlisted states as they change over, and when a node shuts one by itself."""
-        running = on & self._pumps
-        alike = [state for state in self._listed or () if bool(state & self._pumps) == bool(running)]
-        alike.sort(key=lambda state: (len((state ^ on) & self._pumps), len(state ^ on)))
-        inflow_lps = []
-        for index, tank in enumerate(self._scheme.tank_ids):
-            is_fed = tank in on and (not running or any(tank in self.paths[pump] for pump in running))
-            nearest = next((state for state in alike if tank in state), None) if is_fed else None
-            inflow_lps.append(self._ask(nearest)[0][index] if nearest else 0.0)
-        return inflow_lps, self._ask(alike[0])[1] if running and alike else 0.0
+    def may_run(self, pumps: State) -> bool:
+        """Whether the flows are known with just these pumps on."""
+        listed = self._flows.listed_states()
+        return listed is None or any(state & self._pumps == pumps for state in listed)
+
+    def pump_lps(self, on: State, inflow_lps: Mapping[str, float]) -> dict[str, float]:
+        """Pumps that feed the same tank share its flow equally."""
+        return {
+            pump: math.fsum(inflow_lps[tank] / len(self.pumps_of(tank) & on) for tank in self.paths[pump])
+            for pump in on & self._pumps
+        }
+
+    def _ignores(self, tank: str, pump: str) -> bool:
+        """Whether the tank fills by gravity, and no faster while the pump runs."""
+        index, states = self._tank_ids.index(tank), (frozenset({tank}), frozenset({tank, pump}))
+        alone_lps, pumped_lps = (self._flows.in_state(s).inflow_lps[index] if self._is_known(s) else 0 for s in states)
+        return bool(alone_lps > 0 and pumped_lps <= 1.001 * alone_lps)
+
+    def _nearest(self, on: State, tank: str | None = None) -> State:
+        """The known state from which to take a tank's inflow or, with no tank, the pumps' power.
+
+        Valves pass through unlisted states as they change over, and when a node shuts one by itself.
+        """
+        if self._is_known(on):
+            return on
+        pumps = self._pumps if tank is None else self.pumps_of(tank)
+        if not (on & pumps if tank is None else tank in on):
+            return ALL_OFF
+        alike = (
+            state
+            for state in self._flows.listed_states() or ()
+            if (tank is None or tank in state) and state.isdisjoint(pumps) == on.isdisjoint(pumps)
+        )
+        return min(alike, key=lambda state: (len((state ^ on) & self._pumps), len(state ^ on)), default=ALL_OFF)

@@ -17,7 +17,6 @@ from planner.settings import PlanningSettings
 from tankwise.twin.hardware import NodeHardware
 from tankwise.twin.setting import midnight
 from tankwise.twin.virtual.scheme import VirtualScheme
-from tankwise.twin.water.float_policy import run_float_valves
 from tankwise.twin.water.model import Sensors, WaterModel
 from tankwise.twin.water.noise import NO_NOISE
 from tests.agent.nodes import PUMP, TANK, merged, timeline
@@ -34,9 +33,10 @@ CHAIN = (
 )
 
 
-def water_of(folder, upstream, **volumes_m3):
+def water_of(folder, upstream, has_floats=False, **volumes_m3):
     scheme = load_scheme(written(folder, NIGHT_IS_CHEAP, *upstream, tank(), limits="min_level = 0.1"))
-    return WaterModel(scheme, load_flows(scheme), {"A": 100, "sump": 50, "hill": 100} | volumes_m3, midnight(scheme))
+    volumes_m3 = {"A": 100, "sump": 50, "hill": 100} | volumes_m3
+    return WaterModel(scheme, load_flows(scheme), volumes_m3, midnight(scheme), has_floats=has_floats)
 
 
 @contextmanager
@@ -60,16 +60,16 @@ def test_an_empty_sump_gives_only_what_comes_in_and_a_full_reservoir_spills(tmp_
     water.switch("L", True)
     water.advance_to(water.start_s + 4 * HOUR)
     assert (water.volume_m3("sump"), water.pump_flow_lps("L")) == pytest.approx((0, 5), abs=1e-3)
-    assert water.upstream.dry_s["sump"] == pytest.approx(2 * HOUR)
+    assert water.balance("sump").dry_s == pytest.approx(2 * HOUR)
     totals = water.totals()
     assert (totals.overflow_m3, totals.energy_kwh, totals.deadhead_s) == pytest.approx((18, 40, 0))
 
 
 def test_float_switches_keep_the_works_going_within_a_daily_limit(tmp_path):
-    water = water_of(tmp_path, (source(more="max_daily_m3 = 200"), reservoir(), station()))
-    run_float_valves(water, water.start_s + 48 * HOUR)
+    water = water_of(tmp_path, (source(more="max_daily_m3 = 200"), reservoir(), station()), has_floats=True)
+    water.advance_to(water.start_s + 48 * HOUR)
     assert water.totals().unserved_m3 == water.totals().overflow_m3 == 0
-    assert max(water.upstream.given_m3["river"]) == pytest.approx(200, abs=0.5)
+    assert max(water.balance("river").daily_m3) == pytest.approx(200, abs=0.5)
 
 
 def test_a_day_runs_through_every_stage_with_no_alarm_and_no_replan(tmp_path):
@@ -77,9 +77,10 @@ def test_a_day_runs_through_every_stage_with_no_alarm_and_no_replan(tmp_path):
         twin.event_queue.run_until(water.start_s + 23 * HOUR)
         (record,), totals = read(twin, queries.plans), water.totals()
         assert not [event for event in read(twin, queries.events) if event.kind in ("protected", "node_alarm")]
-    assert (totals.unserved_m3, totals.overflow_m3, totals.deadhead_s, *water.upstream.dry_s.values()) == (0,) * 5
+    assert (totals.unserved_m3, totals.overflow_m3, totals.deadhead_s) == (0, 0, 0)
     assert any("L" in moment.on and "A" not in moment.on for moment in water.history)
     for name in ("sump", "hill"):
+        assert water.balance(name).dry_s == 0
         assert water.volume_m3(name) == pytest.approx(record.curves[name].at(water.time_s), abs=5)
 
 
@@ -94,7 +95,7 @@ def test_a_level_only_node_has_a_far_off_pump_stopped(tmp_path, name, volume_m3,
     with running(water := water_of(tmp_path, CHAIN)) as twin:
         run_until_lifting(twin)
         water.jam("A", True)
-        water.account(name).balance_m3 = volume_m3
+        water.balance(name).volume_m3 = volume_m3
         twin.event_queue.run_until(water.time_s + 300)
         assert "L" not in water.on and water.totals().overflow_m3 == 0
         assert any(words in event.message for event in read(twin, queries.events) if event.kind == "protected")
@@ -112,7 +113,7 @@ def test_a_survey_of_the_villages_leaves_the_lift_running(tmp_path):
 def test_a_reservoir_that_falls_behind_makes_a_replan_from_its_level(tmp_path):
     with running(water := water_of(tmp_path, (source(), reservoir(), station()), hill=300, A=180)) as twin:
         twin.event_queue.run_until(water.start_s + 600)
-        water.account("hill").balance_m3 = 15
+        water.balance("hill").volume_m3 = 15
         twin.event_queue.run_until(water.start_s + 1800)
         latest = read(twin, queries.plans)[0]
     assert "hill is below its planned band" in [reason.message for reason in latest.reasons]
