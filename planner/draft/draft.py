@@ -46,6 +46,8 @@ class Draft:
     upstream: DraftUpstream | None = None
     lacking: list[str] = field(default_factory=list)
     """What the files do not say, and only the user can."""
+    alone_lps: dict[str, float] = field(default_factory=dict)
+    """What each tank gets with only its own valve open, where that is known."""
 
     @property
     def all_pumps(self) -> list[str]:
@@ -74,6 +76,11 @@ class Draft:
             names = listing(self.upstream.sources_lps)
             self.lacking.append(f"Any daily limit on {names}, and the cost of its water, under [[sources]].")
 
+    def _min_valve_minutes(self) -> int:
+        """The usual 15, or less where one opening would fill over half of a tank."""
+        fill_minutes = [(t.capacity_m3 or 0) / 0.06 / lps for t in self.tanks if (lps := self.alone_lps.get(t.id))]
+        return next((minutes for minutes in (15, 10, 5, 2) if 2 * minutes <= min(fill_minutes, default=30)), 1)
+
     def toml(self, timezone: str) -> str:
         patterns: dict[tuple[float, ...], str] = {}
         for tank in self.tanks:
@@ -86,7 +93,7 @@ class Draft:
             f"format = {FORMAT_VERSION}\nname = {toml_string(self.name)}\ntimezone = {toml_string(timezone)}\n"
             f'objective = "{"cost" if self.all_pumps else "time"}"',
             f"[flows]\n{self.flows_key} = {toml_string(self.flows_path.name)}",
-            "[limits]\nmin_slot_minutes = 1\nmin_valve_minutes = 15\n"
+            f"[limits]\nmin_slot_minutes = 1\nmin_valve_minutes = {self._min_valve_minutes()}\n"
             + "min_pump_minutes = 15\nmax_pump_starts = 6\n" * bool(self.all_pumps)
             + "min_level = 0.1\nmax_level = 0.95",
             "[patterns]\n"

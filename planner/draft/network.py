@@ -8,10 +8,10 @@ import numpy as np
 from planner.arrays import Floats
 from planner.draft.demands import apply_draws, read_draws
 from planner.draft.draft import Draft, DraftTank
-from planner.draft.redraw import redraw
+from planner.draft.redraw import redraw, split_balancing
 from planner.draft.roles import Roles, find_roles, open_inlets
 from planner.draft.sheet import read_tank_sheet
-from planner.draft.upstream import DraftUpstream, Stage, find_stages, separable
+from planner.draft.upstream import DraftUpstream, find_stages
 from planner.epanet.edits import release_links
 from planner.epanet.graph import Graph
 from planner.epanet.inp import Inp, read_inp
@@ -41,22 +41,19 @@ def draft_from_network(
         roles = find_roles(project, graph, {n: levels_m[n] for n in project.nodes if n in graph.storages}, sources)
         _check_size(path, len(roles.tanks), MAX_TANKS, "tanks")
         tanks = {node: _tank(project, node, consumers) for node, consumers in roles.tanks.items()}
-        heads_m = levels_m | {node: _inlet_m(project, graph, node, inlet_height_m) for node in roles.tanks}
         tops_m = {node: _inlet_m(project, graph, node, 0) for node in roles.balancing}
-        inflows_lps = {node: lps for node in roles.sources if (lps := _inflow_lps(project, graph, node))}
-        stages, first_notice = find_stages(inp, roles, tops_m, levels_m, inflows_lps), len(inp.notices)
-        for node, valve in redraw(inp, roles, heads_m).items():
-            tanks[node].valve = valve
+        heads_m = levels_m | {node: _inlet_m(project, graph, node, inlet_height_m) for node in tanks}
+        inp.notices += _role_assumptions(graph, roles, inlet_height_m)
+        inlets = split_balancing(inp, roles, tops_m, levels_m)
+        valves = redraw(inp, roles, heads_m | {inlets[node]: top_m for node, top_m in tops_m.items()})
+        for node, tank in tanks.items():
+            tank.valve = valves[node]
+        upstream = _upstream(project, inp, roles, {node: valves[inlet] for node, inlet in inlets.items()}, tanks)
         pumps = [line.id for line in inp.lines("PUMPS")]
-        upstream = _upstream(project, Graph(inp), roles, separable(stages, pumps), tanks, inflows_lps)
-        inp.notices[first_notice:first_notice] = _role_assumptions(graph, roles, upstream, inlet_height_m)
         all_pumps = [*pumps, *(upstream.pumps if upstream else ())]
         if dropped := sorted(graph.pumps.difference(all_pumps)):
             inp.notices.append(f"The pumps {listing(dropped)} feed none of these tanks directly, and are left out.")
         tariff = _tariff(project, all_pumps)
-    by_gravity = Graph(inp).reach(roles.sources, without=pumps, stop_at=roles.tanks, flowing=True)
-    if pumps and (unpumped := [node for node in roles.tanks if node in by_gravity]):
-        inp.notices.append(f"CHECK: {listing(unpumped)} may fill by gravity, but plans fill only while a pump runs.")
     inp.notices.append(f"{redrawn_path.name} is the network redrawn in this way, in L/s; {path.name} is unchanged.")
     draft = Draft(
         path.stem, list(tanks.values()), pumps, "network", redrawn_path, inp.text(), inp.notices, tariff, upstream
@@ -104,11 +101,6 @@ def _level_m(project: Project, node: str) -> float:
     return elevation_m
 
 
-def _inflow_lps(project: Project, graph: Graph, node: str) -> float:
-    """Of a source that is drawn as a negative demand."""
-    return 0.0 if node in graph.storages else max(-_node_value(project, node, EN.EN_BASEDEMAND), 0.0)
-
-
 def _capacity_m3(project: Project, node: str) -> float | None:
     if project.call("EN_getnodetype", project.nodes[node]) != EN.EN_TANK:
         return None
@@ -117,26 +109,37 @@ def _capacity_m3(project: Project, node: str) -> float | None:
 
 
 def _upstream(
-    project: Project,
-    redrawn: Graph,
-    roles: Roles,
-    stages: list[Stage],
-    tanks: dict[str, DraftTank],
-    inflows_lps: dict[str, float],
+    project: Project, inp: Inp, roles: Roles, valves: dict[str, str], tanks: dict[str, DraftTank]
 ) -> DraftUpstream | None:
-    """Each tank is filled from the nearest source or reservoir."""
-    if not stages:
+    """`valves` are the balancing tanks' inlets."""
+    if not valves:
         return None
-    nearest: dict[str, str] = {}
-    for node, link in redrawn.reach(roles.sources, flowing=True).items():
-        nearest[node] = node if link is None else nearest[redrawn.across(link, node)]
+    redrawn = Graph(inp)
     for tank in tanks.values():
-        tank.origin = nearest.get(redrawn.ends[tank.valve or ""][0], roles.sources[-1])
-    capacities_m3 = {stage.destination: _capacity_m3(project, stage.destination) for stage in stages}
-    feeding = {tank.origin for tank in tanks.values()}
-    used = feeding | {stage.origin for stage in stages}
-    sources = [node for node in roles.sources if node in used and node not in capacities_m3]
-    return DraftUpstream(stages, capacities_m3, {n: None if n in feeding else inflows_lps.get(n) for n in sources})
+        tank.origin = _origin(redrawn, tank.valve or "", roles.sources)
+    sources = [node for node in roles.sources if node in redrawn.links_at and node not in valves]
+    # A source that is drawn as a negative demand gives no more than that.
+    sources_lps = {node: max(-_node_value(project, node, EN.EN_BASEDEMAND), 0.0) or None for node in sources}
+    stages = find_stages(inp, valves, sources_lps)
+    inlets = {
+        node: (_origin(redrawn, valve, roles.sources[: roles.sources.index(node)]), valve)
+        for node, valve in valves.items()
+        if not stages
+    }
+    on_mains = {tank.origin for tank in tanks.values()} | {origin for origin, _ in inlets.values()}
+    sources_lps = {node: None if node in on_mains else lps for node, lps in sources_lps.items()}
+    capacities_m3 = {node: _capacity_m3(project, node) for node in valves}
+    if unsized := [node for node, m3 in capacities_m3.items() if m3 is None]:
+        inp.notices.append(f"GUESS: no capacity is given for {listing(unsized)}, so each holds half a day's demand.")
+    return DraftUpstream(stages, capacities_m3, sources_lps, inlets)
+
+
+def _origin(graph: Graph, valve: str, suppliers: list[str]) -> str:
+    """The supplier whose water reaches the valve by the fewest links."""
+    reached, node = graph.reach(suppliers, flowing=True), graph.ends[valve][0]
+    while link := reached.get(node):
+        node = graph.across(link, node)
+    return node if node in reached else suppliers[0]
 
 
 def _inlet_m(project: Project, graph: Graph, node: str, inlet_height_m: float) -> float:
@@ -195,20 +198,13 @@ def _tariff(project: Project, pumps: list[str]) -> list[TariffBand]:
     return [TariffBand(start * DAY_S // len(prices), float(prices[start])) for start in starts]
 
 
-def _role_assumptions(graph: Graph, roles: Roles, upstream: DraftUpstream | None, inlet_height_m: float) -> list[str]:
-    staged = upstream.capacities_m3 if upstream else {}
+def _role_assumptions(graph: Graph, roles: Roles, inlet_height_m: float) -> list[str]:
     drawn = [node for node in roles.tanks if node in graph.tanks]
     sentences = {
         "Water comes from {}, at a steady level (--source names another source).": [
             node for node in roles.sources if node not in roles.balancing
         ],
-        "Balancing reservoirs ({}) are planned too: filled at their top level, and drawn on at half.": list(staged),
-        "GUESS: no capacity is given for {}, so each holds half a day's demand.": [
-            node for node, m3 in staged.items() if m3 is None
-        ],
-        "CHECK: no pumps or main fill only {}, so each counts as a source that stays half full.": [
-            node for node in roles.balancing if node not in staged
-        ],
+        "Balancing reservoirs ({}) are planned too: filled at their top level, and drawn on at half.": roles.balancing,
         "The tanks {} fill from the top, at their maximum level.": drawn,
         "Each demand is drawn from the nearest tank that can supply it ({}), not from the main.": [
             node for node in drawn if roles.tanks[node]
@@ -248,12 +244,15 @@ def _make_ids_distinct(draft: Draft) -> None:
 def _try_flows(draft: Draft, inp: Inp) -> None:
     """Run the redrawn network, to find tanks that get nothing and to size the demands that nobody gave."""
     tanks = tuple(Tank(tank.id, 1, 1, valve=tank.valve) for tank in draft.tanks)
+    inlets = draft.upstream.inlets.values() if draft.upstream else ()
+    tanks += tuple(Tank(f"\0{valve}", 1, 1, valve=valve) for _, valve in inlets)
     scheme = Scheme(draft.name, tanks, tuple(map(Pump, draft.pumps)))
     flows, pumps = NetworkFlows(inp, scheme), frozenset(draft.pumps)
     together_lps = flows.in_state(pumps.union(scheme.tank_ids)).inflow_lps
     dry, unknown = [], []
     for index, tank in enumerate(draft.tanks):
         alone_lps = flows.in_state(pumps | {tank.id}).inflow_lps[index]
+        draft.alone_lps[tank.id] = float(alone_lps)
         dry += [tank.id] if alone_lps < 1e-3 else []
         if tank.daily_demand_m3 is None:
             lps = together_lps[index] if together_lps[index] > 1e-3 else alone_lps / len(tanks)

@@ -1,20 +1,44 @@
 """A network redrawn so that each tank is a valve, a check valve and a free outlet at its inlet's level."""
 
 from planner.draft.roles import Roles, mains
-from planner.epanet.edits import make_outlet, remove_demands, unused_id
+from planner.epanet.edits import (
+    keep_only,
+    make_outlet,
+    place_beside,
+    reconnect,
+    remove_demands,
+    split_storage,
+    unused_id,
+)
 from planner.epanet.graph import Graph
-from planner.epanet.inp import LINK_SECTIONS, NODE_SECTIONS, Inp
+from planner.epanet.inp import Inp
 from planner.epanet.top_fed import is_plain_valve
 from userfiles.words import listing
 
 _STUB_MM = 1000  # what we add is wide enough to lose no head
 
 
+def split_balancing(inp: Inp, roles: Roles, tops_m: dict[str, float], levels_m: dict[str, float]) -> dict[str, str]:
+    """Give each balancing tank an inlet of its own, which `roles` then has as a tank. Returns those inlets."""
+    inlets = {}
+    for node in roles.balancing:
+        graph = Graph(inp)
+        above = mains(graph, roles.sources[: roles.sources.index(node)]) - set(roles.tanks)
+        links = [
+            link
+            for link in graph.links_at[node]
+            if (graph.ends[link][1] == node if link in graph.one_way else graph.across(link, node) in above)
+        ]
+        inlets[node] = split_storage(inp, node, links, tops_m[node], levels_m[node])
+    roles.tanks |= {inlet: [] for inlet in inlets.values()}
+    return inlets
+
+
 def redraw(inp: Inp, roles: Roles, heads_m: dict[str, float]) -> dict[str, str]:
     """Change a network that is in L/s, in place. `heads_m` has each source and inlet. Returns each tank's valve."""
     graph = Graph(inp)
     remove_demands(inp, {line.id for line in inp.lines("JUNCTIONS")})
-    _keep_only(inp, graph, _supply_links(graph, roles))
+    keep_only(inp, _supply_links(graph, roles))
     graph = Graph(inp)
     for source in roles.sources:
         if source in graph.links_at:
@@ -30,7 +54,7 @@ def redraw(inp: Inp, roles: Roles, heads_m: dict[str, float]) -> dict[str, str]:
 
 
 def _supply_links(graph: Graph, roles: Roles) -> set[str]:
-    """The links that carry water from the sources to the tanks: no tank's outlet, and no balancing tank's inlet."""
+    """The links that carry water from the sources to the tanks, and no tank's outlet."""
     main = mains(graph, roles.sources)
     outlets = graph.storages.intersection(roles.tanks)
     links = {
@@ -53,14 +77,6 @@ def _supply_links(graph: Graph, roles: Roles) -> set[str]:
     return {link for link in links if graph.ends[link][0] in fed}
 
 
-def _keep_only(inp: Inp, graph: Graph, links: set[str]) -> None:
-    nodes = {node for link in links for node in graph.ends[link]}
-    inp.remove([*LINK_SECTIONS, "STATUS", "VERTICES", "ROUGHNESS"], lambda line: line.id not in links)
-    inp.remove([*NODE_SECTIONS, "COORDINATES"], lambda line: line.id not in nodes)
-    inp.remove(["ENERGY"], lambda line: line.keyword(0) == "PUMP" and line.words[1] not in links)
-    inp.sections["LEAKAGE"] = []
-
-
 def _fit_inlet(inp: Inp, graph: Graph, tank: str, head_m: float) -> str:
     if tank in graph.storages:
         outlet, inlets = tank, graph.links_at[tank]
@@ -69,15 +85,11 @@ def _fit_inlet(inp: Inp, graph: Graph, tank: str, head_m: float) -> str:
         if valve and inlets[0] in graph.check_valves:
             return valve
         feed = _add_junction(inp, f"{tank}_in", tank, head_m)
-        for section in LINK_SECTIONS:
-            inp.sections[section] = [
-                line._replace(words=(line.id, *(feed if n == tank else n for n in line.words[1:3]), *line.words[3:]))
-                for line in inp.sections[section]
-            ]
+        reconnect(inp, inlets, tank, feed)
     else:
         outlet, valve, feed = unused_id(inp, f"{tank}_tank"), None, tank
         inp.add("RESERVOIRS", outlet, head_m)
-        _place_at(inp, outlet, tank)
+        place_beside(inp, outlet, tank)
     if valve is None:
         valve, start, feed = unused_id(inp, f"V_{tank}"), feed, _add_junction(inp, f"{tank}_top", tank, head_m)
         inp.add("VALVES", valve, start, feed, _STUB_MM, "TCV", 0, 1)
@@ -107,11 +119,5 @@ def _drawn_valve(inp: Inp, graph: Graph, tank: str) -> str | None:
 def _add_junction(inp: Inp, wanted: str, beside: str, elevation_m: float) -> str:
     junction = unused_id(inp, wanted)
     inp.add("JUNCTIONS", junction, elevation_m)
-    _place_at(inp, junction, beside)
+    place_beside(inp, junction, beside)
     return junction
-
-
-def _place_at(inp: Inp, node: str, beside: str) -> None:
-    for line in inp.lines("COORDINATES"):
-        if line.id == beside:
-            inp.add("COORDINATES", node, *line.words[1:])

@@ -1,22 +1,21 @@
-"""The stages that fill a network's balancing tanks, as the sources, reservoirs and stations of a draft."""
+"""The sources, reservoirs and stations of a draft."""
 
 import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import combinations
 
-from planner.draft.redraw import redraw
-from planner.draft.roles import Roles
+from planner.epanet.edits import keep_only
 from planner.epanet.graph import Graph
-from planner.epanet.inp import LINK_SECTIONS, Inp
+from planner.epanet.inp import Inp
 from planner.flows.network import NetworkFlows
+from planner.flows.paths import MIN_FLOW_LPS
 from planner.scheme.form import MAX_STATION_PUMPS, MAX_UNLISTED_PUMPS, MAX_UPSTREAM_PARTS
 from planner.scheme.model import Combination, Pump, Scheme, Tank
 from planner.scheme.names import id_key
 from userfiles.toml import toml_string
 
 _USEFUL_GAIN = 1.005  # a pump that adds less only churns
-_MIN_FLOW_LPS = 0.011
 
 
 @dataclass
@@ -38,6 +37,8 @@ class DraftUpstream:
     """By reservoir. None where the network does not say."""
     sources_lps: dict[str, float | None] = field(default_factory=dict)
     """With the inflow that the network gives each, if any."""
+    inlets: dict[str, tuple[str, str]] = field(default_factory=dict)
+    """For each reservoir that the mains fill, and no stage: its origin and its valve."""
 
     @property
     def pumps(self) -> list[str]:
@@ -53,10 +54,12 @@ class DraftUpstream:
         keys = {id_key(name) for name in (*taken, *ids.values())}
         for source, lps in self.sources_lps.items():
             limit = f"\nmax_lps = {lps:.6g}" if lps else ""
-            yield f"[[sources]]\nid = {toml_string(ids[source])}{limit}\n# max_daily_m3 = \n# cost_per_m3 = "
+            yield f"[[sources]]\n{_id_toml(source, ids)}{limit}\n# max_daily_m3 = \n# cost_per_m3 = "
         for reservoir, m3 in self.capacities_m3.items():
             capacity = f"{m3:.6g}" if m3 else f"{guessed_m3:.3g}  # GUESS"
-            yield f"[[reservoirs]]\nid = {toml_string(ids[reservoir])}\ncapacity_m3 = {capacity}"
+            origin, valve = self.inlets.get(reservoir, ("", ""))
+            inlet = f"\nfrom = {toml_string(ids[origin])}\nvalve = {toml_string(valve)}" if valve else ""
+            yield f"[[reservoirs]]\n{_id_toml(reservoir, ids)}{inlet}\ncapacity_m3 = {capacity}"
         for stage in self.stages:
             name = toml_string(_unused(f"{stage.origin[:25]}-to-{stage.destination[:25]}", "main", keys))
             head = f"id = {name}\nfrom = {toml_string(ids[stage.origin])}\nto = {toml_string(ids[stage.destination])}"
@@ -69,38 +72,30 @@ class DraftUpstream:
                 yield f"[[links]]\nid = {link}\nstations = [{name}]\nmax_lps = {lps:.6g}"
 
 
-def find_stages(
-    inp: Inp, roles: Roles, tops_m: Mapping[str, float], levels_m: Mapping[str, float], inflows_lps: Mapping[str, float]
-) -> list[Stage]:
-    """One for each source, or earlier balancing tank, that can fill a balancing tank. `inp` is not yet redrawn."""
-    stages = []
-    for reservoir in roles.balancing:
-        for origin in roles.sources[: roles.sources.index(reservoir)]:
-            heads_m = {origin: levels_m[origin], reservoir: tops_m[reservoir]}
-            if stage := _stage(copy.deepcopy(inp), origin, reservoir, heads_m, inflows_lps.get(origin)):
-                stages.append(stage)
+def find_stages(inp: Inp, valves: Mapping[str, str], sources_lps: Mapping[str, float | None]) -> list[Stage]:
+    """Moves the main into each balancing tank out of the redrawn network, and makes a stage of it.
+
+    Stages have steady flows, and limits on switching of their own. So there are none unless every one of those mains
+    fills nothing else, from one origin. `valves` are the balancing tanks' inlets.
+    """
+    graph, stages, moved = Graph(inp), [], set[str]()
+    for reservoir, valve in valves.items():
+        links = next(links for links in graph.mains() if valve in links)
+        ends = {node for link in links for node in graph.ends[link]} & graph.storages
+        origins = [node for node in ends if node in sources_lps or node in valves]
+        if len(ends) != 2 or len(origins) != 1 or len(graph.pumps & links) > MAX_STATION_PUMPS:
+            return []
+        keep_only(main := copy.deepcopy(inp), links)
+        stages.append(_stage(main, origins[0], reservoir, valve, sources_lps.get(origins[0])))
+        moved |= links
+    if len(stages) > MAX_UPSTREAM_PARTS // 2 or not all(stage.combinations for stage in stages):
+        return []
+    keep_only(inp, graph.ends.keys() - moved)
     return stages
 
 
-def separable(stages: list[Stage], village_pumps: list[str]) -> list[Stage]:
-    """Without the stages of any reservoir whose pumps also serve something else, as their flows would not be steady."""
-    pumps = [*village_pumps, *(pump for stage in stages for pump in stage.pumps)]
-    shared = {stage.destination for stage in stages if any(pumps.count(pump) > 1 for pump in stage.pumps)}
-    kept = [stage for stage in stages if stage.destination not in shared]
-    return kept if len(kept) <= MAX_UPSTREAM_PARTS // 2 else []
-
-
-def _stage(inp: Inp, origin: str, reservoir: str, heads_m: dict[str, float], max_lps: float | None) -> Stage | None:
-    graph = Graph(inp)
-    elsewhere = {link for store in graph.storages - {origin, reservoir} for link in graph.links_at[store]}
-    if reservoir not in graph.reach([origin], graph.closed | elsewhere, flowing=True):
-        return None
-    inp.remove([*LINK_SECTIONS, "STATUS", "VERTICES", "ROUGHNESS"], lambda line: line.id in elsewhere)
-    inp.remove(["ENERGY"], lambda line: line.keyword(0) == "PUMP" and line.words[1] in elsewhere)
-    valve = redraw(inp, Roles([origin], tanks={reservoir: []}), heads_m)[reservoir]
+def _stage(inp: Inp, origin: str, reservoir: str, valve: str, max_lps: float | None) -> Stage:
     pumps = sorted(line.id for line in inp.lines("PUMPS"))
-    if len(pumps) > MAX_STATION_PUMPS:
-        return None
     tank = "\0"  # no pump has this id
     flows = NetworkFlows(inp, Scheme("", (Tank(tank, 1, 1, valve=valve),), tuple(map(Pump, pumps))))
     choices = [on for count in range(1, len(pumps) + 1) for on in combinations(pumps, count)] or [()]
@@ -109,14 +104,16 @@ def _stage(inp: Inp, origin: str, reservoir: str, heads_m: dict[str, float], max
         if len(pumps) <= MAX_UNLISTED_PUMPS or list(on) == pumps[: len(on)]:
             flow = flows.in_state(frozenset({tank, *on}))
             lps = float(f"{min(flow.inflow_lps[0], max_lps or float('inf')):.5g}")
-            if lps > max([_MIN_FLOW_LPS, *(_USEFUL_GAIN * one.flow_lps for one in found if one.on < set(on))]):
+            if lps > max([MIN_FLOW_LPS, *(_USEFUL_GAIN * one.flow_lps for one in found if one.on < set(on))]):
                 found.append(Combination(frozenset(on), lps, flow.power_kw))
-    if not found:
-        return None
-    best_lps = max(one.flow_lps for one in found)
+    best_lps = max((one.flow_lps for one in found), default=MIN_FLOW_LPS)
     settings_lps = {line.id: float(line.words[5]) for line in inp.lines("VALVES") if line.keyword(4) == "FCV"}
     throttles = {valve: max(lps, best_lps) for valve, lps in settings_lps.items() if abs(lps / best_lps - 1) < 0.005}
     return Stage(origin, reservoir, pumps, found, throttles)
+
+
+def _id_toml(node: str, ids: Mapping[str, str]) -> str:
+    return f"id = {toml_string(ids[node])}" + f"\noutlet = {toml_string(node)}" * (ids[node] != node)
 
 
 def _pumps_toml(stage: Stage) -> str:

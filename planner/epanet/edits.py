@@ -45,6 +45,42 @@ def make_outlet(inp: Inp, node: str, head: float) -> None:
     inp.add("RESERVOIRS", node, head)
 
 
+def reconnect(inp: Inp, links: Collection[str], old: str, new: str) -> None:
+    """Move these links' ends from one node to another."""
+    for section in LINK_SECTIONS:
+        inp.sections[section] = [
+            line._replace(words=(line.id, *(new if n == old else n for n in line.words[1:3]), *line.words[3:]))
+            if line.id in links
+            else line
+            for line in inp.sections[section]
+        ]
+
+
+def split_storage(inp: Inp, node: str, inlets: Collection[str], top: float, working_head: float) -> str:
+    """A storage that fills from the top and supplies at a fixed level is two nodes. Returns the new one, its inlet."""
+    inlet = unused_id(inp, f"{node}_inlet")
+    reconnect(inp, inlets, node, inlet)
+    inp.add("RESERVOIRS", inlet, top)
+    place_beside(inp, inlet, node)
+    make_outlet(inp, node, working_head)
+    return inlet
+
+
+def place_beside(inp: Inp, node: str, beside: str) -> None:
+    for line in inp.lines("COORDINATES"):
+        if line.id == beside:
+            inp.add("COORDINATES", node, *line.words[1:])
+
+
+def keep_only(inp: Inp, links: Collection[str]) -> None:
+    """Remove every other link, and the nodes that then have none."""
+    nodes = {node for line in inp.lines(*LINK_SECTIONS) if line.id in links for node in line.words[1:3]}
+    inp.remove([*LINK_SECTIONS, "STATUS", "VERTICES", "ROUGHNESS"], lambda line: line.id not in links)
+    inp.remove([*NODE_SECTIONS, "COORDINATES"], lambda line: line.id not in nodes)
+    inp.remove(["ENERGY"], lambda line: line.keyword(0) == "PUMP" and line.words[1] not in links)
+    inp.sections["LEAKAGE"] = []
+
+
 def remove_demands(inp: Inp, junctions: Collection[str]) -> None:
     inp.remove(["DEMANDS", "EMITTERS"], lambda line: line.id in junctions)
     inp.sections["JUNCTIONS"] = [

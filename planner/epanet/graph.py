@@ -51,6 +51,18 @@ class Graph:
                     queue.append(other)
         return reached
 
+    def mains(self) -> list[set[str]]:
+        """The links, in groups that meet only at tanks and reservoirs. With those at fixed heads, no group's flows
+        depend on another's."""
+        groups, left = [], dict.fromkeys(link for link in self.ends if link not in self.closed)
+        while left:
+            first = next(iter(left))
+            junctions = [node for node in self.ends[first] if node not in self.storages]
+            reached = self.reach(junctions, self.closed, stop_at=self.storages).keys() - self.storages
+            groups.append({first, *(link for node in reached for link in self.links_at[node])} - self.closed)
+            left = dict.fromkeys(link for link in left if link not in groups[-1])
+        return groups
+
 
 def _closed_links(inp: Inp) -> set[str]:
     """Those that start closed and that no control or rule names."""

@@ -1,10 +1,10 @@
 """A scheme's network, made into one whose flows depend only on which pumps and valves are on."""
 
-from planner.epanet.edits import make_outlet, release_links, remove_demands
+from planner.epanet.edits import make_outlet, release_links, remove_demands, split_storage
 from planner.epanet.graph import Graph
 from planner.epanet.inp import Inp, Line
 from planner.epanet.project import Project
-from planner.scheme.model import Scheme
+from planner.scheme.model import Scheme, Tank
 from userfiles.errors import InputError, suggest
 from userfiles.words import listing
 
@@ -41,9 +41,28 @@ def make_top_fed(inp: Inp, scheme: Scheme) -> list[int]:
             "To keep a setting, name a pipe beside the valve as the inlet."
         )
     signs = [_direction(graph, valve, tank, valves) for valve, tank in valves.items()]
+    for tank, sign in zip(scheme.tanks, signs, strict=True):
+        if tank.is_balancing:
+            _split_if_whole(inp, tank, sign, valves)
+    graph = Graph(inp)
     _make_outlets(inp, graph, valves, [graph.ends[valve][sign > 0] for valve, sign in zip(valves, signs, strict=True)])
     _drop_cut_off_demands(inp)
     return signs
+
+
+def _split_if_whole(inp: Inp, reservoir: Tank, sign: int, valves: dict[str, str]) -> None:
+    """A balancing reservoir may be drawn as one node, or already as an inlet and an outlet."""
+    graph, node = Graph(inp), reservoir.outlet or reservoir.id
+    if node not in graph.storages:
+        cause = f'the scheme has the reservoir "{reservoir.id}", but there is no tank or reservoir "{node}"'
+        raise InputError(inp.path, cause, 'Give it outlet = "..." with the node at which it gives its water.')
+    side = _side(graph, graph.ends[reservoir.valve or ""][sign > 0], valves)
+    if node in side:
+        inlets = [link for link in graph.links_at[node] if link == reservoir.valve or graph.across(link, node) in side]
+        words = next(line.words for line in inp.lines("TANKS", "RESERVOIRS") if line.id == node)
+        low, high = (float(words[1]) + (float(words[at]) if node in graph.tanks else 0) for at in (3, 4))
+        split_storage(inp, node, inlets, high, (low + high) / 2)
+        inp.notices.append(f"{node} is taken as filled at its top level, and drawn on at half.")
 
 
 def _drop_cut_off_demands(inp: Inp) -> None:
@@ -66,13 +85,15 @@ def _check_links(inp: Inp, scheme: Scheme, graph: Graph) -> None:
 
 
 def _direction(graph: Graph, valve: str, tank: str, valves: dict[str, str]) -> int:
-    """The tank's side of the valve is the one with the tank's id, or else the one that is no part of the main."""
+    """The tank's side of the valve is no part of the main. Of two such sides, it is the one that ends in a check
+    valve into a storage, or else the one with the tank's id."""
 
-    def is_tank_side(node: str) -> tuple[bool, bool]:
+    def is_tank_side(node: str) -> tuple[bool, bool, bool]:
         side = _side(graph, node, valves)
         links = {link for node in side if node not in graph.storages for link in graph.links_at[node]} - {valve}
         is_branch = links.isdisjoint(valves) and links.isdisjoint(graph.pumps)
-        return tank in side and is_branch, is_branch
+        is_inlet = any(graph.ends[link][1] in graph.storages for link in links & graph.check_valves)
+        return is_inlet and is_branch, tank in side and is_branch, is_branch
 
     start, end = graph.ends[valve]
     # A source feeding several valves directly looks like a branch too, unless its other links are counted.

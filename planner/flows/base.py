@@ -14,7 +14,7 @@ class StateFlow(NamedTuple):
     is_predicted: bool = False
     """True when a fitted model gave it. Plans prefer the others."""
     mixed_origins: Mapping[str, Mapping[str, float]] | None = None
-    """For each tank on a main that has several sources or reservoirs, the part of its inflow that each gives."""
+    """For a tank that is not filled from its `origin` alone: the part of its inflow that each supplier gives."""
 
 
 class Flows(Protocol):

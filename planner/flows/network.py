@@ -1,20 +1,37 @@
 """Flows from an EPANET network."""
 
 import threading
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from planner.arrays import Floats
+from planner.epanet.graph import Graph
 from planner.epanet.inp import Inp
 from planner.epanet.project import EN, FIRST_ERROR_CODE, Project, toolkit
 from planner.epanet.top_fed import make_top_fed
 from planner.flows.base import StateFlow
+from planner.flows.paths import MIN_FLOW_LPS
 from planner.scheme.model import Scheme, State
 
 _BACKFLOW_LPS = 1e-3  # EPANET's closed links leak less than this
 _UNBALANCED = 1  # EPANET's warning that it found no solution
-_REMEMBERED_STATES = 2048
+_REMEMBERED_DEVICES = 200_000  # states times the devices in each
+
+
+@dataclass
+class _Main:
+    """A part of the network that meets the rest only at sources and storages, so that it has states of its own."""
+
+    devices: State
+    is_own: Floats
+    """By tank: 1 for those that it fills."""
+    outlets: dict[str, Floats]
+    """For each source or reservoir that it draws on, by link: 1 for one that leaves it, and -1 for one that enters."""
+    starters: State = frozenset()
+    """Nothing flows unless one of these is on: its pumps, and the valves of tanks that fill by gravity."""
+    remembered: dict[State, StateFlow] = field(default_factory=dict)
 
 
 class NetworkFlows:
@@ -32,16 +49,15 @@ class NetworkFlows:
         return None
 
     def in_state(self, on: State) -> StateFlow:
-        flow = self._remembered.get(on)
-        if flow is None:
-            if not on or (self._pumps and self._pumps.isdisjoint(on)):
-                return self._nothing
-            with self._lock:
-                flow = self._solve(on)
-            if len(self._remembered) >= _REMEMBERED_STATES:
-                self._remembered.clear()
-            self._remembered[on] = flow
-        return flow
+        flows = [self._in_main(main, on & main.devices) for main in self._mains if not on.isdisjoint(main.starters)]
+        if len(flows) < 2:
+            return flows[0] if flows else self._nothing
+        return StateFlow(
+            sum((flow.inflow_lps for flow in flows[1:]), flows[0].inflow_lps),
+            sum(flow.power_kw for flow in flows),
+            any(flow.is_predicted for flow in flows),
+            {tank: mix for flow in flows for tank, mix in (flow.mixed_origins or {}).items()},
+        )
 
     def pump_speeds(self) -> dict[str, float]:
         return {
@@ -64,14 +80,46 @@ class NetworkFlows:
         self._pumps = frozenset(scheme.pump_ids)
         self._to_lps = np.array(self._signs) * project.lps_per_flow_unit
         self._nothing = StateFlow(np.zeros(len(scheme.tanks)), 0.0)
-        self._remembered: dict[State, StateFlow] = {}
         self._lock = threading.Lock()
         self._on: State = frozenset()
         project.call("EN_setreport", "MESSAGES NO")
         project.call("EN_openH")
         project.check(self._run(frozenset(self._links)))
+        graph = Graph(self._inp)
+        self._mains = [main for links in graph.mains() if (main := self._main_of(graph, links)).devices]
 
-    def _solve(self, on: State) -> StateFlow:
+    def _main_of(self, graph: Graph, links: set[str]) -> _Main:
+        scheme, positions = self._scheme, self._project.links
+        tanks = frozenset(tank.id for tank in scheme.tanks if tank.valve in links)
+        suppliers = {one.outlet or one.id: one.id for one in scheme.storages if one.id in scheme.reservoir_ids}
+        suppliers |= {one.outlet or one.id: one.id for one in scheme.upstream.sources}
+        outlets: dict[str, Floats] = {}
+        for link in sorted(links):
+            for node, sign in zip(graph.ends[link], (1, -1), strict=True):
+                if node in suppliers and node in graph.storages:
+                    outlets.setdefault(suppliers[node], np.zeros(len(positions)))[positions[link] - 1] = sign
+        pumps = self._pumps & links
+        main = _Main(tanks | pumps, np.array([tank in tanks for tank in scheme.tank_ids], float), outlets)
+
+        def is_unpumped(valves: State) -> bool:
+            return bool(self._solve(main, valves).inflow_lps.max() > MIN_FLOW_LPS)
+
+        if pumps:  # one solve with every valve open settles it for most mains
+            tanks = frozenset(filter(lambda tank: is_unpumped(frozenset({tank})), tanks if is_unpumped(tanks) else ()))
+        main.starters = pumps | tanks
+        return main
+
+    def _in_main(self, main: _Main, on: State) -> StateFlow:
+        flow = main.remembered.get(on)
+        if flow is None:
+            with self._lock:
+                flow = self._solve(main, on)
+            if len(main.remembered) * len(main.devices) >= _REMEMBERED_DEVICES:
+                main.remembered.clear()
+            main.remembered[on] = flow
+        return flow
+
+    def _solve(self, main: _Main, on: State) -> StateFlow:
         """A top inlet cannot run backwards, so one that would is shut and the rest are solved again."""
         is_coaxed = False
         while True:
@@ -80,15 +128,23 @@ class NetworkFlows:
                 code, is_coaxed = self._run_patiently(on), True
             if code == _UNBALANCED or code >= FIRST_ERROR_CODE:
                 return self._nothing  # a state that gives no water is one that no plan uses
-            inflow_lps: Floats = self._project.link_values(EN.EN_FLOW)[self._valve_positions] * self._to_lps
-            if inflow_lps.min() >= -_BACKFLOW_LPS:
+            link_flows = self._project.link_values(EN.EN_FLOW)
+            inflow_lps: Floats = link_flows[self._valve_positions] * self._to_lps * main.is_own
+            backwards = {self._scheme.tank_ids[index] for index in np.flatnonzero(inflow_lps < -_BACKFLOW_LPS)}
+            if on.isdisjoint(backwards):
                 break
-            on -= {self._scheme.tank_ids[index] for index in np.flatnonzero(inflow_lps < -_BACKFLOW_LPS)}
+            on -= backwards
         handle, power_kw = self._project.handle, 0.0
         for pump in self._scheme.pump_ids:
             power_kw += toolkit.EN_getlinkvalue(handle, self._links[pump], EN.EN_ENERGY)[1]
         # EPANET cannot replay a coaxed state with the file's own options, so plans should prefer others.
-        return StateFlow(np.maximum(inflow_lps, 0), power_kw, is_predicted=is_coaxed)
+        flow = StateFlow(np.maximum(inflow_lps, 0), power_kw, is_predicted=is_coaxed)
+        given = {supplier: float(signs @ link_flows) for supplier, signs in main.outlets.items()}
+        if (total := sum(given.values())) <= 0:
+            return flow
+        mix = {supplier: part / total for supplier, part in given.items()}
+        tanks = (tank for tank in self._scheme.tanks if tank.id in on and mix != {tank.origin: 1.0})
+        return flow._replace(mixed_origins={tank.id: mix for tank in tanks})
 
     def _run_patiently(self, on: State) -> int:
         """With a big pump and few open valves, EPANET flips check valves for ever and ends on wild flows.

@@ -1,7 +1,25 @@
-"""Which tanks a pump can fill. Only their valves give it a path."""
+"""Which tanks fill by gravity, and which each pump can fill. Only their valves give that pump a path."""
 
+import numpy as np
+
+from planner.arrays import Floats
 from planner.flows.base import Flows
 from planner.scheme.model import Scheme
+
+MIN_FLOW_LPS = 0.011
+"""Less is no flow: a pump that moves so little runs against closed valves."""
+USEFUL_PUMP_GAIN = 1e-3
+"""The share by which a pump must raise a flow to be of any use to it."""
+
+
+def gravity_lps(scheme: Scheme, flows: Flows) -> Floats:
+    """The most that each tank gets while every pump is off."""
+    listed = flows.listed_states()
+    if listed is None:
+        listed = [frozenset({tank}) for tank in scheme.tank_ids]
+    unpumped = [flows.in_state(on).inflow_lps for on in listed if on.isdisjoint(scheme.pump_ids)]
+    best_lps: Floats = np.max([np.zeros(len(scheme.tanks)), *unpumped], axis=0)
+    return best_lps
 
 
 def tanks_fed_by(scheme: Scheme, flows: Flows, pump: str) -> frozenset[str]:
@@ -12,9 +30,10 @@ def tanks_fed_by(scheme: Scheme, flows: Flows, pump: str) -> frozenset[str]:
     else:
         in_company = [state for state in listed if pump in state]
         alone = [state for state in in_company if len(state & pumps) == 1]
+    unaided_lps = gravity_lps(scheme, flows) * (1 + USEFUL_PUMP_GAIN)
     # A booster fills nothing alone, so its paths are those that it has with the others.
     for states in (alone, in_company):
-        fed = {tanks[index] for state in states for index in (flows.in_state(state).inflow_lps > 0).nonzero()[0]}
-        if fed:
-            return frozenset(fed)
+        is_fed = [flows.in_state(state).inflow_lps > unaided_lps for state in states]
+        if fed := frozenset(tanks[index] for one in is_fed for index in np.flatnonzero(one)):
+            return fed
     return frozenset()

@@ -1,6 +1,6 @@
 """A plan of the villages and a schedule of the works, put together and judged."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -150,6 +150,8 @@ class Evaluation:
             problem.topology.lifted_m3(self.slots, end_s),
             problem.topology.taken_m3(problem.flows, self.slots, end_s),
         )
+        if self.shares[problem.demand_m3 > 0].min(initial=1) < 1 - NOTICEABLE and not problem.scheme.upstream.stations:
+            margin = replace(margin, by_node_m3=0 * margin.by_node_m3)  # the mains cannot even carry the demand
         return final_targets(problem, margin, lifted_m3[0], taken_m3[0], self.shares)
 
     def plan(self, margin: Margin, targets: ProductionTargets, limited_by: tuple[Phrase, ...]) -> Plan:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from planner.arrays import Bools, Floats, Ints
+from planner.flows.origins import NetFlows
 from planner.scheduling.plan import Plan, Slot
 from planner.scheduling.solver.lp import Program, Solution
 from planner.scheduling.topology import joined, totals
@@ -32,7 +33,9 @@ class FlexibleWithdrawals:
     def add_to(self, program: Program, times_s: Floats) -> Ints:
         problem, lengths_s = self._problem, np.diff(self.times_s)
         flows = [problem.flows.in_state(on) for on in self._states]
-        fill = np.array([flow.inflow_lps for flow in flows]) * 3.6 / problem.unit_m3
+        net_flows, per_lps = NetFlows(problem.scheme), 3.6 / problem.unit_m3
+        fill = np.array([net_flows.net_lps(flow) for flow in flows]) * per_lps
+        outflow = np.array([problem.topology.origins.outflow_lps(flow) for flow in flows]) * per_lps
         price = problem.priced_hours(self.times_s) * 3600 / lengths_s
         cost = np.outer(price, [flow.power_kw for flow in flows]) / problem.unit_cost
         hours = program.variables(cost.shape, high=np.where(self._is_allowed(), np.inf, 0), cost=cost)
@@ -40,7 +43,7 @@ class FlexibleWithdrawals:
         self._hours, self._first = hours, self._add_tanks(program, hours, fill)
 
         by_period = program.variables((len(hours), len(problem.topology.nodes)))
-        for node, its_fill in enumerate((fill @ problem.topology.feeds).T):
+        for node, its_fill in enumerate(outflow.T):
             program.rows(len(hours), 0, 0, (by_period[:, node], -1), (hours, its_fill))
         period = np.searchsorted(self.times_s, times_s[:-1], side="right") - 1
         taken = program.variables((len(period), len(problem.topology.nodes)))

@@ -29,7 +29,7 @@ def repeating_problems(
     """The whole demand, and then the largest equal share of it."""
     rules = Rules(scheme, horizon, states, None, None)
     low, high = _working_range(scheme, states)
-    is_served = _can_be_reached(states) & ~_among(scheme, out_of_service)
+    is_served = _with_supply(scheme, _can_be_reached(states) & ~_among(scheme, out_of_service))
     soft_max = np.tile(high, (len(horizon.price_per_kwh), 1))
     levels = Levels(low, low, soft_max, soft_max, None, np.zeros(len(low)), np.zeros(len(low), bool))
     problem = _problem(scheme, horizon, rules, levels, is_served.astype(float), settings, frozenset())
@@ -58,7 +58,8 @@ def replan_problems(
     is_tracked = np.isfinite(low) & ~is_out
     start = np.where(is_tracked, _in_units(scheme, states, situation.volumes_m3), 0.0)
     end = np.where(is_tracked, _in_units(scheme, states, target_m3), 0.0)
-    share = np.array([repeating.shares.get(tank, repeating.served_fraction) for tank in scheme.tank_ids]) * ~is_out
+    share = np.array([repeating.shares.get(tank, repeating.served_fraction) for tank in scheme.tank_ids])
+    share *= _with_supply(scheme, ~is_out)
     low, high = np.where(is_tracked, low, -np.inf), np.where(is_tracked, high, np.inf)
 
     horizon = horizon.cut_at(np.append(rules.zone_edges_h * 3600, np.arange(0, horizon.length_s, 7200)).round(3))
@@ -70,9 +71,12 @@ def replan_problems(
     is_free = (share > 0) & ~is_held
     lowest, draw = _best_case(strict, start, is_tracked)
 
+    # A village goes without while its tank is empty, but other tanks cannot be filled from an empty reservoir.
+    empty = np.where(_among(scheme, frozenset(scheme.balancing_ids)) & is_tracked, 0.0, -np.inf)
+
     def attainable(problem: Problem) -> Problem:
         """A floor that a tank is bound to break is priced instead: it should recover, without starving the others."""
-        floor = np.where((lowest < problem.levels.floor) | is_held, -np.inf, problem.levels.floor)
+        floor = np.where((lowest < problem.levels.floor) | is_held, empty, problem.levels.floor)
         return replace(problem, levels=replace(problem.levels, floor=floor), draw=draw)
 
     def in_turn(problem: Problem) -> Iterator[Problem]:
@@ -106,6 +110,14 @@ def _among(scheme: Scheme, tanks: frozenset[str]) -> Bools:
     return np.array([tank in tanks for tank in scheme.tank_ids])
 
 
+def _with_supply(scheme: Scheme, is_served: Bools) -> Bools:
+    """Without the tanks that lie beyond a balancing reservoir that is not served."""
+    for _ in scheme.balancing_ids:
+        unserved = {tank for tank, is_so in zip(scheme.tank_ids, is_served, strict=True) if not is_so}
+        is_served = is_served & [tank.origin not in unserved for tank in scheme.tanks]
+    return is_served
+
+
 def _in_units(scheme: Scheme, states: States, volumes_m3: Mapping[str, float]) -> Floats:
     units: Floats = np.array([volumes_m3.get(tank, 0.0) for tank in scheme.tank_ids]) / states.unit_m3
     return units
@@ -120,7 +132,8 @@ def _can_be_reached(states: States) -> Bools:
     """A tank that no state feeds must not drag everyone's equal share down to nothing."""
     one_by_one = [1 << place for place in range(states.tank_count, len(states.devices))]
     for tank in range(states.tank_count):
-        for pumps in (states.pump_mask, *one_by_one, *(a | b for a, b in itertools.combinations(one_by_one, 2))):
+        pairs = (a | b for a, b in itertools.combinations(one_by_one, 2))
+        for pumps in itertools.chain([states.pump_mask, 0], one_by_one, pairs):
             if states.fill[: len(states), tank].max() >= _TRICKLE:
                 break
             states.find(pumps | 1 << tank)
@@ -161,7 +174,8 @@ def _problem(
     total_m3 = max(float(demand_m3.sum()), float(states.unit_m3.min()) * 1e-3)
     # Scale the objective by a day in one of the better states, whatever the currency and the size of the scheme.
     m3_per_h = np.maximum(states.fill[: len(states)] @ states.unit_m3, 1e-12)
-    best = int(m3_per_h.argmax())
+    is_pumped = states.power_kw[: len(states)] > 0
+    best = int((m3_per_h * (is_pumped | ~is_pumped.any())).argmax())
     hours = min(total_m3 / m3_per_h[best], 24.0)
     typical_cost = states.power_kw[best] * hours * np.abs(horizon.price_per_kwh) @ lengths_h / lengths_h.sum()
     if scheme.objective == "cost" and typical_cost > 0:

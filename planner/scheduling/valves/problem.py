@@ -66,7 +66,6 @@ ENDING_HIGH = 1.5
 _FEW_PATHS_SURCHARGE = 0.3
 _NO_PATH_SURCHARGE = 300.0
 _PREDICTED_SURCHARGE = 0.015
-_PATH_SHARE = 0.02  # of the flow, for a valve to count as a way out
 
 
 @dataclass(frozen=True)
@@ -113,11 +112,11 @@ class Problem:
         states, rates = self.states, self.rates
         flat = rates.per_supply_h * (rows != IDLE) + _PREDICTED_SURCHARGE * rates.typical * states.is_predicted[rows]
         if states.pump_mask and (rates.min_open_valves > 1 or rates.unreliable_valves.any()):
-            flow = states.fill[rows] * states.unit_m3
-            paths = ((flow > _PATH_SHARE * flow.sum(axis=1, keepdims=True) / 10) & ~rates.unreliable_valves).sum(axis=1)
-            is_pumping = states.bits[rows, self.tank_count :].any(axis=1)
-            flat = flat + _FEW_PATHS_SURCHARGE * rates.typical * (is_pumping & (paths < rates.min_open_valves))
-            flat += _NO_PATH_SURCHARGE * rates.typical * (is_pumping & (paths == 0))
+            paths = (states.is_way_out[rows] & ~rates.unreliable_valves).astype(np.float32) @ states.is_path
+            is_running = states.bits[rows, self.tank_count :]
+            has_few = (is_running & (paths < states.is_path.sum(axis=0).clip(max=rates.min_open_valves))).any(axis=1)
+            flat = flat + _FEW_PATHS_SURCHARGE * rates.typical * has_few
+            flat += _NO_PATH_SURCHARGE * rates.typical * (is_running & (paths == 0)).any(axis=1)
         return rates.per_kwh * states.power_kw[rows], flat
 
 

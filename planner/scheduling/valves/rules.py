@@ -85,15 +85,15 @@ class Rules:
         for zone in self.zones:
             if zone.may_supply:
                 self.seed_states(zone)
-        starters = self.states.pump_mask or self.states.valve_mask
-        is_forced = np.array([bool(zone.held_on & starters) for zone in self.zones])
+        is_forced = np.array([bool(zone.held_on & self.states.starter_mask) for zone in self.zones])
         self._may_idle = ~(is_forced & self.allowed(np.arange(len(self.states))).any(axis=0))
 
     def seed_states(self, zone: Zone) -> list[int]:
         """Every valve open, with each pump alone and with more and more of them."""
         places = range(self._tanks, len(self.states.devices))
         choices = {1 << place for place in places} | {self.states.pump_mask & (2 << place) - 1 for place in places}
-        masks = ((self.states.valve_mask | pumps | zone.held_on) & ~zone.held_off for pumps in sorted(choices) or [0])
+        choices |= {0} if self.states.starter_mask != self.states.pump_mask else set()
+        masks = ((self.states.valve_mask | pumps | zone.held_on) & ~zone.held_off for pumps in sorted(choices))
         return [row for mask in masks if (row := self.states.find(mask)) not in (NO_STATE, IDLE)]
 
     def zone_at(self, time_h: Floats) -> Ints:
@@ -111,14 +111,14 @@ class Rules:
     def positions(self, rows: Ints) -> Bools:
         """[slot, device]. While the pumps rest, valves stay as they were, where that can be."""
         bits = self.states.bits[rows]
-        if self.states.valves_may_idle_open:
+        if len(stays := np.flatnonzero(self.states.may_idle_open)):
             for slot in np.flatnonzero(rows == IDLE):
                 if slot or self.is_cyclic:
-                    bits[slot, : self._tanks] = bits[slot - 1, : self._tanks]
+                    bits[slot, stays] = bits[slot - 1, stays]
                 elif self.before.bits is not None:
-                    bits[slot, : self._tanks] = self.before.bits[: self._tanks]
+                    bits[slot, stays] = self.before.bits[stays]
                 elif len(rows) > 1:
-                    bits[slot, : self._tanks] = bits[1, : self._tanks]
+                    bits[slot, stays] = bits[1, stays]
         return bits
 
     def switchings(self, rows: Ints) -> Bools:
@@ -233,7 +233,7 @@ class Rules:
             )
             fill_m3_per_h = self.states.fill[row] * self.states.unit_m3
             first_full_h = (room_m3[fill_m3_per_h > 0] / fill_m3_per_h[fill_m3_per_h > 0]).min()
-            run_left_h = np.minimum(self.min_run_h - held_h, room_m3.sum() / fill_m3_per_h.sum())
+            run_left_h = np.minimum(self.min_run_h - held_h, room_m3.sum() / fill_m3_per_h.clip(0).sum())
             quiet_h = np.minimum(quiet_h, first_full_h)
             quiet_h[self._tanks :] = np.maximum(quiet_h, run_left_h)[self._tanks :]
         return Boundary(self.states.bits_of(mask), self._possible(quiet_h, mask, forwards=True), starts)

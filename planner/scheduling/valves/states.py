@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from planner.arrays import Bools, Floats
 from planner.flows.base import Flows, StateFlow
+from planner.flows.origins import NetFlows
+from planner.flows.paths import MIN_FLOW_LPS, USEFUL_PUMP_GAIN, gravity_lps, tanks_fed_by
 from planner.scheduling.solver.budget import Budget
 from planner.scheme.model import Scheme, State
 
@@ -16,8 +18,7 @@ IDLE = 0
 NO_STATE = -1
 
 _MAX_ENUMERATED = 13_000  # 12 tanks with two pumps
-_MIN_FLOW_LPS = 0.011  # below this a pump runs against closed valves
-_USEFUL_PUMP_GAIN = 1e-3
+_PATH_SHARE = 0.002  # of the flow, for a valve to count as a way out
 _Item = TypeVar("_Item", bound=np.generic)
 
 
@@ -25,7 +26,7 @@ class States:
     """Volumes are in tank units (see `unit_m3`), and times in hours."""
 
     def __init__(self, scheme: Scheme, flows: Flows) -> None:
-        self._flows = flows
+        self._flows, self._net_flows = flows, NetFlows(scheme)
         self.devices = scheme.tank_ids + scheme.pump_ids
         self.tank_count = len(scheme.tanks)
         self.valve_mask = (1 << self.tank_count) - 1
@@ -38,7 +39,12 @@ class States:
         self.masks = [0]
         self._rows = {0: IDLE}
         self.fill: Floats = np.zeros((64, self.tank_count))
-        """[state, tank], in tank units an hour. The arrays have spare rows past `len(self)`."""
+        """[state, tank], in tank units an hour, and below 0 where a balancing reservoir gives more than it gets.
+        The arrays have spare rows past `len(self)`."""
+        self.balancing = [place for place, tank in enumerate(scheme.tanks) if tank.is_balancing]
+        self.passed_on: Floats = np.zeros((64, len(self.balancing)))
+        """[state, balancing reservoir]: what it gives to other tanks."""
+        self.is_way_out: Bools = np.zeros((64, self.tank_count), bool)
         self.power_kw: Floats = np.zeros(64)
         self.is_predicted: Bools = np.zeros(64, bool)
         self.bits: Bools = np.zeros((64, len(self.devices)), bool)
@@ -46,14 +52,26 @@ class States:
         self.solve_s = 3e-5 + 1.1e-6 * self.tank_count
         """The nominal work of asking for one state's flows."""
 
+        is_unpumped = gravity_lps(scheme, flows) > 0 if scheme.pumps else np.ones(self.tank_count, bool)
+        self.starter_mask = self.pump_mask | self.mask_of(self._names[: self.tank_count][is_unpumped])
+        """Nothing flows unless one of these is on: the pumps, and the valves of tanks that fill by gravity."""
+        self._has_gravity = bool(self.pump_mask and self.starter_mask != self.pump_mask)
+        is_split = self._has_gravity or self.balancing
+        paths = [tanks_fed_by(scheme, flows, pump) if is_split else scheme.tank_ids for pump in scheme.pump_ids]
+        self.is_path = np.array([[tank in path for path in paths] for tank in scheme.tank_ids], bool)
+        """[tank, pump]: whether the tank's valve gives the pump a way out."""
+        self._path_masks = [
+            (self._bit[pump], self.mask_of(path)) for pump, path in zip(scheme.pump_ids, paths, strict=True) if is_split
+        ]
+
         self._is_network, self._has_unsolved = scheme.network is not None, False
         listed = flows.listed_states()
         self._is_listed = self.is_complete = listed is not None
         """True when every state that there is has a row."""
         for on in listed or ():
             self._add(self.mask_of(on), flows.in_state(on))
-        self.valves_may_idle_open = bool(self.pump_mask) and not self._is_listed
-        """Whether valves can stay as they are while the pumps rest. A table would have to list each such state."""
+        self.may_idle_open = ~is_unpumped & (not self._is_listed)
+        """By tank: whether its valve can stay open while nothing flows. A table would have to list each such state."""
 
     def __len__(self) -> int:
         return len(self.masks)
@@ -83,9 +101,9 @@ class States:
         row = self._rows.get(mask)
         if row is not None:
             return row
-        if self.valves_may_idle_open and not mask & self.pump_mask:
+        if not self._is_listed and not mask & self.starter_mask:
             return IDLE
-        return NO_STATE if self.is_complete else self._add(mask, self._ask(mask))
+        return NO_STATE if self.is_complete or self._deadheads(mask) else self._add(mask, self._ask(mask))
 
     def probe(self, mask: int) -> tuple[Floats, float]:
         """Fill and power, without keeping a row: most states that a large search looks at are of no use.
@@ -95,21 +113,24 @@ class States:
         row = self._rows.get(mask, NO_STATE)
         if row != NO_STATE:
             return self.fill[row], self.power_kw[row]
-        if self.is_complete or mask in self._rows:
+        if self.is_complete or mask in self._rows or self._deadheads(mask):
             return self.fill[IDLE], 0.0
         flow = self._ask(mask)
-        return flow.inflow_lps * 3.6 / self.unit_m3, flow.power_kw
+        return self._net_flows.net_lps(flow) * 3.6 / self.unit_m3, flow.power_kw
 
     def enumerate_all(self, budget: Budget) -> None:
         """Where there are few enough, and there is time."""
         if self.is_complete or self.valve_mask * max(self.pump_mask >> self.tank_count, 1) > _MAX_ENUMERATED:
             return
-        for pumps in range(bool(self.pump_mask), (self.pump_mask >> self.tank_count) + 1):
+        for pumps in range(self.starter_mask == self.pump_mask, (self.pump_mask >> self.tank_count) + 1):
             for step in range(1, self.valve_mask + 1):
                 self.find(pumps << self.tank_count | step ^ step >> 1)  # Gray code: one valve moves at a time
                 if budget.seconds_left() < 0:
                     return
         self.is_complete = True
+
+    def _deadheads(self, mask: int) -> bool:
+        return any(mask & pump and not mask & path for pump, path in self._path_masks)
 
     def _ask(self, mask: int) -> StateFlow:
         self.solves += 1
@@ -126,7 +147,10 @@ class States:
         if row == len(self.power_kw):
             self.fill, self.power_kw = _doubled(self.fill), _doubled(self.power_kw)
             self.is_predicted, self.bits = _doubled(self.is_predicted), _doubled(self.bits)
-        self.fill[row] = flow.inflow_lps * 3.6 / self.unit_m3
+            self.passed_on, self.is_way_out = _doubled(self.passed_on), _doubled(self.is_way_out)
+        self.fill[row] = self._net_flows.net_lps(flow) * 3.6 / self.unit_m3
+        self.passed_on[row] = (flow.inflow_lps * 3.6 / self.unit_m3 - self.fill[row])[self.balancing]
+        self.is_way_out[row] = flow.inflow_lps > _PATH_SHARE * flow.inflow_lps.sum()
         self.power_kw[row], self.is_predicted[row] = flow.power_kw, flow.is_predicted
         self.bits[row] = self.bits_of(mask)
         return row
@@ -134,12 +158,17 @@ class States:
     def _delivers(self, mask: int, flow: StateFlow) -> bool:
         """Every running pump must add to the flow: a weak one beside a strong one only churns."""
         total_lps, pumps = float(flow.inflow_lps.sum()), mask & self.pump_mask
-        if total_lps < (_MIN_FLOW_LPS if pumps else 1e-9):
+        if total_lps < (MIN_FLOW_LPS if pumps else 1e-9):
             return False
-        if pumps.bit_count() < 2 or self._is_listed:
+        if pumps.bit_count() < 2 - self._has_gravity or self._is_listed:
             return True
         others = (mask ^ 1 << place for place in range(self.tank_count, len(self.devices)) if pumps >> place & 1)
-        return all(self.probe(other)[0] @ self.unit_m3 / 3.6 < total_lps * (1 - _USEFUL_PUMP_GAIN) for other in others)
+        return all(self._total_lps(other) < total_lps * (1 - USEFUL_PUMP_GAIN) for other in others)
+
+    def _total_lps(self, mask: int) -> float:
+        if self.balancing:  # net flows would hide what a pump lifts from one storage to another
+            return float(self._ask(mask).inflow_lps.sum())
+        return float(self.probe(mask)[0] @ self.unit_m3 / 3.6)
 
 
 def _doubled(values: NDArray[_Item]) -> NDArray[_Item]:

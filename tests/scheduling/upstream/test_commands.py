@@ -93,9 +93,10 @@ def test_a_gravity_main_and_a_second_reservoir_become_stages_too(drafted):
     assert upstream.stations[1].combinations[0].flow_lps == pytest.approx(2.96, abs=0.006)
 
 
-def test_a_pump_that_also_fills_a_village_is_not_taken_for_a_station(drafted, capsys):
+def test_a_pump_that_also_fills_a_village_is_not_taken_for_a_station(drafted):
     scheme = drafted(network=TWO_STAGES + "[TANKS]\nnear 10 1 0 3 6 0\n[PIPES]\nside J near 100 50 130\n")
-    assert not scheme.upstream and "CHECK: no pumps or main fill only hill" in capsys.readouterr().out
+    assert (scheme.upstream.stations, scheme.pump_ids, scheme.balancing_ids) == ((), ("M",), ("hill",))
+    assert {tank.id: tank.origin for tank in scheme.tanks} == {"low": "hill", "near": "S", "hill": "S"}
 
 
 def test_the_unit_of_the_draws_is_asked_for_only_when_the_network_cannot_tell(drafted, capsys):

@@ -80,7 +80,7 @@ class Beam:
         self._water = np.maximum(np.abs(prices.water).mean(axis=0), problem.water_value / 2)
         self._turns_on = states.bits[rows].astype(float)
         self._turns_off = 1 - self._turns_on
-        self._turns_off[rows == IDLE, :tanks] = not states.valves_may_idle_open
+        self._turns_off[rows == IDLE, :tanks] = ~states.may_idle_open
         pump_weight = 1.5 if rules.max_starts is None else 1.5 + 4 * tanks / (rules.max_starts + 1)
         self._move_price = weights.move_price * np.where(np.arange(len(states.devices)) < tanks, 1.0, pump_weight)
 

@@ -69,7 +69,7 @@ class Moves:
             own = self._priced * self._prices.tariff[period] + self._flat - self._fill @ water
             loss = np.where(np.isfinite(loss), weight * own, np.inf) + (1 - weight) * loss
         neighbours = [slot_list.rows[slot % len(slot_list)] for slot in (before, after)]
-        counted = [row for row in neighbours if row != IDLE or not self._states.valves_may_idle_open]
+        counted = [row for row in neighbours if row != IDLE or not self._states.may_idle_open.any()]
         moves = self._bits @ (1 - 2 * self._states.bits[counted].astype(np.float32)).sum(axis=0)
         score = loss * length_h / self._move_price + moves
         score[(self._rows == neighbours[0]) | (self._rows == neighbours[1]) | (self._rows == other_than)] = np.inf

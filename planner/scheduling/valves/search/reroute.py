@@ -72,8 +72,9 @@ class Rerouting:
         after = int(rules.after.bits[tank]) if rules.after.bits is not None and rules.after.quiet_h[tank] else None
         if is_cyclic:
             before = after = int(is_open[is_running][-1])
+        drawn = self._drawn[:, tank] + self._passed_on(tank) * self._lengths_h
         return ValvePath(
-            change=np.array([0 * own_fill, own_fill * self._lengths_h]) - self._drawn[:, tank],
+            change=np.array([0 * own_fill, own_fill * self._lengths_h]) - drawn,
             cost=np.array([NEVER * must_open, cost + NEVER * must_close]) * is_running,
             is_running=is_running,
             may_switch=may_switch & (starts_h <= rules.length_h - rules.after.quiet_h[tank]),
@@ -87,6 +88,12 @@ class Rerouting:
             move_price=move_price,
             water_value=value,
         )
+
+    def _passed_on(self, tank: int) -> Floats:
+        """By step: what a balancing reservoir gives to others, whether or not its own valve is open."""
+        states = self._problem.states
+        passed_on: Floats = states.passed_on[self._rows] @ np.equal(states.balancing, tank)
+        return passed_on
 
     def _effect_of_opening(self, tank: int, is_open: Bools) -> tuple[Floats, Floats, Bools]:
         """For each step: the tank's inflow with its valve open, what that costs an hour in power and to the others,
@@ -108,6 +115,6 @@ class Rerouting:
                 fill, power_kw = states.probe(probed_mask ^ 1 << tank)
                 effect = sign * (fill - states.fill[row]), sign * (power_kw - states.power_kw[row]), not fill.any()
             fill_change[step], power_change_kw[step], is_stuck[step] = effect
-        own_fill = np.where(is_open, states.fill[self._rows, tank], fill_change[:, tank])
+        own_fill = np.where(is_open, states.fill[self._rows, tank] + self._passed_on(tank), fill_change[:, tank])
         fill_change[:, tank] = 0
         return own_fill, self._per_kw * power_change_kw - (self._water * fill_change).sum(axis=1), is_stuck
