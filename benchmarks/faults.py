@@ -18,14 +18,14 @@ import numpy as np
 from sqlalchemy import select
 
 from agent.config import Timing
+from benchmarks.fault_injection import HOUR_S, Faults
 from planner.flows.base import StateFlow
 from planner.flows.table import TableFlows
 from planner.scheme.model import Limits, Pump, Scheme, Tank, TariffBand
 from planner.settings import PlanningSettings
 from planner.store import tables
+from tankwise.twin.conditions import midnight, only_errors_logged
 from tankwise.twin.hardware import NodeHardware
-from tankwise.twin.setting import midnight, only_errors_logged, starting_volumes_m3
-from tankwise.twin.virtual.faults import HOUR_S, Faults
 from tankwise.twin.virtual.scheme import VirtualScheme
 from tankwise.twin.water.model import Sensors, Totals, WaterModel
 from tankwise.twin.water.noise import Noise, stream
@@ -85,7 +85,7 @@ def random_scheme(numbers: random.Random) -> tuple[Scheme, TableFlows]:
 def build(seed: int, numbers: random.Random, noise: Noise) -> VirtualScheme:
     scheme, flows = random_scheme(numbers)
     travel_s = numbers.choice([0, 20, 60])
-    water = WaterModel(scheme, flows, starting_volumes_m3(scheme), midnight(scheme), noise, seed, travel_s)
+    water = WaterModel(scheme, flows, {}, midnight(scheme), noise, seed, travel_s)
     # Plans that lean on one valve at a time leave no second path to hide a mistake.
     tuning = TUNING.model_copy(update={"min_open_valves": numbers.choice([1, 2])})
     return VirtualScheme(water, Sensors(water, noise, seed), flows, KIT, tuning, seed)

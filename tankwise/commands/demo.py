@@ -11,9 +11,9 @@ from rich.console import Console
 from agent.runtime.broker import BrokerSettings
 from tankwise.arguments import number, whole_number
 from tankwise.broker_url import broker_at
+from tankwise.twin.conditions import only_errors_logged
 from tankwise.twin.demo.run import Pace, run_demo
 from tankwise.twin.outcome import Outcome
-from tankwise.twin.setting import only_errors_logged
 from userfiles.errors import InputError
 from userfiles.output import check_output, write_output
 

@@ -7,14 +7,12 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import Progress
 
-from planner.flows.load import load_flows
+from planner.scheduling.load import load_any_flows, load_any_scheme
 from planner.scheme.levels import read_levels
-from planner.scheme.load import load_scheme
 from planner.settings import PlanningSettings, ServiceFile
 from tankwise.arguments import number, seed, whole_number
 from tankwise.twin.outcome import Outcome
 from tankwise.twin.report import simulation_report
-from tankwise.twin.setting import starting_volumes_m3
 from tankwise.twin.simulation import Simulation
 from tankwise.twin.water.noise import Noise
 from userfiles.output import check_output, write_output
@@ -24,7 +22,7 @@ from userfiles.words import count_text
 _NOISE_OPTIONS = {
     "daily_demand": ("--daily-noise", "in each tank's demand, from day to day"),
     "hourly_demand": ("--hourly-noise", "in each tank's demand, from hour to hour"),
-    "branch_flow": ("--flow-error", "in each branch's true flow, for the whole run"),
+    "branch_flow": ("--flow-error", "in the true flow of each branch or pump, for the whole run"),
     "sensor": ("--sensor-noise", "in each reading"),
 }
 
@@ -37,12 +35,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--policy",
         choices=["planner", "float"],
         default="planner",
-        help="float: each valve opens at half full and closes at full (default: %(default)s)",
+        help="float: each valve opens at half full and closes at full; a bare network keeps its own controls "
+        "(default: %(default)s)",
     )
     parser.add_argument("--json", type=Path, metavar="OUT", help="write the totals, taken from the simulated water")
     parser.add_argument("--report", type=Path, metavar="OUT.html", help="write a page with charts")
     parser.add_argument(
-        "--levels", type=Path, metavar="LEVELS.csv", help="the starting volumes (default: 70%% of each working range)"
+        "--levels",
+        type=Path,
+        metavar="LEVELS.csv",
+        help="the starting volumes (default: 70%% of each working range, or those in a bare network's file)",
     )
     parser.add_argument("--service", type=Path, metavar="SERVICE.toml", help="try the [planning] settings in this file")
     parser.add_argument(
@@ -59,21 +61,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    scheme = load_scheme(args.scheme)
+    scheme = load_any_scheme(args.scheme)
     inputs = [path for path in (args.scheme, args.levels, args.service, scheme.table, scheme.network) if path]
     for path in filter(None, (args.json, args.report)):
         check_output(path, inputs)
-    volumes_m3 = starting_volumes_m3(scheme) | (read_levels(args.levels, scheme) if args.levels else {})
-    tuning = read_toml(args.service, ServiceFile).planning if args.service else PlanningSettings()
+    volumes_m3 = read_levels(args.levels, scheme) if args.levels else {}
+    planning = read_toml(args.service, ServiceFile).planning if args.service else PlanningSettings()
     noise = Noise(**{name: getattr(args, name) for name in _NOISE_OPTIONS})
-    simulation = Simulation(scheme, load_flows(scheme), volumes_m3, args.days, noise, args.seed)
+    simulation = Simulation(scheme, load_any_flows(scheme)[0], volumes_m3, args.days, noise, args.seed)
 
     outcome = float_valves = simulation.with_float_valves()
     more: dict[str, object] = {"policy": args.policy, "seed": args.seed, "noise": asdict(noise)}
     saving = None
     if args.policy == "planner":
         # A time limit would make the plans depend on the machine.
-        outcome = _with_planner(simulation, tuning.model_copy(update={"effort": args.effort, "time_limit_s": None}))
+        outcome = _with_planner(simulation, planning.model_copy(update={"effort": args.effort, "time_limit_s": None}))
         more["saving_over_float"] = saving = outcome.saving_over(float_valves)
 
     if args.json:
@@ -87,8 +89,8 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _with_planner(simulation: Simulation, tuning: PlanningSettings) -> Outcome:
+def _with_planner(simulation: Simulation, planning: PlanningSettings) -> Outcome:
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_interactive) as progress:
         bar = progress.add_task("Simulating", total=simulation.days)
-        return simulation.with_planner(tuning, lambda day: progress.update(bar, completed=day))
+        return simulation.with_planner(planning, lambda day: progress.update(bar, completed=day))

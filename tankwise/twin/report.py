@@ -36,9 +36,11 @@ def simulation_report(outcome: Outcome, float_valves: Outcome, noise: Noise, see
         page.figures(tiles),
         page.section("Cost so far", _costs(whole, runs)) if outcome.totals.cost else "",
         page.section("Against float valves", _comparison(outcome, float_valves)) if is_planned else "",
-        page.section("Levels", _levels(whole, water), charts.legend([("working range", "band")])),
+        page.section("Levels", _levels(whole, water), charts.legend([("working range", "band")]))
+        if water.scheme.storages
+        else "",
         page.section(detail, _switching(_axis(water, detail_s), outcome)),
-        page.section("Tanks", _tanks(water)),
+        page.section("Tanks", _tanks(water)) if water.scheme.villages else "",
     )
 
 
@@ -80,23 +82,25 @@ def _levels(axis: TimeAxis, water: WaterModel) -> str:
 
 def _switching(axis: TimeAxis, outcome: Outcome) -> str:
     water, mark_s = outcome.water, _REPLAN_MARK * (axis.end_s - axis.start_s)
-    tracks = [charts.Track(pump, _spells(water.history, pump, axis), "pump") for pump in water.scheme.all_pump_ids]
-    tracks += [charts.Track(tank, _spells(water.history, tank, axis)) for tank in water.scheme.all_valve_ids]
+    tracks = [
+        charts.Track(pump, _intervals_on(water.history, pump, axis), "pump") for pump in water.scheme.all_pump_ids
+    ]
+    tracks += [charts.Track(tank, _intervals_on(water.history, tank, axis)) for tank in water.scheme.all_valve_ids]
     if outcome.replans:
         tracks.append(charts.Track("replans", [(at_s, at_s + mark_s) for at_s, _ in outcome.replans], "alert"))
     return charts.gantt(axis, tracks, "When each pump ran and each valve was open")
 
 
-def _spells(history: Sequence[Moment], device: str, axis: TimeAxis) -> list[charts.Span]:
+def _intervals_on(history: Sequence[Moment], device: str, axis: TimeAxis) -> list[charts.Span]:
     changes = [(next(run).time_s, is_on) for is_on, run in groupby(history, lambda moment: device in moment.on)]
     ends_s = [*(time_s for time_s, _ in changes[1:]), axis.end_s]
-    spells = zip(changes, ends_s, strict=True)
-    return [(start_s, end_s) for (start_s, is_on), end_s in spells if is_on and end_s > axis.start_s]
+    intervals = zip(changes, ends_s, strict=True)
+    return [(start_s, end_s) for (start_s, is_on), end_s in intervals if is_on and end_s > axis.start_s]
 
 
 def _tanks(water: WaterModel) -> str:
     rows = []
-    for tank in water.hydraulics.supplied:
+    for tank in water.scheme.villages:
         its = water.balance(tank.id)
         volumes_m3 = its.demand_m3, its.filled_m3, its.unserved_m3, its.overflow_m3
         rows.append([tank.id, *(amount_text(round(m3, 5)) for m3 in volumes_m3)])

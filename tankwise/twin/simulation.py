@@ -8,9 +8,9 @@ from agent.config import Timing
 from planner.flows.base import Flows
 from planner.scheme.model import Scheme
 from planner.settings import PlanningSettings
+from tankwise.twin.conditions import TRAVEL_S, midnight, only_errors_logged
 from tankwise.twin.hardware import NodeHardware
 from tankwise.twin.outcome import Outcome, stored_replans
-from tankwise.twin.setting import TRAVEL_S, midnight, only_errors_logged
 from tankwise.twin.virtual.scheme import VirtualScheme
 from tankwise.twin.water.model import Sensors, WaterModel
 from tankwise.twin.water.noise import Noise

@@ -2,10 +2,10 @@ import json
 import random
 
 from benchmarks import faults
+from benchmarks.fault_injection import HOUR_S, Faults
 from planner.scheme.model import DAY_S
 from planner.service.actions import Actions
 from planner.service.control.state import Announcement
-from tankwise.twin.virtual.faults import HOUR_S, Faults
 from tankwise.twin.water.noise import Noise
 
 

@@ -18,9 +18,9 @@ from planner.enrolment.keyring import load_keyring
 from planner.flows.load import load_flows
 from planner.scheme.load import load_scheme
 from planner.service.record import RECORD
+from tankwise.twin.conditions import midnight
 from tankwise.twin.demo.loopback import modbus_devices
 from tankwise.twin.hardware import NodeHardware, instrument_of
-from tankwise.twin.setting import midnight
 from tankwise.twin.water.model import Sensors, WaterModel
 from tankwise.twin.water.noise import NO_NOISE
 

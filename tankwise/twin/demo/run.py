@@ -32,12 +32,12 @@ from planner.store.database import Database
 from planner.web.backend import Backend
 from planner.web.server import serving
 from tankwise.examples import example_path
+from tankwise.twin.conditions import TRAVEL_S, midnight
 from tankwise.twin.demo.loopback import LOOPBACK, MobileLink, embedded_broker, modbus_devices
 from tankwise.twin.demo.stepped_clock import SteppedClock
 from tankwise.twin.demo.view import View
 from tankwise.twin.hardware import NodeHardware, enrolled_nodes, instrument_of
 from tankwise.twin.outcome import Outcome, stored_replans
-from tankwise.twin.setting import TRAVEL_S, midnight, starting_volumes_m3
 from tankwise.twin.water.model import Sensors, WaterModel
 from tankwise.twin.water.noise import Noise
 from userfiles.errors import InputError
@@ -70,7 +70,7 @@ async def run_demo(days: int, pace: Pace, broker: BrokerSettings | None, console
     # On a shared broker its topics must be nobody else's.
     scheme = replace(scheme, name=f"eight-tanks-demo-{secrets.token_hex(3)}" if broker else "eight-tanks-demo")
     flows = load_flows(scheme)
-    water = WaterModel(scheme, flows, starting_volumes_m3(scheme), midnight(scheme), _NOISE, travel_s=TRAVEL_S)
+    water = WaterModel(scheme, flows, {}, midnight(scheme), _NOISE, travel_s=TRAVEL_S)
     site, key = Site(scheme, flows, enrolled_nodes(water)), SigningKey.generate()
     addresses = [Address(site.id, node.id) for node in site.nodes]
     clock = SteppedClock(water, len(site.nodes) + 1, lambda: pace.watched_speed if web.is_watched else pace.speed)

@@ -17,7 +17,7 @@ class WaterBalance:
     unserved_m3: float = 0.0
     overflow_m3: float = 0.0
     dry_s: float = 0.0
-    """For how long a reservoir was empty while more was asked of it than came in."""
+    """For how long a reservoir was dry."""
 
     @property
     def demand_m3(self) -> float:
@@ -30,7 +30,7 @@ class WaterBalance:
 
     def time_to_reach_s(self, level: float, net_lps: float) -> float:
         """Infinite unless it is on its way there."""
-        is_nearing = (level - self.level) * net_lps > 0
+        is_nearing = (round(level, 6) - self.level) * net_lps > 0
         return 1000 * (level * self.capacity_m3 - self.volume_m3) / net_lps if is_nearing else math.inf
 
     def add(self, filled_m3: float, demand_m3: float) -> None:

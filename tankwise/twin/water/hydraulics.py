@@ -23,7 +23,7 @@ class Rates(NamedTuple):
     cost_per_h: float
     is_deadheading: bool
     dry: frozenset[str]
-    """The empty reservoirs, of which more is asked than comes in."""
+    """The reservoirs that have run dry."""
 
     def net_lps(self, storage: str) -> float:
         return self.inflow_lps[storage] - self.outflow_lps[storage]
@@ -31,6 +31,8 @@ class Rates(NamedTuple):
 
 class Hydraulics(Protocol):
     source_ids: tuple[str, ...]
+    starting_m3: dict[str, float]
+    """What each storage holds at first, unless the run says otherwise."""
     supplied: tuple[Tank, ...]
     """Where water counts as delivered: the totals of supply and demand are taken over these."""
 

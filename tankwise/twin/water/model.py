@@ -1,4 +1,8 @@
-"""The simulated water. Flows are steady between events, so every volume is worked out exactly, with no time step."""
+"""The simulated water: the devices as they really stand, the balance of every storage, and the run's totals.
+
+A model of the pipes (`Hydraulics`) gives the flows that hold until the next event, such as a switching, a change in
+demand or a reservoir running dry. Volumes follow exactly from those.
+"""
 
 import math
 from collections.abc import Mapping
@@ -7,10 +11,12 @@ from datetime import datetime
 from typing import NamedTuple
 
 from planner.flows.base import Flows
+from planner.scheduling.network.model import Network
 from planner.scheme.model import ALL_OFF, Scheme, State
 from tankwise.twin.water.balance import WaterBalance
 from tankwise.twin.water.float_policy import FloatControlled
 from tankwise.twin.water.hydraulics import Hydraulics, Rates
+from tankwise.twin.water.network import SteppedNetwork
 from tankwise.twin.water.noise import NO_NOISE, Noise, factor, stream
 from tankwise.twin.water.periods import next_midnight
 from tankwise.twin.water.top_fed import TopFed
@@ -86,8 +92,10 @@ class WaterModel:
     ) -> None:
         self.scheme, self.travel_s = scheme, travel_s
         self.flows = TrueFlows(scheme, flows, noise.branch_flow, seed)
-        self.hydraulics: Hydraulics = (FloatControlled if has_floats else TopFed)(
-            scheme, self.flows, start, noise, seed
+        self.hydraulics: Hydraulics = (
+            SteppedNetwork(scheme, flows, start, noise, seed, has_floats)
+            if isinstance(flows, Network)
+            else (FloatControlled if has_floats else TopFed)(scheme, self.flows, start, noise, seed)
         )
         self.start_s = self.time_s = self._booked_s = float(int(start.timestamp()))
         self.on: State = ALL_OFF
@@ -95,7 +103,7 @@ class WaterModel:
         self.history: list[Moment] = []
         self._balances = {source: WaterBalance(math.inf, math.inf) for source in self.hydraulics.source_ids}
         for tank in (*scheme.storages, *self.hydraulics.supplied):
-            volume_m3 = min(max(volumes_m3[tank.id], 0.0), tank.capacity_m3)
+            volume_m3 = min(max(volumes_m3.get(tank.id, self.hydraulics.starting_m3[tank.id]), 0.0), tank.capacity_m3)
             self._balances[tank.id] = WaterBalance(tank.capacity_m3, volume_m3, tank.pattern is None)
         self._supplied = [self._balances[tank.id] for tank in self.hydraulics.supplied]
         self._initial_m3 = sum(tank.volume_m3 for tank in self._supplied)

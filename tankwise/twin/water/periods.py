@@ -11,7 +11,7 @@ from planner.scheme.horizon import horizon_between
 from planner.scheme.model import Scheme
 from tankwise.twin.water.noise import Noise, factor, stream
 
-_HOUR_S = 3600
+HOUR_S = 3600
 
 
 class Period(NamedTuple):
@@ -19,6 +19,12 @@ class Period(NamedTuple):
     draw_lps: list[float]
     price_per_kwh: float
     may_supply: bool
+
+
+def clock_s(scheme: Scheme, time_s: float) -> float:
+    """The local time of day."""
+    local = datetime.fromtimestamp(time_s, ZoneInfo(scheme.timezone))
+    return local.hour * HOUR_S + local.minute * 60 + local.second + local.microsecond / 1e6
 
 
 def next_midnight(scheme: Scheme, time_s: float) -> datetime:
@@ -31,11 +37,11 @@ def periods_from(scheme: Scheme, start: datetime, noise: Noise, seed: int) -> It
     while True:
         midnight = next_midnight(scheme, start.timestamp())
         day = horizon_between(scheme, start, midnight)
-        hours_s = np.arange(0, day.length_s, _HOUR_S, dtype=float)
+        hours_s = np.arange(0, day.length_s, HOUR_S, dtype=float)
         day = day.cut_at(hours_s)
         daily = [factor(numbers, noise.daily_demand) for _ in scheme.tanks]
         hourly = np.array([[level * factor(numbers, noise.hourly_demand) for level in daily] for _ in hours_s])
-        draws_lps = (day.draw_lps * hourly[(day.edges_s[:-1] // _HOUR_S).astype(int)]).tolist()
+        draws_lps = (day.draw_lps * hourly[(day.edges_s[:-1] // HOUR_S).astype(int)]).tolist()
         rows = zip(day.edges_s[1:].tolist(), draws_lps, day.price_per_kwh.tolist(), day.may_supply, strict=True)
         for end_s, draw_lps, price_per_kwh, may_supply in rows:
             yield Period(int(start.timestamp()) + end_s, draw_lps, price_per_kwh, bool(may_supply))

@@ -3,15 +3,16 @@
 from collections.abc import Iterator
 from datetime import datetime
 from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from planner.scheme.model import ALL_OFF, DAY_S, Scheme, State
 from tankwise.twin.water.hydraulics import Balances, Rates
 from tankwise.twin.water.noise import Noise, factor, stream
-from tankwise.twin.water.periods import periods_from
+from tankwise.twin.water.periods import clock_s, periods_from
 from tankwise.twin.water.true_flows import TrueFlows
+
+_START_SHARE = 0.7  # of the working range
 
 
 class _Transfer(NamedTuple):
@@ -26,6 +27,8 @@ class TopFed:
 
     def __init__(self, scheme: Scheme, flows: TrueFlows, start: datetime, noise: Noise, seed: int) -> None:
         self.source_ids, self.supplied = scheme.upstream.source_ids, scheme.villages
+        ranges_m3 = {tank.id: scheme.working_range_m3(tank) for tank in scheme.storages}
+        self.starting_m3 = {tank: low + _START_SHARE * (high - low) for tank, (low, high) in ranges_m3.items()}
         self._scheme, self._flows, numbers = scheme, flows, stream(seed, "stations")
         self._factors = {station: factor(numbers, noise.branch_flow) for station in scheme.upstream.stations}
         self._periods = periods_from(scheme, start, noise, seed)
@@ -82,12 +85,11 @@ class TopFed:
 
     def _outside_their_hours(self, time_s: float) -> tuple[Iterator[str], float]:
         """The devices of the stations that are outside their own supply hours, and how long that holds at least."""
-        local = datetime.fromtimestamp(time_s, ZoneInfo(self._scheme.timezone))
-        clock_s = local.hour * 3600 + local.minute * 60 + local.second + local.microsecond / 1e6
+        now_s = clock_s(self._scheme, time_s)
         stations = [station for station in self._factors if station.supply]
-        idle = [one for one in stations if not any(window.holds(np.array(clock_s)) for window in one.supply)]
+        idle = [one for one in stations if not any(window.holds(np.array(now_s)) for window in one.supply)]
         edges_s = [edge_s for one in stations for window in one.supply for edge_s in (window.from_s, window.to_s)]
-        holds_s = min(((edge_s - clock_s) % DAY_S or DAY_S for edge_s in edges_s), default=DAY_S)
+        holds_s = min(((edge_s - now_s) % DAY_S or DAY_S for edge_s in edges_s), default=DAY_S)
         return (device for station in idle for device in station.devices), holds_s
 
 

@@ -14,8 +14,8 @@ from planner.scheme.load import load_scheme
 from planner.service import queries
 from planner.service.actions import Actions
 from planner.settings import PlanningSettings
+from tankwise.twin.conditions import midnight
 from tankwise.twin.hardware import NodeHardware
-from tankwise.twin.setting import midnight
 from tankwise.twin.virtual.scheme import VirtualScheme
 from tankwise.twin.water.model import Sensors, WaterModel
 from tankwise.twin.water.noise import NO_NOISE

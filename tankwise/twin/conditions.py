@@ -1,4 +1,4 @@
-"""What every run of the twin starts from."""
+"""What all runs of the twin have in common: their first day, their valves' travel time and a quiet log."""
 
 import logging
 from collections.abc import Iterator
@@ -12,23 +12,17 @@ FIRST_DAY = date(2027, 1, 4)
 """A fixed Monday, so that a seed gives the same run on any date."""
 TRAVEL_S = 20.0
 
-_START_SHARE = 0.7  # of the working range
 _LOG_LEVELS = dict.fromkeys(("agent", "planner"), logging.ERROR)
 _LOG_LEVELS |= dict.fromkeys(("amqtt", "mqtt", "pymodbus", "transitions"), logging.CRITICAL)
 
 
-def midnight(scheme: Scheme, days: int = 0, first_day: date = FIRST_DAY) -> datetime:
-    return datetime.combine(first_day + timedelta(days=days), time(), ZoneInfo(scheme.timezone))
-
-
-def starting_volumes_m3(scheme: Scheme) -> dict[str, float]:
-    ranges_m3 = {tank.id: scheme.working_range_m3(tank) for tank in scheme.storages}
-    return {tank: low_m3 + _START_SHARE * (high_m3 - low_m3) for tank, (low_m3, high_m3) in ranges_m3.items()}
+def midnight(scheme: Scheme, days: int = 0) -> datetime:
+    return datetime.combine(FIRST_DAY + timedelta(days=days), time(), ZoneInfo(scheme.timezone))
 
 
 @contextmanager
 def only_errors_logged() -> Iterator[None]:
-    """The parts warn of every fault, which in a twin is the story and not news."""
+    """The service and the nodes warn of every fault, and a simulation causes faults on purpose."""
     levels = {logger: logger.level for logger in map(logging.getLogger, _LOG_LEVELS)}
     for logger in levels:
         logger.setLevel(_LOG_LEVELS[logger.name])
