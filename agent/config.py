@@ -15,20 +15,22 @@ from agent.protocol.topics import Address
 from agent.runtime.broker import BrokerSettings
 from firmware_bridge.config import HardwareConfig, Table
 from userfiles.errors import suggest
+from userfiles.quantities import QUANTITIES, Quantity
 from userfiles.toml import read_toml
 
 MAX_DEVICES = 32
 Seconds = Annotated[float, Field(ge=0.1, le=7 * DAY_S)]
 
-_QUANTITIES = {
-    "level": ("level_m", "distance_m", "pressure_kpa"),
-    "flow": ("flow_lps",),
-    "total": ("volume_m3",),
-    "pressure": ("pressure_kpa",),
-    "power": ("power_kw",),
-    "energy": ("energy_kwh",),
+SWITCH_KEYS = ("float_switch", "sump_switch", "hand_switch", "off_switch")
+_LEVEL_REGISTERS = ("level_m", "distance_m", "pressure_kpa")
+# Keys that name the sensor of one quantity.
+_METER_KEYS = {
+    "flow": "flow_lps",
+    "total": "total_m3",
+    "pressure": "pressure_m",
+    "power": "power_kw",
+    "energy": "energy_kwh",
 }
-_SWITCHES = ("float_switch", "sump_switch", "hand_switch", "off_switch")
 
 
 class Timing(Table):
@@ -63,7 +65,7 @@ class TankConfig(Controlled, Shape):
     sensor_height_m: Metres | None = None
     full_level: float = Field(default=0.98, ge=0.1, le=1)
     empty_level: float = Field(default=0.03, ge=0, le=0.8)
-    """With no valve: the planner is told at this level, and at `full_level`, and stops the pumps concerned."""
+    """The node tells the service at this level. For a reservoir, the service then stops the pumps that draw on it."""
     fastest_fill_s: Seconds = 1800.0
     """No inflow fills it from empty in less. The nearer to full this says it could be, the sooner it is polled."""
     stuck_after_s: Seconds = 1800.0
@@ -135,6 +137,10 @@ class NodeConfig(HardwareConfig):
         from_systemd = os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
         return node_file.parent / (self.state_dir or from_systemd or "state")
 
+    def meters_of(self, part: Controlled) -> list[tuple[str, Quantity]]:
+        """The name and the quantity of each sensor that is reported for a tank or a pump, other than its level's."""
+        return [(name, QUANTITIES[one]) for key, one in _METER_KEYS.items() if (name := getattr(part, key, None))]
+
     @field_validator("planner_keys")
     @classmethod
     def _check_keys(cls, keys: tuple[str, ...]) -> tuple[str, ...]:
@@ -149,12 +155,19 @@ class NodeConfig(HardwareConfig):
         for both in self.tanks.keys() & self.pumps.keys():
             raise ValueError(f'"{both}" is both a tank and a pump. Use the ids in the scheme file.')
         for table, part in self._parts():
-            for key in _SWITCHES:
+            for key in SWITCH_KEYS:
                 _check_name(table, key, getattr(part, key, None), self.switches, "[switches]")
-            for key, quantities in _QUANTITIES.items():
-                fitting = {name: one for name, one in self.sensors.items() if one.quantity.endswith(quantities)}
-                _check_name(table, key, getattr(part, key, None), fitting, f"[sensors] of {' or '.join(quantities)}")
+            self._check_sensors(table, part)
         return self
+
+    def _check_sensors(self, table: str, part: Controlled) -> None:
+        wanted: list[tuple[str, str | None, tuple[str, ...]]] = [
+            ("level", getattr(part, "level", None), _LEVEL_REGISTERS),
+            *((key, getattr(part, key, None), (QUANTITIES[one].register or one,)) for key, one in _METER_KEYS.items()),
+        ]
+        for key, name, registers in wanted:
+            fitting = {name: one for name, one in self.sensors.items() if one.quantity.endswith(registers)}
+            _check_name(table, key, name, fitting, f"[sensors] of {' or '.join(registers)}")
 
     @model_validator(mode="after")
     def _check_outputs(self) -> Self:

@@ -8,15 +8,17 @@ from importlib.metadata import version
 from typing import NamedTuple
 
 from agent.config import NodeConfig
-from agent.control.cycle import Debounced, Inputs, Notice, Noticeboard
+from agent.control.cycle import Debounced, EventLog, Inputs, PendingEvent
 from agent.control.site import Memory, Site
 from agent.disk import Disk, StateFile
 from agent.downlink_state import DownlinkState
-from agent.link import Link
 from agent.outbox import Outbox
+from agent.protocol import phrases
+from agent.protocol.explain import detail_fields
 from agent.protocol.uplink import AlarmCode, Event, EventKind, Reading, Status
 from agent.protocol.wire import Packet, encode_uplink
 from agent.sender import Sender
+from agent.session import Session
 from agent.storage import Storage
 from agent.timekeeper import Moment, Timekeeper
 
@@ -54,27 +56,29 @@ class Node:
         self.will = encode_uplink(self.address, Status(is_online=False, stream=self.stream))
         self.on_record: Callable[[str, Reading | Event, bool], None] | None = None
         """Told of each record's stream, and whether it reached the disk."""
-        self._disk, self._board = Disk(storage), Noticeboard()
+        self._disk, self._events = Disk(storage), EventLog()
         self.clock = Timekeeper(self._disk, config.timing, monotonic_s, utc_s, boot_id, rng)
         worked = {name for name, tank in config.tanks.items() if tank.valve} | config.pumps.keys()
-        self._orders = DownlinkState(self._disk, config.planner_keys, worked, monotonic_s)
-        self._site = Site(config, self._orders, self._board, blind_zones_m or {})
+        self._downlink = DownlinkState(self._disk, config.planner_keys, worked, monotonic_s)
+        self._site = Site(config, self._downlink, self._events, blind_zones_m or {})
         self._memory_file = StateFile(self._disk, "controls", Memory)
         self._memory = self._memory_file.load() or Memory(blind_tanks=[])
         self._site.recall(self._memory, monotonic_s)
         self.outbox = Outbox(self._disk, self.stream)
         self._sender = Sender(self.outbox, config.timing)
-        self._link = Link(self.address, self.stream, self._orders, self.clock, self._sender, self._board, self._status)
+        self._session = Session(
+            self.address, self.stream, self._downlink, self.clock, self._sender, self._events, self._status
+        )
         self._last = self.clock.at(monotonic_s)
         self._untrusted = Debounced(CLOCK_ALARM_AFTER_S, 0.0)
         self._disk_failing, self._disk_failures = Debounced(0.0, DISK_CLEAR_AFTER_S), 0
         self._control_due_s = self._reading_due_s = monotonic_s
         self._is_reading_urgent = False
-        self._board.notices.append(Notice(EventKind.STARTED, detail=SOFTWARE))
+        self._events.pending.append(PendingEvent(EventKind.STARTED, detail=SOFTWARE))
 
     @property
     def due_s(self) -> float:
-        return min(self._control_due_s, self._reading_due_s, self._link.due_s)
+        return min(self._control_due_s, self._reading_due_s, self._session.due_s)
 
     def step(self, monotonic_s: float, inputs: Inputs) -> Step:
         return Step(self.decide(monotonic_s, inputs), self.report(monotonic_s, inputs))
@@ -90,35 +94,35 @@ class Node:
         """The second half: saves what is new, and returns what to publish."""
         now = self._last
         is_untrusted = self._untrusted.update(not now.is_trusted, monotonic_s)
-        self._board.alarm(AlarmCode.CLOCK, None, "the time is not known, so timelines wait" if is_untrusted else None)
+        self._events.alarm(AlarmCode.CLOCK, None, phrases.NO_TIME() if is_untrusted else None)
         self._save_state()
-        is_urgent = self._site.has_news() or self._is_reading_urgent or bool(self._board.notices)
+        is_urgent = self._site.has_news() or self._is_reading_urgent or bool(self._events.pending)
         if is_urgent or monotonic_s >= self._reading_due_s:
             self._record(now, inputs, is_urgent)
         self._check_disk(now, inputs)
-        return self._link.speak(now)
+        return self._session.due_packets(now)
 
     def receive(self, topic: str, payload: bytes, monotonic_s: float) -> list[Packet]:
-        packets, is_news = self._link.receive(topic, payload, self._now(monotonic_s))
+        packets, is_news = self._session.receive(topic, payload, self._now(monotonic_s))
         if is_news:
             self._control_due_s = min(self._control_due_s, monotonic_s)
-            if every_s := self._orders.watch_every_s(monotonic_s):
+            if every_s := self._downlink.watch_every_s(monotonic_s):
                 self._reading_due_s = min(self._reading_due_s, monotonic_s + every_s)
             return packets
-        return packets + self._link.speak(self._now(monotonic_s))
+        return packets + self._session.due_packets(self._now(monotonic_s))
 
     def connected(self, monotonic_s: float) -> list[Packet]:
         """The step that this makes due sends the status and a fresh reading; until then there is nothing to send."""
-        self._link.connect(self._now(monotonic_s))
+        self._session.connect(self._now(monotonic_s))
         self._is_reading_urgent, self._control_due_s = True, min(self._control_due_s, monotonic_s)
         return []
 
     def disconnected(self) -> None:
-        self._link.is_connected = False
+        self._session.is_connected = False
 
     def _now(self, monotonic_s: float) -> Moment:
         last, now = self._last, self.clock.at(monotonic_s)
-        self._board.has_changed |= last.is_trusted != now.is_trusted
+        self._events.is_status_due |= last.is_trusted != now.is_trusted
         if last.error_s == math.inf and now.error_s < math.inf:
             self._sender.correct_times(round(now.utc_s - last.utc_s - (monotonic_s - last.monotonic_s)))
         self._last = now
@@ -126,7 +130,7 @@ class Node:
 
     def _save_state(self) -> None:
         self.clock.save_if_due()
-        self._orders.save_if_due()
+        self._downlink.save_if_due()
         if (blind_tanks := self._site.blind_tanks()) != self._memory.blind_tanks:
             self._memory = Memory(blind_tanks=blind_tanks)
             self._memory_file.save(self._memory)
@@ -138,12 +142,14 @@ class Node:
         records: list[Reading | Event] = [
             Reading(seq=seq, at_s=at_s, is_time_guessed=guessed, devices=self._site.readings(inputs))
         ]
-        for notice in self._board.notices:
-            level = logging.WARNING if notice.kind in (EventKind.ALARM, EventKind.REFUSED) else logging.INFO
-            log.log(level, "%s", ": ".join(filter(None, notice[:4])))
-            records.append(Event(seq=seq + len(records), at_s=at_s, is_time_guessed=guessed, **notice._asdict()))
-        self._board.notices.clear()
-        watch_every_s = self._orders.watch_every_s(now_s)
+        for kind, code, device, detail, until_s in self._events.pending:
+            level = logging.WARNING if kind in (EventKind.ALARM, EventKind.REFUSED) else logging.INFO
+            log.log(level, "%s", ": ".join(str(part) for part in (kind, code, device, detail) if part))
+            fields = detail_fields(detail)
+            fields.update(kind=kind, code=code, device=device, until_s=until_s)
+            records.append(Event(seq=seq + len(records), at_s=at_s, is_time_guessed=guessed, **fields))
+        self._events.pending.clear()
+        watch_every_s = self._downlink.watch_every_s(now_s)
         for record in records:
             self._sender.add(record, now_s, is_urgent or watch_every_s is not None)
         is_durable = self.outbox.flush()
@@ -151,7 +157,7 @@ class Node:
             for record in records:
                 self.on_record(self.stream, record, is_durable)
         if dropped := self.outbox.make_room():
-            self._board.notices.append(Notice(EventKind.DROPPED, detail=f"the oldest {dropped} records"))
+            self._events.pending.append(PendingEvent(EventKind.DROPPED, detail=phrases.DROPPED(count=dropped)))
         self._is_reading_urgent = False
         if now_s >= self._reading_due_s:
             every_s = min(self._timing.reading_every_s, watch_every_s or math.inf)
@@ -162,8 +168,8 @@ class Node:
         has_failed = disk.error is not None or disk.failures != self._disk_failures
         self._disk_failures = disk.failures
         if self._disk_failing.is_set != self._disk_failing.update(has_failed, now.monotonic_s):
-            detail = f"cannot write ({disk.error or 'now and then'}); no new plan can be kept" if has_failed else None
-            self._board.alarm(AlarmCode.DISK, None, detail)
+            detail = phrases.DISK_FAILS(error=disk.error) if disk.error else phrases.DISK_FLAKY()
+            self._events.alarm(AlarmCode.DISK, None, detail if has_failed else None)
             self._record(now, inputs, is_urgent=True)
 
     def _status(self, now: Moment, count: int) -> Status:
@@ -172,13 +178,13 @@ class Node:
             stream=self.stream,
             count=count,
             at_s=int(now.utc_s),
-            revision=self._orders.revision,
-            keys_revision=self._orders.keys_revision,
+            revision=self._downlink.revision,
+            keys_revision=self._downlink.keys_revision,
             is_clock_trusted=now.is_trusted,
             clock_error_s=round(now.error_s, 1) if now.error_s < math.inf else None,
             devices=self._site.devices(),
             overrides=self._site.overrides(),
-            alarms=tuple(self._board.alarms.values()),
+            alarms=tuple(self._events.alarms.values()),
             backlog=len(self.outbox),
             report_every_s=max(self._timing.report_every_s, self._timing.reading_every_s),
             software=SOFTWARE,

@@ -8,6 +8,7 @@ from firmware_bridge.config import HardwareConfig
 from firmware_bridge.diagnosis import explain_silence, wrong_word_order
 from firmware_bridge.errors import DeviceError, NoReply, Refused
 from firmware_bridge.hardware import Hardware
+from userfiles.quantities import quantity_in
 
 
 class Finding(NamedTuple):
@@ -61,7 +62,13 @@ async def _readings(hardware: Hardware) -> list[Finding]:
 
 async def _sensor(hardware: Hardware, name: str) -> str:
     sensor = hardware.config.sensors[name]
-    text = f"{sensor.quantity} = {await hardware.read(name):.6g}"
+    raw = await hardware.read(name)
+    text = f"{sensor.quantity} = {raw:.6g}"
+    if quantity := quantity_in(sensor.quantity):
+        if (value := quantity.from_sensor(raw)) is None:
+            plausible = f"{quantity.min_value:g} to {quantity.max_value:g} {quantity.unit}"
+            raise DeviceError(f"{text}, outside the plausible {plausible}. Check the sensor's scale and offset")
+        text += f"  [{quantity.label()}: {value:.10g} {quantity.unit}]"
     driver, quantities = hardware.drivers[sensor.device], hardware.profiles[sensor.device].quantities
     try:
         settings = [f"{key} {await driver.read(key):g}" for key, quantity in quantities.items() if quantity.is_setting]

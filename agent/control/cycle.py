@@ -1,13 +1,14 @@
-"""What a controller sees in one cycle, and how it speaks up."""
+"""A controller's inputs in one cycle, the events that it raises, and timers for its conditions."""
 
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from agent.protocol.explain import detail_fields
 from agent.protocol.uplink import Alarm, AlarmCode, Cause, EventKind
 from firmware_bridge.actuators import OutputState
+from userfiles.phrase import Phrase
 
-KPA_PER_M = 9.80665
 RECHECK_S = 1.0
 
 
@@ -30,48 +31,50 @@ class Inputs(NamedTuple):
         return self.switches.get(name) if name else None
 
 
-class Notice(NamedTuple):
+class PendingEvent(NamedTuple):
     """An event that has yet to be numbered and timed."""
 
     kind: EventKind
     code: str | None = None
     device: str | None = None
-    detail: str | None = None
+    detail: Phrase | str | None = None
     until_s: int | None = None
 
 
-class Noticeboard:
+class EventLog:
+    """The alarms in force, and the events that wait to be recorded."""
+
     def __init__(self) -> None:
         self.alarms: dict[tuple[AlarmCode, str | None], Alarm] = {}
-        self.notices: list[Notice] = []
-        self.has_changed = False
-        """Something in the node's status is new."""
+        self.pending: list[PendingEvent] = []
+        self.is_status_due = False
 
-    def alarm(self, code: AlarmCode, device: str | None, detail: str | None) -> None:
+    def alarm(self, code: AlarmCode, device: str | None, detail: Phrase | None) -> None:
         """Raises the alarm, or with no `detail` clears it. Only a change makes an event."""
         if (detail is not None) == ((code, device) in self.alarms):
             return
         if detail is None:
             del self.alarms[code, device]
-            self.notices.append(Notice(EventKind.CLEARED, code, device))
         else:
-            self.alarms[code, device] = Alarm(code=code, device=device, detail=detail[:300])
-            self.notices.append(Notice(EventKind.ALARM, code, device, detail[:300]))
-        self.has_changed = True
+            self.alarms[code, device] = Alarm(code=code, device=device, **detail_fields(detail))
+        self.pending.append(PendingEvent(EventKind.ALARM if detail else EventKind.CLEARED, code, device, detail))
+        self.is_status_due = True
 
-    def replan(self, cause: Cause, device: str, detail: str | None = None, until_s: float | None = None) -> None:
-        self.notices.append(Notice(EventKind.REPLAN, cause, device, detail, None if until_s is None else int(until_s)))
+    def replan(
+        self, cause: Cause, device: str, detail: Phrase | str | None = None, until_s: float | None = None
+    ) -> None:
+        self.pending.append(PendingEvent(EventKind.REPLAN, cause, device, detail, int(until_s) if until_s else None))
 
 
 class Streak:
-    """How long something has been so without a break."""
+    """Times how long a condition has held without a break."""
 
     def __init__(self) -> None:
         self.since_s: float | None = None
 
-    def length_s(self, is_so: bool, monotonic_s: float) -> float:
-        """Negative when it is not so."""
-        if not is_so:
+    def update(self, is_true: bool, monotonic_s: float) -> float:
+        """Returns the seconds for which it has held, or -1 if it does not hold."""
+        if not is_true:
             self.since_s = None
             return -1.0
         if self.since_s is None:
@@ -87,9 +90,9 @@ class Debounced:
         self._differing = Streak()
         self.is_set = False
 
-    def update(self, is_so: bool, monotonic_s: float) -> bool:
-        if self._differing.length_s(is_so != self.is_set, monotonic_s) >= self._after_s[self.is_set]:
-            self.is_set, self._differing.since_s = is_so, None
+    def update(self, is_true: bool, monotonic_s: float) -> bool:
+        if self._differing.update(is_true != self.is_set, monotonic_s) >= self._after_s[self.is_set]:
+            self.is_set, self._differing.since_s = is_true, None
         return self.is_set
 
     @property

@@ -3,8 +3,9 @@
 import math
 
 from agent.config import Controlled, Timing
-from agent.control.cycle import Inputs, Noticeboard
+from agent.control.cycle import EventLog, Inputs
 from agent.downlink_state import DownlinkState
+from agent.protocol import phrases
 from agent.protocol.base import DAY_S
 from agent.protocol.downlink import Timeline
 from agent.protocol.schedule import Schedule, merge, spells_between
@@ -20,10 +21,10 @@ class DesiredState:
     """
 
     def __init__(
-        self, device: str, is_valve: bool, config: Controlled, timing: Timing, orders: DownlinkState, board: Noticeboard
+        self, device: str, is_valve: bool, config: Controlled, timing: Timing, downlink: DownlinkState, events: EventLog
     ) -> None:
         self._device, self._is_valve, self._config = device, is_valve, config
-        self._local_s, self._orders, self._board = timing.local_override_s, orders, board
+        self._local_s, self._downlink, self._events = timing.local_override_s, downlink, events
         self._position: bool | None = None
         self._has_seen_switch = False
         self._local_ends_s = -math.inf
@@ -36,9 +37,9 @@ class DesiredState:
         self.lasts_s = math.inf
 
     def update(self, now: Moment, inputs: Inputs) -> None:
-        remote = self._orders.override(self._device, now)
+        remote = self._downlink.override(self._device, now)
         local = self._local(now, inputs)
-        timeline = self._orders.timeline
+        timeline = self._downlink.timeline
         if local is not None and not (local and remote and not remote.on):
             self.is_on, self.why, self.lasts_s = local, Why.LOCAL_SWITCH, self._local_ends_s - now.monotonic_s
             remote = self._as_override(local, int(now.utc_s + self.lasts_s))
@@ -50,9 +51,9 @@ class DesiredState:
         else:
             self.is_on, self.why, self.lasts_s = self._is_valve, Why.FALLBACK, math.inf
         if remote is not self.override:
-            self.override, self._board.has_changed = remote, True
-            detail = "ended" if remote is None else f"held {'on' if remote.on else 'off'}"
-            self._board.replan(Cause.OVERRIDE, self._device, detail, remote.until_s if remote else None)
+            self.override, self._events.is_status_due = remote, True
+            detail = phrases.RELEASED if remote is None else phrases.HELD_ON if remote.on else phrases.HELD_OFF
+            self._events.replan(Cause.OVERRIDE, self._device, detail(), remote.until_s if remote else None)
 
     def _local(self, now: Moment, inputs: Inputs) -> bool | None:
         """A hand-off-auto switch counts from when it is turned, and lapses, so that nobody can forget it for good."""

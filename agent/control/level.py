@@ -6,7 +6,10 @@ from statistics import fmean, linear_regression, median
 from typing import NamedTuple
 
 from agent.config import TankConfig
-from agent.control.cycle import KPA_PER_M, RECHECK_S
+from agent.control.cycle import RECHECK_S
+from agent.protocol import phrases
+from userfiles.phrase import Wording
+from userfiles.quantities import KPA_PER_M
 
 JUMP = 0.04  # of the depth: a bigger step than this, and than the trend explains, must be confirmed
 CONFIRMATIONS = 6
@@ -49,7 +52,7 @@ class LevelGauge:
         self.believed_s = -math.inf
         self.blind_s: float | None = None
         """Since when the water has been too near the sensor. The tank is then full, whatever the sensor says."""
-        self.fault: str | None = None
+        self.fault: Wording | None = None
         self.is_usable = True
         """False once the tank cannot be filled on this gauge's word."""
 
@@ -163,10 +166,10 @@ class LevelGauge:
     def _judge(self, monotonic_s: float) -> None:
         self.fault, self.is_usable = None, True
         if self.blind_s is not None:
-            self.fault = "the water is too near the sensor to be measured"
+            self.fault = phrases.BLIND_ZONE
         elif self._doubted_s is not None and monotonic_s - self._doubted_s >= GRACE_S:
-            self.fault, self.is_usable = "the sensor gives no reading that can be believed", False
+            self.fault, self.is_usable = phrases.NO_LEVEL, False
         elif self._stuck_s is not None:
             # The verdict may be wrong (the pump had no power, say), and only more water can show that.
-            self.fault = "the reading did not change while the tank was being filled"
+            self.fault = phrases.STUCK_LEVEL
             self.is_usable = monotonic_s - self._stuck_s >= STUCK_TRIAL_AFTER_S

@@ -3,9 +3,10 @@
 import math
 
 from agent.config import Controlled, NodeConfig
-from agent.control.cycle import RECHECK_S, Debounced, Inputs, Noticeboard
+from agent.control.cycle import RECHECK_S, Debounced, EventLog, Inputs
 from agent.control.desired import DesiredState
 from agent.downlink_state import DownlinkState
+from agent.protocol import phrases
 from agent.protocol.uplink import AlarmCode, Cause, Why
 from agent.timekeeper import Moment
 from firmware_bridge.actuators import RETRY_S, Fault, OutputState
@@ -15,19 +16,16 @@ DISOBEYING_S = 10.0
 CLEAR_AFTER_S = 60.0
 QUIET_S = 600.0
 
-_FAULTS = {
-    Fault.UNREACHABLE: "its relay board or position switch does not answer",
-    Fault.JAMMED: "the relay obeys, but the position switch disagrees",
-}
+_FAULTS = {Fault.UNREACHABLE: phrases.UNREACHABLE, Fault.JAMMED: phrases.JAMMED}
 _PASSING = (None, Why.RESTART_DELAY, Why.NO_PATH)
 
 
 class OutputControl:
     def __init__(
-        self, device: str, name: str, part: Controlled, config: NodeConfig, orders: DownlinkState, board: Noticeboard
+        self, device: str, name: str, part: Controlled, config: NodeConfig, downlink: DownlinkState, events: EventLog
     ) -> None:
-        self.device, self.name, self.spec, self._board = device, name, config.outputs[name], board
-        self.wishes = DesiredState(device, self.spec.kind != "pump", part, config.timing, orders, board)
+        self.device, self.name, self.spec, self._events = device, name, config.outputs[name], events
+        self.desired = DesiredState(device, self.spec.kind != "pump", part, config.timing, downlink, events)
         self._disobeying = Debounced(DISOBEYING_S, CLEAR_AFTER_S)
         self._changed_s = -math.inf
         self._held_by: Why | None = None
@@ -40,31 +38,31 @@ class OutputControl:
 
     def look(self, now: Moment, inputs: Inputs) -> None:
         self.seen = seen = inputs.outputs.get(self.name, UNKNOWN)
-        self.wishes.update(now, inputs)
+        self.desired.update(now, inputs)
         is_wrong = seen.fault is not None or (seen.is_on != self.is_on and not seen.is_moving)
         if self._disobeying.is_set != self._disobeying.update(is_wrong, now.monotonic_s):
             is_set = self._disobeying.is_set
-            detail = _FAULTS.get(seen.fault or Fault.NOT_FOLLOWING, "the relay ignores its orders")
-            self._board.alarm(AlarmCode.NOT_OBEYING, self.device, detail if is_set else None)
-            self._board.replan(Cause.GUARD if is_set else Cause.RESUMED, self.device, AlarmCode.NOT_OBEYING)
+            detail = _FAULTS.get(seen.fault or Fault.NOT_FOLLOWING, phrases.NOT_FOLLOWING)()
+            self._events.alarm(AlarmCode.NOT_OBEYING, self.device, detail if is_set else None)
+            self._events.replan(Cause.GUARD if is_set else Cause.RESUMED, self.device, AlarmCode.NOT_OBEYING)
 
     def command(self, now: Moment, veto: Why | None, for_s: float | None = None) -> None:
         """Follows the wish unless there is a `veto`, which is expected to last `for_s`."""
-        wishes = self.wishes
-        held_by = veto if wishes.is_on else None
-        is_on = wishes.is_on and held_by is None
+        desired = self.desired
+        held_by = veto if desired.is_on else None
+        is_on = desired.is_on and held_by is None
         if is_on != self.is_on:
             self._changed_s = now.monotonic_s
-        self.is_on, self.why = is_on, held_by or wishes.why
+        self.is_on, self.why = is_on, held_by or desired.why
         if held_by != self._held_by:
             self._held_by = held_by
             self._tell_of_hold(now, held_by, for_s)
         if self._owes_resumed and veto is None:
             self._owes_resumed = False
-            self._board.replan(Cause.RESUMED, self.device)
+            self._events.replan(Cause.RESUMED, self.device)
 
     def wait_s(self, now: Moment) -> float:
-        wait_s = min(self.wishes.lasts_s, self._disobeying.due_s - now.monotonic_s)
+        wait_s = min(self.desired.lasts_s, self._disobeying.due_s - now.monotonic_s)
         if self._changed_s == now.monotonic_s:
             return min(wait_s, RECHECK_S)
         if self.seen.is_moving:
@@ -80,24 +78,5 @@ class OutputControl:
             return
         self._told_s[why] = now.monotonic_s
         until_s = None if for_s is None else now.utc_s + for_s
-        self._board.replan(Cause.FULL if why is Why.FULL else Cause.GUARD, self.device, why, until_s)
+        self._events.replan(Cause.FULL if why is Why.FULL else Cause.GUARD, self.device, why, until_s)
         self._owes_resumed = why is not Why.FULL
-
-
-class SensorWatch:
-    """One alarm for those of a device's meters and switches that do not answer."""
-
-    def __init__(self, device: str, sensors: list[str | None], switches: list[str | None], board: Noticeboard) -> None:
-        self._device, self._board = device, board
-        self._sensors, self._switches = list(filter(None, sensors)), list(filter(None, switches))
-        self._silent = Debounced(20.0, CLEAR_AFTER_S)
-
-    def update(self, now: Moment, inputs: Inputs) -> None:
-        silent = [name for name in self._sensors if inputs.sensor(name) is None]
-        silent += [name for name in self._switches if inputs.switch(name) is None]
-        if self._silent.is_set != self._silent.update(bool(silent), now.monotonic_s):
-            self._board.alarm(AlarmCode.SENSOR, self._device, f"no answer from {', '.join(silent)}" if silent else None)
-
-
-def rounded(value: float | None, digits: int) -> float | None:
-    return None if value is None else round(value, digits)

@@ -4,13 +4,16 @@ import math
 from collections.abc import Mapping
 
 from agent.config import NodeConfig
-from agent.control.cycle import KPA_PER_M, Debounced, Inputs, Noticeboard, Streak
-from agent.control.output import OutputControl, SensorWatch, rounded
+from agent.control.cycle import Debounced, EventLog, Inputs, Streak
+from agent.control.meters import Meters
+from agent.control.output import OutputControl
 from agent.control.tank import TankControl
 from agent.downlink_state import DownlinkState
+from agent.protocol import phrases
 from agent.protocol.uplink import AlarmCode, DeviceInfo, DeviceReading, Why
 from agent.timekeeper import Moment
 from firmware_bridge.actuators import Fault
+from userfiles.quantities import KPA_PER_M
 
 NO_FLOW_S = 15.0
 OVER_PRESSURE_S = 5.0
@@ -22,11 +25,7 @@ LONGEST_LOCKOUT_S = 3600.0
 PROVEN_AFTER_S = 120.0
 QUICK_TRIES = 2
 
-_TRIPS = {
-    Why.NO_FLOW: (AlarmCode.NO_FLOW, "it ran without moving water: closed valves, lost priming or no power"),
-    Why.OVER_PRESSURE: (AlarmCode.OVER_PRESSURE, "the pressure went over its limit: closed valves or a blockage"),
-    Why.LONGEST_RUN: (AlarmCode.LONGEST_RUN, "it ran for as long as it may, and is resting"),
-}
+_TRIPS = (Why.NO_FLOW, Why.OVER_PRESSURE, Why.LONGEST_RUN)  # each raises the alarm of the same name
 
 
 class PumpControl:
@@ -34,18 +33,17 @@ class PumpControl:
         self,
         device: str,
         config: NodeConfig,
-        orders: DownlinkState,
-        board: Noticeboard,
+        downlink: DownlinkState,
+        events: EventLog,
         tanks: Mapping[str, TankControl],
     ) -> None:
-        self.device, self._poll_s, self._orders, self._board = device, config.timing.pump_poll_s, orders, board
+        self.device, self._poll_s, self._downlink, self._events = device, config.timing.pump_poll_s, downlink, events
         self._pump = pump = config.pumps[device]
-        self.output = OutputControl(device, pump.output, pump, config, orders, board)
+        self.output = OutputControl(device, pump.output, pump, config, downlink, events)
         self._sump = tanks[pump.sump].gauge if pump.sump else None
         self._fills = tanks[pump.fills] if pump.fills else None
         self._outlets = [valve for name in pump.outlets if (valve := tanks[name].output)]
-        meters = [pump.flow, pump.total, pump.pressure, pump.power, pump.energy]
-        self._sensors = SensorWatch(device, meters, [pump.sump_switch, pump.hand_switch, pump.off_switch], board)
+        self._meters = Meters(device, pump, config, events)
         self._dry = Debounced(0.0, SUMP_SETTLES_S)
         self._sump_unseen, self._unproven, self._pressed = Streak(), Streak(), Streak()
         self._started_s: float | None = None
@@ -53,27 +51,18 @@ class PumpControl:
         self._lockout: Why | None = None
         self._lockout_ends_s = -math.inf
         self._trips = 0
-        self._revision, self._resets = orders.revision, orders.resets(device)
+        self._revision, self._resets = downlink.revision, downlink.resets(device)
 
     def info(self) -> DeviceInfo:
         return DeviceInfo(kind="pump", travel_s=self.output.spec.travel_s)
 
     def reading(self, inputs: Inputs) -> DeviceReading:
-        pump = self._pump
-        return DeviceReading(
-            on=self.output.seen.is_on,
-            why=self.output.why,
-            flow_lps=rounded(inputs.sensor(pump.flow), 3),
-            total_m3=rounded(inputs.sensor(pump.total), 3),
-            pressure_m=rounded(self._pressure_m(inputs), 2),
-            power_kw=rounded(inputs.sensor(pump.power), 3),
-            energy_kwh=rounded(inputs.sensor(pump.energy), 2),
-        )
+        return DeviceReading.of({"on": self.output.seen.is_on, "why": self.output.why, **self._meters.values(inputs)})
 
     def step(self, now: Moment, inputs: Inputs) -> float:
         """Returns how long it can wait for the next step."""
         output, now_s = self.output, now.monotonic_s
-        self._sensors.update(now, inputs)
+        self._meters.update(now_s, inputs)
         output.look(now, inputs)
         self._forgive()
         wait_s = math.inf if self._started_s is None else self._guard(now_s - self._started_s, now_s, inputs)
@@ -86,7 +75,7 @@ class PumpControl:
             self._started_s, self._unproven.since_s, self._pressed.since_s = now_s, None, None
         elif not output.is_on and self._started_s is not None:
             self._stop(now_s)
-        if output.wishes.is_on:
+        if output.desired.is_on:
             wait_s = min(wait_s, for_s or self._poll_s)
         return min(wait_s, output.wait_s(now))
 
@@ -96,7 +85,7 @@ class PumpControl:
     def _veto(self, now_s: float, inputs: Inputs) -> tuple[Why | None, float | None]:
         if sump_veto := self._sump_veto(now_s, inputs):
             return sump_veto, None
-        if self._fills and self._fills.is_brimming:
+        if self._fills and self._fills.is_full:
             return Why.FULL, None
         if now_s < self._lockout_ends_s:
             return self._lockout, self._lockout_ends_s - now_s
@@ -121,17 +110,17 @@ class PumpControl:
             has_water.append((sump.volume_m3 or 0.0) > least * sump.capacity_m3)
         is_unseen = all(seen is None for seen in has_water)
         is_dry = self._dry.update(self._dry.is_set if is_unseen else False in has_water, now_s)
-        self._board.alarm(AlarmCode.DRY_SUMP, self.device, "the sump is too low to pump from" if is_dry else None)
+        self._events.alarm(AlarmCode.DRY_SUMP, self.device, phrases.DRY_SUMP() if is_dry else None)
         grace_s = 0.0 if self._started_s is None else SUMP_UNSEEN_S
-        is_lost = self._sump_unseen.length_s(is_unseen, now_s) >= grace_s
+        is_lost = self._sump_unseen.update(is_unseen, now_s) >= grace_s
         return Why.DRY_SUMP if is_dry else Why.SAFE_STATE if is_lost else None
 
     def _guard(self, running_s: float, now_s: float, inputs: Inputs) -> float:
         """Trips the running pump if it must, and returns how long until it might have to."""
         pump = self._pump
         doubt, is_pressed = self._read_meters(inputs)
-        unproven_s = self._unproven.length_s(doubt is not None, now_s)
-        pressed_s = self._pressed.length_s(is_pressed, now_s)
+        unproven_s = self._unproven.update(doubt is not None, now_s)
+        pressed_s = self._pressed.update(is_pressed, now_s)
         limits = [(pump.longest_run_s - running_s, Why.LONGEST_RUN)] if pump.longest_run_s else []
         if is_pressed:
             limits.append((OVER_PRESSURE_S - pressed_s, Why.OVER_PRESSURE))
@@ -142,8 +131,8 @@ class PumpControl:
             self._trip(why, now_s)
         elif self._lockout and not doubt and running_s >= PROVEN_AFTER_S:
             self._lockout, self._trips = None, 0
-            for code, _ in _TRIPS.values():
-                self._board.alarm(code, self.device, None)
+            for trip in _TRIPS:
+                self._events.alarm(AlarmCode(trip), self.device, None)
         return left_s
 
     def _read_meters(self, inputs: Inputs) -> tuple[Why | None, bool]:
@@ -151,11 +140,11 @@ class PumpControl:
         pump = self._pump
         flow_lps = inputs.sensor(pump.flow) if pump.min_flow_lps else None
         power_kw = inputs.sensor(pump.power) if pump.min_power_kw else None
-        pressure_m = self._pressure_m(inputs) if pump.max_pressure_m else None
-        if flow_lps is None and power_kw is None and pressure_m is None:
+        pressure_kpa = inputs.sensor(pump.pressure) if pump.max_pressure_m else None
+        if flow_lps is None and power_kw is None and pressure_kpa is None:
             is_guarded = pump.min_flow_lps or pump.min_power_kw or pump.max_pressure_m
             return Why.SAFE_STATE if is_guarded else None, False
-        if pressure_m is not None and pressure_m > (pump.max_pressure_m or math.inf):
+        if pressure_kpa is not None and pressure_kpa / KPA_PER_M > (pump.max_pressure_m or math.inf):
             return Why.OVER_PRESSURE, True
         is_idle = flow_lps is not None and flow_lps < (pump.min_flow_lps or 0.0)
         is_idle |= power_kw is not None and power_kw < (pump.min_power_kw or 0.0)
@@ -170,16 +159,12 @@ class PumpControl:
             self._trips += 1
         self._lockout, self._lockout_ends_s = why, now_s + wait_s
         if why in _TRIPS:
-            self._board.alarm(_TRIPS[why][0], self.device, _TRIPS[why][1])
+            self._events.alarm(AlarmCode(why), self.device, phrases.WHYS[why]())
 
     def _forgive(self) -> None:
         """A reset, or at first a new plan, may have cured the cause. The restart delay still applies."""
-        revision, resets = self._orders.revision, self._orders.resets(self.device)
+        revision, resets = self._downlink.revision, self._downlink.resets(self.device)
         is_cured = resets != self._resets or (revision != self._revision and self._trips <= QUICK_TRIES)
         if is_cured and self._lockout is not Why.LONGEST_RUN:
             self._lockout_ends_s = -math.inf
         self._revision, self._resets = revision, resets
-
-    def _pressure_m(self, inputs: Inputs) -> float | None:
-        pressure_kpa = inputs.sensor(self._pump.pressure)
-        return None if pressure_kpa is None else pressure_kpa / KPA_PER_M

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pydantic import BaseModel
 
 from agent.config import NodeConfig
-from agent.control.cycle import Inputs, Noticeboard
+from agent.control.cycle import EventLog, Inputs
 from agent.control.pump import PumpControl
 from agent.control.tank import TankControl
 from agent.downlink_state import DownlinkState
@@ -22,10 +22,12 @@ class Memory(BaseModel):
 
 class Site:
     def __init__(
-        self, config: NodeConfig, orders: DownlinkState, board: Noticeboard, blind_zones_m: Mapping[str, float]
+        self, config: NodeConfig, downlink: DownlinkState, events: EventLog, blind_zones_m: Mapping[str, float]
     ) -> None:
-        tanks = {name: TankControl(name, config, orders, board, blind_zones_m.get(name, 0.0)) for name in config.tanks}
-        pumps = [PumpControl(name, config, orders, board, tanks) for name in config.pumps]
+        tanks = {
+            name: TankControl(name, config, downlink, events, blind_zones_m.get(name, 0.0)) for name in config.tanks
+        }
+        pumps = [PumpControl(name, config, downlink, events, tanks) for name in config.pumps]
         # Tanks go first, as pumps look at their sumps and outlets.
         self._controls: list[TankControl | PumpControl] = [*tanks.values(), *pumps]
         self._outputs = [control.output for control in self._controls if control.output]
@@ -55,7 +57,7 @@ class Site:
         return {control.device: control.info() for control in self._controls}
 
     def overrides(self) -> tuple[Override, ...]:
-        return tuple(output.wishes.override for output in self._outputs if output.wishes.override)
+        return tuple(output.desired.override for output in self._outputs if output.desired.override)
 
     def blind_tanks(self) -> list[str]:
         return [name for name, gauge in self._gauges.items() if gauge.blind_s is not None]

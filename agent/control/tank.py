@@ -3,10 +3,12 @@
 import math
 
 from agent.config import NodeConfig
-from agent.control.cycle import RECHECK_S, Debounced, Inputs, Noticeboard, Streak
+from agent.control.cycle import RECHECK_S, Debounced, EventLog, Inputs, Streak
 from agent.control.level import LevelGauge
-from agent.control.output import CLEAR_AFTER_S, OutputControl, SensorWatch, rounded
+from agent.control.meters import Meters
+from agent.control.output import CLEAR_AFTER_S, OutputControl
 from agent.downlink_state import DownlinkState
+from agent.protocol import phrases
 from agent.protocol.schedule import band_at
 from agent.protocol.uplink import AlarmCode, Cause, DeviceInfo, DeviceReading, Why
 from agent.timekeeper import Moment
@@ -23,14 +25,13 @@ FALLBACK_FILLING = 1 / 48  # it stands open all day, whether or not a pump runs
 
 class TankControl:
     def __init__(
-        self, device: str, config: NodeConfig, orders: DownlinkState, board: Noticeboard, blind_zone_m: float
+        self, device: str, config: NodeConfig, downlink: DownlinkState, events: EventLog, blind_zone_m: float
     ) -> None:
-        self.device, self._timing, self._orders, self._board = device, config.timing, orders, board
+        self.device, self._timing, self._downlink, self._events = device, config.timing, downlink, events
         self._tank = tank = config.tanks[device]
         self.gauge = LevelGauge(tank, config.sensors[tank.level].quantity, blind_zone_m) if tank.level else None
-        self.output = OutputControl(device, tank.valve, tank, config, orders, board) if tank.valve else None
-        switches = [tank.float_switch, tank.hand_switch, tank.off_switch]
-        self._sensors = SensorWatch(device, [tank.flow, tank.total], switches, board)
+        self.output = OutputControl(device, tank.valve, tank, config, downlink, events) if tank.valve else None
+        self._meters = Meters(device, tank, config, events)
         self._filling = 0.0
         self._full = Debounced(CONFIRM_FULL_S, REOPEN_AFTER_S)
         self._reopen_m3 = math.inf
@@ -42,29 +43,27 @@ class TankControl:
         self._revision = 0
         self._asked_s = {"band": -math.inf, "full": -math.inf, "limit": -math.inf}
         self._at_limit = Streak()
-        self.is_brimming = False
+        self.is_full = False
         """For a tank with no valve: it has reached full, and has not yet dropped a little."""
 
     def info(self) -> DeviceInfo:
-        full_m3 = rounded(self.gauge.full_m3, 3) if self.gauge else None
+        full_m3 = round(self.gauge.full_m3, 3) if self.gauge else None
         if self.output is None:
             return DeviceInfo(kind="level", full_m3=full_m3)
         return DeviceInfo(kind="valve", travel_s=self.output.spec.travel_s, full_m3=full_m3)
 
     def reading(self, inputs: Inputs) -> DeviceReading:
-        gauge = self.gauge if self.gauge and self.gauge.is_current else None
-        return DeviceReading(
-            on=self.output.seen.is_on if self.output else None,
-            why=self.output.why if self.output else None,
-            level_m=rounded(gauge.level_m, 3) if gauge else None,
-            volume_m3=rounded(gauge.volume_m3, 4 if gauge.capacity_m3 < 10 else 3) if gauge else None,
-            flow_lps=rounded(inputs.sensor(self._tank.flow), 3),
-            total_m3=rounded(inputs.sensor(self._tank.total), 3),
-        )
+        values: dict[str, object] = {**self._meters.values(inputs)}
+        if valve := self.output:
+            values |= {"on": valve.seen.is_on, "why": valve.why}
+        if (gauge := self.gauge) and gauge.is_current:
+            values["level_m"] = round(gauge.level_m or 0.0, 3)
+            values["volume_m3"] = round(gauge.volume_m3 or 0.0, 4 if gauge.capacity_m3 < 10 else 3)
+        return DeviceReading.of(values)
 
     def step(self, now: Moment, inputs: Inputs) -> float:
         """Returns how long it can wait for the next step."""
-        self._sensors.update(now, inputs)
+        self._meters.update(now.monotonic_s, inputs)
         wait_s = self._measure(self.gauge, now, inputs) if self.gauge else math.inf
         if valve := self.output:
             was_on = valve.is_on
@@ -76,35 +75,38 @@ class TankControl:
             self._filling = self._surely_filling(valve, inputs)
             if valve.is_on:
                 wait_s = min(wait_s, self._watch_filling(valve, now, inputs))
-        elif self.gauge:
+        if self.gauge:
             wait_s = min(wait_s, self._watch_limits(self.gauge, now))
         return wait_s
 
     def _watch_limits(self, gauge: LevelGauge, now: Moment) -> float:
-        """With no valve, only stopping a pump saves it from overflowing or running dry, and that may be far away."""
+        """Tells the service when it is nearly empty, or is full and has no valve to shut.
+
+        Only stopping a pump helps then, and the pump may be on another node.
+        """
         is_blind = gauge.blind_s is not None  # the water is too near the sensor
         volume_m3 = gauge.capacity_m3 if is_blind else gauge.volume_m3 if gauge.is_usable else None
         if volume_m3 is None:
-            self.is_brimming = False
+            self.is_full = False
             return math.inf
-        is_full = volume_m3 >= gauge.full_m3 - REOPEN_BELOW * gauge.capacity_m3 * self.is_brimming
+        full_m3 = gauge.full_m3 - REOPEN_BELOW * gauge.capacity_m3 * self.is_full
+        is_full = self.output is None and volume_m3 >= full_m3
         is_at_limit = is_full or volume_m3 <= self._tank.empty_level * gauge.capacity_m3
-        is_sure = self._at_limit.length_s(is_at_limit, now.monotonic_s) >= CONFIRM_LIMIT_S
-        self.is_brimming = is_full and is_sure
+        is_sure = self._at_limit.update(is_at_limit, now.monotonic_s) >= CONFIRM_LIMIT_S
+        self.is_full = is_full and is_sure
         if is_sure and now.monotonic_s - self._asked_s["limit"] >= REPEAT_LIMIT_S:
             self._asked_s["limit"] = now.monotonic_s
-            self._board.replan(Cause.FULL if is_full else Cause.EMPTY, self.device)
+            self._events.replan(Cause.FULL if is_full else Cause.EMPTY, self.device)
         return RECHECK_S if is_at_limit and not is_sure else math.inf
 
     def _measure(self, gauge: LevelGauge, now: Moment, inputs: Inputs) -> float:
         gauge.update(inputs.sensor(self._tank.level), now.monotonic_s, self._filling)
         if self._failed.is_set != self._failed.update(gauge.fault is not None, now.monotonic_s):
-            self._board.alarm(AlarmCode.LEVEL_SENSOR, self.device, gauge.fault)
+            self._events.alarm(AlarmCode.LEVEL_SENSOR, self.device, gauge.fault() if gauge.fault else None)
         if gauge.volume_m3 is not None and gauge.is_current:
-            brim_m3 = max(gauge.capacity_m3 * 0.995, gauge.full_m3 + gauge.capacity_m3 * 0.01)
-            if self._overflowing.is_set != self._overflowing.update(gauge.volume_m3 >= brim_m3, now.monotonic_s):
-                detail = "the water is at the overflow" if self._overflowing.is_set else None
-                self._board.alarm(AlarmCode.OVERFLOW, self.device, detail)
+            overflow_m3 = max(gauge.capacity_m3 * 0.995, gauge.full_m3 + gauge.capacity_m3 * 0.01)
+            is_overflowing = self._overflowing.update(gauge.volume_m3 >= overflow_m3, now.monotonic_s)
+            self._events.alarm(AlarmCode.OVERFLOW, self.device, phrases.OVERFLOW() if is_overflowing else None)
             self._check_band(gauge.volume_m3, now)
         return gauge.wait_s(now.monotonic_s)
 
@@ -121,12 +123,12 @@ class TankControl:
         if tank.float_switch:
             is_high = inputs.switch(tank.float_switch)
             is_full |= self._floated.update(self._floated.is_set if is_high is None else is_high, now.monotonic_s)
-            has_float = self._float_silent.length_s(is_high is None, now.monotonic_s) < 20
+            has_float = self._float_silent.update(is_high is None, now.monotonic_s) < 20
         if is_full:
             return Why.FULL
         if has_float or (gauge and gauge.is_usable) or valve.spec.is_safe_on:
             return None
-        why = valve.wishes.why
+        why = valve.desired.why
         is_watched = why is Why.LOCAL_SWITCH or (tank.without_level == "timeline" and why is not Why.FALLBACK)
         return None if is_watched else Why.SAFE_STATE
 
@@ -162,21 +164,21 @@ class TankControl:
         if soonest_s < WARNING_S and valve.why is None and (trend := gauge.trend()):
             sure_m3_per_s = trend.m3_per_s - 3 * trend.error_m3_per_s
             left_s = (gauge.full_m3 - trend.volume_m3) / sure_m3_per_s if sure_m3_per_s > 0 else math.inf
-            if left_s < min(WARNING_S, valve.wishes.lasts_s) and self._may_ask("full", now):
-                self._board.replan(Cause.NEARLY_FULL, self.device, until_s=now.utc_s + max(left_s, 0.0))
+            if left_s < min(WARNING_S, valve.desired.lasts_s) and self._may_ask("full", now):
+                self._events.replan(Cause.NEARLY_FULL, self.device, until_s=now.utc_s + max(left_s, 0.0))
         return max((soonest_s - valve.spec.travel_s) / 2, fill_s / 200)
 
     def _check_band(self, volume_m3: float, now: Moment) -> None:
-        timeline = self._orders.timeline
+        timeline = self._downlink.timeline
         if timeline is None or not now.is_trusted or (band := timeline.bands.get(self.device)) is None:
             return
         if timeline.revision != self._revision:
             self._revision, self._outside.since_s = timeline.revision, None
         low_m3, high_m3 = band_at(band, now.utc_s) or (-math.inf, math.inf)
-        outside_s = self._outside.length_s(not low_m3 <= volume_m3 <= high_m3, now.monotonic_s)
+        outside_s = self._outside.update(not low_m3 <= volume_m3 <= high_m3, now.monotonic_s)
         if outside_s >= self._timing.band_patience_s and self._may_ask("band", now):
-            detail = f"{volume_m3:.1f} m3, where {low_m3:.1f} to {high_m3:.1f} was planned"
-            self._board.replan(Cause.LEVEL_LOW if volume_m3 < low_m3 else Cause.LEVEL_HIGH, self.device, detail)
+            detail = phrases.OUTSIDE_BAND(m3=round(volume_m3, 1), low_m3=round(low_m3, 1), high_m3=round(high_m3, 1))
+            self._events.replan(Cause.LEVEL_LOW if volume_m3 < low_m3 else Cause.LEVEL_HIGH, self.device, detail)
 
     def _may_ask(self, about: str, now: Moment) -> bool:
         if now.monotonic_s - self._asked_s[about] < self._timing.replan_every_s:

@@ -1,15 +1,49 @@
 """From a node to the planner. The broker's ACL vouches for the sender."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from enum import StrEnum
-from typing import Annotated, Self
+from typing import Annotated, Self, TypeGuard
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from agent.protocol.base import Count, Id, Instant, Message, Value, Word
 
 MAX_RECORDS = 200
-Detail = Annotated[str, Field(max_length=300)]
+MAX_DETAIL = 300
+MAX_MORE_QUANTITIES = 16
+MAX_ARGUMENTS, MAX_ARGUMENT_LENGTH = 6, 200
+
+_NAME = re.compile(r"[a-z][a-z0-9_]{0,39}")
+_CONTROL = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
+
+def printable(text: str) -> str:
+    """Without control characters. PostgreSQL refuses NUL, and one such message would fail its whole batch."""
+    return _CONTROL.sub("\ufffd", text)
+
+
+# These three drop what is malformed. To refuse the message would make its node send it again for ever.
+def _name_or_none(value: object) -> str | None:
+    return value if isinstance(value, str) and _NAME.fullmatch(value) else None
+
+
+def _valid_quantities(values: object) -> dict[str, float] | None:
+    items = values.items() if isinstance(values, dict) else ()
+    valid = [(name, value) for name, value in items if _name_or_none(name) and _is_number(value)]
+    return dict(valid[:MAX_MORE_QUANTITIES]) or None
+
+
+def _valid_arguments(values: object) -> dict[str, str | float] | None:
+    valid: dict[str, str | float] = {}
+    for name, value in values.items() if isinstance(values, dict) and len(values) <= MAX_ARGUMENTS else ():
+        if _name_or_none(name) and (isinstance(value, str) or _is_number(value)):
+            valid[name] = printable(value[:MAX_ARGUMENT_LENGTH]) if isinstance(value, str) else value
+    return valid or None
+
+
+def _is_number(value: object) -> TypeGuard[float]:
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e15
 
 
 class Why(StrEnum):
@@ -62,9 +96,10 @@ class Cause(StrEnum):
     LEVEL_LOW = "level_low"
     LEVEL_HIGH = "level_high"
     NEARLY_FULL = "nearly_full"
-    """The valve will close at full at about `until_s`, before its spell ends."""
+    """The valve will close at full at about `until_s`, before the timeline closes it."""
     FULL = "full"
     EMPTY = "empty"
+    """From any tank with a level sensor, and repeated while it lasts."""
     OVERRIDE = "override"
     """One began or ended; `Status.overrides` has those in force."""
     GUARD = "guard"
@@ -85,6 +120,24 @@ class DeviceReading(Value):
     pressure_m: float | None = None
     power_kw: float | None = None
     energy_kwh: float | None = None
+    more: Annotated[dict[str, float] | None, BeforeValidator(_valid_quantities)] = None
+    """Every other quantity by its name, including those that only a later release declares."""
+
+    @classmethod
+    def of(cls, values: Mapping[str, object]) -> Self:
+        more = {name: value for name, value in values.items() if name not in _READING_FIELDS}
+        return cls.model_validate({**values, "more": more} if more else values)
+
+
+_READING_FIELDS = frozenset(DeviceReading.model_fields)
+
+
+class Detailed(Value):
+    """`detail` is an English sentence, which every release can show. The other two are its code and its arguments."""
+
+    detail: Annotated[str, Field(max_length=MAX_DETAIL)] | None = None
+    phrase: Annotated[str | None, BeforeValidator(_name_or_none)] = None
+    arguments: Annotated[dict[str, str | int | float] | None, BeforeValidator(_valid_arguments)] = None
 
 
 class Record(Value):
@@ -100,12 +153,17 @@ class Reading(Record):
     devices: dict[Id, DeviceReading]
 
 
-class Event(Record):
+class Event(Detailed, Record):
     kind: Word
     code: Word | None = None
     device: Id | None = None
-    detail: Detail | None = None
     until_s: Instant | None = None
+
+    @property
+    def why(self) -> str | None:
+        """The `Why` or `AlarmCode` behind a hold or its end. These requests carry that code in `detail`."""
+        is_hold = self.kind == EventKind.REPLAN and self.code in (Cause.GUARD, Cause.FULL, Cause.RESUMED)
+        return self.detail if is_hold else None
 
 
 class Telemetry(Message):
@@ -130,10 +188,9 @@ class Backlog(Telemetry):
     """History from an outage, on a topic of its own so that it can wait. Store it, but do not act on its events."""
 
 
-class Alarm(Value):
+class Alarm(Detailed):
     code: Word
     device: Id | None = None
-    detail: Detail | None = None
 
 
 class Override(Value):
@@ -146,7 +203,7 @@ class Override(Value):
 
 class DeviceInfo(Value):
     kind: Word
-    """One of valve, pump, or level for a store that is only measured."""
+    """One of valve, pump, or level for a reservoir that is only measured."""
     travel_s: float = 0.0
     full_m3: float | None = None
     """The volume at which the valve closes by itself."""

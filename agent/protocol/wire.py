@@ -5,6 +5,7 @@ from typing import NamedTuple, TypeVar
 
 from pydantic import ValidationError
 
+from agent.protocol import phrases
 from agent.protocol.base import Message
 from agent.protocol.downlink import Command, Downlink, KeySet, Receipt, TimeAnswer, Timeline
 from agent.protocol.signing import SigningKey, is_signed
@@ -37,7 +38,7 @@ M = TypeVar("M", bound=Message)
 
 
 class BadMessage(Exception):
-    """To be logged and ignored."""
+    """A message to be logged and ignored. The one argument says why, as a phrase or as text."""
 
 
 class Packet(NamedTuple):
@@ -60,49 +61,52 @@ def decode_uplink(topic: str, payload: bytes) -> tuple[Address, Uplink]:
     parsed = parse_topic(topic)
     if parsed is None or parsed[1] not in _UPLINK:
         raise BadMessage("not a topic that nodes publish on")
-    _check_size(payload, MAX_UPLINK_BYTES)
+    _check_size(topic, payload, MAX_UPLINK_BYTES)
     model: type[Uplink] = _UPLINK[parsed[1]]
-    return parsed[0], _parse(model, payload)
+    return parsed[0], _parse(model, topic, payload)
 
 
 def decode_downlink(address: Address, topic: str, payload: bytes, public_keys: Sequence[str]) -> Downlink:
     """Nothing is parsed until a signature has been checked."""
     channel = topic.removeprefix(f"{address.prefix}/")
     if channel == topic or channel not in _DOWNLINK:
-        raise BadMessage("not a topic that this node reads")
-    _check_size(payload, MAX_DOWNLINK_BYTES)
+        raise BadMessage(phrases.FOREIGN_TOPIC(channel=_last_level(topic)))
+    _check_size(topic, payload, MAX_DOWNLINK_BYTES)
     body, *signatures = payload.split(b"\n", MAX_SIGNATURES)
     if not any(is_signed(_signed_part(topic, body), signature, public_keys) for signature in signatures):
-        raise BadMessage("not signed for this node by a trusted key")
+        raise BadMessage(phrases.UNSIGNED(channel=_last_level(topic)))
     model: type[Downlink] = _DOWNLINK[Channel(channel)]
-    return _parse(model, body)
+    return _parse(model, topic, body)
 
 
 def _packet(address: Address, message: Message, keys: Sequence[SigningKey]) -> Packet:
     topic = address.topic(_CHANNELS[type(message)])
-    body = message.model_dump_json(exclude_none=True, exclude=_empty_lists(message)).encode()
+    omitted = {"events"} if isinstance(message, Telemetry) and not message.events else None
+    body = message.model_dump_json(exclude_none=True, exclude=omitted).encode()
     is_retained = isinstance(message, _RETAINED)
     payload = b"\n".join([body, *(key.sign(_signed_part(topic, body)) for key in keys)])
     return Packet(topic, payload, int(is_retained), is_retained)
-
-
-def _empty_lists(message: Message) -> set[str] | None:
-    return {"events"} if isinstance(message, Telemetry) and not message.events else None
 
 
 def _signed_part(topic: str, body: bytes) -> bytes:
     return topic.encode() + b"\n" + body
 
 
-def _check_size(payload: bytes, most: int) -> None:
-    if len(payload) > most:
-        raise BadMessage(f"{len(payload)} bytes is over the limit of {most}")
+def _last_level(topic: str) -> str:
+    return topic.rpartition("/")[2][:40]
 
 
-def _parse(model: type[M], body: bytes) -> M:
+def _check_size(topic: str, payload: bytes, max_bytes: int) -> None:
+    if len(payload) > max_bytes:
+        raise BadMessage(phrases.TOO_LARGE(channel=_last_level(topic), size=len(payload), limit=max_bytes))
+
+
+def _parse(model: type[M], topic: str, body: bytes) -> M:
     try:
         return model.model_validate_json(body)
     except ValidationError as error:
         first = error.errors(include_input=False)[0]
         place = ".".join(str(part) for part in (model.__name__, *first["loc"]))
-        raise BadMessage(f"{place}: {first['msg']}"[:200]) from None
+        raise BadMessage(
+            phrases.MALFORMED(channel=_last_level(topic), place=place[:100], error=first["msg"][:100])
+        ) from None

@@ -6,6 +6,7 @@ metadata = MetaData(naming_convention={"pk": "pk_%(table_name)s"})
 
 _Serial = BigInteger().with_variant(Integer, "sqlite")  # only INTEGER counts by itself in SQLite
 
+# The quantities with columns of their own. Any other is kept by its name in the JSON object `more`.
 MEASURES = ("level_m", "volume_m3", "flow_lps", "total_m3", "pressure_m", "power_kw", "energy_kwh")
 
 
@@ -66,6 +67,7 @@ readings = Table(
     Column("is_time_guessed", Boolean, nullable=False),
     Column("is_on", Boolean),
     Column("why", Text),
+    Column("more", Text),
     *(Column(name, Double) for name in MEASURES),
     Index("readings_by_time", "scheme", "device", "time_s"),
 )
@@ -82,6 +84,7 @@ hourly_readings = Table(
     *(Column(name, Double) for name in MEASURES),
     Column("least_m3", Double),
     Column("most_m3", Double),
+    Column("more", Text),
 )
 
 # The sequence numbers that are in those means, as JSON [[first, last + 1], ...], so that none is counted again.

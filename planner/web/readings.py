@@ -1,54 +1,85 @@
 """One device's past readings, for its charts and the API."""
 
+import json
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from sqlalchemy import Connection, Row, Subquery, func, literal, select, union_all
+from sqlalchemy import JSON, Connection, Row, Subquery, case, cast, func, literal, select, type_coerce, union_all
 
 from planner.flows.readings import LONGEST_SILENCE_S, Series
 from planner.store import tables
+from userfiles.quantities import QUANTITIES
 
 _READING, _HOURLY = tables.readings.c, tables.hourly_readings.c
+_RESERVED = ("time", "on", *tables.MEASURES)  # keys of a reading in the API, which a node's `more` may not replace
 
 
-def mean_series(connection: Connection, scheme: str, device: str, measure: str, from_s: int, to_s: int) -> Series:
-    """One measure of one device, averaged into at most about 300 points."""
-    step_s, past = max((to_s - from_s) // 300, 1), _past(scheme, device, from_s, to_s + 1)
-    rows = (
-        select(past.c.time_s, past.c.span_s, past.c[measure].label("value"), (past.c.time_s // step_s).label("step"))
-        .where(past.c[measure].between(-1e9, 1e9))
-        .subquery()
-    )
-    means = select(func.avg(rows.c.time_s), func.avg(rows.c.value), func.max(rows.c.span_s))
-    found = connection.execute(means.group_by(rows.c.step).order_by(rows.c.step))
-    times_s, values, spans_s = np.array([tuple(row) for row in found], float).reshape(-1, 3).T
-    return with_gaps(Series(times_s + spans_s / 2, values), max(step_s, spans_s.max(initial=0)))
+class History(NamedTuple):
+    series: Series
+    """Averaged into about 300 points at most."""
+    latest_s: int
+    latest: float
+
+
+def histories(connection: Connection, scheme: str, device: str, from_s: int, to_s: int) -> dict[str, History]:
+    """For each declared quantity of which the device has plausible readings in that time."""
+    step_s, past = max((to_s - from_s) // 300, 1), _values(connection, scheme, device, from_s, to_s + 1)
+    rows = select(past, (past.c.time_s // step_s).label("step")).subquery()
+    means = select(*(func.avg(rows.c[name]) for name in ("time_s", *QUANTITIES)), func.max(rows.c.span_s))
+    steps = [tuple(row) for row in connection.execute(means.group_by(rows.c.step).order_by(rows.c.step))]
+    times_s, *columns, spans_s = np.array(steps, float).reshape(-1, len(QUANTITIES) + 2).T
+    found = {}
+    for name, values in zip(QUANTITIES, columns, strict=True):
+        if (known := np.isfinite(values)).any():
+            series = with_gaps(Series((times_s + spans_s / 2)[known], values[known]), max(step_s, spans_s.max()))
+            last = _values(connection, scheme, device, max(int(times_s[known][-1]) - step_s, from_s), to_s + 1).c
+            latest = select(last.time_s, last[name]).where(last[name].is_not(None))
+            if row := connection.execute(latest.order_by(last.time_s.desc(), last.seq.desc()).limit(1)).first():
+                found[name] = History(series, *row)
+    return found
+
+
+def _values(connection: Connection, scheme: str, device: str, from_s: int, to_s: int) -> Subquery:
+    """`_past` with a column for each declared quantity, in which an implausible value is NULL."""
+    past = _past(scheme, device, from_s, to_s).c
+    more = cast(past.more, JSON) if connection.dialect.name == "postgresql" else type_coerce(past.more, JSON)
+    columns = []
+    for name, quantity in QUANTITIES.items():
+        value = past[name] if name in tables.MEASURES else more[name].as_float()
+        columns.append(case((value.between(quantity.min_value, quantity.max_value), value)).label(name))
+    return select(past.time_s, past.span_s, past.seq, *columns).subquery()
 
 
 def _past(scheme: str, device: str, from_s: int, to_s: int) -> Subquery:
-    """Its readings and, where they have been rolled up, their hourly means."""
+    """A device's readings and, where they have been rolled up, their hourly means."""
     parts = []
     for row, span_s, own in (
         (_READING, 0, (_READING.seq, _READING.is_on)),
         (_HOURLY, 3600, (literal(0), _HOURLY.on_share >= 0.5)),
     ):
-        part = select(row.time_s, literal(span_s).label("span_s"), *own, *(row[name] for name in tables.MEASURES))
+        part = select(row.time_s, literal(span_s).label("span_s"), *own, *row[(*tables.MEASURES, "more")])
         parts.append(part.where(row.scheme == scheme, row.device == device, row.time_s >= from_s, row.time_s < to_s))
     return union_all(parts[0].where(~_READING.is_time_guessed), parts[1]).subquery()
 
 
 def drawn_lps(connection: Connection, scheme: str, tank: str, from_s: int) -> Series:
-    """By the hour, as the daily job and replans recovered it."""
+    """A tank's hourly outflow, as planning jobs worked it out from its levels and inflows."""
     draw = tables.draws.c
     query = select(draw.hour_s + 1800, draw.lps).where(draw.scheme == scheme, draw.tank == tank, draw.hour_s >= from_s)
     points = np.array([tuple(row) for row in connection.execute(query.order_by(draw.hour_s))], float).reshape(-1, 2)
     return with_gaps(Series(*points.T), 1800)
 
 
-def listed(connection: Connection, scheme: str, device: str, from_s: int, to_s: int, most: int) -> Sequence[Row[Any]]:
+def listed(connection: Connection, scheme: str, device: str, from_s: int, to_s: int, limit: int) -> Sequence[Row[Any]]:
     past = _past(scheme, device, from_s, to_s)
-    return connection.execute(select(past).order_by(past.c.time_s, past.c.seq).limit(most)).all()
+    return connection.execute(select(past).order_by(past.c.time_s, past.c.seq).limit(limit)).all()
+
+
+def values_of(row: Row[Any]) -> dict[str, float]:
+    """Every quantity in a row from `listed`, declared or not."""
+    values = {name: value for name in tables.MEASURES if (value := getattr(row, name)) is not None}
+    return values | {name: value for name, value in json.loads(row.more or "{}").items() if name not in _RESERVED}
 
 
 def with_gaps(series: Series, step_s: float) -> Series:

@@ -59,7 +59,8 @@ class Field(contextlib.AsyncExitStack):
         self.relays = SimulatedDevice("waveshare-relay", clock.monotonic_s)
         self.probe, self.meter = SimulatedDevice("qdy30a"), SimulatedDevice("tuf-2000m")
         self.probe.set("level_m", lambda: 2 + self.probe.requests % 7 / 1000)
-        self.switchings, self.heard, self.stored, self.links = [], [], {}, []
+        self.units = {1: self.relays, 2: self.probe, 3: self.meter}
+        self.switchings, self.packets, self.heard, self.stored, self.links = [], [], [], {}, []
         self.relays.on_change = lambda channel, is_on: self.switchings.append(is_on)
 
     async def __aenter__(self):
@@ -70,7 +71,7 @@ class Field(contextlib.AsyncExitStack):
         tls = f"certfile {pem}\nkeyfile {pem}\ncafile {authority_file(folder)}\npassword_file {passwords}"
         self.broker = self.enter_context(Mosquitto(folder / "mosquitto", tls))
         self.link = await self.enter_async_context(PoorLink(self.broker.port, self.clock))
-        bus = await self.enter_async_context(SimulatedBus({1: self.relays, 2: self.probe, 3: self.meter}))
+        bus = await self.enter_async_context(SimulatedBus(self.units))
         access = {"tls": True, "ca_file": str(authority_file(folder)), "username": "someone", "password": password}
         wiring = {"broker": access | {"port": self.link.port}, "buses": {"lan": {"port": bus.port}}}
         self.node_file = write_toml(folder / "node.toml", merged(self.settings, wiring))
@@ -118,6 +119,7 @@ class Field(contextlib.AsyncExitStack):
     async def _answer(self):
         async for packet in self.planner.messages:
             _, message = decode_uplink(packet.topic.value, packet.payload)
+            self.packets.append((packet.topic.value, packet.payload))
             self.heard.append(message)
             if isinstance(message, TimeRequest):
                 await self.send(TimeAnswer(nonce=message.nonce, time_s=self.clock.utc_s()))

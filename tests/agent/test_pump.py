@@ -42,7 +42,7 @@ def test_dead_heading_ends_within_60_s_and_the_planner_is_told(timing, guard, fa
     rig.sensors |= fault
     rig.run_for(60)
     assert not rig.relays[3] and rig.readings[-1].devices["P"].why == why
-    assert [event.detail for event in rig.events("replan", "guard")][-1] == why
+    assert [event.why for event in rig.events("replan", "guard")][-1] == why
 
 
 def test_a_lasting_fault_does_not_hammer_the_pump_and_a_good_run_clears_it():

@@ -4,7 +4,7 @@ import pytest
 
 from agent.geometry import Shape
 from agent.protocol.schedule import Band
-from tests.agent.nodes import DAY_S, HOUR_S, MIDNIGHT_S, TANK, timeline
+from tests.agent.nodes import DAY_S, HOUR_S, MIDNIGHT_S, PUMP, TANK, merged, timeline
 from tests.agent.rig import Rig, planned
 
 ALL_DAY = timeline(T=((0, DAY_S),))
@@ -127,6 +127,29 @@ def test_a_node_may_only_measure():
     rig.run_for(130)
     assert rig.status.devices["T"].kind == "level" and rig.readings[-1].devices["T"].volume_m3 == 50
     assert rig.send(ALL_DAY).refusal == "unsupported" and rig.send(timeline(T=())).held == 1
+
+
+@pytest.mark.parametrize("changes", [{}, {"outputs": {"inlet": None}, "tanks": {"T": {"valve": None}}}])
+def test_a_nearly_empty_tank_says_so_every_ten_minutes_with_a_valve_or_without(changes):
+    rig = planned(TANK, timeline(T=()), **changes)
+    rig.draw_lps = 10  # 47 m3 above `empty_level`: 4,700 s
+    rig.run_to(6000)
+    rig.volume_m3, rig.draw_lps = 20, 0
+    rig.run_for(HOUR_S)
+    times_s = [event.at_s - MIDNIGHT_S for event in rig.events("replan", "empty")]
+    assert times_s == pytest.approx([4730, 5330, 5930], abs=25)
+
+
+def test_a_pump_stops_for_a_sump_that_has_an_inlet_valve_and_the_valve_goes_on_filling_it():
+    rig = planned(merged(TANK, PUMP), timeline(T=((0, DAY_S),), P=((0, DAY_S),)), pumps={"P": {"sump": "T"}})
+    rig.inflow_lps, rig.draw_lps = 2, 12
+    rig.run_to(3900)
+    assert rig.relays[3] and not rig.alarms
+    rig.run_to(4100)  # it passes `min_sump_level` at 4,000 s
+    assert (rig.relays[1], rig.relays[3], rig.alarms) == (True, False, {"dry_sump"})
+    rig.inflow_lps, rig.draw_lps = 10, 0
+    rig.run_for(1400)
+    assert rig.relays[3] and not rig.alarms
 
 
 def test_a_quiet_day_takes_few_steps():

@@ -72,8 +72,8 @@ async def test_it_shows_readings_and_switches_nothing(site, capsys):
     site.relays.set_relay(2, True)
     assert await site.probe() == 0
     assert capsys.readouterr().out.splitlines() == [
-        "sensor  level  level_m = 1.25  (unit_code 0, decimal_places 0, range_top_counts 0)",
-        "sensor  flow   flow_lps = 0",
+        "sensor  level  level_m = 1.25  [Depth of water: 1.25 m]  (unit_code 0, decimal_places 0, range_top_counts 0)",
+        "sensor  flow   flow_lps = 0  [Flow rate: 0 L/s]",
         "switch  float  false (contact open)",
         "output  inlet  relay 1 off",
         "output  pump   relay 2 on",

@@ -56,7 +56,7 @@ def test_old_readings_become_hourly_means_that_charts_and_the_api_still_show(ben
     ]
     listed = bench.read(readings.listed, "A", 0, NOON + 30 * DAY, 10)
     assert [(row.volume_m3, row.is_on) for row in listed] == [(29.5, False), (29.5, False), (7, True)]
-    chart = bench.read(readings.mean_series, "A", "volume_m3", START, START + DAY)
+    chart = bench.read(readings.histories, "A", START, START + DAY)["volume_m3"].series
     assert (list(chart.times_s), list(chart.values)) == ([START + 1800, START + 5400], [29.5, 29.5])
 
 

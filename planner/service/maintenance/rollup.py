@@ -11,16 +11,17 @@ from typing import Any
 from sqlalchemy import Connection, Row, delete, func, select, update
 
 from agent.protocol.schedule import merge
+from agent.protocol.uplink import MAX_MORE_QUANTITIES
 from planner.scheme.model import DAY_S
 from planner.settings import StorageSettings
 from planner.store import tables
 from planner.store.database import Database, insert_new, upsert
+from userfiles.quantities import QUANTITIES
 
 _HOUR_S = 3600
 _REST_S = 600  # real seconds, when all is done
-_WILDEST = 1e9  # a larger value is a sensor's fault, and would swamp its hour
+_MAX_UNDECLARED = 1e9  # a larger value is a sensor's fault, and would swamp its hour
 _READING, _HOURLY, _RUNS, _ROLLUP = tables.readings.c, tables.hourly_readings.c, tables.rolled_runs.c, tables.rollups.c
-_COUNTERS = ("total_m3", "energy_kwh")
 
 
 class Rollup:
@@ -105,19 +106,35 @@ def _add_to_hours(connection: Connection, scheme: str, device: str, rows: Sequen
 
 
 def _hour(rows: Sequence[Row[Any]], earlier: dict[str, Any]) -> dict[str, Any]:
-    """`earlier` is what was made of this hour before these readings came."""
+    """One row of `hourly_readings`. `earlier` is that row as it was before these readings came, if there was one."""
     columns = dict(zip(rows[0]._fields, zip(*rows, strict=True), strict=True))
     columns["on_share"] = columns["is_on"]
     weight = earlier.get("readings", 0)
-    hour = {"readings": weight + len(rows)}
-    for name in ("on_share", *tables.MEASURES):
-        values = [float(value) for value in columns[name] if value is not None and abs(value) <= _WILDEST]
-        if name == "volume_m3":
-            ends = [*values, *(earlier[end] for end in ("least_m3", "most_m3") if earlier.get(end) is not None)]
-            hour |= {"least_m3": min(ends, default=None), "most_m3": max(ends, default=None)}
-        values += [] if earlier.get(name) is None else [earlier[name]] * weight
-        hour[name] = (max(values) if name in _COUNTERS else sum(values) / len(values)) if values else None
-    return hour
+    hour = {name: _summary(name, columns[name], earlier.get(name), weight) for name in ("on_share", *tables.MEASURES)}
+    volumes_m3 = _plausible("volume_m3", [*columns["volume_m3"], earlier.get("least_m3"), earlier.get("most_m3")])
+    before, *mores = [json.loads(text or "{}") for text in (earlier.get("more"), *filter(None, columns["more"]))]
+    names = sorted(set(before).union(*mores), key=lambda name: (name not in QUANTITIES, name))[:MAX_MORE_QUANTITIES]
+    summaries = {name: _summary(name, [one.get(name) for one in mores], before.get(name), weight) for name in names}
+    more = {name: value for name, value in summaries.items() if value is not None}
+    return hour | {
+        "readings": weight + len(rows),
+        "least_m3": min(volumes_m3, default=None),
+        "most_m3": max(volumes_m3, default=None),
+        "more": json.dumps(more) if more else None,
+    }
+
+
+def _summary(name: str, new: Sequence[float | None], earlier: float | None, weight: int) -> float | None:
+    """The mean, or for a counter the highest value. `earlier` stands for `weight` readings."""
+    if not (values := _plausible(name, [*new, *[earlier] * weight])):
+        return None
+    return max(values) if name in QUANTITIES and QUANTITIES[name].is_counter else sum(values) / len(values)
+
+
+def _plausible(name: str, values: Sequence[float | None]) -> list[float]:
+    known = QUANTITIES.get(name)
+    low, high = (known.min_value, known.max_value) if known else (-_MAX_UNDECLARED, _MAX_UNDECLARED)
+    return [float(value) for value in values if value is not None and low <= value <= high]
 
 
 def _forget(connection: Connection, scheme: str, before_s: int, days: int) -> None:

@@ -4,9 +4,11 @@ from collections.abc import Collection
 from operator import attrgetter, itemgetter
 from typing import Any
 
+from pydantic_core import to_json
 from sqlalchemy import Boolean, Connection, bindparam, case, insert, update
 
 from agent.protocol.base import Value
+from agent.protocol.explain import event_phrase
 from agent.protocol.topics import Address
 from agent.protocol.uplink import Ack, Backlog, Event, EventKind, Status, Telemetry
 from planner.service.control.urgency import Urgency
@@ -42,20 +44,31 @@ class Batch:
         scheme, node, stream = source.values()
         # Tuples in the table's order, not dictionaries: a district's backlog is millions of them.
         self._readings += [
-            (scheme, node, stream, reading.seq, device, reading.at_s, self.now_s, bool(reading.is_time_guessed))  # noqa: RUF005
-            + (values.on, values.why and _storable(values.why))
+            (  # noqa: RUF005
+                scheme,
+                node,
+                stream,
+                reading.seq,
+                device,
+                reading.at_s,
+                self.now_s,
+                bool(reading.is_time_guessed),
+                values.on,
+                values.why and _storable(values.why),
+                values.more and to_json(values.more).decode(),
+            )
             + _MEASURES(values)
             for reading in message.readings
             for device, values in reading.devices.items()
             if device in devices
         ]
         for event in message.events:
-            is_its_own = event.device in devices
+            is_its_own, phrase = event.device in devices, event_phrase(event)
             self._events.append(
                 source
                 | {"seq": event.seq, "time_s": event.at_s, "kind": _storable(f"node_{event.kind}")}
                 | {"code": event.code and _storable(event.code), "device": event.device if is_its_own else None}
-                | {"message": _storable(event.detail or (event.code or event.kind).replace("_", " "))}
+                | {"message": str(phrase), "phrase": phrase.dumps()}
             )
             if event.kind == EventKind.REPLAN and is_its_own and not isinstance(message, Backlog):
                 self._requests[address.scheme, address.node, source["stream"], event.seq] = _news(address, event)

@@ -1,12 +1,13 @@
 """One tank or pump: its history, its forecast, its health and what its node holds."""
 
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from fastapi import APIRouter, HTTPException, Query, Response
 from markupsafe import Markup
 from sqlalchemy import Connection
 
+from agent.protocol.explain import alarm_name, detail_of, why_phrase
 from planner.flows.readings import Series
 from planner.monitoring.alarms.store import shown_alarms
 from planner.monitoring.snapshot import Snapshot
@@ -18,10 +19,17 @@ from planner.web.auth.access import Viewer
 from planner.web.links import SCHEME
 from planner.web.pages.scheme import in_force
 from planner.web.rendering import render_scheme
+from userfiles.quantities import QUANTITIES, Quantity
 
 router = APIRouter()
 
-_PUMP_MEASURES = {"flow_lps": "Flow, L/s", "pressure_m": "Pressure, m", "power_kw": "Power, kW"}
+_IN_LEVEL_CHART = ("level_m", "volume_m3")
+
+
+class _Measurement(NamedTuple):
+    quantity: Quantity
+    history: readings.History
+    chart: Markup
 
 
 @router.get(f"{SCHEME}/devices/{{name:name}}")
@@ -32,10 +40,9 @@ def device_page(visit: Viewer, name: str, days: Annotated[int, Query(ge=1, le=31
     today, tracks = visit.backend.histories.today(snapshot), present.coming_tracks(snapshot)
     from_s, state = today.now_s - days * DAY_S, snapshot.context.state
     with visit.backend.engine.database.begin() as connection:
-        if device.course:
-            drawn = _tank_charts(connection, snapshot, name, from_s, today)
-        else:
-            drawn = _pump_charts(connection, snapshot, name, from_s, today.now_s)
+        past = readings.histories(connection, visit.site.id, name, from_s, today.now_s)
+        volumes = past["volume_m3"].series if "volume_m3" in past else Series(np.empty(0), np.empty(0))
+        drawn = _tank_charts(connection, snapshot, name, from_s, today, volumes) if device.course else {}
         alarms = [one for one in shown_alarms(connection, visit.site.id) if one.subject in (name, device.node)]
     return render_scheme(
         visit,
@@ -45,26 +52,36 @@ def device_page(visit: Viewer, name: str, days: Annotated[int, Query(ge=1, le=31
         days=days,
         alarms=alarms,
         drawn=drawn,
+        measurements=[
+            _measurement(snapshot, QUANTITIES[quantity], its, from_s, today.now_s)
+            for quantity, its in past.items()
+            if not (device.course and quantity in _IN_LEVEL_CHART)
+        ],
+        why=why_phrase(device.seen.why) if device.seen else None,
         gantt=drawings.today_gantt(snapshot, today, tracks, [name])[0],
         switchings=present.switchings({name: tracks.get(name, NEVER)}, snapshot.now_s)[:1],
         node=state.nodes[device.node],
         sent=state.rollout.holding(device.node).latest,
         heard_s=snapshot.heard_s.get(device.node),
-        faults=[one for one in snapshot.node_alarms(device.node) if one.device in (None, name)],
+        faults=[
+            (alarm_name(one.code), detail_of(one))
+            for one in snapshot.node_alarms(device.node)
+            if one.device in (None, name)
+        ],
         record=snapshot.plan,
     )
 
 
 def _tank_charts(
-    connection: Connection, snapshot: Snapshot, tank: str, from_s: int, today: history.Today
+    connection: Connection, snapshot: Snapshot, tank: str, from_s: int, today: history.Today, actual: Series
 ) -> dict[str, Markup]:
+    """By title: its planned and actual level, and for a village its forecast and actual demand."""
     scheme, record, now_s, to_s = snapshot.scheme.name, snapshot.plan, today.now_s, today.now_s + DAY_S
     axis = drawings.axis_of(snapshot, from_s, to_s)
     curve = record.curves.get(tank) if record else None
     times_s = np.arange(now_s, to_s + 1, 900.0) if curve else np.empty(0)
     past, coming_m3 = today.planned_m3[tank].between(from_s, now_s), [*map(curve.at, times_s)] if curve else []
     planned = Series(np.append(past.times_s, times_s), np.append(past.values, coming_m3))
-    actual = readings.mean_series(connection, scheme, tank, "volume_m3", from_s, now_s)
     level = {"Level": drawings.level_chart(snapshot, tank, axis, actual, planned, now_s, 170)}
     if tank not in snapshot.scheme.tank_ids:
         return level
@@ -78,10 +95,12 @@ def _tank_charts(
     }
 
 
-def _pump_charts(connection: Connection, snapshot: Snapshot, pump: str, from_s: int, now_s: int) -> dict[str, Markup]:
-    axis, drawn = drawings.axis_of(snapshot, from_s, now_s), {}
-    for measure, title in _PUMP_MEASURES.items():
-        series = readings.mean_series(connection, snapshot.scheme.name, pump, measure, from_s, now_s)
-        if len(series.times_s):
-            drawn[title] = charts.line_chart(axis, [charts.Series(title, *series, is_filled=True)], title)
-    return drawn
+def _measurement(
+    snapshot: Snapshot, quantity: Quantity, past: readings.History, from_s: int, to_s: int
+) -> _Measurement:
+    label, values = str(quantity.label()), past.series.values
+    # A counter's rise would be lost on a scale that starts at zero.
+    span = (float(np.nanmin(values)), float(np.nanmax(values))) if quantity.is_counter else None
+    line = charts.Series(label, *past.series, is_filled=not quantity.is_counter)
+    chart = charts.line_chart(drawings.axis_of(snapshot, from_s, to_s), [line], label, span=span)
+    return _Measurement(quantity, past, chart)

@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Callable
 
-from agent.control.cycle import Notice, Noticeboard
+from agent.control.cycle import EventLog, PendingEvent
 from agent.downlink_state import DownlinkState
 from agent.protocol.downlink import Command, KeySet, Receipt, TimeAnswer, Timeline
 from agent.protocol.topics import Address
@@ -12,6 +12,7 @@ from agent.protocol.uplink import Ack, EventKind, Refusal, Status, Subject, Upli
 from agent.protocol.wire import BadMessage, Packet, decode_downlink, encode_uplink
 from agent.sender import Sender
 from agent.timekeeper import Moment, Timekeeper
+from userfiles.phrase import Phrase
 
 log = logging.getLogger(__name__)
 
@@ -19,19 +20,19 @@ REFUSALS_EVERY_S = 600.0
 WAIT_FOR_TIME_S = 10.0
 
 
-class Link:
+class Session:
     def __init__(
         self,
         address: Address,
         stream: str,
-        orders: DownlinkState,
+        downlink: DownlinkState,
         clock: Timekeeper,
         sender: Sender,
-        board: Noticeboard,
+        events: EventLog,
         status: Callable[[Moment, int], Status],
     ) -> None:
         self._address, self._stream, self._status = address, stream, status
-        self._orders, self._clock, self._sender, self._board = orders, clock, sender, board
+        self._downlink, self._clock, self._sender, self._events = downlink, clock, sender, events
         self._count = 0
         self._refused_s = -math.inf
         self._hold_s = -math.inf
@@ -45,7 +46,7 @@ class Link:
         return min(max(self._sender.due_s, self._hold_s), self._clock.request_due_s)
 
     def connect(self, now: Moment) -> None:
-        self.is_connected = self._board.has_changed = True
+        self.is_connected = self._events.is_status_due = True
         self._sender.restart(now.monotonic_s)
         self._clock.ask_soon(now.monotonic_s)
         # Readings wait a moment for the time, so that they need not go out with a guess.
@@ -56,14 +57,14 @@ class Link:
         if not payload:
             return [], False  # someone cleared a retained message
         try:
-            message = decode_downlink(self._address, topic, payload, self._orders.keys)
+            message = decode_downlink(self._address, topic, payload, self._downlink.keys)
         except BadMessage as error:
-            return [], self._refuse(f"{topic.rpartition('/')[2][:40]}: {error}", now)
+            return [], self._refuse(Phrase.from_json(error.args[0]), now)
         if isinstance(message, Receipt):
             self._sender.confirm(message)
             if self._was_silent and self._sender.is_heard:
                 # The planner may have been down, and a shared subscription gets no retained messages.
-                self._was_silent, self._board.has_changed = False, True
+                self._was_silent, self._events.is_status_due = False, True
                 self._clock.ask_soon(now.monotonic_s)
             return [], False
         if isinstance(message, TimeAnswer):
@@ -72,7 +73,7 @@ class Link:
             return [], abs(self._clock.at(now.monotonic_s).utc_s - now.utc_s) > 1 or not now.is_trusted
         return [encode_uplink(self._address, self._obey(message, now))], True
 
-    def speak(self, now: Moment) -> list[Packet]:
+    def due_packets(self, now: Moment) -> list[Packet]:
         """Whatever is due."""
         if not self.is_connected:
             return []
@@ -82,29 +83,29 @@ class Link:
             messages.append(self._clock.request(now_s))
         if self._sender.has_timed_out(now_s):
             # The broker acknowledges a status itself, so sending one also finds out a link that has died in silence.
-            self._was_silent = self._board.has_changed = True
-        if self._board.has_changed:
-            self._board.has_changed = False
+            self._was_silent = self._events.is_status_due = True
+        if self._events.is_status_due:
+            self._events.is_status_due = False
             messages.append(self._status(now, self._next_count()))
         if now_s >= self._hold_s:
             messages += self._sender.messages(now_s)
         return [encode_uplink(self._address, message) for message in messages]
 
     def _obey(self, message: Timeline | KeySet | Command, now: Moment) -> Ack:
-        orders = self._orders
-        before = orders.revision, orders.keys_revision
+        downlink = self._downlink
+        before = downlink.revision, downlink.keys_revision
         if isinstance(message, Timeline):
-            subject, number, refusal = Subject.TIMELINE, message.revision, orders.take_timeline(message)
-            held = orders.revision
+            subject, number, refusal = Subject.TIMELINE, message.revision, downlink.take_timeline(message)
+            held = downlink.revision
         elif isinstance(message, KeySet):
-            subject, number, refusal = Subject.KEYS, message.revision, orders.take_keys(message)
-            held = orders.keys_revision
+            subject, number, refusal = Subject.KEYS, message.revision, downlink.take_keys(message)
+            held = downlink.keys_revision
         else:
-            subject, number, refusal = Subject.COMMAND, message.id, orders.take_command(message, now)
-            held = orders.highest_command
+            subject, number, refusal = Subject.COMMAND, message.id, downlink.take_command(message, now)
+            held = downlink.highest_command
         if refusal is Refusal.TRY_AGAIN:
             self._clock.ask_soon(now.monotonic_s)
-        self._board.has_changed |= before != (orders.revision, orders.keys_revision)
+        self._events.is_status_due |= before != (downlink.revision, downlink.keys_revision)
         if refusal:
             log.warning("Refused %s %d: %s", subject, number, refusal)
         else:
@@ -112,13 +113,13 @@ class Link:
         count = self._next_count()
         return Ack(stream=self._stream, count=count, subject=subject, number=number, held=held, refusal=refusal)
 
-    def _refuse(self, detail: str, now: Moment) -> bool:
+    def _refuse(self, detail: Phrase, now: Moment) -> bool:
         """Rarely, so that a flood of rubbish can fill neither the card nor the link."""
         if now.monotonic_s - self._refused_s < REFUSALS_EVERY_S:
-            log.debug("Ignored a message on %r", detail)
+            log.debug("Ignored a message on %r", str(detail))
             return False
         self._refused_s = now.monotonic_s
-        self._board.notices.append(Notice(EventKind.REFUSED, detail=detail[:300]))
+        self._events.pending.append(PendingEvent(EventKind.REFUSED, detail=detail))
         return True
 
     def _next_count(self) -> int:

@@ -1,0 +1,26 @@
+"""The meters and switches of one tank or pump: the values to report, and an alarm for those that fail."""
+
+from agent.config import SWITCH_KEYS, Controlled, NodeConfig
+from agent.control.cycle import Debounced, EventLog, Inputs
+from agent.control.output import CLEAR_AFTER_S
+from agent.protocol import phrases
+from agent.protocol.uplink import AlarmCode
+
+ALARM_AFTER_S = 20.0
+
+
+class Meters:
+    def __init__(self, device: str, part: Controlled, config: NodeConfig, events: EventLog) -> None:
+        self._device, self._events, self._meters = device, events, config.meters_of(part)
+        self._switches = [name for key in SWITCH_KEYS if (name := getattr(part, key, None))]
+        self._failing = Debounced(ALARM_AFTER_S, CLEAR_AFTER_S)
+
+    def values(self, inputs: Inputs) -> dict[str, float | None]:
+        return {quantity.name: quantity.from_sensor(inputs.sensor(name)) for name, quantity in self._meters}
+
+    def update(self, monotonic_s: float, inputs: Inputs) -> None:
+        failed = [name for name, quantity in self._meters if quantity.from_sensor(inputs.sensor(name)) is None]
+        failed += [name for name in self._switches if inputs.switch(name) is None]
+        if self._failing.is_set != self._failing.update(bool(failed), monotonic_s):
+            detail = phrases.SILENT_SENSORS(names=", ".join(failed)) if failed else None
+            self._events.alarm(AlarmCode.SENSOR, self._device, detail)
