@@ -1,8 +1,8 @@
-"""node.toml: who a node is, how it reaches the planner, and which tanks and pumps it works."""
+"""node.toml: who a node is, how it reaches the planner, and which tanks and pumps it controls."""
 
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -13,8 +13,7 @@ from agent.protocol.base import DAY_S, Id
 from agent.protocol.downlink import PUBLIC_KEY
 from agent.protocol.topics import Address
 from agent.runtime.broker import BrokerSettings
-from firmware_bridge.config import HardwareConfig, Table
-from userfiles.errors import suggest
+from firmware_bridge.config import HardwareConfig, Table, check_name
 from userfiles.quantities import QUANTITIES, Quantity
 from userfiles.toml import read_toml
 
@@ -67,7 +66,7 @@ class TankConfig(Controlled, Shape):
     empty_level: float = Field(default=0.03, ge=0, le=0.8)
     """The node tells the service at this level. For a reservoir, the service then stops the pumps that draw on it."""
     fastest_fill_s: Seconds = 1800.0
-    """No inflow fills it from empty in less. The nearer to full this says it could be, the sooner it is polled."""
+    """The shortest time in which it could fill from empty. It sets how often the level is polled near full."""
     stuck_after_s: Seconds = 1800.0
     without_level: Literal["safe_state", "timeline"] = "safe_state"
 
@@ -156,7 +155,7 @@ class NodeConfig(HardwareConfig):
             raise ValueError(f'"{both}" is both a tank and a pump. Use the ids in the scheme file.')
         for table, part in self._parts():
             for key in SWITCH_KEYS:
-                _check_name(table, key, getattr(part, key, None), self.switches, "[switches]")
+                check_name(table, key, getattr(part, key, None), self.switches, "[switches]")
             self._check_sensors(table, part)
         return self
 
@@ -167,7 +166,10 @@ class NodeConfig(HardwareConfig):
         ]
         for key, name, registers in wanted:
             fitting = {name: one for name, one in self.sensors.items() if one.quantity.endswith(registers)}
-            _check_name(table, key, name, fitting, f"[sensors] of {' or '.join(registers)}")
+            check_name(table, key, name, fitting, f"[sensors] of {' or '.join(registers)}")
+        reported = [one.name for _, one in self.meters_of(part)] + ["level_m"] * bool(getattr(part, "level", None))
+        for twice in (name for name in reported if reported.count(name) > 1):
+            raise ValueError(f'[{table}] has two sensors of {twice}. Take one out of "meters".')
 
     @model_validator(mode="after")
     def _check_outputs(self) -> Self:
@@ -176,7 +178,7 @@ class NodeConfig(HardwareConfig):
             is_pump = isinstance(part, PumpConfig)
             key, name = ("output", part.output) if isinstance(part, PumpConfig) else ("valve", part.valve)
             fitting = {name: output for name, output in self.outputs.items() if (output.kind == "pump") == is_pump}
-            _check_name(table, key, name, fitting, f"{'pumps' if is_pump else 'valves'} in [outputs]")
+            check_name(table, key, name, fitting, f"{'pumps' if is_pump else 'valves'} in [outputs]")
             if name is not None and owners.setdefault(name, table) != table:
                 raise ValueError(f'[{owners[name]}] and [{table}] both work "{name}". Give each its own output.')
         for name in self.outputs.keys() - owners.keys():
@@ -195,10 +197,10 @@ class NodeConfig(HardwareConfig):
         measured = {name: tank for name, tank in self.tanks.items() if tank.level}
         valved = {name: tank for name, tank in self.tanks.items() if tank.valve}
         for name, pump in self.pumps.items():
-            _check_name(f"pumps.{name}", "sump", pump.sump, measured, "[tanks] with a level")
-            _check_name(f"pumps.{name}", "fills", pump.fills, measured, "[tanks] with a level")
+            check_name(f"pumps.{name}", "sump", pump.sump, measured, "[tanks] with a level")
+            check_name(f"pumps.{name}", "fills", pump.fills, measured, "[tanks] with a level")
             for outlet in pump.outlets:
-                _check_name(f"pumps.{name}", "outlets", outlet, valved, "[tanks] with a valve")
+                check_name(f"pumps.{name}", "outlets", outlet, valved, "[tanks] with a valve")
         return self
 
     def _parts(self) -> Iterator[tuple[str, TankConfig | PumpConfig]]:
@@ -208,9 +210,3 @@ class NodeConfig(HardwareConfig):
 
 def load_node(path: Path) -> NodeConfig:
     return read_toml(path, NodeConfig)
-
-
-def _check_name(table: str, key: str, name: str | None, known: Mapping[str, object], among: str) -> None:
-    if name is not None and name not in known:
-        remedy = suggest(name, known) if known else "Add a table for it."
-        raise ValueError(f'"{key}" in [{table}] is "{name}", which is not among the {among}. {remedy}')

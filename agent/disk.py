@@ -56,17 +56,17 @@ class Disk:
         return True
 
 
-def seal(line: bytes) -> bytes:
+def with_checksum(line: bytes) -> bytes:
     return b"%08x %s" % (zlib.crc32(line), line)
 
 
-def unseal(sealed: bytes) -> bytes | None:
-    """None for a line that is torn or rotten."""
-    return sealed[9:] if seal(sealed[9:]) == sealed and len(sealed) > 9 else None
+def checked(stored_line: bytes) -> bytes | None:
+    """None for a line that is incomplete or corrupt."""
+    return stored_line[9:] if with_checksum(stored_line[9:]) == stored_line and len(stored_line) > 9 else None
 
 
 class StateFile(Generic[Model]):
-    """One value in two files, NAME.a.v1 and NAME.b.v1, each a sealed line of a generation number and JSON.
+    """One value in two files, NAME.a.v1 and NAME.b.v1, each a checksummed line of a generation number and JSON.
 
     Renaming into place is not enough: a cheap card that loses power can also spoil a file that it had finished.
     """
@@ -80,7 +80,7 @@ class StateFile(Generic[Model]):
         value = None
         for name in list(self._names):
             data = self._disk.read(name)
-            generation, _, text = (unseal(data) or b"").partition(b" ")
+            generation, _, text = (checked(data) or b"").partition(b" ")
             try:
                 if int(generation) > self._generation:
                     value, self._generation = self._model.model_validate_json(text), int(generation)
@@ -93,7 +93,7 @@ class StateFile(Generic[Model]):
     def save(self, value: Model) -> bool:
         """True once a restart would load it."""
         self._generation += 1
-        data = seal(b"%d %s" % (self._generation, value.model_dump_json().encode()))
+        data = with_checksum(b"%d %s" % (self._generation, value.model_dump_json().encode()))
         if not self._disk.replace(self._names[0], data):
             return False
         if not self._disk.replace(self._names[1], data):

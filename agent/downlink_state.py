@@ -19,15 +19,15 @@ class _Keys(BaseModel):
     rotated: KeySet
 
 
-class _Remote(BaseModel):
+class _SavedOverride(BaseModel):
     override: Override
     length_s: float
 
 
 class _Commands(BaseModel):
     highest: dict[str, int] = Field(default_factory=dict)
-    """The highest id accepted, for each thing that commands contend for."""
-    overrides: dict[str, _Remote] = Field(default_factory=dict)
+    """The highest id accepted, by the kind of command and its device. A lower one is stale."""
+    overrides: dict[str, _SavedOverride] = Field(default_factory=dict)
 
 
 class DownlinkState:
@@ -44,7 +44,7 @@ class DownlinkState:
         self._commands = self._commands_file.load() or _Commands()
         self._is_unsaved = False
         self._taken_s: dict[str, float] = {}
-        self._watch = (0, 0.0)
+        self._fast_readings = (0, 0.0)
         remotes = self._commands.overrides
         if any(remote.override.on for remote in remotes.values()) and not self._commands_file.save(self._commands):
             # A stop may have come since, which this disk could not record.
@@ -90,14 +90,14 @@ class DownlinkState:
         action, device = command.action, command.device or ""
         if action not in tuple(Action) or (action != Action.WATCH and device not in self._devices):
             return Refusal.UNSUPPORTED
-        contest = f"{action if action in (Action.WATCH, Action.RESET) else 'override'} {device}"
-        highest = self._commands.highest.get(contest, 0)
+        key = f"{action if action in (Action.WATCH, Action.RESET) else 'override'} {device}"
+        highest = self._commands.highest.get(key, 0)
         if command.id <= highest and not (command.id == highest and action == Action.WATCH):
             return None if command.id == highest else Refusal.STALE
         if refusal := self._check_fresh(command, now):
             return refusal
-        self._commands.highest[contest] = command.id
-        self._obey(command, device, now)
+        self._commands.highest[key] = command.id
+        self._apply(command, device, now)
         self._is_unsaved = True
         self.save_if_due()
         return None
@@ -107,22 +107,20 @@ class DownlinkState:
         return self._commands.highest.get(f"{Action.RESET} {device}", 0)
 
     def override(self, device: str, now: Moment) -> Override | None:
-        """Without the time, nothing is held on, and nothing is held off for longer than the override was to last."""
-        remote = self._commands.overrides.get(device)
-        if remote is None:
-            return None
-        if now.is_trusted:
-            is_over = now.utc_s >= remote.override.until_s
-        else:
-            is_over = now.monotonic_s >= self._taken_s.get(device, self._started_s) + remote.length_s
-        if is_over:
-            del self._commands.overrides[device]
-            self._is_unsaved = True
-            return None
-        return remote.override if now.is_trusted or not remote.override.on else None
+        """With no trusted time, an override to ON is not obeyed."""
+        saved = self._commands.overrides.get(device)
+        return saved.override if saved and (now.is_trusted or not saved.override.on) else None
+
+    def expire_overrides(self, now: Moment) -> None:
+        """With no trusted time, an override lasts for its original length, on the monotonic clock."""
+        for device, saved in list(self._commands.overrides.items()):
+            ends_s = self._taken_s.get(device, self._started_s) + saved.length_s
+            if now.utc_s >= saved.override.until_s if now.is_trusted else now.monotonic_s >= ends_s:
+                del self._commands.overrides[device]
+                self._is_unsaved = True
 
     def watch_every_s(self, monotonic_s: float) -> int | None:
-        every_s, ends_s = self._watch
+        every_s, ends_s = self._fast_readings
         return every_s if monotonic_s < ends_s else None
 
     def save_if_due(self) -> None:
@@ -138,13 +136,13 @@ class DownlinkState:
         is_fresh = started_utc_s - SIGNING_SLACK_S <= command.issued_s <= now.utc_s + now.error_s + MAX_AHEAD_S
         return None if is_fresh else Refusal.TRY_AGAIN
 
-    def _obey(self, command: Command, device: str, now: Moment) -> None:
+    def _apply(self, command: Command, device: str, now: Moment) -> None:
         until_s = command.until_s or 0
         if command.action in (Action.ON, Action.OFF):
             override = Override(device=device, on=command.action == Action.ON, until_s=until_s, command=command.id)
-            self._commands.overrides[device] = _Remote(override=override, length_s=until_s - now.utc_s)
+            self._commands.overrides[device] = _SavedOverride(override=override, length_s=until_s - now.utc_s)
             self._taken_s[device] = now.monotonic_s
         elif command.action == Action.CANCEL:
             self._commands.overrides.pop(device, None)
         elif command.action == Action.WATCH:
-            self._watch = command.every_s or 1, now.monotonic_s + until_s - now.utc_s
+            self._fast_readings = command.every_s or 1, now.monotonic_s + until_s - now.utc_s

@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 from firmware_bridge.config import Table
 
 Metres = Annotated[float, Field(gt=0, le=1000)]
-_WAYS = (
+_KEY_SETS = (
     {"depth_m", "capacity_m3"},
     {"depth_m", "diameter_m"},
     {"depth_m", "length_m", "width_m"},
@@ -36,7 +36,7 @@ class Shape(Table):
     @model_validator(mode="after")
     def _check_shape(self) -> Self:
         given = {key for key in Shape.model_fields if getattr(self, key) is not None}
-        if given and given not in _WAYS:
+        if given and given not in _KEY_SETS:
             raise ValueError(f"{' and '.join(sorted(given))} is not a whole shape. {SHAPE_REMEDY}")
         if given and (len(self.curve) < 2 or any(a[0] >= b[0] or a[1] >= b[1] for a, b in pairwise(self.curve))):
             raise ValueError("depth_volume must rise in both columns. List [depth_m, volume_m3] from the floor up.")

@@ -41,7 +41,7 @@ class Connection:
             started_s = time.monotonic()
             try:
                 async with self._connector.client(self._address.prefix, self._will) as client:
-                    await self._converse(client)
+                    await self._run_connected(client)
             except (aiomqtt.MqttError, OSError, ValueError) as error:
                 if str(error) != self._last_error and not self._is_closing:
                     log.warning("No link to %s: %s. Carrying on without it.", self._connector.settings.host, error)
@@ -61,36 +61,36 @@ class Connection:
         running.cancel()
         await asyncio.wait([running], timeout=2.0)
 
-    async def _converse(self, client: aiomqtt.Client) -> None:
+    async def _run_connected(self, client: aiomqtt.Client) -> None:
         await client.subscribe(self._address.downlink, qos=1)
         log.info("Connected to %s", self._connector.settings.host)
         self._last_error, self._outgoing = "", asyncio.Queue()
-        self._tell(True)
-        tasks = [asyncio.create_task(self._listen(client)), asyncio.create_task(self._talk(client, self._outgoing))]
+        self._deliver(True)
+        tasks = [asyncio.create_task(self._receive(client)), asyncio.create_task(self._publish(client, self._outgoing))]
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             for task in done:
                 task.result()
         finally:
             self._outgoing = None
-            self._tell(False)
+            self._deliver(False)
             for task in tasks:
                 task.cancel()
                 task.add_done_callback(lambda task: task.cancelled() or task.exception())
 
-    async def _listen(self, client: aiomqtt.Client) -> None:
+    async def _receive(self, client: aiomqtt.Client) -> None:
         async for message in client.messages:
             topic = message.topic.value
             if message.retain and topic not in self._retained:
                 log.warning("Ignored a retained message on %r", topic)
             elif len(self.incoming) < MAX_WAITING:
-                self._tell(Packet(topic, bytes(message.payload[: MAX_DOWNLINK_BYTES + 1])))
+                self._deliver(Packet(topic, bytes(message.payload[: MAX_DOWNLINK_BYTES + 1])))
 
-    async def _talk(self, client: aiomqtt.Client, outgoing: asyncio.Queue[Packet]) -> None:
+    async def _publish(self, client: aiomqtt.Client, outgoing: asyncio.Queue[Packet]) -> None:
         while outgoing is self._outgoing:
             await client.publish(*await outgoing.get())  # at QoS 1, it raises unless the broker answers in time
             outgoing.task_done()
 
-    def _tell(self, item: Packet | bool) -> None:
+    def _deliver(self, item: Packet | bool) -> None:
         self.incoming.append(item)
         self._wake.set()

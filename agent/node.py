@@ -8,8 +8,8 @@ from importlib.metadata import version
 from typing import NamedTuple
 
 from agent.config import NodeConfig
+from agent.control.controllers import Controllers, SavedState
 from agent.control.cycle import Debounced, EventLog, Inputs, PendingEvent
-from agent.control.site import Memory, Site
 from agent.disk import Disk, StateFile
 from agent.downlink_state import DownlinkState
 from agent.outbox import Outbox
@@ -55,15 +55,15 @@ class Node:
         self.stream = f"{rng.getrandbits(48):012x}"
         self.will = encode_uplink(self.address, Status(is_online=False, stream=self.stream))
         self.on_record: Callable[[str, Reading | Event, bool], None] | None = None
-        """Told of each record's stream, and whether it reached the disk."""
+        """Called with the stream, each new record, and whether that reached the disk."""
         self._disk, self._events = Disk(storage), EventLog()
         self.clock = Timekeeper(self._disk, config.timing, monotonic_s, utc_s, boot_id, rng)
-        worked = {name for name, tank in config.tanks.items() if tank.valve} | config.pumps.keys()
-        self._downlink = DownlinkState(self._disk, config.planner_keys, worked, monotonic_s)
-        self._site = Site(config, self._downlink, self._events, blind_zones_m or {})
-        self._memory_file = StateFile(self._disk, "controls", Memory)
-        self._memory = self._memory_file.load() or Memory(blind_tanks=[])
-        self._site.recall(self._memory, monotonic_s)
+        switched = {name for name, tank in config.tanks.items() if tank.valve} | config.pumps.keys()
+        self._downlink = DownlinkState(self._disk, config.planner_keys, switched, monotonic_s)
+        self._controllers = Controllers(config, self._downlink, self._events, blind_zones_m or {})
+        self._saved_file = StateFile(self._disk, "controls", SavedState)
+        self._saved = self._saved_file.load() or SavedState(blind_tanks=[])
+        self._controllers.restore(self._saved, monotonic_s)
         self.outbox = Outbox(self._disk, self.stream)
         self._sender = Sender(self.outbox, config.timing)
         self._session = Session(
@@ -86,7 +86,8 @@ class Node:
     def decide(self, monotonic_s: float, inputs: Inputs) -> dict[str, bool]:
         """The first half of a step. It never touches the disk, so a card that hangs cannot delay an OFF."""
         self.clock.observe(monotonic_s, inputs.utc_s, inputs.utc_error_s)
-        outputs, wait_s = self._site.step(self._now(monotonic_s), inputs)
+        self._downlink.expire_overrides(now := self._advance(monotonic_s))
+        outputs, wait_s = self._controllers.step(now, inputs)
         self._control_due_s = monotonic_s + min(max(wait_s, SHORTEST_WAIT_S), self._timing.poll_s)
         return outputs
 
@@ -96,31 +97,32 @@ class Node:
         is_untrusted = self._untrusted.update(not now.is_trusted, monotonic_s)
         self._events.alarm(AlarmCode.CLOCK, None, phrases.NO_TIME() if is_untrusted else None)
         self._save_state()
-        is_urgent = self._site.has_news() or self._is_reading_urgent or bool(self._events.pending)
+        is_urgent = self._controllers.take_switchings() or self._is_reading_urgent or bool(self._events.pending)
         if is_urgent or monotonic_s >= self._reading_due_s:
             self._record(now, inputs, is_urgent)
         self._check_disk(now, inputs)
         return self._session.due_packets(now)
 
     def receive(self, topic: str, payload: bytes, monotonic_s: float) -> list[Packet]:
-        packets, is_news = self._session.receive(topic, payload, self._now(monotonic_s))
-        if is_news:
+        packets, needs_step = self._session.receive(topic, payload, self._advance(monotonic_s))
+        if needs_step:
             self._control_due_s = min(self._control_due_s, monotonic_s)
             if every_s := self._downlink.watch_every_s(monotonic_s):
                 self._reading_due_s = min(self._reading_due_s, monotonic_s + every_s)
             return packets
-        return packets + self._session.due_packets(self._now(monotonic_s))
+        return packets + self._session.due_packets(self._advance(monotonic_s))
 
     def connected(self, monotonic_s: float) -> list[Packet]:
         """The step that this makes due sends the status and a fresh reading; until then there is nothing to send."""
-        self._session.connect(self._now(monotonic_s))
+        self._session.connect(self._advance(monotonic_s))
         self._is_reading_urgent, self._control_due_s = True, min(self._control_due_s, monotonic_s)
         return []
 
     def disconnected(self) -> None:
         self._session.is_connected = False
 
-    def _now(self, monotonic_s: float) -> Moment:
+    def _advance(self, monotonic_s: float) -> Moment:
+        """Reads the clock. When the time first becomes known, it corrects the records whose times were guessed."""
         last, now = self._last, self.clock.at(monotonic_s)
         self._events.is_status_due |= last.is_trusted != now.is_trusted
         if last.error_s == math.inf and now.error_s < math.inf:
@@ -131,16 +133,16 @@ class Node:
     def _save_state(self) -> None:
         self.clock.save_if_due()
         self._downlink.save_if_due()
-        if (blind_tanks := self._site.blind_tanks()) != self._memory.blind_tanks:
-            self._memory = Memory(blind_tanks=blind_tanks)
-            self._memory_file.save(self._memory)
+        if (blind_tanks := self._controllers.blind_tanks()) != self._saved.blind_tanks:
+            self._saved = SavedState(blind_tanks=blind_tanks)
+            self._saved_file.save(self._saved)
 
     def _record(self, now: Moment, inputs: Inputs, is_urgent: bool) -> None:
-        """A reading and the events that wait, in one write."""
+        """Puts a reading and the pending events in the outbox, in one write."""
         now_s, seq, at_s = now.monotonic_s, self.outbox.next_seq, int(now.utc_s)
         guessed = True if now.error_s == math.inf else None
         records: list[Reading | Event] = [
-            Reading(seq=seq, at_s=at_s, is_time_guessed=guessed, devices=self._site.readings(inputs))
+            Reading(seq=seq, at_s=at_s, is_time_guessed=guessed, devices=self._controllers.readings(inputs))
         ]
         for kind, code, device, detail, until_s in self._events.pending:
             level = logging.WARNING if kind in (EventKind.ALARM, EventKind.REFUSED) else logging.INFO
@@ -182,8 +184,8 @@ class Node:
             keys_revision=self._downlink.keys_revision,
             is_clock_trusted=now.is_trusted,
             clock_error_s=round(now.error_s, 1) if now.error_s < math.inf else None,
-            devices=self._site.devices(),
-            overrides=self._site.overrides(),
+            devices=self._controllers.devices(),
+            overrides=self._controllers.overrides(),
             alarms=tuple(self._events.alarms.values()),
             backlog=len(self.outbox),
             report_every_s=max(self._timing.report_every_s, self._timing.reading_every_s),

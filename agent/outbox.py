@@ -1,7 +1,7 @@
 """Readings and events, kept until the planner has stored them.
 
 The outbox is a row of append-only files, each for a run of one stream's records. A file is never rewritten, and is
-deleted whole when all of it is stored. Each line is sealed, and is one of:
+deleted whole when all of it is stored. Each line has a checksum, and is one of:
 
     r SEQ JSON   a reading          s MASK    bit n is set: record `first + n` is stored
     e SEQ JSON   an event           t SHIFT   seconds to add to this file's guessed times
@@ -11,7 +11,7 @@ import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
-from agent.disk import Disk, seal, unseal
+from agent.disk import Disk, checked, with_checksum
 from agent.protocol.downlink import Receipt
 from agent.protocol.uplink import MAX_RECORDS, Backlog, Event, Reading
 
@@ -44,9 +44,11 @@ class _File:
         return self.held & ~self.stored
 
     def add_line(self, line: bytes) -> None:
-        sealed = b"\n" + seal(line)  # the newline comes first, so that a torn line cannot swallow the next
-        self.unwritten += sealed
-        self.size_bytes += len(sealed)
+        stored_line = b"\n" + with_checksum(
+            line
+        )  # the newline comes first, so that a torn line cannot swallow the next
+        self.unwritten += stored_line
+        self.size_bytes += len(stored_line)
 
 
 class Outbox:
@@ -80,8 +82,8 @@ class Outbox:
     def flush(self) -> bool:
         """What cannot be written waits in memory, and is sent all the same."""
         for file in list(self._unwritten.values()):
-            # Receipts ride along with the next record: they never cost a write of their own.
-            note = b"\n" + seal(b"s %x" % file.stored) if file.stored != file.stored_on_disk else b""
+            # Receipts are written with the next record: they never cost a write of their own.
+            note = b"\n" + with_checksum(b"s %x" % file.stored) if file.stored != file.stored_on_disk else b""
             if not self._disk.append(file.name, file.unwritten + note):
                 return False
             file.unwritten, file.stored_on_disk = b"", file.stored
@@ -112,7 +114,7 @@ class Outbox:
                 self._remove(file)
 
     def correct_times(self, shift_s: int) -> None:
-        """The time is known at last: this stream's guesses were `shift_s` too early."""
+        """For when the time becomes known: this stream's guesses were `shift_s` too early."""
         for file in self._files:
             if file.has_guesses:
                 file.has_guesses = False
@@ -128,7 +130,7 @@ class Outbox:
             if wanted and (records := self._records(file, wanted)):
                 return Backlog.of(file.stream, records)
             if wanted and self._disk.read(file.name):
-                file.held &= ~wanted  # the file can be read, so these lines have rotted
+                file.held &= ~wanted  # the file can be read, so these lines are corrupt
         return None
 
     def _records(self, file: _File, wanted: int) -> list[Reading | Event]:
@@ -178,6 +180,6 @@ def corrected(record: Reading | Event, shift_s: int) -> Reading | Event:
 
 
 def _lines(data: bytes) -> Iterator[tuple[bytes, bytes, bytes]]:
-    for line in filter(None, map(unseal, data.split(b"\n"))):
+    for line in filter(None, map(checked, data.split(b"\n"))):
         number, _, text = line[2:].partition(b" ")
         yield line[:1], number, text

@@ -1,4 +1,4 @@
-"""A node's side of the conversation with the planner, without the socket."""
+"""A node's side of the protocol, with no socket: it handles the planner's messages and says what to publish."""
 
 import logging
 import math
@@ -53,7 +53,7 @@ class Session:
         self._hold_s = -math.inf if now.is_trusted else now.monotonic_s + WAIT_FOR_TIME_S
 
     def receive(self, topic: str, payload: bytes, now: Moment) -> tuple[list[Packet], bool]:
-        """The answers, and whether the controls should look again."""
+        """Returns the replies, and whether the controllers should run again at once."""
         if not payload:
             return [], False  # someone cleared a retained message
         try:
@@ -62,7 +62,7 @@ class Session:
             return [], self._refuse(Phrase.from_json(error.args[0]), now)
         if isinstance(message, Receipt):
             self._sender.confirm(message)
-            if self._was_silent and self._sender.is_heard:
+            if self._was_silent and self._sender.is_acknowledged:
                 # The planner may have been down, and a shared subscription gets no retained messages.
                 self._was_silent, self._events.is_status_due = False, True
                 self._clock.ask_soon(now.monotonic_s)
@@ -71,17 +71,16 @@ class Session:
             self._clock.accept(message, now.monotonic_s)
             self._hold_s = -math.inf
             return [], abs(self._clock.at(now.monotonic_s).utc_s - now.utc_s) > 1 or not now.is_trusted
-        return [encode_uplink(self._address, self._obey(message, now))], True
+        return [encode_uplink(self._address, self._apply(message, now))], True
 
     def due_packets(self, now: Moment) -> list[Packet]:
-        """Whatever is due."""
         if not self.is_connected:
             return []
         now_s = now.monotonic_s
         messages: list[Uplink] = []
         if now_s >= self._clock.request_due_s:
             messages.append(self._clock.request(now_s))
-        if self._sender.has_timed_out(now_s):
+        if self._sender.retry_if_overdue(now_s):
             # The broker acknowledges a status itself, so sending one also finds out a link that has died in silence.
             self._was_silent = self._events.is_status_due = True
         if self._events.is_status_due:
@@ -91,7 +90,7 @@ class Session:
             messages += self._sender.messages(now_s)
         return [encode_uplink(self._address, message) for message in messages]
 
-    def _obey(self, message: Timeline | KeySet | Command, now: Moment) -> Ack:
+    def _apply(self, message: Timeline | KeySet | Command, now: Moment) -> Ack:
         downlink = self._downlink
         before = downlink.revision, downlink.keys_revision
         if isinstance(message, Timeline):
@@ -114,7 +113,7 @@ class Session:
         return Ack(stream=self._stream, count=count, subject=subject, number=number, held=held, refusal=refusal)
 
     def _refuse(self, detail: Phrase, now: Moment) -> bool:
-        """Rarely, so that a flood of rubbish can fill neither the card nor the link."""
+        """Raises an event, but rarely, so that a flood of bad messages can fill neither the card nor the link."""
         if now.monotonic_s - self._refused_s < REFUSALS_EVERY_S:
             log.debug("Ignored a message on %r", str(detail))
             return False

@@ -23,8 +23,8 @@ class DiskStorage:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         with contextlib.suppress(OSError):
-            for draft in folder.glob(".*.tmp"):  # left by a power cut in mid-write
-                draft.unlink()
+            for temporary in folder.glob(".*.tmp"):  # left by a power cut in mid-write
+                temporary.unlink()
 
     def names(self) -> list[str]:
         return [path.name for path in self.folder.iterdir()]

@@ -23,6 +23,8 @@ LATEST_GUESS_S = 2.0**33
 
 
 class Moment(NamedTuple):
+    """One instant on both clocks, with a bound on the error of `utc_s`."""
+
     monotonic_s: float
     utc_s: float
     error_s: float
@@ -47,7 +49,7 @@ class Timekeeper:
         self._drift = timing.clock_drift_ppm / 1e6
         self._file = StateFile(disk, "clock", _Saved)
         guess = Moment(monotonic_s, min(max(wall_s, 0.0), LATEST_GUESS_S), math.inf)
-        self._anchor = self._recall(monotonic_s, wall_s) or guess
+        self._anchor = self._restore(monotonic_s, wall_s) or guess
         self._from_planner: Moment | None = None
         self._saved: Moment | None = None
         self._wall_offset_s = wall_s - monotonic_s
@@ -64,7 +66,7 @@ class Timekeeper:
         if error_s is not None:
             system = Moment(monotonic_s, wall_s, error_s)
             if self._from_planner is None or self._agree(self._from_planner, system):
-                self._consider(system)
+                self._adopt_if_better(system)
 
     def ask_soon(self, monotonic_s: float) -> None:
         if self.at(monotonic_s).error_s > GOOD_ERROR_S:
@@ -86,7 +88,7 @@ class Timekeeper:
             return
         half_trip_s = (monotonic_s - asked_s) / 2
         self._from_planner = Moment(monotonic_s, answer.time_s + half_trip_s, half_trip_s)
-        self._consider(self._from_planner)
+        self._adopt_if_better(self._from_planner)
         if self.at(monotonic_s).error_s <= GOOD_ERROR_S:
             self._retry_s, self.request_due_s = FIRST_RETRY_S, monotonic_s + self._timing.time_sync_every_s
 
@@ -99,7 +101,7 @@ class Timekeeper:
             self._file.save(_Saved(boot_id=self._boot_id, anchor=anchor, wall_error_s=wall_error_s))
             self._saved = anchor
 
-    def _recall(self, monotonic_s: float, wall_s: float) -> Moment | None:
+    def _restore(self, monotonic_s: float, wall_s: float) -> Moment | None:
         saved = self._file.load()
         if saved is None:
             return None
@@ -110,7 +112,7 @@ class Timekeeper:
             return Moment(monotonic_s, wall_s, saved.wall_error_s + self._drift * abs(elapsed_s))
         return None
 
-    def _consider(self, candidate: Moment) -> None:
+    def _adopt_if_better(self, candidate: Moment) -> None:
         if self._gain_s(self._anchor, candidate) > 0 or not self._agree(self._anchor, candidate):
             self._anchor = candidate
 

@@ -22,7 +22,7 @@ from tests.agent.field import Field, until
 from tests.agent.nodes import DAY_S, HOUR_S, MIDNIGHT_S, TANK, merged
 
 SETTINGS = merged(TANK, {"scheme": "eight-tanks", "node": "T1", "tanks": {"T": None, "T1": TANK["tanks"]["T"]}})
-SPELLS = tuple((hour * HOUR_S, hour * HOUR_S + 5400) for hour in range(1, 24, 4))
+INTERVALS = tuple((hour * HOUR_S, hour * HOUR_S + 5400) for hour in range(1, 24, 4))
 ROLLOUTS = 4  # and as many reconnections
 HEADER_BYTES, SEGMENT_BYTES = 52, 1348  # IPv4 and TCP with timestamps, on a mobile link's MTU of 1,400
 PING_BYTES = 24  # in a TLS record
@@ -91,11 +91,11 @@ async def _day(folder: Path, seconds: float) -> dict:
 
 
 def _timeline(revision: int, now_s: int) -> Timeline:
-    """Of a planner's size: a day and a half of spells and half-hourly band points, and the repeating day."""
+    """Of a planner's size: a day and a half of ON intervals and half-hourly band points, and the repeating day."""
     end_s = now_s + 36 * HOUR_S
-    on = spells_between(Schedule(daily_on=SPELLS), now_s, end_s)
+    on = spells_between(Schedule(daily_on=INTERVALS), now_s, end_s)
     points, daily = ([(s, 12.345, 87.654) for s in range(*span, 1800)] for span in ((now_s, end_s), (0, DAY_S + 1)))
-    schedule = Schedule(on=on, repeat_from_s=end_s, daily_on=SPELLS)
+    schedule = Schedule(on=on, repeat_from_s=end_s, daily_on=INTERVALS)
     return Timeline(revision=revision, schedules={"T1": schedule}, bands={"T1": Band(points=points, daily=daily)})
 
 

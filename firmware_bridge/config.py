@@ -1,6 +1,6 @@
 """The tables of node.toml that describe what is wired to a node."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
@@ -167,19 +167,19 @@ class HardwareConfig(Table):
     @model_validator(mode="after")
     def _check_names(self) -> Self:
         for name, device in self.devices.items():
-            _known(f"devices.{name}", "bus", device.bus, self.buses)
+            check_name(f"devices.{name}", "bus", device.bus, self.buses, "[buses]")
         for table in ("sensors", "switches", "outputs"):
             for name, part in getattr(self, table).items():
-                _known(f"{table}.{name}", "device", part.device, self.devices)
+                check_name(f"{table}.{name}", "device", part.device, self.devices, "[devices]")
         for name, output in self.outputs.items():
-            _known(f"outputs.{name}", "switch", output.on_switch, self.switches)
-            _known(f"outputs.{name}", "switch", output.off_switch, self.switches)
+            check_name(f"outputs.{name}", "on_switch", output.on_switch, self.switches, "[switches]")
+            check_name(f"outputs.{name}", "off_switch", output.off_switch, self.switches, "[switches]")
         return self
 
     @model_validator(mode="after")
     def _check_sharing(self) -> Self:
         ports = [(f"buses.{name}", f"the port {bus.address}") for name, bus in self.buses.items()]
-        _unshared(ports + [(f"devices.{name}", _address(device)) for name, device in self.devices.items()])
+        _check_unshared(ports + [(f"devices.{name}", _address(device)) for name, device in self.devices.items()])
         relays = [
             (f"outputs.{name}", f'channel {channel} of "{output.device}"')
             for name, output in self.outputs.items()
@@ -190,7 +190,7 @@ class HardwareConfig(Table):
             for name, switch in self.switches.items()
             if self.devices[switch.device].chip
         ]
-        _unshared(relays + input_lines)
+        _check_unshared(relays + input_lines)
         return self
 
 
@@ -198,14 +198,13 @@ def _address(device: Device) -> str:
     return f'unit id {device.unit_id} on bus "{device.bus}"' if device.bus else f"the port {device.path or device.chip}"
 
 
-def _known(table: str, kind: str, name: str | None, known: Iterable[str]) -> None:
-    names = list(known)
-    if name is not None and name not in names:
-        remedy = suggest(name, names) if names else "Add a table for it."
-        raise ValueError(f'[{table}] names the {kind} "{name}", but there is none. {remedy}')
+def check_name(table: str, key: str, name: str | None, known: Collection[str], among: str) -> None:
+    if name is not None and name not in known:
+        remedy = suggest(name, known) if known else "Add a table for it."
+        raise ValueError(f'"{key}" in [{table}] is "{name}", which is not among the {among}. {remedy}')
 
 
-def _unshared(claims: Iterable[tuple[str, str]]) -> None:
+def _check_unshared(claims: Iterable[tuple[str, str]]) -> None:
     owners: dict[str, str] = {}
     for table, thing in claims:
         if thing in owners:

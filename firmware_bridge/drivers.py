@@ -1,7 +1,8 @@
 """The three ways to reach a device: Modbus, a UART stream and GPIO lines."""
 
 import asyncio
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from contextlib import asynccontextmanager, closing
 from typing import TYPE_CHECKING
 
 from firmware_bridge.actuators import Write
@@ -14,7 +15,7 @@ from firmware_bridge.profile import Inputs, Profile
 if TYPE_CHECKING:
     import gpiod
 
-LONGEST_REST_S = 10.0
+LONGEST_BACKOFF_S = 10.0
 STREAM_WAIT_S = 1.0  # a sensor sends every 0.1 to 0.3 s
 
 
@@ -37,32 +38,34 @@ class Driver:
         """Let go of the port, switching nothing."""
 
 
-class Rest:
-    """Keeps a silent device from costing a timeout on every call: it fails at once, for ever longer spells."""
+class Backoff:
+    """Keeps a silent device from costing a timeout on every call: reads fail at once for a time that doubles."""
 
     def __init__(self, clock: Callable[[], float]) -> None:
         self._clock = clock
+        self._lock = asyncio.Lock()  # so that calls queued behind a timeout fail at once too
         self._failure: DeviceError | None = None
-        self._until_s = self._spell_s = 0.0
+        self._until_s = self._delay_s = 0.0
 
-    def check(self) -> None:
-        if self._failure and self._clock() < self._until_s:
-            raise self._failure.with_traceback(None)
-
-    def begin(self, failure: DeviceError) -> None:
-        self._spell_s = min(max(2 * self._spell_s, 1.0), LONGEST_REST_S)
-        self._failure, self._until_s = failure, self._clock() + self._spell_s
-
-    def end(self) -> None:
-        self._failure, self._spell_s = None, 0.0
+    @asynccontextmanager
+    async def attempt(self) -> AsyncIterator[None]:
+        async with self._lock:
+            if self._failure and self._clock() < self._until_s:
+                raise self._failure.with_traceback(None)
+            try:
+                yield
+            except (NoReply, PortError) as failure:
+                self._delay_s = min(max(2 * self._delay_s, 1.0), LONGEST_BACKOFF_S)
+                self._failure, self._until_s = failure, self._clock() + self._delay_s
+                raise
+            self._failure, self._delay_s = None, 0.0
 
 
 class ModbusDriver(Driver):
     def __init__(self, line: Line, device: Device, profile: Profile, clock: Callable[[], float]) -> None:
         self._line, self._unit_id, self._profile = line, device.unit_id, profile
         self._word_order = device.word_order or profile.word_order
-        self._rest = Rest(clock)
-        self._turn = asyncio.Lock()  # so that calls queued behind a timeout find the device resting
+        self._backoff = Backoff(clock)
 
     async def read(self, quantity: str) -> float:
         spec = self._profile.quantities[quantity]
@@ -101,15 +104,8 @@ class ModbusDriver(Driver):
         }
 
     async def _read(self, function: int, address: int, count: int) -> bytes:
-        async with self._turn:
-            self._rest.check()
-            try:
-                data = await self._line.ask(Request(self._unit_id, function, address, count), self._profile.gap_s)
-            except (NoReply, PortError) as failure:
-                self._rest.begin(failure)
-                raise
-            self._rest.end()
-            return data
+        async with self._backoff.attempt():
+            return await self._line.ask(Request(self._unit_id, function, address, count), self._profile.gap_s)
 
 
 def stream_frames(data: bytes, header_in_sum: bool) -> list[bytes]:
@@ -131,20 +127,12 @@ class StreamDriver(Driver):
         assert profile.stream
         self._port = Port(Bus(kind="rtu", path=device.path, baud=profile.baud))
         self._profile, self._header_in_sum = profile, profile.stream.header_in_sum
-        self._rest = Rest(clock)
-        self._turn = asyncio.Lock()
+        self._backoff = Backoff(clock)
 
     async def read(self, quantity: str) -> float:
-        async with self._turn:
-            self._rest.check()
-            try:
+        async with self._backoff.attempt():
+            with closing(self._port):
                 frame = await self._next_frame()
-            except DeviceError as failure:
-                self._rest.begin(failure)
-                raise
-            finally:
-                self._port.close()
-            self._rest.end()
         return self._profile.quantities[quantity].decode(frame)
 
     async def _next_frame(self) -> bytes:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Self
 
 from firmware_bridge.actuators import MAX_STEPS, OutputState, Seen, make_actuator
-from firmware_bridge.config import HardwareConfig, Output
+from firmware_bridge.config import HardwareConfig
 from firmware_bridge.drivers import Driver, GpioDriver, ModbusDriver, StreamDriver
 from firmware_bridge.errors import DeviceError
 from firmware_bridge.modbus import Line
@@ -31,7 +31,7 @@ class Hardware:
         self.drivers = {name: self._driver(name) for name in config.devices}
         self.outputs = {name: with_lease(out, self.profiles.get(out.device)) for name, out in config.outputs.items()}
         self._actuators = {name: make_actuator(output) for name, output in self.outputs.items()}
-        self._turns = {name: asyncio.Lock() for name in self.outputs}
+        self._locks = {name: asyncio.Lock() for name in self.outputs}
 
     async def __aenter__(self) -> Self:
         return self
@@ -54,6 +54,10 @@ class Hardware:
         spec = self.config.switches[switch]
         return await self.drivers[spec.device].read_input(spec.channel) != spec.invert
 
+    async def read_relays(self, output: str) -> dict[int, bool]:
+        """By channel. Raises DeviceError."""
+        return await self.drivers[self.outputs[output].device].read_relays(self.outputs[output].channels)
+
     def blind_zone_m(self, sensor: str) -> float:
         """How near the water may come before this sensor's readings mean nothing."""
         spec = self.config.sensors[sensor]
@@ -62,13 +66,13 @@ class Hardware:
     async def drive(self, output: str, is_on: bool) -> OutputState:
         """Bring the output towards `is_on`, and say where it really is. Call it every cycle: it renews the lease."""
         spec, actuator = self.outputs[output], self._actuators[output]
-        async with self._turns[output]:
+        async with self._locks[output]:
             for _ in range(MAX_STEPS):
-                seen = await self._look(spec)
-                step = actuator.step(is_on, self._clock(), seen)
+                feedback = await self._read_feedback(output)
+                step = actuator.step(is_on, self._clock(), feedback)
                 if not step.writes:
                     break
-                with contextlib.suppress(DeviceError):  # the next look shows what came of it
+                with contextlib.suppress(DeviceError):  # the next read-back shows what came of it
                     for write in step.writes:
                         await self.drivers[spec.device].write(write)
                 if step.wait_s:
@@ -80,9 +84,9 @@ class Hardware:
         pumps_first = sorted(self.outputs.items(), key=lambda item: item[1].kind != "pump")
         return {name: await self.drive(name, output.is_safe_on) for name, output in pumps_first}
 
-    async def _look(self, output: Output) -> Seen:
+    async def _read_feedback(self, name: str) -> Seen:
         try:
-            relays = await self.drivers[output.device].read_relays(output.channels)
+            output, relays = self.outputs[name], await self.read_relays(name)
         except DeviceError:
             return Seen(None)
         return Seen(relays, await self._switch_or_none(output.on_switch), await self._switch_or_none(output.off_switch))

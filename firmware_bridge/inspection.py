@@ -1,4 +1,4 @@
-"""One look at everything wired to a node, switching nothing."""
+"""Reads every sensor, switch and relay of a node once, switching nothing."""
 
 from collections.abc import Awaitable, Callable
 from pathlib import Path
@@ -84,6 +84,5 @@ async def _switch(hardware: Hardware, name: str) -> str:
 
 
 async def _relays(hardware: Hardware, name: str) -> str:
-    output = hardware.outputs[name]
-    relays = await hardware.drivers[output.device].read_relays(output.channels)
+    relays = await hardware.read_relays(name)
     return ", ".join(f"relay {channel} {'on' if is_on else 'off'}" for channel, is_on in relays.items())

@@ -17,7 +17,7 @@ from firmware_bridge.port import Port
 
 _RTU, _TCP = FramerRTU(DecodePDU(is_server=False)), FramerSocket(DecodePDU(is_server=False))
 _QUARANTINE_TIMEOUTS = 2
-_MAX_HEARINGS = 10  # so that a unit which babbles cannot hold the line
+_MAX_LATE_REPLIES = 10  # so that a unit which babbles cannot hold the line
 _REFUSALS = {1: "it has no such function", 2: "it has no such address", 3: "illegal value", 4: "device failure"}
 _GATEWAY_FAILURES = (0x0A, 0x0B)
 
@@ -67,14 +67,14 @@ class Line:
         self.bus = bus
         self.echoes = False  # learned from reads, whose echo cannot be mistaken for a reply
         self._port = Port(bus)
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
         self._transaction = 0
         self._unanswered: dict[int, tuple[Request, float]] = {}
         self._silence_s = max(3.5 * 11 / bus.baud, 0.00175) if bus.kind == "rtu" else 0.0
 
     async def ask(self, request: Request, gap_s: float = 0.0) -> bytes:
         """The data that was read; nothing for a write."""
-        async with self._turn:
+        async with self._lock:
             await self._port.open()
             if self.bus.kind == "tcp":
                 pdu = await self._ask_tcp(request)
@@ -143,12 +143,14 @@ class Line:
         await self._ask_rtu(request, gap_s)
         self._unanswered[unit_id] = request, until_s  # it may owe a reply to every time that it was asked
         quiet_timeouts = 0
-        for _ in range(_MAX_HEARINGS):
+        for _ in range(_MAX_LATE_REPLIES):
             # A timeout at a time, so that a stall of our own does not pass for the unit's silence.
             until_s = _now_s() + self.bus.timeout_s
-            while not (is_heard := bool(take_rtu_reply(self._port.received, request))) and await self._listen(until_s):
+            while not (has_replied := bool(take_rtu_reply(self._port.received, request))) and await self._listen(
+                until_s
+            ):
                 pass
-            quiet_timeouts = 0 if is_heard else quiet_timeouts + 1
+            quiet_timeouts = 0 if has_replied else quiet_timeouts + 1
             if quiet_timeouts == _QUARANTINE_TIMEOUTS:
                 del self._unanswered[unit_id]
                 return

@@ -56,11 +56,11 @@ class Port:
     async def wait(self, until_s: float) -> None:
         """Until more bytes come, the port is lost, or the event loop's time is `until_s`."""
         self._arrival.clear()
-        alarm = asyncio.get_running_loop().call_at(until_s, self._arrival.set)
+        timer = asyncio.get_running_loop().call_at(until_s, self._arrival.set)
         try:
             await self._arrival.wait()
         finally:
-            alarm.cancel()
+            timer.cancel()
 
     def take(self, data: bytes) -> None:
         self.received += data

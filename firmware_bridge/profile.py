@@ -19,15 +19,18 @@ _FORMATS = {"u16": ">H", "i16": ">h", "u32": ">I", "i32": ">i", "f32": ">f"}
 _TINIEST = 1e-9  # no instrument resolves this, but a float with its words swapped often decodes to less
 
 
-class Quantity(Table):
-    """value = raw x scale, in the unit that ends the quantity's name."""
+class Register(Table):
+    """Where a device keeps one value, which is raw x scale in the unit that ends its name in [quantities].
+
+    A node can report it if that name is declared in `userfiles.quantities`. Others are for `tankwise probe`.
+    """
 
     address: Word = 0
     function: Literal[3, 4] = 3
     type: Literal["u16", "i16", "u32", "i32", "f32"] = "u16"
     scale: float = Field(1.0, gt=0)
-    least: float = -1e12
-    most: float = 1e12
+    min_value: float = Field(-1e12, alias="least")
+    max_value: float = Field(1e12, alias="most")
     no_reading: tuple[int, ...] = ()
     blind_zone_m: float = Field(0.0, ge=0)
     is_setting: bool = False  # `tankwise probe` shows it beside the readings
@@ -36,7 +39,7 @@ class Quantity(Table):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.least >= self.most:
+        if self.min_value >= self.max_value:
             raise ValueError('"least" must be below "most". Give the range that the device can report.')
         if bool(self.fault_bits) != (self.fault_address is not None):
             raise ValueError('"fault_address" and "fault_bits" go together. Give both or neither.')
@@ -58,9 +61,9 @@ class Quantity(Table):
             raise WrongWordOrder(
                 f'it reads {value:.4g}, but {swapped:.4g} with its words swapped. Set word_order = "{other}"'
             )
-        if self.least <= value <= self.most:
+        if self.min_value <= value <= self.max_value:
             return value
-        raise DeviceError(f"it reads {value:.4g}, outside its range of {self.least:g} to {self.most:g}")
+        raise DeviceError(f"it reads {value:.4g}, outside its range of {self.min_value:g} to {self.max_value:g}")
 
     def encode(self, value: float, order: WordOrder = "high-first") -> bytes:
         """The bytes that a device would send; whole numbers saturate, as an instrument's do."""
@@ -75,7 +78,7 @@ class Quantity(Table):
         return float(struct.unpack(_FORMATS[self.type], _in_order(data, order))[0])
 
     def _is_plausible(self, value: float) -> bool:
-        return math.isfinite(value) and self.least <= value <= self.most and not 0 < abs(value) < _TINIEST
+        return math.isfinite(value) and self.min_value <= value <= self.max_value and not 0 < abs(value) < _TINIEST
 
 
 def _in_order(data: bytes, order: WordOrder) -> bytes:
@@ -96,12 +99,12 @@ class Timer(Table):
     address: Word
     base: Word = 0
     tick_s: float = Field(gt=0)
-    most_ticks: Word
+    max_ticks: Word = Field(alias="most_ticks")
     lease_s: LeaseSeconds | None = None  # every output's lease, where renewing the timer is known to work
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if not self.base < self.base + self.most_ticks <= 0xFFFF:
+        if not self.base < self.base + self.max_ticks <= 0xFFFF:
             raise ValueError('"base" + "most_ticks" must fit in 16 bits, with at least one tick. Correct them.')
         if (self.lease_s or 0) > self.longest_s:
             raise ValueError(f'the timer runs for {self.longest_s:g} s at most. Shorten "lease_s".')
@@ -109,10 +112,10 @@ class Timer(Table):
 
     @property
     def longest_s(self) -> float:
-        return self.most_ticks * self.tick_s
+        return self.max_ticks * self.tick_s
 
     def value(self, for_s: float) -> int:
-        return self.base + min(max(round(for_s / self.tick_s), 1), self.most_ticks)
+        return self.base + min(max(round(for_s / self.tick_s), 1), self.max_ticks)
 
 
 class Relays(Inputs):
@@ -143,7 +146,7 @@ class Profile(Table):
     baud: Baud = 9600
     word_order: WordOrder = "high-first"
     gap_s: float = Field(0.0, ge=0, le=1)
-    quantities: dict[str, Quantity] = Field(default_factory=dict, max_length=64)
+    quantities: dict[str, Register] = Field(default_factory=dict, max_length=64)
     relays: Relays | None = None
     inputs: Inputs | None = None
     stream: Stream | None = None

@@ -81,7 +81,7 @@ class SimulatedDevice:
             if spec.fault_address is not None:
                 words[spec.fault_address] = self.fault_bits.to_bytes(2)
             if spec.address in addresses:
-                value = self._values.get(name, min(max(0.0, spec.least), spec.most))
+                value = self._values.get(name, min(max(0.0, spec.min_value), spec.max_value))
                 data = spec.encode(value() if callable(value) else value, self.profile.word_order)
                 words |= {spec.address + word: data[2 * word : 2 * word + 2] for word in range(spec.words)}
         return words
@@ -103,7 +103,7 @@ class SimulatedDevice:
         timer = relays.timer
         if 0 <= address - relays.address < relays.count and value in (relays.on, relays.off):
             channel, is_on, for_s = address - relays.address + 1, value == relays.on, math.inf
-        elif timer and 0 <= address - timer.address < relays.count and 0 < value - timer.base <= timer.most_ticks:
+        elif timer and 0 <= address - timer.address < relays.count and 0 < value - timer.base <= timer.max_ticks:
             channel, is_on, for_s = address - timer.address + 1, True, (value - timer.base) * timer.tick_s
         else:
             raise _Refusal(_ILLEGAL_VALUE)

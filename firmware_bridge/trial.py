@@ -59,14 +59,14 @@ class Trial:
     async def _exercise(self, name: str, hold_s: float, interlocks: Mapping[str, bool]) -> None:
         output, started_s = self._hardware.outputs[name], self._clock()
 
-        async def keep() -> OutputState:
+        async def drive() -> OutputState:
             await self._check(interlocks)
             state = await self._hardware.drive(name, not output.is_safe_on)
             if state.fault:
                 raise TrialFailed(describe(state))
             return state
 
-        while (state := await keep()).is_moving:
+        while (state := await drive()).is_moving:
             await self._sleep(POLL_S)
         self._say(f"{name}: {describe(state)} after {self._clock() - started_s:.1f} s")
         until_s = self._clock() + max(hold_s, TRIAL_LEASE_S + 1 if output.lease_s else 0)
@@ -74,11 +74,11 @@ class Trial:
             await self._sleep(POLL_S)
             if output.lease_s and not await self._is_energised(name):
                 raise TrialFailed('the relay dropped although its lease was renewed. Remove "lease_s" for this board')
-            await keep()
+            await drive()
         if output.lease_s:
-            await self._see_lease_lapse(name, interlocks)
+            await self._check_lease_lapses(name, interlocks)
 
-    async def _see_lease_lapse(self, name: str, interlocks: Mapping[str, bool]) -> None:
+    async def _check_lease_lapses(self, name: str, interlocks: Mapping[str, bool]) -> None:
         until_s = self._clock() + TRIAL_LEASE_S + 1.5
         while await self._is_energised(name):
             if self._clock() > until_s:
@@ -93,16 +93,15 @@ class Trial:
                 raise TrialFailed(f'the switch "{switch}" forbids it')
 
     async def _is_energised(self, name: str) -> bool:
-        output = self._hardware.outputs[name]
-        return (await self._hardware.drivers[output.device].read_relays(output.channels))[output.channel]
+        return any((await self._hardware.read_relays(name)).values())
 
     async def _settle_safe(self, names: list[str]) -> bool:
-        """Keeps at it through a lost frame or two, and waits for motors so that none is left driven."""
+        """Retries through a lost frame or two, and waits for motors so that none is left driven."""
         hardware, is_safe = self._hardware, True
         for name in names:
-            output, patience_s = hardware.outputs[name], self._clock() + 6
+            output, deadline_s = hardware.outputs[name], self._clock() + 6
             while (state := await hardware.drive(name, output.is_safe_on)).is_moving or (
-                state.fault and self._clock() < patience_s
+                state.fault and self._clock() < deadline_s
             ):
                 await self._sleep(POLL_S)
             while not state.fault and output.close_channel is not None and await self._is_driven(name):
@@ -113,9 +112,8 @@ class Trial:
         return is_safe
 
     async def _is_driven(self, name: str) -> bool:
-        output = self._hardware.outputs[name]
         try:
-            return any((await self._hardware.drivers[output.device].read_relays(output.channels)).values())
+            return await self._is_energised(name)
         except DeviceError:
             return True  # the next drive reports it
 

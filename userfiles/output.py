@@ -51,18 +51,18 @@ def write_atomic(path: Path, content: str | bytes, mode: int | None = None) -> N
     """
     if mode is None and path.exists():
         mode = stat.S_IMODE(path.stat().st_mode)
-    draft = path.with_name(f".{path.name[:40]}.{os.urandom(4).hex()}.tmp")
+    temporary = path.with_name(f".{path.name[:40]}.{os.urandom(4).hex()}.tmp")
     try:
         with open(
-            draft, "xb", opener=lambda name, flags: os.open(name, flags, 0o666 if mode is None else mode)
+            temporary, "xb", opener=lambda name, flags: os.open(name, flags, 0o666 if mode is None else mode)
         ) as file:
             file.write(_encoded(content))
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        temporary.replace(path)
     except BaseException:
         with contextlib.suppress(OSError):
-            draft.unlink()
+            temporary.unlink()
         raise
     if os.name == "posix":
         folder = os.open(path.parent, os.O_RDONLY)

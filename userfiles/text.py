@@ -91,8 +91,8 @@ def _mostly_utf8(data: bytes) -> str | None:
     """UTF-8 with a few stray bytes, as when a line was added in another editor."""
     text = data.decode(errors="surrogateescape")
     strays = len(re.findall(r"[\udc80-\udcff]", text))
-    sound = len(re.findall(r"[^\0-\x7f]", text)) - strays
-    if sound < max(3 * strays - 2, 1):
+    valid = len(re.findall(r"[^\0-\x7f]", text)) - strays
+    if valid < max(3 * strays - 2, 1):
         return None
     return re.sub(r"[\udc80-\udcff]", lambda stray: bytes([ord(stray[0]) & 0xFF]).decode("cp1252", "replace"), text)
 

@@ -1,4 +1,4 @@
-"""What people and the plan want of one device, before the guards have their say."""
+"""The state that overrides or the timeline ask of one valve or pump. Its guards may still hold it off."""
 
 import math
 
@@ -14,10 +14,10 @@ from agent.timekeeper import Moment
 
 
 class DesiredState:
-    """Any override that says OFF, then one that says ON, then the timeline, then the fallback.
+    """In order of priority: an override to OFF, an override to ON, the timeline, and the fallback.
 
-    Doubt about the time always errs the same way: valves towards open and pumps towards stopped. So a pump that runs
-    finds its valves open, however unsure either node is. With no time at all, that is the whole of the fallback.
+    When the clock is uncertain, valves open for longer and pumps run for less, so a running pump finds its valves
+    open. In the fallback, with no timeline or no trusted time, valves are open and pumps are stopped.
     """
 
     def __init__(
@@ -30,7 +30,7 @@ class DesiredState:
         self._local_ends_s = -math.inf
         self._timeline: Timeline | None = None
         self._span = (0, 0.0, 0.0, False)
-        """For this stretch of the spells, from when to when the timeline says the same, and what it says."""
+        """Cached: the clock allowance, the start and end of a period with no switching, and the state in it."""
         self.override: Override | None = None
         self.is_on = False
         self.why: Why | None = None
@@ -56,7 +56,7 @@ class DesiredState:
             self._events.replan(Cause.OVERRIDE, self._device, detail(), remote.until_s if remote else None)
 
     def _local(self, now: Moment, inputs: Inputs) -> bool | None:
-        """A hand-off-auto switch counts from when it is turned, and lapses, so that nobody can forget it for good."""
+        """The hand-off-auto switch's override, if any. It lapses after a time, in case the switch is forgotten."""
         config = self._config
         if not (config.hand_switch or config.off_switch):
             return None
@@ -78,19 +78,22 @@ class DesiredState:
         return Override(device=self._device, on=is_on, until_s=until_s)
 
     def _follow(self, timeline: Timeline, now: Moment) -> None:
-        stretch_s = max(math.ceil(now.error_s - timeline.clock_error_s), 0) * (1 if self._is_valve else -1)
+        allowance_s = max(math.ceil(now.error_s - timeline.clock_error_s), 0) * (1 if self._is_valve else -1)
         span = self._span
-        if timeline is not self._timeline or stretch_s != span[0] or not span[1] <= now.utc_s < span[2]:
+        if timeline is not self._timeline or allowance_s != span[0] or not span[1] <= now.utc_s < span[2]:
             schedule = timeline.schedules.get(self._device, Schedule())
-            self._timeline, self._span = timeline, (stretch_s, now.utc_s, *_until(schedule, now.utc_s, stretch_s))
+            self._timeline, self._span = (
+                timeline,
+                (allowance_s, now.utc_s, *_next_switching(schedule, now.utc_s, allowance_s)),
+            )
         self.is_on, self.why, self.lasts_s = self._span[3], None, self._span[2] - now.utc_s
 
 
-def _until(schedule: Schedule, utc_s: float, stretch_s: int) -> tuple[float, bool]:
-    """The next edge, or a day ahead, and the state until then, with each spell longer by `stretch_s` at both ends."""
-    end_s, reach_s = int(utc_s) + DAY_S, abs(stretch_s) + 1
-    spells = spells_between(schedule, int(utc_s) - reach_s, end_s + reach_s)
-    for start_s, stop_s in merge((start_s - stretch_s, stop_s + stretch_s) for start_s, stop_s in spells):
+def _next_switching(schedule: Schedule, utc_s: float, allowance_s: int) -> tuple[float, bool]:
+    """Its time, a day ahead at most, and the state until then. Each ON interval gains `allowance_s` at both ends."""
+    end_s, reach_s = int(utc_s) + DAY_S, abs(allowance_s) + 1
+    intervals = spells_between(schedule, int(utc_s) - reach_s, end_s + reach_s)
+    for start_s, stop_s in merge((start_s - allowance_s, stop_s + allowance_s) for start_s, stop_s in intervals):
         if utc_s < stop_s:
             return (min(stop_s, end_s), True) if start_s <= utc_s else (start_s, False)
     return end_s, False

@@ -1,4 +1,4 @@
-"""What a valve and a pump have in common: a wish, the guards' veto, and a check that the device obeyed."""
+"""What a valve and a pump have in common: a desired state, the guards' veto, and a check of the read-back."""
 
 import math
 
@@ -14,10 +14,10 @@ from firmware_bridge.actuators import RETRY_S, Fault, OutputState
 UNKNOWN = OutputState(None)
 DISOBEYING_S = 10.0
 CLEAR_AFTER_S = 60.0
-QUIET_S = 600.0
+REPORT_HOLD_EVERY_S = 600.0
 
 _FAULTS = {Fault.UNREACHABLE: phrases.UNREACHABLE, Fault.JAMMED: phrases.JAMMED}
-_PASSING = (None, Why.RESTART_DELAY, Why.NO_PATH)
+_BRIEF_HOLDS = (None, Why.RESTART_DELAY, Why.NO_PATH)  # too brief to need a replan
 
 
 class OutputControl:
@@ -29,25 +29,25 @@ class OutputControl:
         self._disobeying = Debounced(DISOBEYING_S, CLEAR_AFTER_S)
         self._changed_s = -math.inf
         self._held_by: Why | None = None
-        self._told_s: dict[Why, float] = {}
+        self._reported_s: dict[Why, float] = {}
         self._owes_resumed = False
-        self.seen = UNKNOWN
+        self.read_back = UNKNOWN
         self.is_on: bool | None = None
         """As commanded."""
         self.why: Why | None = None
 
-    def look(self, now: Moment, inputs: Inputs) -> None:
-        self.seen = seen = inputs.outputs.get(self.name, UNKNOWN)
+    def observe(self, now: Moment, inputs: Inputs) -> None:
+        self.read_back = read_back = inputs.outputs.get(self.name, UNKNOWN)
         self.desired.update(now, inputs)
-        is_wrong = seen.fault is not None or (seen.is_on != self.is_on and not seen.is_moving)
+        is_wrong = read_back.fault is not None or (read_back.is_on != self.is_on and not read_back.is_moving)
         if self._disobeying.is_set != self._disobeying.update(is_wrong, now.monotonic_s):
             is_set = self._disobeying.is_set
-            detail = _FAULTS.get(seen.fault or Fault.NOT_FOLLOWING, phrases.NOT_FOLLOWING)()
+            detail = _FAULTS.get(read_back.fault or Fault.NOT_FOLLOWING, phrases.NOT_FOLLOWING)()
             self._events.alarm(AlarmCode.NOT_OBEYING, self.device, detail if is_set else None)
             self._events.replan(Cause.GUARD if is_set else Cause.RESUMED, self.device, AlarmCode.NOT_OBEYING)
 
     def command(self, now: Moment, veto: Why | None, for_s: float | None = None) -> None:
-        """Follows the wish unless there is a `veto`, which is expected to last `for_s`."""
+        """Follows the desired state unless there is a `veto`, which is expected to last `for_s`."""
         desired = self.desired
         held_by = veto if desired.is_on else None
         is_on = desired.is_on and held_by is None
@@ -56,7 +56,7 @@ class OutputControl:
         self.is_on, self.why = is_on, held_by or desired.why
         if held_by != self._held_by:
             self._held_by = held_by
-            self._tell_of_hold(now, held_by, for_s)
+            self._report_hold(now, held_by, for_s)
         if self._owes_resumed and veto is None:
             self._owes_resumed = False
             self._events.replan(Cause.RESUMED, self.device)
@@ -65,18 +65,22 @@ class OutputControl:
         wait_s = min(self.desired.lasts_s, self._disobeying.due_s - now.monotonic_s)
         if self._changed_s == now.monotonic_s:
             return min(wait_s, RECHECK_S)
-        if self.seen.is_moving:
+        if self.read_back.is_moving:
             return min(wait_s, max(self.spec.travel_s / 4, RECHECK_S))
-        if self.seen.fault or self.seen.is_on != self.is_on:
+        if self.read_back.fault or self.read_back.is_on != self.is_on:
             wait_s = min(wait_s, max(RETRY_S, (now.monotonic_s - self._changed_s) / 20))
         if self.spec.lease_s and self.is_on != self.spec.invert:
             return min(wait_s, self.spec.lease_s / 3)
         return wait_s
 
-    def _tell_of_hold(self, now: Moment, why: Why | None, for_s: float | None) -> None:
-        if why is None or why in _PASSING or now.monotonic_s - self._told_s.get(why, -math.inf) < QUIET_S:
+    def _report_hold(self, now: Moment, why: Why | None, for_s: float | None) -> None:
+        if (
+            why is None
+            or why in _BRIEF_HOLDS
+            or now.monotonic_s - self._reported_s.get(why, -math.inf) < REPORT_HOLD_EVERY_S
+        ):
             return
-        self._told_s[why] = now.monotonic_s
+        self._reported_s[why] = now.monotonic_s
         until_s = None if for_s is None else now.utc_s + for_s
         self._events.replan(Cause.FULL if why is Why.FULL else Cause.GUARD, self.device, why, until_s)
         self._owes_resumed = why is not Why.FULL

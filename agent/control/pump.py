@@ -1,4 +1,4 @@
-"""A pump and its guards."""
+"""A pump, and the guards that stop it: a dry sump, no flow, over-pressure and too long a run."""
 
 import math
 from collections.abc import Mapping
@@ -22,7 +22,7 @@ SUMP_REFILL = 0.1  # of capacity
 SUMP_SETTLES_S = 60.0
 FIRST_LOCKOUT_S = 300.0
 LONGEST_LOCKOUT_S = 3600.0
-PROVEN_AFTER_S = 120.0
+CLEAR_TRIPS_AFTER_S = 120.0
 QUICK_TRIES = 2
 
 _TRIPS = (Why.NO_FLOW, Why.OVER_PRESSURE, Why.LONGEST_RUN)  # each raises the alarm of the same name
@@ -45,7 +45,7 @@ class PumpControl:
         self._outlets = [valve for name in pump.outlets if (valve := tanks[name].output)]
         self._meters = Meters(device, pump, config, events)
         self._dry = Debounced(0.0, SUMP_SETTLES_S)
-        self._sump_unseen, self._unproven, self._pressed = Streak(), Streak(), Streak()
+        self._sump_unseen, self._no_flow, self._over_pressure = Streak(), Streak(), Streak()
         self._started_s: float | None = None
         self._stopped_s: float | None = None
         self._lockout: Why | None = None
@@ -57,22 +57,24 @@ class PumpControl:
         return DeviceInfo(kind="pump", travel_s=self.output.spec.travel_s)
 
     def reading(self, inputs: Inputs) -> DeviceReading:
-        return DeviceReading.of({"on": self.output.seen.is_on, "why": self.output.why, **self._meters.values(inputs)})
+        return DeviceReading.of(
+            {"on": self.output.read_back.is_on, "why": self.output.why, **self._meters.values(inputs)}
+        )
 
     def step(self, now: Moment, inputs: Inputs) -> float:
         """Returns how long it can wait for the next step."""
         output, now_s = self.output, now.monotonic_s
         self._meters.update(now_s, inputs)
-        output.look(now, inputs)
-        self._forgive()
+        output.observe(now, inputs)
+        self._end_lockout_early()
         wait_s = math.inf if self._started_s is None else self._guard(now_s - self._started_s, now_s, inputs)
         # Starting counts as stopping: the pump may have been running a moment before the power came back.
-        if self._stopped_s is None or (self._started_s is not None and output.seen.fault is Fault.DROPPED_OUT):
+        if self._stopped_s is None or (self._started_s is not None and output.read_back.fault is Fault.DROPPED_OUT):
             self._stop(now_s)
         veto, for_s = self._veto(now_s, inputs)
         output.command(now, veto, for_s)
         if output.is_on and self._started_s is None:
-            self._started_s, self._unproven.since_s, self._pressed.since_s = now_s, None, None
+            self._started_s, self._no_flow.since_s, self._over_pressure.since_s = now_s, None, None
         elif not output.is_on and self._started_s is not None:
             self._stop(now_s)
         if output.desired.is_on:
@@ -89,7 +91,7 @@ class PumpControl:
             return Why.FULL, None
         if now_s < self._lockout_ends_s:
             return self._lockout, self._lockout_ends_s - now_s
-        if self._outlets and not any(valve.is_on and valve.seen.is_on for valve in self._outlets):
+        if self._outlets and not any(valve.is_on and valve.read_back.is_on for valve in self._outlets):
             return Why.NO_PATH, None
         if self._started_s is None:
             if self._read_meters(inputs)[0] is Why.SAFE_STATE:
@@ -106,9 +108,9 @@ class PumpControl:
         if sump and sump.blind_s is not None:
             has_water.append(True)
         elif sump and sump.is_current:
-            least = pump.min_sump_level + (SUMP_REFILL if self._dry.is_set else 0.0)
-            has_water.append((sump.volume_m3 or 0.0) > least * sump.capacity_m3)
-        is_unseen = all(seen is None for seen in has_water)
+            min_level = pump.min_sump_level + (SUMP_REFILL if self._dry.is_set else 0.0)
+            has_water.append((sump.volume_m3 or 0.0) > min_level * sump.capacity_m3)
+        is_unseen = all(one is None for one in has_water)
         is_dry = self._dry.update(self._dry.is_set if is_unseen else False in has_water, now_s)
         self._events.alarm(AlarmCode.DRY_SUMP, self.device, phrases.DRY_SUMP() if is_dry else None)
         grace_s = 0.0 if self._started_s is None else SUMP_UNSEEN_S
@@ -118,18 +120,18 @@ class PumpControl:
     def _guard(self, running_s: float, now_s: float, inputs: Inputs) -> float:
         """Trips the running pump if it must, and returns how long until it might have to."""
         pump = self._pump
-        doubt, is_pressed = self._read_meters(inputs)
-        unproven_s = self._unproven.update(doubt is not None, now_s)
-        pressed_s = self._pressed.update(is_pressed, now_s)
+        suspected, is_over_pressure = self._read_meters(inputs)
+        no_flow_s = self._no_flow.update(suspected is not None, now_s)
+        over_pressure_s = self._over_pressure.update(is_over_pressure, now_s)
         limits = [(pump.longest_run_s - running_s, Why.LONGEST_RUN)] if pump.longest_run_s else []
-        if is_pressed:
-            limits.append((OVER_PRESSURE_S - pressed_s, Why.OVER_PRESSURE))
-        if doubt:
-            limits.append((max(NO_FLOW_S - unproven_s, pump.priming_s - running_s), doubt))
+        if is_over_pressure:
+            limits.append((OVER_PRESSURE_S - over_pressure_s, Why.OVER_PRESSURE))
+        if suspected:
+            limits.append((max(NO_FLOW_S - no_flow_s, pump.priming_s - running_s), suspected))
         left_s, why = min(limits, default=(math.inf, Why.NO_FLOW))
         if left_s <= 0:
             self._trip(why, now_s)
-        elif self._lockout and not doubt and running_s >= PROVEN_AFTER_S:
+        elif self._lockout and not suspected and running_s >= CLEAR_TRIPS_AFTER_S:
             self._lockout, self._trips = None, 0
             for trip in _TRIPS:
                 self._events.alarm(AlarmCode(trip), self.device, None)
@@ -161,8 +163,8 @@ class PumpControl:
         if why in _TRIPS:
             self._events.alarm(AlarmCode(why), self.device, phrases.WHYS[why]())
 
-    def _forgive(self) -> None:
-        """A reset, or at first a new plan, may have cured the cause. The restart delay still applies."""
+    def _end_lockout_early(self) -> None:
+        """A reset ends a lockout, and so does a new plan after the first few trips. The restart delay still applies."""
         revision, resets = self._downlink.revision, self._downlink.resets(self.device)
         is_cured = resets != self._resets or (revision != self._revision and self._trips <= QUICK_TRIES)
         if is_cured and self._lockout is not Why.LONGEST_RUN:

@@ -20,7 +20,9 @@ FLOAT_SETTLES_S = 300.0
 WARNING_S = 900.0
 CONFIRM_LIMIT_S = 10.0
 REPEAT_LIMIT_S = 600.0
-FALLBACK_FILLING = 1 / 48  # it stands open all day, whether or not a pump runs
+FALLBACK_FILLING = (
+    1 / 48
+)  # the share of time counted as filling: the valve stands open all day, whether or not a pump runs
 
 
 class TankControl:
@@ -41,7 +43,7 @@ class TankControl:
         self._overflowing = Debounced(120.0, 600.0)
         self._outside = Streak()
         self._revision = 0
-        self._asked_s = {"band": -math.inf, "full": -math.inf, "limit": -math.inf}
+        self._requested_s = {"band": -math.inf, "full": -math.inf, "limit": -math.inf}
         self._at_limit = Streak()
         self.is_full = False
         """For a tank with no valve: it has reached full, and has not yet dropped a little."""
@@ -55,7 +57,7 @@ class TankControl:
     def reading(self, inputs: Inputs) -> DeviceReading:
         values: dict[str, object] = {**self._meters.values(inputs)}
         if valve := self.output:
-            values |= {"on": valve.seen.is_on, "why": valve.why}
+            values |= {"on": valve.read_back.is_on, "why": valve.why}
         if (gauge := self.gauge) and gauge.is_current:
             values["level_m"] = round(gauge.level_m or 0.0, 3)
             values["volume_m3"] = round(gauge.volume_m3 or 0.0, 4 if gauge.capacity_m3 < 10 else 3)
@@ -67,19 +69,19 @@ class TankControl:
         wait_s = self._measure(self.gauge, now, inputs) if self.gauge else math.inf
         if valve := self.output:
             was_on = valve.is_on
-            valve.look(now, inputs)
+            valve.observe(now, inputs)
             valve.command(now, self._veto(valve, now, inputs))
             wait_s = min(wait_s, valve.wait_s(now))
             if self.gauge and valve.is_on != was_on:
                 self.gauge.restart_trend()
-            self._filling = self._surely_filling(valve, inputs)
+            self._filling = self._filling_certainty(valve, inputs)
             if valve.is_on:
-                wait_s = min(wait_s, self._watch_filling(valve, now, inputs))
+                wait_s = min(wait_s, self._check_filling(valve, now, inputs))
         if self.gauge:
-            wait_s = min(wait_s, self._watch_limits(self.gauge, now))
+            wait_s = min(wait_s, self._check_limits(self.gauge, now))
         return wait_s
 
-    def _watch_limits(self, gauge: LevelGauge, now: Moment) -> float:
+    def _check_limits(self, gauge: LevelGauge, now: Moment) -> float:
         """Tells the service when it is nearly empty, or is full and has no valve to shut.
 
         Only stopping a pump helps then, and the pump may be on another node.
@@ -94,8 +96,8 @@ class TankControl:
         is_at_limit = is_full or volume_m3 <= self._tank.empty_level * gauge.capacity_m3
         is_sure = self._at_limit.update(is_at_limit, now.monotonic_s) >= CONFIRM_LIMIT_S
         self.is_full = is_full and is_sure
-        if is_sure and now.monotonic_s - self._asked_s["limit"] >= REPEAT_LIMIT_S:
-            self._asked_s["limit"] = now.monotonic_s
+        if is_sure and now.monotonic_s - self._requested_s["limit"] >= REPEAT_LIMIT_S:
+            self._requested_s["limit"] = now.monotonic_s
             self._events.replan(Cause.FULL if is_full else Cause.EMPTY, self.device)
         return RECHECK_S if is_at_limit and not is_sure else math.inf
 
@@ -110,8 +112,9 @@ class TankControl:
             self._check_band(gauge.volume_m3, now)
         return gauge.wait_s(now.monotonic_s)
 
-    def _surely_filling(self, valve: OutputControl, inputs: Inputs) -> float:
-        if not (self.gauge and valve.is_on and valve.seen.is_on):
+    def _filling_certainty(self, valve: OutputControl, inputs: Inputs) -> float:
+        """How certain it is that water is coming in, from 0 to 1."""
+        if not (self.gauge and valve.is_on and valve.read_back.is_on):
             return 0.0
         if (flow_lps := inputs.sensor(self._tank.flow)) is not None:
             return float(flow_lps / 1000 * self._tank.stuck_after_s > 0.01 * self.gauge.capacity_m3)
@@ -129,8 +132,8 @@ class TankControl:
         if has_float or (gauge and gauge.is_usable) or valve.spec.is_safe_on:
             return None
         why = valve.desired.why
-        is_watched = why is Why.LOCAL_SWITCH or (tank.without_level == "timeline" and why is not Why.FALLBACK)
-        return None if is_watched else Why.SAFE_STATE
+        is_allowed = why is Why.LOCAL_SWITCH or (tank.without_level == "timeline" and why is not Why.FALLBACK)
+        return None if is_allowed else Why.SAFE_STATE
 
     def _is_full(self, gauge: LevelGauge, valve: OutputControl, now: Moment, inputs: Inputs) -> bool:
         if gauge.blind_s is not None:
@@ -141,19 +144,19 @@ class TankControl:
             return self._full.update(gauge.volume_m3 > self._reopen_m3, now.monotonic_s)
         self._reopen_m3 = min(gauge.volume_m3, gauge.full_m3) - REOPEN_BELOW * gauge.capacity_m3
         is_full = self._full.update(self._headroom_m3(gauge, valve, now, inputs) <= 0, now.monotonic_s)
-        return is_full or (not valve.is_on and self._full.due_s < math.inf)  # never open on a doubt
+        return is_full or (not valve.is_on and self._full.due_s < math.inf)  # stay shut while "full" is being confirmed
 
     def _headroom_m3(self, gauge: LevelGauge, valve: OutputControl, now: Moment, inputs: Inputs) -> float:
         """The room that would be left once the valve had closed, if it were told to now."""
         headroom_m3 = gauge.full_m3 - (gauge.volume_m3 or 0.0)
-        lag_s = now.monotonic_s - gauge.believed_s + CONFIRM_FULL_S + valve.spec.travel_s
+        lag_s = now.monotonic_s - gauge.accepted_s + CONFIRM_FULL_S + valve.spec.travel_s
         if not valve.is_on or headroom_m3 > gauge.capacity_m3 * lag_s / self._tank.fastest_fill_s:
             return headroom_m3
         trend = gauge.trend()
         rise_m3_per_s = trend.m3_per_s - 2 * trend.error_m3_per_s if trend else 0.0
         return headroom_m3 - lag_s * max(rise_m3_per_s, (inputs.sensor(self._tank.flow) or 0.0) / 1000, 0.0)
 
-    def _watch_filling(self, valve: OutputControl, now: Moment, inputs: Inputs) -> float:
+    def _check_filling(self, valve: OutputControl, now: Moment, inputs: Inputs) -> float:
         """Warns of a tank that will be full too soon, and returns how long the open valve may go unwatched."""
         gauge, fill_s = self.gauge, self._tank.fastest_fill_s
         if gauge is None or gauge.volume_m3 is None or not gauge.is_usable:
@@ -164,7 +167,7 @@ class TankControl:
         if soonest_s < WARNING_S and valve.why is None and (trend := gauge.trend()):
             sure_m3_per_s = trend.m3_per_s - 3 * trend.error_m3_per_s
             left_s = (gauge.full_m3 - trend.volume_m3) / sure_m3_per_s if sure_m3_per_s > 0 else math.inf
-            if left_s < min(WARNING_S, valve.desired.lasts_s) and self._may_ask("full", now):
+            if left_s < min(WARNING_S, valve.desired.lasts_s) and self._claim_request("full", now):
                 self._events.replan(Cause.NEARLY_FULL, self.device, until_s=now.utc_s + max(left_s, 0.0))
         return max((soonest_s - valve.spec.travel_s) / 2, fill_s / 200)
 
@@ -176,12 +179,12 @@ class TankControl:
             self._revision, self._outside.since_s = timeline.revision, None
         low_m3, high_m3 = band_at(band, now.utc_s) or (-math.inf, math.inf)
         outside_s = self._outside.update(not low_m3 <= volume_m3 <= high_m3, now.monotonic_s)
-        if outside_s >= self._timing.band_patience_s and self._may_ask("band", now):
+        if outside_s >= self._timing.band_patience_s and self._claim_request("band", now):
             detail = phrases.OUTSIDE_BAND(m3=round(volume_m3, 1), low_m3=round(low_m3, 1), high_m3=round(high_m3, 1))
             self._events.replan(Cause.LEVEL_LOW if volume_m3 < low_m3 else Cause.LEVEL_HIGH, self.device, detail)
 
-    def _may_ask(self, about: str, now: Moment) -> bool:
-        if now.monotonic_s - self._asked_s[about] < self._timing.replan_every_s:
+    def _claim_request(self, about: str, now: Moment) -> bool:
+        if now.monotonic_s - self._requested_s[about] < self._timing.replan_every_s:
             return False
-        self._asked_s[about] = now.monotonic_s
+        self._requested_s[about] = now.monotonic_s
         return True

@@ -1,1 +1,1 @@
-"""What a node and the planner say to each other. This is all that the planner imports from the agent."""
+"""The MQTT messages between a node and the planner. Both sides import this package."""

@@ -1,4 +1,4 @@
-"""What all messages share."""
+"""Base classes and field types for all messages."""
 
 from typing import Annotated, Literal
 

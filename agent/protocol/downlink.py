@@ -1,4 +1,4 @@
-"""From the planner to a node. Every one is signed together with its topic, which binds it to its scheme and node."""
+"""Messages from the planner to a node. Each is signed with its topic, which binds it to one scheme and node."""
 
 from collections.abc import Iterable
 from enum import StrEnum

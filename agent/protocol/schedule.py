@@ -30,10 +30,10 @@ class Schedule(Value):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        for spells, end_s in (self.on, self.repeat_from_s), (self.daily_on, DAY_S):
-            edges = [edge for spell in spells for edge in spell]
+        for intervals, end_s in (self.on, self.repeat_from_s), (self.daily_on, DAY_S):
+            edges = [edge for interval in intervals for edge in interval]
             if edges and (edges[0] < 0 or edges[-1] > end_s or any(a >= b for a, b in pairwise(edges))):
-                raise ValueError(f"spells must be in order, apart, and between 0 and {end_s}")
+                raise ValueError(f"intervals must be in order, apart, and between 0 and {end_s}")
         return self
 
 
@@ -50,10 +50,10 @@ class Band(Value):
         return self
 
 
-def merge(spells: Iterable[Spell]) -> Spells:
-    """Sorted, with empty spells dropped and those that touch or overlap joined."""
+def merge(intervals: Iterable[Spell]) -> Spells:
+    """Sorted, with empty intervals dropped and those that touch or overlap joined."""
     merged: list[Spell] = []
-    for start_s, end_s in sorted(spell for spell in spells if spell[0] < spell[1]):
+    for start_s, end_s in sorted(interval for interval in intervals if interval[0] < interval[1]):
         if merged and start_s <= merged[-1][1]:
             merged[-1] = merged[-1][0], max(merged[-1][1], end_s)
         else:
@@ -61,38 +61,28 @@ def merge(spells: Iterable[Spell]) -> Spells:
     return tuple(merged)
 
 
-def clip(spells: Iterable[Spell], from_s: int, to_s: int) -> Spells:
-    return merge((max(start_s, from_s), min(end_s, to_s)) for start_s, end_s in spells)
+def clip(intervals: Iterable[Spell], from_s: int, to_s: int) -> Spells:
+    return merge((max(start_s, from_s), min(end_s, to_s)) for start_s, end_s in intervals)
 
 
-def fold_into_day(spells: Iterable[Spell]) -> Spells:
-    """`daily_on` from one day's spells in UTC instants. They may start at any hour and cross midnight."""
-    shifted = [(start_s % DAY_S, start_s % DAY_S + end_s - start_s) for start_s, end_s in spells]
+def fold_into_day(intervals: Iterable[Spell]) -> Spells:
+    """`daily_on` from one day's intervals in UTC instants. They may start at any hour and cross midnight."""
+    shifted = [(start_s % DAY_S, start_s % DAY_S + end_s - start_s) for start_s, end_s in intervals]
     return clip([*shifted, *((start_s - DAY_S, end_s - DAY_S) for start_s, end_s in shifted)], 0, DAY_S)
 
 
 def is_on_at(schedule: Schedule, at_s: float) -> bool:
-    spells, time_s = (schedule.on, at_s) if at_s < schedule.repeat_from_s else (schedule.daily_on, at_s % DAY_S)
-    index = bisect_right(spells, (time_s, inf))
-    return index > 0 and time_s < spells[index - 1][1]
+    intervals, time_s = (schedule.on, at_s) if at_s < schedule.repeat_from_s else (schedule.daily_on, at_s % DAY_S)
+    index = bisect_right(intervals, (time_s, inf))
+    return index > 0 and time_s < intervals[index - 1][1]
 
 
 def spells_between(schedule: Schedule, from_s: int, to_s: int) -> Spells:
-    """Every ON spell in that time, with the repeating day written out."""
+    """Every ON interval in that time, with the repeating day written out."""
     repeat_s = max(from_s, schedule.repeat_from_s)
     midnights = range(repeat_s - repeat_s % DAY_S, to_s, DAY_S)
     repeated = ((day_s + start_s, day_s + end_s) for day_s in midnights for start_s, end_s in schedule.daily_on)
     return clip([*schedule.on, *clip(repeated, repeat_s, to_s)], from_s, to_s)
-
-
-def union(first: Schedule, second: Schedule, from_s: int) -> Schedule:
-    """ON wherever either is, for ever. What lies before `from_s` is dropped."""
-    repeat_s = max(first.repeat_from_s, second.repeat_from_s, from_s)
-    return Schedule(
-        on=merge(spells_between(first, from_s, repeat_s) + spells_between(second, from_s, repeat_s)),
-        repeat_from_s=repeat_s,
-        daily_on=merge(first.daily_on + second.daily_on),
-    )
 
 
 def band_at(band: Band, at_s: float) -> tuple[float, float] | None:

@@ -1,4 +1,4 @@
-"""From a node to the planner. The broker's ACL vouches for the sender."""
+"""Messages from a node to the planner. The broker's ACL vouches for the sender."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -47,7 +47,7 @@ def _is_number(value: object) -> TypeGuard[float]:
 
 
 class Why(StrEnum):
-    """Why an output is as it is, when that is not the timeline."""
+    """What decides an output's state, when its timeline does not."""
 
     OVERRIDE = "override"
     LOCAL_SWITCH = "local_switch"

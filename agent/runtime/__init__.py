@@ -1,1 +1,1 @@
-"""What both a node and the service run on: a clock, a watchdog and the broker's address."""
+"""What both a node and the service run on: a clock, a watchdog and the connection to the broker."""

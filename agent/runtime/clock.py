@@ -18,6 +18,8 @@ _TIME_ERROR = 5
 
 
 class Clock(ABC):
+    speed: float = 1.0
+
     @abstractmethod
     def utc_s(self) -> float:
         """Seconds since 1970. It may be wrong, and may jump."""
@@ -25,9 +27,11 @@ class Clock(ABC):
     @abstractmethod
     def monotonic_s(self) -> float: ...
 
-    @abstractmethod
     async def wait(self, wake: asyncio.Event, timeout_s: float) -> None:
         """Until `wake` is set or `timeout_s` has passed on this clock. The caller clears `wake`."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(timeout_s / self.speed):
+                await wake.wait()
 
     async def sleep(self, seconds: float) -> None:
         await self.wait(asyncio.Event(), seconds)
@@ -49,9 +53,6 @@ class SystemClock(Clock):
         if sys.platform == "linux":
             return time.clock_gettime(time.CLOCK_BOOTTIME)  # unlike time.monotonic, it counts through a suspend
         return time.monotonic()
-
-    async def wait(self, wake: asyncio.Event, timeout_s: float) -> None:
-        await _wait(wake, timeout_s)
 
     def utc_error_s(self) -> float | None:
         """The kernel's own bound, which NTP keeps and any setting of the clock by hand clears."""
@@ -81,9 +82,6 @@ class FastClock(Clock):
     def monotonic_s(self) -> float:
         return (time.monotonic() - self.origin_s) * self.speed
 
-    async def wait(self, wake: asyncio.Event, timeout_s: float) -> None:
-        await _wait(wake, timeout_s / self.speed)
-
     def environment(self) -> dict[str, str]:
         """What a child process needs for `clock_from_environment` to give this clock."""
         return {ENVIRONMENT_VARIABLE: f"{self.start_s!r},{self.speed!r},{self.origin_s!r}"}
@@ -99,9 +97,3 @@ def clock_from_environment() -> Clock:
     if not (speed > 0 and math.isfinite(start_s + speed + origin_s)):
         raise InputError(ENVIRONMENT_VARIABLE, f'"{text}" is not a clock', "Unset it; it is only for simulations.")
     return FastClock(start_s, speed, origin_s)
-
-
-async def _wait(wake: asyncio.Event, real_s: float) -> None:
-    with contextlib.suppress(TimeoutError):
-        async with asyncio.timeout(real_s):
-            await wake.wait()

@@ -21,7 +21,7 @@ schemes = Table(
     Column("version", BigInteger, nullable=False),  # raising it is how a process takes the scheme's lock
     Column("due_s", BigInteger, nullable=False),
     Column("state", Text, nullable=False),
-    Column("urgency", Integer, nullable=False, server_default="1"),  # of its plan or rollout; the highest decides first
+    Column("urgency", Integer, nullable=False, server_default="1"),  # an `Urgency`; the highest is decided first
     Column("edition", Text),  # the digest of its row in `editions`, while it has one
 )
 
@@ -42,7 +42,7 @@ nodes = Table(
     Column("heard_s", BigInteger, nullable=False),
 )
 
-# What ingest has stored for a scheme's next decision.
+# Statuses, acknowledgements and replan requests from nodes, until the scheme's next decision handles them.
 inbox = Table(
     "inbox",
     metadata,
@@ -131,6 +131,7 @@ plans = Table(
     Column("body", Text, nullable=False),
 )
 
+# Each tank's hourly outflow, from which its demand is forecast.
 draws = Table(
     "draws",
     metadata,

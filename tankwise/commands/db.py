@@ -68,7 +68,7 @@ def _move(args: argparse.Namespace, address: Path | str) -> tuple[str, backups.C
         )
     if "://" not in args.url:
         raise InputError("URL", "that is not a PostgreSQL address", "Give postgresql://USER@HOST/NAME.")
-    settings = _naming(args.url, file)
+    settings = _settings_with_database(args.url, file)
     with backups.held_alone(Path(_existing(address))) as source, closing(Database.open(args.url)) as target:
         counts = backups.copy_into(source, target)
         write_private(file, settings)
@@ -82,7 +82,7 @@ def _existing(address: Path | str) -> Path | str:
     return address
 
 
-def _naming(url: str, file: Path) -> str:
+def _settings_with_database(url: str, file: Path) -> str:
     """The file's text with its comments and other settings kept."""
     old = read_text(file) if file.exists() else ""
     others = re.sub(r"""(?m)^[ \t]*["']?database["']?[ \t]*=.*\n?""", "", old, count=1)

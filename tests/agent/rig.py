@@ -71,7 +71,7 @@ class Rig:
         self._hear(self.node.receive(packet.topic, packet.payload, self.monotonic_s))
         return next((message for message in self.sent[before:] if isinstance(message, Ack)), None)
 
-    def order(self, number, action, device=None, **more):
+    def command_device(self, number, action, device=None, **more):
         return self.send(command(number, self.utc_s, action, device, **more))
 
     def run_to(self, end_s):

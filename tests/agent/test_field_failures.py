@@ -173,7 +173,7 @@ def test_an_older_plan_never_replaces_a_newer_one():
 @pytest.mark.parametrize(("spoilt", "revision"), [(".a.", 3), (".b.", 3), (".", 0)])
 def test_start_on_empty_and_half_written_state_files(spoil, spoilt, revision):
     rig = planned(TANK, timeline(3, T=MORNING))
-    rig.order(1, "off", "T")
+    rig.command_device(1, "off", "T")
     rig.run_for(300)
     rig.storage.files = {name: spoil(data) if spoilt in name else data for name, data in rig.storage.files.items()}
     rig.boot(online=True)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from pydantic import ValidationError
 
 from agent.protocol.downlink import Command, Receipt
-from agent.protocol.schedule import Band, Schedule, band_at, clip, fold_into_day, is_on_at, merge, spells_between, union
+from agent.protocol.schedule import Band, Schedule, band_at, clip, fold_into_day, is_on_at, merge, spells_between
 from agent.protocol.signing import SigningKey
 from agent.protocol.topics import Address, Channel, parse_topic
 from agent.protocol.uplink import Backlog, Status
@@ -42,13 +42,11 @@ def test_foreign_topics_and_second_spellings_are_not_ours(topic):
     assert parse_topic(topic) is None
 
 
-@given(first=SCHEDULES, second=SCHEDULES, from_s=HOURS)
-def test_a_union_is_on_wherever_either_is_for_ever(first, second, from_s):
-    both = union(first, second, from_s)
-    spells = spells_between(both, from_s, 7 * DAY_S)
+@given(schedule=SCHEDULES, from_s=HOURS)
+def test_the_intervals_of_a_schedule_are_where_it_is_on_for_ever(schedule, from_s):
+    intervals = spells_between(schedule, from_s, 7 * DAY_S)
     for at_s in range(from_s, 7 * DAY_S, 3600):
-        is_on = is_on_at(first, at_s) or is_on_at(second, at_s)
-        assert is_on_at(both, at_s) == is_on == any(start <= at_s < end for start, end in spells)
+        assert is_on_at(schedule, at_s) == any(start <= at_s < end for start, end in intervals)
 
 
 def test_a_day_that_starts_at_local_midnight_in_india_folds_across_midnight_utc():

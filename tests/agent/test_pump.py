@@ -52,7 +52,7 @@ def test_a_lasting_fault_does_not_hammer_the_pump_and_a_good_run_clears_it():
     gaps_s = [later - earlier for (earlier, _), (later, _) in pairwise(rig.edges(3))]
     assert gaps_s[::2] == [300, 600, 1200, 2400, 3600] and set(gaps_s[1::2]) == {30} and rig.alarms == {"no_flow"}
     rig.sensors["flow"] = working
-    rig.order(1, "reset", "P")
+    rig.command_device(1, "reset", "P")
     rig.run_for(200)
     assert rig.relays[3] and not rig.alarms
 
@@ -62,7 +62,7 @@ def test_a_stream_of_new_plans_and_overrides_cannot_hammer_it_either():
     rig.sensors["flow"] = 0.0
     for number in range(2, 62):
         rig.send(timeline(number, P=ALL_DAY))
-        rig.order(number, "on", "P")
+        rig.command_device(number, "on", "P")
         rig.run_for(60)
     assert sum(is_on for _, is_on in rig.edges(3)) == 3
 
@@ -84,7 +84,7 @@ def test_one_working_meter_keeps_it_running_with_an_alarm_for_the_other():
 @pytest.mark.parametrize(("switch", "alarm"), [(False, "dry_sump"), (None, "sensor")])
 def test_a_dry_or_unreadable_sump_switch_stops_it_whatever_the_override(switch, alarm):
     rig = running(switches_now={"wet": True}, switches={"wet": INPUT}, pumps={"P": {"sump_switch": "wet"}})
-    rig.order(1, "on", "P")
+    rig.command_device(1, "on", "P")
     rig.switches["wet"] = switch
     rig.run_for(30)
     assert not rig.relays[3] and rig.alarms == {alarm}
@@ -114,7 +114,7 @@ def test_it_waits_after_a_boot_a_stop_and_a_relay_that_dropped_out():
 def test_it_rests_after_its_longest_run_even_if_reset():
     rig = planned(PUMP, timeline(P=((200, DAY_S),)), pumps={"P": {"longest_run_s": 1000, "rest_s": 500}})
     rig.run_to(1300)
-    rig.order(1, "reset", "P")
+    rig.command_device(1, "reset", "P")
     rig.run_to(2000)
     assert rig.edges(3) == [(200, True), (1200, False), (1700, True)] and not rig.alarms
 

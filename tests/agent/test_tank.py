@@ -41,7 +41,7 @@ def test_a_pressure_sensor_measures_the_level():
 def test_the_valve_is_shut_before_the_tank_overflows_whatever_the_plan_or_a_command_says(timing, travel_s, noise):
     rig, rng = planned(TANK, ALL_DAY, timing=timing, outputs={"inlet": {"travel_s": travel_s}}), random.Random(3)
     rig.sensors["level"], rig.inflow_lps = lambda: rig.volume_m3 / 25 + rng.gauss(0, 4 * noise), 25
-    rig.order(1, "on", "T", for_s=DAY_S)
+    rig.command_device(1, "on", "T", for_s=DAY_S)
     rig.run_for(HOUR_S)
     assert [is_on for _, is_on in rig.edges(1)] == [False]
     assert 96 < rig.highest_m3 + 0.025 * travel_s < 99.5

@@ -148,7 +148,7 @@ async def test_the_simulated_device_and_the_driver_agree_on_everything(name):
     async with served({7: device}) as bus, hardware(bus, {"it": (name, 7)}, clock) as node:
         driver = node.drivers["it"]
         for quantity, spec in profile.quantities.items():
-            device.set(quantity, value := max(spec.least, 1))
+            device.set(quantity, value := max(spec.min_value, 1))
             assert await driver.read(quantity) == pytest.approx(value, rel=1e-6)
         if relays := profile.relays:
             await driver.write(Write(relays.count, True, 10))

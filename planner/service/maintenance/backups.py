@@ -22,7 +22,7 @@ Counts = dict[str, int]
 # In the order in which ingest locks them.
 _TABLES = sorted(tables.metadata.sorted_tables, key=lambda one: (one is not tables.readings, one is tables.schemes))
 # These say what the nodes hold and which files are in force. A restore cannot turn that back, so it only adds to them.
-_PRESENT = (tables.nodes, tables.editions, tables.schemes)
+_MERGED = (tables.nodes, tables.editions, tables.schemes)
 _ROWS_AT_ONCE = 2000
 _RESTORED = Reason(Trigger.SCHEME, "A backup was restored")
 _SCHEME, _DOCUMENT = tables.schemes.c, tables.documents.c
@@ -53,7 +53,7 @@ def opened_backup(file: Path, scratch_folder: Path) -> Iterator[Database]:
 
 
 def restore(backup: Database, database: Database, may_replace: bool) -> Counts:
-    return copy_into(backup, database, may_replace, then=_plan_afresh)
+    return copy_into(backup, database, may_replace, then=_request_replans)
 
 
 @contextmanager
@@ -78,20 +78,20 @@ def copy_into(
         if target.is_shared:
             writing.execute(text("SET LOCAL idle_in_transaction_session_timeout = 0"))
             _lock_out_writers(writing)
-        in_use = [table for table in _TABLES if writing.execute(_its_rows(table).limit(1)).first()]
+        in_use = [table for table in _TABLES if writing.execute(_copied_rows(table).limit(1)).first()]
         if in_use and not may_replace:
             remedy = "Use an empty database. To restore over this one, add --replace."
             raise InputError(target.place, "it is not empty", remedy)
-        # Old news is of no use to a state that has moved on.
+        # The backup's inbox is out of date for schemes whose state is kept.
         wanted = [table for table in _TABLES if table is not tables.inbox or tables.schemes not in in_use]
-        counts = {one.name: _copy(reading, writing, one, one in in_use and one in _PRESENT) for one in wanted}
+        counts = {one.name: _copy(reading, writing, one, one in in_use and one in _MERGED) for one in wanted}
         if then:
             then(writing)
     return counts
 
 
 def _lock_out_writers(connection: Connection) -> None:
-    """Readers go on. It never waits long with some tables in hand, as a service may have the rest and want those."""
+    """Locks every table against writes. It retries with a short timeout, so as not to deadlock with a service."""
     names = ", ".join(f'"{table.name}"' for table in _TABLES)
     connection.execute(text("SET LOCAL lock_timeout = '500ms'"))
     for tries_left in reversed(range(120)):
@@ -122,14 +122,14 @@ def _copy(reading: Connection, writing: Connection, table: Table, is_merged: boo
     return count
 
 
-def _its_rows(table: Table) -> Select[Any]:
+def _copied_rows(table: Table) -> Select[Any]:
     """The documents of no scheme describe this very database, such as its queue's version, and stay with it."""
     return select(table).where(_DOCUMENT.scheme != "") if table is tables.documents else select(table)
 
 
 def _batches(connection: Connection, table: Table) -> Iterator[list[tuple[Any, ...]]]:
     size = _ROWS_AT_ONCE // 40 if "body" in table.c or "state" in table.c else _ROWS_AT_ONCE
-    with connection.execute(_its_rows(table).execution_options(yield_per=size)) as result:
+    with connection.execute(_copied_rows(table).execution_options(yield_per=size)) as result:
         for rows in result.partitions():
             yield [tuple(map(_portable, row)) for row in rows]
 
@@ -146,7 +146,7 @@ def _checksum(rows: Sequence[tuple[Any, ...]]) -> int:
     return sum(int.from_bytes(hashlib.blake2b(repr(row).encode(), digest_size=16).digest()) for row in rows)
 
 
-def _plan_afresh(connection: Connection) -> None:
+def _request_replans(connection: Connection) -> None:
     """A plan that is being made rests on history that has just been replaced, so its result will be dropped."""
     for scheme, version, stored in connection.execute(select(_SCHEME.scheme, _SCHEME.version, _SCHEME.state)).all():
         state = STATE.validate_json(stored)
@@ -176,11 +176,11 @@ def _copy_backup(file: Path, copy: Path) -> None:
         with closing(sqlite3.connect(uri, uri=True)) as original, closing(sqlite3.connect(copy)) as connection:
             original.execute("SELECT version_num FROM alembic_version")
             original.backup(connection)
-            (verdict,) = connection.execute("PRAGMA quick_check(1)").fetchone()
+            (result,) = connection.execute("PRAGMA quick_check(1)").fetchone()
     except sqlite3.DatabaseError as error:
-        verdict = str(error)
-    if verdict != "ok":
-        raise InputError(file, f"it is damaged, or is not a backup ({' '.join(verdict.split())})", remedy)
+        result = str(error)
+    if result != "ok":
+        raise InputError(file, f"it is damaged, or is not a backup ({' '.join(result.split())})", remedy)
 
 
 @contextmanager

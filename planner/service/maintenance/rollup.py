@@ -19,7 +19,7 @@ from planner.store.database import Database, insert_new, upsert
 from userfiles.quantities import QUANTITIES
 
 _HOUR_S = 3600
-_REST_S = 600  # real seconds, when all is done
+_IDLE_S = 600  # real seconds, when all is done
 _MAX_UNDECLARED = 1e9  # a larger value is a sensor's fault, and would swamp its hour
 _READING, _HOURLY, _RUNS, _ROLLUP = tables.readings.c, tables.hourly_readings.c, tables.rolled_runs.c, tables.rollups.c
 
@@ -31,13 +31,13 @@ class Rollup:
         self._begin_s = 0.0
 
     def work(self, now_s: float, for_s: float = 0.05) -> None:
-        """Goes on for about that long."""
+        """Continues the roll-up for about `for_s` real seconds."""
         end_s = time.monotonic() + for_s
         for _ in self._steps:
             if time.monotonic() > end_s:
                 return
         if time.monotonic() >= self._begin_s:
-            self._steps, self._begin_s = self.steps(now_s), time.monotonic() + _REST_S
+            self._steps, self._begin_s = self.steps(now_s), time.monotonic() + _IDLE_S
 
     def steps(self, now_s: float) -> Iterator[None]:
         """Each is one short transaction. A scheme that was removed is rolled up too."""
@@ -63,7 +63,7 @@ class Rollup:
         oldest = connection.execute(first.order_by(_READING.device, _READING.time_s).limit(1)).first()
         if oldest is None:
             days = self._settings.history_days
-            _forget(connection, scheme, before_s - (days - self._settings.readings_days) * DAY_S, days)
+            _delete_history(connection, scheme, before_s - (days - self._settings.readings_days) * DAY_S, days)
             connection.execute(this.values(done_to_s=before_s))
             return None
         its = delete(tables.readings).where(_READING.scheme == scheme, _READING.device == oldest.device)
@@ -80,7 +80,7 @@ class Rollup:
 
 
 def _not_yet_counted(connection: Connection, scheme: str, device: str, rows: Sequence[Row[Any]]) -> list[Row[Any]]:
-    """A reading that comes again after it was rolled up is stored again, and is found out here."""
+    """Drops readings that were sent again after they had been rolled up, and records the rest as counted."""
     by_stream, new = defaultdict(list), []
     for row in rows:
         by_stream[row.node, row.stream].append(row)
@@ -137,7 +137,7 @@ def _plausible(name: str, values: Sequence[float | None]) -> list[float]:
     return [float(value) for value in values if value is not None and low <= value <= high]
 
 
-def _forget(connection: Connection, scheme: str, before_s: int, days: int) -> None:
+def _delete_history(connection: Connection, scheme: str, before_s: int, days: int) -> None:
     version = tables.flow_versions.c  # there is one a day
     latest = select(func.max(version.number)).where(version.scheme == scheme).scalar_subquery()
     connection.execute(delete(tables.flow_versions).where(version.scheme == scheme, version.number < latest - days))

@@ -1,4 +1,4 @@
-"""Stores what nodes send, in bulk and once only. It decides nothing: what matters waits in the scheme's inbox."""
+"""Stores what nodes send, in bulk and once only. Messages that need a decision wait in the scheme's inbox."""
 
 from collections.abc import Collection
 from operator import attrgetter, itemgetter
@@ -25,9 +25,11 @@ _WAKE = update(tables.schemes).where(_SCHEME.scheme == bindparam("id")).values(d
 
 
 class Batch:
+    """Messages that are stored in one transaction."""
+
     def __init__(self, now_s: float) -> None:
         self.now_s = now_s
-        self._heard: set[tuple[str, str]] = set()
+        self._senders: set[tuple[str, str]] = set()
         self._readings: list[tuple[Any, ...]] = []
         self._events: list[_Row] = []
         self._inbox: list[_Row] = []
@@ -36,9 +38,9 @@ class Batch:
     def add(self, address: Address, devices: Collection[str], message: Status | Ack | Telemetry) -> None:
         """A node speaks only for its own `devices`; what it says of others is dropped."""
         if not isinstance(message, Status) or message.is_online:
-            self._heard.add((address.scheme, address.node))
+            self._senders.add((address.scheme, address.node))
         if not isinstance(message, Telemetry):
-            self._inbox.append(_news(address, message))
+            self._inbox.append(_inbox_row(address, message))
             return
         source = {"scheme": address.scheme, "node": address.node, "stream": _storable(message.stream)}
         scheme, node, stream = source.values()
@@ -71,14 +73,14 @@ class Batch:
                 | {"message": str(phrase), "phrase": phrase.dumps()}
             )
             if event.kind == EventKind.REPLAN and is_its_own and not isinstance(message, Backlog):
-                self._requests[address.scheme, address.node, source["stream"], event.seq] = _news(address, event)
+                self._requests[address.scheme, address.node, source["stream"], event.seq] = _inbox_row(address, event)
 
     def store(self, connection: Connection) -> None:
-        heard = [{"scheme": scheme, "node": node, "heard_s": int(self.now_s)} for scheme, node in sorted(self._heard)]
+        nodes = [{"scheme": scheme, "node": node, "heard_s": int(self.now_s)} for scheme, node in sorted(self._senders)]
         # Both sorted, so that two processes that got the same node's messages queue here and cannot deadlock. The
         # readings take longest, and go first so that the nodes' rows are locked only briefly.
         insert_many(connection, tables.readings, sorted(self._readings, key=itemgetter(0, 1, 2, 3, 4)))
-        upsert(connection, tables.nodes, heard)
+        upsert(connection, tables.nodes, nodes)
         inbox = self._inbox
         if self._events:
             event = tables.events.c
@@ -92,7 +94,7 @@ class Batch:
             connection.execute(_WAKE, schemes)
 
 
-def _news(address: Address, message: Status | Ack | Event) -> _Row:
+def _inbox_row(address: Address, message: Status | Ack | Event) -> _Row:
     body = message.model_dump_json(exclude_none=True)
     return {"scheme": address.scheme, "node": address.node, "kind": _KINDS[type(message)], "body": body}
 

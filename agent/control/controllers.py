@@ -1,4 +1,4 @@
-"""All the tanks and pumps of one node."""
+"""Steps the controllers of all the tanks and pumps of one node."""
 
 import math
 from collections.abc import Mapping
@@ -14,13 +14,13 @@ from agent.protocol.uplink import DeviceInfo, DeviceReading, Override
 from agent.timekeeper import Moment
 
 
-class Memory(BaseModel):
+class SavedState(BaseModel):
     """What the controls must not forget in a power cut."""
 
     blind_tanks: list[str]
 
 
-class Site:
+class Controllers:
     def __init__(
         self, config: NodeConfig, downlink: DownlinkState, events: EventLog, blind_zones_m: Mapping[str, float]
     ) -> None:
@@ -32,7 +32,7 @@ class Site:
         self._controls: list[TankControl | PumpControl] = [*tanks.values(), *pumps]
         self._outputs = [control.output for control in self._controls if control.output]
         self._gauges = {name: tank.gauge for name, tank in tanks.items() if tank.gauge}
-        self._shown: dict[str, object] = {}
+        self._reported: dict[str, object] = {}
 
     def step(self, now: Moment, inputs: Inputs) -> tuple[dict[str, bool], float]:
         """The state for each output, and how long it can stand."""
@@ -41,14 +41,17 @@ class Site:
             wait_s = min(wait_s, control.step(now, inputs))
         return {output.name: bool(output.is_on) for output in self._outputs}, wait_s
 
-    def has_news(self) -> bool:
-        """True once for each change in where a device is, or why, when that has been read back."""
-        has_news = False
+    def take_switchings(self) -> bool:
+        """Whether any output's read-back state, or the reason for it, has changed since the last call."""
+        has_switched = False
         for output in self._outputs:
-            seen = output.seen
-            if (seen.is_on == output.is_on or seen.fault) and self._shown.get(output.name) != (seen.is_on, output.why):
-                self._shown[output.name], has_news = (seen.is_on, output.why), True
-        return has_news
+            read_back = output.read_back
+            if (read_back.is_on == output.is_on or read_back.fault) and self._reported.get(output.name) != (
+                read_back.is_on,
+                output.why,
+            ):
+                self._reported[output.name], has_switched = (read_back.is_on, output.why), True
+        return has_switched
 
     def readings(self, inputs: Inputs) -> dict[str, DeviceReading]:
         return {control.device: control.reading(inputs) for control in self._controls}
@@ -62,6 +65,6 @@ class Site:
     def blind_tanks(self) -> list[str]:
         return [name for name, gauge in self._gauges.items() if gauge.blind_s is not None]
 
-    def recall(self, memory: Memory, monotonic_s: float) -> None:
-        for name in self._gauges.keys() & memory.blind_tanks:
+    def restore(self, saved: SavedState, monotonic_s: float) -> None:
+        for name in self._gauges.keys() & saved.blind_tanks:
             self._gauges[name].blind_s = monotonic_s

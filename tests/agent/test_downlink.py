@@ -35,7 +35,7 @@ def test_an_acknowledged_timeline_survives_a_power_cut_and_a_torn_one_is_not_ack
 def test_an_override_is_reported_outlives_a_restart_and_expires():
     rig = planned(TANK, SHUT)
     rig.run_to(100)
-    assert rig.order(7, "on", "T", for_s=600).refusal is None
+    assert rig.command_device(7, "on", "T", for_s=600).refusal is None
     rig.run_for(2)
     assert [(one.on, one.command) for one in rig.status.overrides] == [(True, 7)]
     assert rig.readings[-1].devices["T"].on and rig.events("replan", "override")
@@ -46,7 +46,7 @@ def test_an_override_is_reported_outlives_a_restart_and_expires():
 
 def test_an_off_override_expires_even_without_the_time():
     rig = planned(TANK, ALL_DAY)
-    rig.order(1, "off", "T", for_s=600)
+    rig.command_device(1, "off", "T", for_s=600)
     rig.run_to(100)
     rig.boot()
     rig.run_to(1000)
@@ -58,7 +58,7 @@ def test_a_command_cannot_be_replayed_even_after_a_reboot(disk):
     rig = planned(TANK, SHUT)
     rig.storage.is_failing = disk == "read-only"
     packet = encode_downlink(ADDRESS, command(1, rig.utc_s, "on", "T"), [KEY])
-    assert rig.deliver(packet).refusal is None and rig.order(2, "cancel", "T").refusal is None
+    assert rig.deliver(packet).refusal is None and rig.command_device(2, "cancel", "T").refusal is None
     assert rig.deliver(packet).refusal == "stale"
     rig.run_for(30)
     if disk == "wiped":
@@ -74,10 +74,10 @@ def test_a_command_cannot_be_replayed_even_after_a_reboot(disk):
 
 def test_a_stop_on_a_read_only_disk_is_not_undone_by_a_restart():
     rig = planned(TANK, SHUT)
-    rig.order(1, "on", "T")
+    rig.command_device(1, "on", "T")
     rig.run_for(10)
     rig.storage.is_failing = True
-    rig.order(2, "off", "T")
+    rig.command_device(2, "off", "T")
     rig.run_for(10)
     rig.boot(same_boot=True)
     rig.run_for(10)
@@ -88,13 +88,13 @@ def test_late_unknown_and_misaddressed_commands_are_refused_with_the_reason():
     rig = planned(TANK, SHUT)
     late = command(1, rig.utc_s, "on", "T")
     rig.run_for(301)
-    acks = [rig.send(late), rig.order(2, "flush", "T"), rig.order(3, "on", "P")]
+    acks = [rig.send(late), rig.command_device(2, "flush", "T"), rig.command_device(3, "on", "P")]
     assert [ack.refusal for ack in acks] == ["expired", "unsupported", "unsupported"] and not rig.switchings
 
 
 def test_watch_speeds_the_readings_up_for_a_while():
     rig = planned(TANK, SHUT)
-    rig.order(1, "watch", for_s=100, every_s=2)
+    rig.command_device(1, "watch", for_s=100, every_s=2)
     rig.run_for(100)
     assert len(rig.readings) == pytest.approx(52, abs=3)
     rig.run_for(600)
@@ -117,7 +117,7 @@ def test_a_switch_left_on_hand_starts_nothing_at_boot_and_off_beats_a_remote_on(
     rig.boot(online=True, same_boot=True)
     rig.run_for(60)
     rig.switches = {"hand": False, "off": True}
-    rig.order(1, "on", "T")
+    rig.command_device(1, "on", "T")
     rig.run_for(60)
     assert not rig.switchings and rig.readings[-1].devices["T"].why == "local_switch"
 
