@@ -12,7 +12,7 @@ from agent.protocol.uplink import DeviceReading, Reading, Telemetry
 from agent.protocol.wire import MAX_UPLINK_BYTES
 from benchmarks.fleet.nodes import STREAM, Fleet
 from planner.scheme.model import DAY_S
-from planner.service import queries
+from planner.service import phrases, queries
 from planner.service.actions import Actions
 from planner.service.control.rollout import Step
 from planner.service.control.state import Trigger
@@ -126,10 +126,10 @@ class Trial:
         figures["live_ingest_p99_s"] = p99(fleet.waits_s(began_s, ended_s))
 
     def _want_routine_replans(self, schemes):
-        """Six hours are not waited out, so no node is found lost. This is the wish that its return would make."""
+        """Six hours are not waited out, so no node is found lost. This is the request that its return would make."""
         for scheme in schemes:
             with self.rig.engine.context(scheme, time.time()) as (_, context):
-                context.wish(Trigger.LINK, "Its nodes are back")
+                context.request_replan(Trigger.LINK, phrases.NODE_BACK(node=context.site.nodes[0].id))
 
     async def _urgent_replan_s(self, scheme, is_by_node):
         """From the request until all three steps of a new plan's rollout are acknowledged by every node."""

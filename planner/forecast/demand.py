@@ -72,11 +72,15 @@ def forecast_demand(
     settings: DemandSettings | None = None,
     weather: Weather | None = None,
 ) -> DemandForecast:
-    """A tank with no draws keeps the scheme's pattern. Draws from `start` on are ignored."""
+    """A tank with no draws keeps the scheme's pattern. Draws from `start` on are ignored.
+
+    A balancing reservoir gets no demand and no reserve: what leaves it is the inflow of other tanks.
+    """
     settings, zone = settings or DemandSettings(), ZoneInfo(scheme.timezone)
     start_hour, end_hour = clock_hour(np.array([start.timestamp(), end.timestamp()]), zone).tolist()
     patterns = np.diff(nominal_day(scheme).drawn_m3(HOUR_S * np.arange(DAY_H + 1.0)), axis=0).T / M3_PER_LPS_HOUR
-    history, origin = _history([draws.get(tank_id) for tank_id in scheme.tank_ids], patterns, start_hour, zone)
+    past = [None if tank.is_balancing else draws.get(tank.id) for tank in scheme.tanks]
+    history, origin = _history(past, patterns, start_hour, zone)
     hours = max(end_hour + 2, start_hour + DAY_H) - origin  # with room for the clocks to go back
     conditions = None
     if weather is not None:
@@ -90,7 +94,7 @@ def forecast_demand(
     by_clock = np.roll(first_day, start_hour, axis=1)
     is_known = np.isfinite(history).sum(axis=1) > 0
     tanks = [_with_day(tank, by_clock[i], patterns[i]) if is_known[i] else tank for i, tank in enumerate(scheme.tanks)]
-    is_tracked = np.array([tank.pattern is not None for tank in tanks])
+    is_tracked = np.array([tank.pattern is not None and not tank.is_balancing for tank in tanks])
     reserves = is_tracked * reserves_m3(made.errors, first_day, settings.service_level, settings.cover_hours)
     expected = _with_floors(replace(scheme, tanks=tuple(tanks)), reserves)
 

@@ -1,32 +1,40 @@
 """What operators and surveys can ask for. Each may be called from any process, and is logged with who asked.
 
-They change only the database; the running service acts on it within a second or so. A bad argument is an InputError.
+They change only the database; the running service acts on it within a second or so.
 """
 
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from datetime import datetime
-from zoneinfo import ZoneInfo
+from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 
 from agent.protocol.downlink import LONGEST_OVERRIDE_S, Action
-from planner.forecast.weather import WEATHER, WeatherLog
-from planner.scheme.model import DAY_S, Scheme
-from planner.service import queries
-from planner.service.control.commands import order, withdraw
-from planner.service.control.context import Job, LogEvent, SchemeContext
-from planner.service.control.decide import retarget
+from planner.forecast.weather import COMING_DAYS, MAX_VARIABLES, PAST_DAYS, WEATHER, WeatherLog, hours_kept
+from planner.scheme.model import DAY_S, DeviceKind
+from planner.service import phrases, queries
+from planner.service.control.commands import cancel_override, queue_command
+from planner.service.control.context import Job, SchemeContext
+from planner.service.control.decide import begin_rollout
 from planner.service.control.state import Announcement, Override, Reason, SurveyHold, Trigger
 from planner.service.engine import Engine
-from planner.service.jobs.request import gather
+from planner.service.jobs.request import build_request
 from planner.service.jobs.run import PlanRequest
 from planner.store import tables
 from planner.store.database import upsert
 from userfiles.errors import InputError, suggest
+from userfiles.phrase import Phrase
 
 BY_EYE = "by_eye"
-_FURTHEST_NOTICE_S = 31 * DAY_S
-_MAX_NOTICES = 100
+"""The stream of the readings that people enter."""
+_MAX_AHEAD_S = 31 * DAY_S
+_MAX_ANNOUNCEMENTS = 100
+
+
+class ActionRefused(InputError):
+    """A bad argument. The action has changed nothing."""
+
+    def __init__(self, place: str, cause: Phrase, remedy: Phrase) -> None:
+        super().__init__(place, str(cause), str(remedy))
+        self.cause_phrase, self.remedy_phrase = cause, remedy
 
 
 class Actions:
@@ -35,154 +43,161 @@ class Actions:
     def __init__(self, engine: Engine, scheme: str, actor: str, now_s: float) -> None:
         _check_name("scheme", scheme, engine.sites)
         self._engine, self._site, self._actor, self._now_s = engine, engine.sites[scheme], actor, int(now_s)
+        self._switched = [device for device, kind in self._site.scheme.devices.items() if kind != DeviceKind.RESERVOIR]
+        self._lock = partial(engine.context, scheme, now_s)
 
     def replan(self) -> None:
         """It also gives failed devices another chance."""
-        with self._logged("replan", "asked for a replan", is_replan=True) as context:
+        with self._lock() as (_, context):
             for device, fault in context.state.faults.items():
                 if device in context.layout.pumps and fault.until_s > context.now_s:
-                    order(context, context.node_of(device), Action.RESET, device)
+                    queue_command(context, context.node_of(device), Action.RESET, device)
             context.state.faults.clear()
+            self._log(context, "replan", phrases.ASKED_FOR_REPLAN(actor=self._actor), replan_after_s=0)
 
     def override(self, device: str, is_on: bool, until_s: float) -> None:
         """It is pending until its `stage` in the scheme's state is CONFIRMED."""
-        _check_name("device", device, _devices(self._site.scheme))
+        _check_name("device", device, self._switched)
         self._check_end(until_s, LONGEST_OVERRIDE_S)
-        with self._logged(
-            "override", f"overrode {device} {'ON' if is_on else 'OFF'} until {self._local(until_s)}", device
-        ) as context:
-            withdraw(context, device)
+        words = phrases.OVERRODE_ON if is_on else phrases.OVERRODE_OFF
+        with self._lock() as (_, context):
+            cancel_override(context, device)
             context.state.overrides.append(Override(device, is_on, int(until_s), self._actor))
+            self._log(context, "override", words(actor=self._actor, device=device, until_s=int(until_s)), device)
 
     def cancel_override(self, device: str) -> None:
-        _check_name("device", device, _devices(self._site.scheme))
-        with self._logged("cancel_override", f"cancelled the override of {device}", device) as context:
-            withdraw(context, device)
+        _check_name("device", device, self._switched)
+        with self._lock() as (_, context):
+            cancel_override(context, device)
+            self._log(context, "cancel_override", phrases.CANCELLED_OVERRIDE(actor=self._actor, device=device), device)
 
     def set_in_service(self, tank: str, is_in_service: bool) -> None:
         _check_name("tank", tank, self._site.scheme.tank_ids)
-        words = f"put {tank} back in service" if is_in_service else f"took {tank} out of service"
-        with self._logged("service", words, tank, is_replan=True) as context:
+        words = phrases.PUT_IN_SERVICE if is_in_service else phrases.TOOK_OUT_OF_SERVICE
+        with self._lock() as (_, context):
             others = [other for other in context.state.out_of_service if other != tank]
             context.state.out_of_service = others if is_in_service else [*others, tank]
+            self._log(context, "service", words(actor=self._actor, tank=tank), tank, replan_after_s=0)
 
-    def preview(self, notice: Announcement) -> PlanRequest:
+    def preview(self, announcement: Announcement) -> PlanRequest:
         """Give this to `make_plan` to see the plan that `announce` would lead to. Nothing is stored."""
-        words, site = self._checked(notice), self._site
-        if site.flows is None:
-            raise InputError(site.id, "there are no flows to plan with yet", "Run `tankwise survey` first.")
+        self._check_announcement(announcement)
+        if self._site.flows is None:
+            raise ActionRefused(self._site.id, phrases.NO_FLOWS(), phrases.SURVEY_FIRST())
         with self._engine.database.begin() as connection:
-            context = self._engine.read_context(connection, site.id, self._now_s)
-            context.state.notices.append(notice)
-            reason = Reason(Trigger.OPERATOR, f"A preview of {words}")
-            return gather(connection, context, site.flows, Job(site.id, 0), [reason])
+            context = self._engine.read_context(connection, self._site.id, self._now_s)
+            context.state.notices.append(announcement)
+            words = phrases.PREVIEW_CUT if announcement.tank is None else phrases.PREVIEW_DEMAND
+            reasons = [Reason(Trigger.OPERATOR, context.localised(words(**vars(announcement))))]
+            return build_request(connection, context, self._site.flows, Job(self._site.id, 0), reasons)
 
-    def announce(self, notice: Announcement) -> None:
-        with self._logged("announce", f"announced {self._checked(notice)}", notice.tank, is_replan=True) as context:
-            if len(context.state.notices) >= _MAX_NOTICES:
-                raise InputError("notice", f"{_MAX_NOTICES} are announced already", "Withdraw one first.")
-            if notice not in context.state.notices:
-                context.state.notices.append(notice)
+    def announce(self, announcement: Announcement) -> None:
+        self._check_announcement(announcement)
+        words = phrases.ANNOUNCED_CUT if announcement.tank is None else phrases.ANNOUNCED_DEMAND
+        with self._lock() as (_, context):
+            if len(context.state.notices) >= _MAX_ANNOUNCEMENTS:
+                raise ActionRefused("notice", phrases.TOO_MANY(count=_MAX_ANNOUNCEMENTS), phrases.WITHDRAW_ONE())
+            if announcement not in context.state.notices:
+                context.state.notices.append(announcement)
+            phrase = words(actor=self._actor, **vars(announcement))
+            self._log(context, "announce", phrase, announcement.tank, replan_after_s=0)
 
-    def withdraw_notice(self, notice: Announcement) -> None:
-        with self._engine.context(self._site.id, self._now_s) as (_, context):
-            if notice not in context.state.notices:
-                raise InputError("notice", "it has ended or was withdrawn", "Look at the list again.")
-            context.state.notices.remove(notice)
-            self._log(context, "withdraw_notice", f"withdrew {self._described(notice)}", notice.tank, is_replan=True)
+    def withdraw_notice(self, announcement: Announcement) -> None:
+        words = phrases.WITHDREW_CUT if announcement.tank is None else phrases.WITHDREW_DEMAND
+        with self._lock() as (_, context):
+            if announcement not in context.state.notices:
+                raise ActionRefused("notice", phrases.NOT_ANNOUNCED(), phrases.SEE_LIST())
+            context.state.notices.remove(announcement)
+            phrase = words(actor=self._actor, **vars(announcement))
+            self._log(context, "withdraw_notice", phrase, announcement.tank, replan_after_s=0)
 
     def enter_level(self, tank: str, volume_m3: float) -> None:
-        """A level read by eye. It stands until the next reading."""
-        capacities_m3 = {store.id: store.capacity_m3 for store in self._site.scheme.storages}
+        """A level read by eye. It stands until the next reading. The replan waits a little, for more may follow."""
+        capacities_m3 = {storage.id: storage.capacity_m3 for storage in self._site.scheme.storages}
         _check_name("tank", tank, capacities_m3)
-        capacity_m3 = capacities_m3[tank]
-        if not 0 <= volume_m3 <= 1.1 * capacity_m3:
-            raise InputError(tank, f"it cannot hold {volume_m3:g} m3", f"Give a volume from 0 to {capacity_m3:g}.")
+        if not 0 <= volume_m3 <= 1.1 * capacities_m3[tank]:
+            remedy = phrases.GIVE_LEVEL(capacity_m3=capacities_m3[tank])
+            raise ActionRefused(tank, phrases.BAD_LEVEL(volume_m3=volume_m3), remedy)
         row = {"scheme": self._site.id, "node": "", "stream": BY_EYE, "seq": self._now_s, "device": tank}
         row |= {"time_s": self._now_s, "stored_s": self._now_s, "is_time_guessed": False, "volume_m3": volume_m3}
-        with self._engine.context(self._site.id, self._now_s) as (connection, context):
+        with self._lock() as (connection, context):
             upsert(connection, tables.readings, [row])
-            words = f"read {volume_m3:g} m3 in {tank} by eye"
-            self._log(context, "enter_level", words, tank, is_replan=False)
-            context.wish(Trigger.OPERATOR, f"{self._actor} {words}")  # not at once: more tanks may follow
+            phrase = phrases.ENTERED_LEVEL(actor=self._actor, tank=tank, volume_m3=volume_m3)
+            self._log(context, "enter_level", phrase, tank, replan_after_s=context.tuning.debounce_s)
 
     def enter_weather(self, start_s: int, hourly: Mapping[str, Sequence[float | None]]) -> None:
         """It makes no replan: the next plan's forecast takes it up."""
-        scheme = self._site.id
-        with self._engine.context(scheme, self._now_s) as (connection, context):
-            weather = WeatherLog.of(queries.document(connection, scheme, WEATHER)).updated(start_s, hourly, self._now_s)
+        scheme, given = self._site.id, hours_kept(start_s, hourly, self._now_s)
+        if not any(given.values()):
+            remedy = phrases.GIVE_HOURS(past_days=PAST_DAYS, coming_days=COMING_DAYS)
+            raise ActionRefused("hourly", phrases.NO_USEFUL_HOURS(), remedy)
+        with self._lock() as (connection, context):
+            weather = WeatherLog.of(queries.document(connection, scheme, WEATHER)).updated(given, self._now_s)
+            if len(weather.variables) > MAX_VARIABLES:
+                cause = phrases.MANY_VARIABLES(count=MAX_VARIABLES, names=list(weather.variables))
+                raise ActionRefused("hourly", cause, phrases.GIVE_FEWER())
             row = {"scheme": scheme, "name": WEATHER, "body": weather.model_dump_json()}
             upsert(connection, tables.documents, [row])
-            self._log(
-                context, "enter_weather", f"entered the weather from {self._local(start_s)}", None, is_replan=False
-            )
+            self._log(context, "enter_weather", phrases.ENTERED_WEATHER(actor=self._actor, start_s=start_s))
 
     def drive(self, on: Collection[str], until_s: float, read_every_s: int | None = None) -> None:
-        """For a survey: holds this state, under the rollout's rule and the nodes' guards, then returns to the plan.
+        """For a survey: holds this state, which is rolled out as safely as a plan, and then returns to the plan.
 
         The return is in the timelines, so it happens even if the survey, the service or the link is gone by then.
         """
         for device in on:
-            _check_name("device", device, _devices(self._site.scheme))
+            _check_name("device", device, self._switched)
         self._check_end(until_s, DAY_S)
-        with self._logged("drive", f"holds {' '.join(sorted(on)) or 'everything off'}") as context:
+        words = phrases.HOLDS if on else phrases.HOLDS_ALL_OFF
+        with self._lock() as (_, context):
             context.state.drive = SurveyHold(tuple(sorted(on)), int(until_s))
-            retarget(context)
+            begin_rollout(context)
             for node in context.state.nodes if read_every_s else ():
-                order(context, node, Action.WATCH, until_s=int(until_s), every_s=read_every_s)
+                queue_command(context, node, Action.WATCH, until_s=int(until_s), every_s=read_every_s)
+            self._log(context, "drive", words(actor=self._actor, state=" ".join(sorted(on))))
 
     def release(self) -> None:
         """Ends a survey's hold now."""
-        with self._logged("release", "let go of the scheme", is_replan=True) as context:
+        with self._lock() as (_, context):
             if context.state.drive:
                 context.state.drive = None
-                retarget(context)
+                begin_rollout(context)
+            self._log(context, "release", phrases.RELEASED(actor=self._actor), replan_after_s=0)
 
     def save_document(self, name: str, body: str) -> None:
         with self._engine.database.begin() as connection:
             upsert(connection, tables.documents, [{"scheme": self._site.id, "name": name, "body": body}])
 
-    @contextmanager
-    def _logged(
-        self, code: str, words: str, device: str | None = None, *, is_replan: bool = False
-    ) -> Iterator[SchemeContext]:
-        with self._engine.context(self._site.id, self._now_s) as (_, context):
-            yield context
-            self._log(context, code, words, device, is_replan=is_replan)
+    def _log(
+        self,
+        context: SchemeContext,
+        code: str,
+        phrase: Phrase,
+        device: str | None = None,
+        replan_after_s: int | None = None,
+    ) -> None:
+        """With `replan_after_s`, the action is also a reason to replan."""
+        context.log("action", phrase, code=code, device=device, actor=self._actor)
+        if replan_after_s is not None:
+            context.request_replan(Trigger.OPERATOR, phrase, replan_after_s)
 
-    def _log(self, context: SchemeContext, code: str, words: str, device: str | None, *, is_replan: bool) -> None:
-        context.notes.append(LogEvent("action", f"{self._actor} {words}", code, device=device, actor=self._actor))
-        if is_replan:
-            context.wish(Trigger.OPERATOR, f"{self._actor} {words}", after_s=0)
+    def _check_end(self, end_s: float, max_ahead_s: int) -> None:
+        if not self._now_s + 1 <= end_s <= self._now_s + max_ahead_s:
+            raise ActionRefused("until", phrases.BAD_END(), phrases.GIVE_END(hours=max_ahead_s // 3600))
 
-    def _check_end(self, end_s: float, longest_s: int) -> None:
-        if not self._now_s + 1 <= end_s <= self._now_s + longest_s:
-            raise InputError("until", "that time will not do", f"Give one within the next {longest_s // 3600} hours.")
-
-    def _checked(self, notice: Announcement) -> str:
-        self._check_end(notice.end_s, _FURTHEST_NOTICE_S)
-        if not notice.start_s < notice.end_s:
-            raise InputError("until", "it ends before it starts", "Give a later time.")
-        if notice.tank is not None:
-            _check_name("tank", notice.tank, self._site.scheme.tank_ids)
-            if not 0 < notice.extra_m3 < math.inf:
-                raise InputError("extra demand", f"{notice.extra_m3:g} m3 will not do", "Give a volume above 0.")
-        if notice.start_s < self._now_s - _FURTHEST_NOTICE_S:
-            raise InputError("from", "that is too long ago", "Give the present time.")
-        return self._described(notice)
-
-    def _described(self, notice: Announcement) -> str:
-        what = "a power cut" if notice.tank is None else f"an extra {notice.extra_m3:g} m3 for {notice.tank}"
-        return f"{what} from {self._local(notice.start_s)} until {self._local(notice.end_s)}"
-
-    def _local(self, time_s: float) -> str:
-        return f"{datetime.fromtimestamp(time_s, ZoneInfo(self._site.scheme.timezone)):%d %b %H:%M}"
-
-
-def _devices(scheme: Scheme) -> tuple[str, ...]:
-    return scheme.all_pump_ids + scheme.all_valve_ids
+    def _check_announcement(self, announcement: Announcement) -> None:
+        self._check_end(announcement.end_s, _MAX_AHEAD_S)
+        if not announcement.start_s < announcement.end_s:
+            raise ActionRefused("until", phrases.ENDS_FIRST(), phrases.GIVE_LATER())
+        if announcement.tank is not None:
+            _check_name("tank", announcement.tank, [tank.id for tank in self._site.scheme.villages])
+            if not 0 < announcement.extra_m3 < math.inf:
+                cause = phrases.BAD_DEMAND(volume_m3=announcement.extra_m3)
+                raise ActionRefused("extra demand", cause, phrases.GIVE_DEMAND())
+        if announcement.start_s < self._now_s - _MAX_AHEAD_S:
+            raise ActionRefused("from", phrases.LONG_AGO(), phrases.GIVE_PRESENT())
 
 
 def _check_name(kind: str, name: str, known: Collection[str]) -> None:
     if name not in known:
-        raise InputError(kind, f'there is no "{name[:80]}"', suggest(name[:80], known))
+        raise ActionRefused(kind, phrases.UNKNOWN_NAME(name=name[:80]), Phrase.of_sentence(suggest(name[:80], known)))

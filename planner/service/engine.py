@@ -1,7 +1,17 @@
-"""The service with no sockets and no clock: messages and a time in, packets and planning jobs out.
+"""The service's engine: messages and the time go in, and packets to publish and planning jobs come out.
 
-All that it knows is in the database before anything is published, so it may be killed at any moment, and several may
-share one database. Each scheme's decisions are made under that scheme's lock.
+It has no socket and no clock. runner.py gives it real ones, and the simulator virtual ones. The caller's loop is:
+
+1. `receive` stores a batch of messages. Those that need a decision wait in the scheme's inbox, and make it due.
+2. `decide` takes each scheme that is due: it locks the scheme's row, loads its state, runs control/decide.py, and
+   stores the new state with the time at which it is next due. Then the caller publishes the packets.
+3. For each job, `plan_request` gathers what a planner needs. The caller makes the plan in another process, and hands
+   back the result with `accept` or `fail`.
+4. The caller sleeps until `next_due_s`, or until a message arrives.
+
+Every change is committed before anything is published, and whatever is published is repeated until it is answered. So
+the process may be killed at any moment, and several may share one database. Operators' actions (actions.py) change
+the state under the same lock, from any process.
 """
 
 import logging
@@ -23,11 +33,11 @@ from planner.enrolment.nodes import Node
 from planner.service import queries
 from planner.service.control import decide
 from planner.service.control.context import Job, SchemeContext
-from planner.service.control.node_events import meet_nodes
+from planner.service.control.node_events import sync_with_site
 from planner.service.control.rollout import Step
 from planner.service.control.state import STATE, SchemeState
 from planner.service.control.urgency import Urgency, urgency_of
-from planner.service.jobs.request import gather
+from planner.service.jobs.request import build_request
 from planner.service.jobs.run import PlanRequest, PlanResult
 from planner.service.jobs.save import store_result
 from planner.service.mqtt.ingest import NEWS, Batch
@@ -39,17 +49,17 @@ from planner.store.database import Database, insert_new
 log = logging.getLogger(__name__)
 
 _RETRY_BROKEN_S = 60
-_NO_RECEIPT = 2**53 - 1  # a receipt names the number after it, which the protocol cannot hold
+_NO_RECEIPT = 2**53 - 1  # a receipt for it would name the next number, which the protocol cannot hold
 _SCHEME, _INBOX = tables.schemes.c, tables.inbox.c
 _THIS = _SCHEME.scheme == bindparam("id")
 _SAVE = update(tables.schemes).where(_THIS)
 _LOCK = _SAVE.values(version=_SCHEME.version + 1).returning(_SCHEME.version, _SCHEME.urgency)
 _STORED = select(_SCHEME.state).where(_THIS)
-_AGENDA = select(_SCHEME.scheme, _SCHEME.edition, _SCHEME.due_s)
-_SOONEST = _AGENDA.order_by(_SCHEME.due_s)
+_DUE_TIMES = select(_SCHEME.scheme, _SCHEME.edition, _SCHEME.due_s)
+_SOONEST = _DUE_TIMES.order_by(_SCHEME.due_s)
 _SOONEST_FEW = _SOONEST.limit(10)
-_DUE = _AGENDA.where(_SCHEME.due_s <= bindparam("now_s")).order_by(_SCHEME.urgency.desc(), _SCHEME.due_s)
-_CLAIM = _AGENDA.where(_THIS, _SCHEME.due_s <= bindparam("now_s")).with_for_update(skip_locked=True)
+_DUE = _DUE_TIMES.where(_SCHEME.due_s <= bindparam("now_s")).order_by(_SCHEME.urgency.desc(), _SCHEME.due_s)
+_CLAIM = _DUE_TIMES.where(_THIS, _SCHEME.due_s <= bindparam("now_s")).with_for_update(skip_locked=True)
 _READ_INBOX = select(tables.inbox).where(_INBOX.scheme == bindparam("id")).order_by(_INBOX.id)
 _CLEAR_INBOX = delete(tables.inbox).where(_INBOX.id == bindparam("read"))
 
@@ -59,11 +69,11 @@ class Outcome:
     packets: list[Packet] = field(default_factory=list)
     jobs: list[Job] = field(default_factory=list)
     urgency: dict[str, Urgency] = field(default_factory=dict)
-    """By scheme: of those jobs, and of earlier ones that are still wanted."""
+    """Of each scheme's planning job, whether it is new or was handed out earlier."""
 
 
-class _Taken(Exception):
-    """Another process has that scheme's turn, or has just had it."""
+class _AlreadyClaimed(Exception):
+    """Another process is deciding for that scheme, or has just done so."""
 
 
 class Engine:
@@ -77,9 +87,9 @@ class Engine:
         self.ignored: Counter[str] = Counter()
         """Bad messages, by scheme."""
         self.editions: dict[str, str] = {}
-        """Of the sites that follow the database's copy of their files. One that is out of date gets no decisions."""
+        """By scheme, the digest of the stored version that is loaded. An outdated one gets no decisions here."""
         self.enqueue: Callable[[Connection, str, Urgency, bool], None] | None = None
-        """For a queue in the database: told in the same transaction of a scheme's job, and whether it is new."""
+        """Puts a scheme's job in the database's queue, in the same transaction. The flag is whether it is new."""
         self._nodes: dict[str, dict[str, Node]] = {}
         self._cache: dict[str, tuple[int, SchemeState, str]] = {}
         self._keys_revisions: dict[Address, int] = {}
@@ -93,12 +103,12 @@ class Engine:
         self.follow(site)
 
     def follow(self, site: Site) -> None:
-        """The same, for a scheme that has been woken in the database already."""
+        """Adds or replaces a scheme in this process only, without making it due."""
         self._nodes[site.id] = {node.id: node for node in site.nodes}
         self.sites = self.sites | {site.id: site}
 
     def drop_site(self, scheme: str) -> None:
-        """Its history stays, and its nodes go on with what they hold."""
+        """Its history stays, and its nodes go on with the timelines that they hold."""
         self.sites = {name: site for name, site in self.sites.items() if name != scheme}
         for kept in (self._nodes, self._cache, self.editions):
             kept.pop(scheme, None)
@@ -109,7 +119,7 @@ class Engine:
         with self.database.begin() as connection:
             busy = connection.scalars(select(_SCHEME.scheme).where(_SCHEME.urgency > int(Urgency.NONE))).all()
         for scheme in (scheme for scheme in busy if scheme in self.sites):
-            with self._apart(scheme, now_s), self.context(scheme, now_s) as (_, context):
+            with self._isolated(scheme, now_s), self.context(scheme, now_s) as (_, context):
                 if context.state.planning:
                     context.state.planning.ask_again_s = 0
 
@@ -138,7 +148,7 @@ class Engine:
         return [self._signed(address, answer) for address, answer in answers]
 
     def node_at(self, address: Address) -> Node:
-        """Raises BadMessage unless it may speak."""
+        """Raises BadMessage for a node that is unknown or revoked."""
         node = self._nodes.get(address.scheme, {}).get(address.node)
         if node is None or node.is_revoked:
             raise BadMessage("its node is revoked" if node else "there is no such scheme or node")
@@ -147,31 +157,31 @@ class Engine:
     def next_due_s(self) -> float:
         with self.database.begin() as connection:
             for query in (_SOONEST_FEW, _SOONEST):
-                for scheme, edition, due_s in connection.execute(query).all():
-                    if self._is_mine(scheme, edition):
+                for scheme, digest, due_s in connection.execute(query).all():
+                    if self._is_current(scheme, digest):
                         return float(due_s)
         return math.inf
 
-    def decide(self, now_s: float, most: int | None = None) -> Outcome:
-        """Takes a turn at the schemes that have news, or whose time has come, the most urgent first."""
+    def decide(self, now_s: float, max_schemes: int | None = None) -> Outcome:
+        """Runs the decisions of the schemes that are due, the most urgent first."""
         outcome = Outcome()
         with self.database.begin() as connection:
             rows = connection.execute(_DUE, {"now_s": int(now_s)}).all()
-        for scheme in (row.scheme for row in rows if self._is_mine(row.scheme, row.edition)):
-            if most == 0:
+        for scheme in (row.scheme for row in rows if self._is_current(row.scheme, row.edition)):
+            if max_schemes == 0:
                 break
-            with self._apart(scheme, now_s), suppress(_Taken):
-                with self.context(scheme, now_s, is_optional=self.database.is_shared) as (connection, context):
-                    most = most and most - 1
-                    news, heard_s = _take_news(connection, scheme), queries.heard_s(connection, scheme)
-                    decide.decide(context, news, heard_s, self.listening_since_s, self.keyring.key_set)
+            with self._isolated(scheme, now_s), suppress(_AlreadyClaimed):
+                with self.context(scheme, now_s, only_if_due=self.database.is_shared) as (connection, context):
+                    max_schemes = max_schemes and max_schemes - 1
+                    messages, heard_s = _take_inbox(connection, scheme), queries.heard_s(connection, scheme)
+                    decide.decide(context, messages, heard_s, self.listening_since_s, self.keyring.key_set)
                     if context.state.planning:
                         outcome.urgency[scheme] = urgency_of(context.state)
                         if self.enqueue:
                             self.enqueue(connection, scheme, outcome.urgency[scheme], bool(context.jobs))
                 for name, node in context.state.nodes.items():
                     self._keys_revisions[Address(scheme, name)] = (node.status and node.status.keys_revision) or 0
-                outcome.packets += [self._signed(Address(scheme, node), message) for node, message in context.messages]
+                outcome.packets += [self._signed(Address(scheme, node), message) for node, message in context.outgoing]
                 outcome.jobs += context.jobs
         return outcome
 
@@ -184,7 +194,7 @@ class Engine:
             planning = context.state.planning
             if planning is None or planning.serial != job.serial or site.flows is None:
                 return None
-            return gather(connection, context, site.flows, job, planning.reasons)
+            return build_request(connection, context, site.flows, job, planning.reasons)
 
     def accept(self, result: PlanResult, now_s: float) -> None:
         """Stores the plan and begins its rollout, which the next `decide` sends. A job's second result is dropped."""
@@ -193,57 +203,56 @@ class Engine:
         with self.context(result.job.scheme, now_s) as (connection, context):
             if context.state.planning and context.state.planning.serial == result.job.serial:
                 store_result(connection, context, result)
-                decide.adopt(context, result.record.tracks, result.record.bands)
+                decide.adopt_plan(context, result.record.tracks, result.record.bands)
 
     def fail(self, job: Job, cause: str, now_s: float) -> None:
         if job.scheme not in self.sites:
             return
         with self.context(job.scheme, now_s) as (_, context):
             if context.state.planning and context.state.planning.serial == job.serial:
-                decide.give_up(context, context.state.planning, cause)
+                decide.retry_later(context, context.state.planning, cause)
 
     def read_context(self, connection: Connection, scheme: str, now_s: float) -> SchemeContext:
         """A copy of the scheme's state, without its lock. Changes to it are not stored."""
         context = SchemeContext(self.sites[scheme], self.tuning, queries.scheme_state(connection, scheme), int(now_s))
-        meet_nodes(context)
+        sync_with_site(context)
         return context
 
     @contextmanager
     def context(
-        self, scheme: str, now_s: float, is_optional: bool = False
+        self, scheme: str, now_s: float, only_if_due: bool = False
     ) -> Iterator[tuple[Connection, SchemeContext]]:
         """Locks a scheme and stores what is done to it, or nothing if that fails."""
         key = {"id": scheme}
         with self.database.begin() as connection:
-            if is_optional:
+            if only_if_due:
                 row = connection.execute(_CLAIM, key | {"now_s": int(now_s)}).first()
-                if row is None or not self._is_mine(scheme, row.edition):
-                    raise _Taken
+                if row is None or not self._is_current(scheme, row.edition):
+                    raise _AlreadyClaimed
             version, urgency = connection.execute(_LOCK, key).one()
             cached_version, state, before = self._cache.pop(scheme, (None, None, ""))
             if state is None or cached_version != version - 1:
                 before = connection.execute(_STORED, key).scalar_one()
                 state = STATE.validate_json(before)
             context = SchemeContext(self.sites[scheme], self.tuning, state, int(now_s))
-            meet_nodes(context)
+            sync_with_site(context)
             yield connection, context
             after = STATE.dump_json(state).decode()
-            due_s = context.now_s + context.rest_s if context.is_decided else 0
+            due_s = context.now_s + context.sleep_s if context.is_decided else 0
             # A rollout is as urgent as its plan was.
             urgency = int(max(urgency_of(state), Urgency.NONE if state.rollout.step == Step.DONE else urgency))
             connection.execute(
                 _SAVE, key | {"due_s": due_s, "urgency": urgency} | ({} if after == before else {"state": after})
             )
-            if context.notes:
-                rows = [{"scheme": scheme, "time_s": context.now_s} | vars(note) for note in context.notes]
-                connection.execute(insert(tables.events), rows)
+            if context.events:
+                connection.execute(insert(tables.events), context.events)
         self._cache[scheme] = version, state, after
-        for note in context.notes:
-            log.info("%s: %s", scheme, note.message)
+        for event in context.events:
+            log.info("%s: %s", scheme, event["message"])
 
     @contextmanager
-    def _apart(self, scheme: str, now_s: float) -> Iterator[None]:
-        """One scheme's trouble must not stop the others. The database's trouble is everyone's."""
+    def _isolated(self, scheme: str, now_s: float) -> Iterator[None]:
+        """Logs an error in one scheme's decisions, so that the others go on. An outage of the database is raised."""
         try:
             yield
         except OperationalError:
@@ -253,15 +262,16 @@ class Engine:
             with self.database.begin() as connection:
                 connection.execute(_SAVE, {"id": scheme, "due_s": int(now_s) + _RETRY_BROKEN_S})
 
-    def _is_mine(self, scheme: str, edition: str | None) -> bool:
-        return scheme in self.sites and self.editions.get(scheme, edition) == edition
+    def _is_current(self, scheme: str, digest: str | None) -> bool:
+        return scheme in self.sites and self.editions.get(scheme, digest) == digest
 
     def _signed(self, address: Address, message: Downlink) -> Packet:
         """With the former keys too, unless the node is known to have the current one."""
-        is_current = self._keys_revisions.get(address, 0) >= self.keyring.revision
-        return encode_downlink(address, message, self.keyring.signers[: 1 if is_current else None])
+        has_latest = self._keys_revisions.get(address, 0) >= self.keyring.revision
+        return encode_downlink(address, message, self.keyring.signers[: 1 if has_latest else None])
 
     def ignore(self, topic: str, cause: str) -> None:
+        """Counts and logs a bad message."""
         scheme = next(iter(topic.split("/")[2:3]), "")
         scheme = scheme if scheme in self.sites else ""
         self.ignored[scheme] += 1
@@ -277,7 +287,7 @@ def wake_scheme(connection: Connection, scheme: str) -> None:
     connection.execute(_SAVE, {"id": scheme, "due_s": 0})
 
 
-def _take_news(connection: Connection, scheme: str) -> list[tuple[str, Status | Ack | Event]]:
+def _take_inbox(connection: Connection, scheme: str) -> list[tuple[str, Status | Ack | Event]]:
     rows = connection.execute(_READ_INBOX, {"id": scheme}).all()
     if rows:
         connection.execute(_CLEAR_INBOX, [{"read": row.id} for row in rows])

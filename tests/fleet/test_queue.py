@@ -10,7 +10,7 @@ from sqlalchemy import text
 
 from agent.runtime.broker import BrokerSettings
 from agent.runtime.clock import SystemClock
-from planner.service import queries
+from planner.service import phrases, queries
 from planner.service.actions import Actions
 from planner.service.control.state import Trigger
 from planner.service.district import queue, worker
@@ -86,7 +86,7 @@ def ask(engine, query):
 def raise_two(engine, now_s):
     """Of four schemes whose daily plans are waiting."""
     with engine.context("two", now_s) as (_, context):
-        context.wish(Trigger.LINK, "Node A is back")
+        context.request_replan(Trigger.LINK, phrases.NODE_BACK(node="A"))
     Actions(engine, "z", "asha", now_s).replan()
 
 

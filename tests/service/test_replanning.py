@@ -183,8 +183,8 @@ def test_a_failed_job_is_logged_and_tried_again(bench):
 def test_two_services_can_take_turns_on_one_database(bench):
     engines = [bench.engine, Engine(bench.database, [bench.site], KEYRING, bench.tuning)]
     bench.act().replan()
-    for context in range(6):
-        bench.engine = engines[context % 2]
+    for step in range(6):
+        bench.engine = engines[step % 2]
         bench.step()
     assert (bench.state.rollout.step, len(bench.plans), bench.on(bench.now + 300)) == (Step.DONE, 2, {"P", "B"})
 
@@ -219,9 +219,9 @@ def test_an_edited_scheme_is_replanned(bench):
 
 
 def test_one_broken_scheme_does_not_stop_the_others(monkeypatch):
-    bench, daily = Bench(), decide.wish_daily_plan
+    bench, daily = Bench(), decide._request_daily_plan
     bench.engine.set_site(three_tanks("broken"))
     monkeypatch.setattr(
-        decide, "wish_daily_plan", lambda context: daily(context if context.site.id == "three" else None)
+        decide, "_request_daily_plan", lambda context: daily(context if context.site.id == "three" else None)
     )
     assert bench.run(600).on() == {"P", "A"}

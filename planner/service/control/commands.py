@@ -3,8 +3,9 @@
 from dataclasses import replace
 
 from agent.protocol.downlink import Action, Command
-from planner.service.control.availability import doubts
-from planner.service.control.context import LogEvent, SchemeContext
+from planner.service import phrases
+from planner.service.control.availability import uncertainty_of
+from planner.service.control.context import SchemeContext
 from planner.service.control.intervals import NEVER, IntervalSet
 from planner.service.control.state import Override, Stage
 
@@ -12,7 +13,7 @@ _DELIVERY_S = 600
 _RECHECK_S = 15
 
 
-def order(
+def queue_command(
     context: SchemeContext,
     node_id: str,
     action: Action,
@@ -20,7 +21,7 @@ def order(
     until_s: int | None = None,
     every_s: int | None = None,
 ) -> int:
-    """Queues a command in place of any unanswered one like it, and gives its id."""
+    """It replaces any unanswered command like it. Returns its id."""
     node = context.state.nodes[node_id]
     node.last_command_id = max(node.last_command_id + 1, context.now_s * 1000)
     command = Command(
@@ -37,18 +38,18 @@ def order(
     return command.id
 
 
-def signed_anew(command: Command, now_s: int) -> Command:
+def reissued(command: Command, now_s: int) -> Command:
     return command.model_copy(update={"issued_s": now_s, "expires_s": now_s + _DELIVERY_S})
 
 
-def withdraw(context: SchemeContext, device: str) -> None:
-    """Ends the device's override. One that may have reached its node counts until the node confirms its end."""
+def cancel_override(context: SchemeContext, device: str) -> None:
+    """An override that may have reached its node is kept in the state until the node confirms its end."""
     state, node_id = context.state, context.node_of(device)
     state.overrides = [o for o in state.overrides if o.device != device or o.stage != Stage.WAITING]
     if sent := [override for override in state.overrides if override.device == device]:
         node = state.nodes[node_id]
         node.commands = [command for command in node.commands if all(command.id != o.command_id for o in sent)]
-        cancel_id = order(context, node_id, Action.CANCEL, device, max(override.until_s for override in sent))
+        cancel_id = queue_command(context, node_id, Action.CANCEL, device, max(override.until_s for override in sent))
         for override in sent:
             override.stage, override.cancel_id = Stage.CANCELLING, cancel_id
 
@@ -56,11 +57,11 @@ def withdraw(context: SchemeContext, device: str) -> None:
 def expire_commands(context: SchemeContext) -> None:
     state = context.state
     for override in list(state.overrides):
-        if context.has_come(override.until_s):
+        context.wake_at(override.until_s)
+        if context.is_due(override.until_s):
             state.overrides.remove(override)
             if override.stage in (Stage.WAITING, Stage.SENT):
-                message = f"The override of {override.device} ran out before its node confirmed it"
-                context.notes.append(LogEvent("expired", message, device=override.device))
+                context.log("expired", phrases.OVERRIDE_EXPIRED(device=override.device), device=override.device)
     for node in state.nodes.values():
         node.commands = [command for command in node.commands if context.now_s < (command.until_s or command.expires_s)]
 
@@ -71,17 +72,17 @@ def release_overrides(context: SchemeContext) -> None:
         if override.stage != Stage.WAITING:
             continue
         if _would_dead_head(context, override):
-            context.has_come(context.now_s + _RECHECK_S)
+            context.wake_at(context.now_s + _RECHECK_S)
             continue
         action = Action.ON if override.is_on else Action.OFF
-        override.command_id = order(
+        override.command_id = queue_command(
             context, context.node_of(override.device), action, override.device, override.until_s
         )
         override.stage = Stage.SENT
 
 
 def _would_dead_head(context: SchemeContext, override: Override) -> bool:
-    device, before = override.device, doubts(context)
+    device, before = override.device, uncertainty_of(context)
     is_pump = device in context.layout.pumps
     if is_pump != override.is_on:
         return False
@@ -90,5 +91,7 @@ def _would_dead_head(context: SchemeContext, override: Override) -> bool:
         after = replace(before, may_run={**before.may_run, device: during})
     else:
         after = replace(before, may_shut={**before.may_shut, device: before.may_shut.get(device, NEVER) | during})
-    old, new = (context.state.rollout.at_risk(context.layout, feared, context.now_s) for feared in (before, after))
+    old, new = (
+        context.state.rollout.at_risk(context.layout, uncertainty, context.now_s) for uncertainty in (before, after)
+    )
     return any(new[pump] - old[pump] for pump in new)

@@ -1,37 +1,27 @@
-"""One turn at a scheme's state, under its lock: what the logic works on, and what it asks to have done."""
+"""What the decisions for one scheme work on, and what they ask the engine to do."""
 
 import math
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
 from agent.protocol.downlink import Downlink
 from planner.service.control.rollout import MEMORY_S, Layout
 from planner.service.control.state import Reason, ReplanRequest, SchemeState, Trigger
 from planner.service.site import Site
 from planner.settings import PlanningSettings
+from userfiles.phrase import Phrase
 
-_LONGEST_TRAVEL_S = MEMORY_S // 2
-_LONGEST_REST_S = 3600
+_MAX_TRAVEL_S = MEMORY_S // 2
+_MAX_SLEEP_S = 3600
 
 
-@dataclass(frozen=True)
-class Job:
+class Job(NamedTuple):
     """A plan to be made."""
 
     scheme: str
     serial: int
-
-
-@dataclass(frozen=True)
-class LogEvent:
-    """A line for the scheme's log of events."""
-
-    kind: str
-    message: str
-    code: str | None = None
-    node: str | None = None
-    device: str | None = None
-    actor: str | None = None
 
 
 @dataclass
@@ -40,46 +30,65 @@ class SchemeContext:
     tuning: PlanningSettings
     state: SchemeState
     now_s: int
-    messages: list[tuple[str, Downlink]] = field(default_factory=list)
-    """With the node that each is for. They go out only once the state is stored."""
-    notes: list[LogEvent] = field(default_factory=list)
+    outgoing: list[tuple[str, Downlink]] = field(default_factory=list)
+    """Messages, each with the node that it is for. They are sent only once the state is stored."""
+    events: list[dict[str, object]] = field(default_factory=list)
+    """Rows for the scheme's log."""
     jobs: list[Job] = field(default_factory=list)
-    rest_s: int = _LONGEST_REST_S
-    """How long the scheme can be left alone if nothing is heard."""
+    sleep_s: int = _MAX_SLEEP_S
+    """How long the next decisions can wait if no message arrives."""
     is_decided: bool = False
-    """Any other turn leaves the scheme due for its decisions at once."""
+    """Whether the decisions have run. Any other change of the state, such as an action, makes them due at once."""
+    layout: Layout = field(init=False)
 
-    @cached_property
-    def layout(self) -> Layout:
-        scheme = self.site.scheme
+    def __post_init__(self) -> None:
+        self.update_layout()
+
+    def update_layout(self) -> None:
+        """Call it after a node's status has changed, as that holds the travel times of its valves."""
         margin_s = {}
         for node in self.site.nodes:
             known = self.state.nodes.get(node.id)
             reported = (known and known.status and known.status.devices) or {}
-            # A reservoir counts as a valve that is never opened, so that its node gets a timeline with its band.
+            # A reservoir with no valve counts as one that never opens, so that its node gets a timeline with its band.
             for valve in (device for device in node.devices if device not in self.site.paths):
                 travel_s = max(node.travel_s, math.ceil(reported[valve].travel_s) if valve in reported else 0)
                 # Two nodes' clocks can be wrong in opposite directions.
-                margin_s[valve] = min(travel_s, _LONGEST_TRAVEL_S) + 2 * self.tuning.clock_error_s
+                margin_s[valve] = min(travel_s, _MAX_TRAVEL_S) + 2 * self.tuning.clock_error_s
         devices = {node.id: node.devices for node in self.site.nodes}
-        return Layout(devices, self.site.paths, margin_s, scheme.limits.min_pump_s)
-
-    def forget_layout(self) -> None:
-        """After statuses, which may bring new travel times."""
-        vars(self).pop("layout", None)
+        self.layout = Layout(devices, self.site.paths, margin_s, self.site.scheme.limits.min_pump_s)
 
     def node_of(self, device: str) -> str:
         return next(node.id for node in self.site.nodes if device in node.devices)
 
-    def has_come(self, time_s: float) -> bool:
-        """Whether that time has come. If not, the scheme is woken then."""
-        if time_s > self.now_s:
-            self.rest_s = min(self.rest_s, math.ceil(time_s) - self.now_s)
+    def is_due(self, time_s: float) -> bool:
         return time_s <= self.now_s
 
-    def wish(self, trigger: Trigger, message: str, after_s: int | None = None) -> None:
-        """Asks for a plan, by default after a wait that gathers a burst of requests into one."""
-        reason = Reason(trigger, message)
+    def wake_at(self, time_s: float) -> None:
+        """Has the decisions run again by then. A time that is already due is ignored."""
+        if not self.is_due(time_s):
+            self.sleep_s = min(self.sleep_s, math.ceil(time_s) - self.now_s)
+
+    def request_replan(self, trigger: Trigger, phrase: Phrase, after_s: int | None = None) -> None:
+        """By default after a short wait, so that a burst of requests makes one plan."""
+        reason = Reason(trigger, self.localised(phrase))
         due_s = self.now_s + (self.tuning.debounce_s if after_s is None else after_s)
-        if not any(wish.reason == reason and wish.due_s <= due_s for wish in self.state.wishes):
+        if not any(request.reason == reason and request.due_s <= due_s for request in self.state.wishes):
             self.state.wishes.append(ReplanRequest(reason, due_s))
+
+    def log(self, kind: str, phrase: Phrase, **columns: str | None) -> None:
+        """Adds an event to the scheme's log. `columns` may give its code, node, device and actor."""
+        phrase = self.localised(phrase)
+        row = {"scheme": self.site.id, "time_s": self.now_s, "kind": kind, "message": phrase.stored_sentence}
+        row |= {"phrase": phrase.dumps(), "code": None, "node": None, "device": None, "actor": None}
+        self.events.append(row | columns)
+
+    def localised(self, phrase: Phrase) -> Phrase:
+        """With the English that is stored beside its code, whose times are in the scheme's zone."""
+        zone = ZoneInfo(self.site.scheme.timezone)
+        sentence = phrase.sentence(
+            when=lambda time_s: f"{datetime.fromtimestamp(time_s, zone):%d %b %H:%M}",
+            clauses="; ".join,
+            sentences=lambda parts: ". ".join(part.removesuffix(".") for part in parts),
+        )
+        return replace(phrase, stored_sentence=sentence)

@@ -1,180 +1,217 @@
-"""A scheme's decisions, from its stored state, its news and the time. No I/O."""
+"""The decisions for one scheme: a function of its stored state, its nodes' new messages and the time, with no I/O.
+
+Nodes switch their pumps and valves by themselves, each from a timeline that it holds. The decisions keep those
+timelines safe and up to date. One pass, `decide`, does this in order:
+
+1. Updates what is known of each node from its messages or its silence (node_events.py).
+2. Cuts short any pumping that may now meet shut valves, and takes the next step of a plan's rollout if the nodes have
+   acknowledged the last (rollout.py). Lost nodes, failed devices and overrides are allowed for (availability.py).
+3. Releases the overrides that have become safe (commands.py), and sends whatever a node has not acknowledged.
+4. Starts a planning job if a request for a replan is due. A scheme has one job at a time, which answers every request
+   that was waiting. Its result comes back through `adopt_plan`, which begins the rollout.
+
+The results are changes to the state, and the messages, events and jobs that collect in the `SchemeContext`. No timer
+outlives a pass, so code that waits for a time must call `context.wake_at` in every pass until that time is due.
+"""
 
 from collections.abc import Iterable, Mapping
+from datetime import date, datetime, time, timedelta
+from functools import lru_cache
+from zoneinfo import ZoneInfo
+
+from apscheduler.triggers.cron import CronTrigger
 
 from agent.protocol.downlink import Downlink, KeySet, Timeline
 from agent.protocol.schedule import Band
 from agent.protocol.uplink import Ack, Event, Status
 from planner.scheme.model import DAY_S
-from planner.service.control.availability import circumstances, doubts
-from planner.service.control.commands import expire_commands, release_overrides, signed_anew
-from planner.service.control.context import Job, LogEvent, SchemeContext
-from planner.service.control.daily import wish_daily_plan
+from planner.service import phrases
+from planner.service.control.availability import deadlines_s, disruptions, uncertainty_of
+from planner.service.control.commands import expire_commands, reissued, release_overrides
+from planner.service.control.context import Job, SchemeContext
 from planner.service.control.intervals import NEVER, IntervalSet
-from planner.service.control.node_events import hear, notice_failures, notice_silence
+from planner.service.control.node_events import detect_failures, detect_lost_nodes, handle_message
 from planner.service.control.rollout import Step, with_overlaps
-from planner.service.control.state import NodeState, Planning, Reason, ReplanRequest, Trigger
+from planner.service.control.state import NodeState, Planning, ReplanRequest, Trigger
 
-ASK_AGAIN_S = 900
-"""A planning job that has not answered by then is handed out again."""
-_SLOW_RESEND = 10
-_STEP_NOTES = {
-    Step.SWITCH: "The valves are open for both plans; the pumps get the new one",
-    Step.NARROW: "The pumps hold the new plan; the valves get theirs",
-    Step.DONE: "The rollout is complete",
+_RETRY_JOB_S = 900  # for a planning job that has failed, or has not answered
+_LOST_RESEND_FACTOR = 10
+_STEP_EVENTS = {
+    Step.SWITCH: phrases.ROLLOUT_SWITCH,
+    Step.NARROW: phrases.ROLLOUT_NARROW,
+    Step.DONE: phrases.ROLLOUT_DONE,
 }
 
 
 def decide(
     context: SchemeContext,
-    news: Iterable[tuple[str, Status | Ack | Event]],
+    messages: Iterable[tuple[str, Status | Ack | Event]],
     heard_s: Mapping[str, int],
     listening_since_s: int,
     keys: KeySet | None,
 ) -> None:
-    for node, item in news:
-        hear(context, node, item)
-    context.forget_layout()
-    notice_silence(context, heard_s, listening_since_s)
-    notice_failures(context)
-    _forget_the_past(context)
-    _roll_out(context)
+    for node, message in messages:
+        handle_message(context, node, message)
+    detect_lost_nodes(context, heard_s, listening_since_s)
+    context.update_layout()
+    detect_failures(context)
+    for deadline_s in deadlines_s(context):
+        context.wake_at(deadline_s)
+    _drop_expired(context)
+    _advance_rollout(context)
     release_overrides(context)
-    _send(context, keys)
+    _send_unacknowledged(context, keys)
     if context.site.flows is None:
         context.state.wishes.clear()
     else:
-        wish_daily_plan(context)
-        _ask_for_plan(context)
+        _request_daily_plan(context)
+        _start_planning(context)
     context.is_decided = True
 
 
-def adopt(context: SchemeContext, tracks: Mapping[str, IntervalSet], bands: Mapping[str, Band]) -> None:
-    """Begins the rollout of a finished plan."""
+def adopt_plan(context: SchemeContext, on_times: Mapping[str, IntervalSet], bands: Mapping[str, Band]) -> None:
     state = context.state
     state.planned_s, state.planning = context.now_s, None
-    state.plan_tracks, state.bands = dict(tracks), dict(bands)
+    state.plan_tracks, state.bands = dict(on_times), dict(bands)
     # The new bands answer these; a node that is outside its new band will ask again.
-    state.wishes = [wish for wish in state.wishes if wish.reason.trigger != Trigger.LEVEL]
-    state.full = {valve: spell for valve, spell in state.full.items() if tracks.get(valve, NEVER).is_on(spell[0])}
-    for valve, (from_s, _) in state.full.items():
-        state.full[valve] = tracks[valve].within(from_s, from_s + DAY_S)[0]
-    retarget(context)
+    state.wishes = [request for request in state.wishes if request.reason.trigger != Trigger.LEVEL]
+    state.full = {
+        valve: on_times[valve].within(from_s, from_s + DAY_S)[0]
+        for valve, (from_s, _) in state.full.items()
+        if on_times.get(valve, NEVER).is_on(from_s)
+    }
+    begin_rollout(context)
 
 
-def retarget(context: SchemeContext) -> None:
-    """Rolls out the plan, with a survey's state in front of it."""
-    state, layout, now_s = context.state, context.layout, context.now_s
+def begin_rollout(context: SchemeContext) -> None:
+    """Of the latest plan, which a survey's hold replaces for as long as that lasts."""
+    state, layout, now_s, uncertainty = context.state, context.layout, context.now_s, uncertainty_of(context)
     target = {device: state.plan_tracks.get(device, NEVER) for node in layout.devices.values() for device in node}
-    if drive := state.drive:
-        held = IntervalSet.between(now_s, drive.until_s)
-        driven = target.keys() - context.site.scheme.upstream.switched  # the lifts go on filling the reservoirs
-        target |= {d: target[d].since(drive.until_s) | (held if d in drive.on else NEVER) for d in driven}
-        target = with_overlaps(target, layout, doubts(context), now_s)
-    state.rollout.begin(target, layout, doubts(context), now_s)
+    if hold := state.drive:
+        during = IntervalSet.between(now_s, hold.until_s)
+        held = target.keys() - context.site.scheme.upstream.switched  # lift stations go on filling the reservoirs
+        target |= {d: target[d].since(hold.until_s) | (during if d in hold.on else NEVER) for d in held}
+        target = with_overlaps(target, layout, uncertainty, now_s)
+    state.rollout.begin(target, layout, uncertainty, now_s)
 
 
-def give_up(context: SchemeContext, planning: Planning, cause: str) -> None:
-    """The nodes carry on with what they hold, and the plan is tried again later."""
+def retry_later(context: SchemeContext, planning: Planning, cause: str) -> None:
+    """After a planning job has failed. Meanwhile the nodes carry on with the timelines that they hold."""
     context.state.planning = None
-    context.notes.append(LogEvent("plan_failed", f"No plan could be made: {cause}"))
+    context.log("plan_failed", phrases.PLAN_FAILED(cause=cause))
     for reason in planning.reasons:
-        context.wish(reason.trigger, reason.message, after_s=ASK_AGAIN_S)
+        context.request_replan(reason.trigger, reason.phrase, after_s=_RETRY_JOB_S)
 
 
-def _forget_the_past(context: SchemeContext) -> None:
+def _drop_expired(context: SchemeContext) -> None:
     state, now_s = context.state, context.now_s
     expire_commands(context)
-    state.full = {valve: spell for valve, spell in state.full.items() if spell[1] > now_s}
+    state.full = {valve: (from_s, to_s) for valve, (from_s, to_s) in state.full.items() if to_s > now_s}
     state.faults = {device: fault for device, fault in state.faults.items() if fault.until_s + DAY_S > now_s}
-    state.notices = [notice for notice in state.notices if notice.end_s > now_s]
-    if state.drive and context.has_come(state.drive.until_s):
-        state.drive = None
-        context.wish(Trigger.SURVEY, "The survey let go")
+    state.notices = [announcement for announcement in state.notices if announcement.end_s > now_s]
+    if hold := state.drive:
+        context.wake_at(hold.until_s)
+        if context.is_due(hold.until_s):
+            state.drive = None
+            context.request_replan(Trigger.SURVEY, phrases.SURVEY_HOLD_ENDED())
 
 
-def _roll_out(context: SchemeContext) -> None:
-    rollout, layout, feared = context.state.rollout, context.layout, doubts(context)
-    if feared.may_shut and rollout.protect(layout, feared, context.now_s):
-        names = ", ".join(sorted(feared.may_shut))
-        context.notes.append(
-            LogEvent("protected", f"Pumping is cut short where it would rely on {names}, which may be shut")
-        )
-        context.wish(Trigger.DEVICE, f"A pump would have relied on {names}, which may be shut")
+def _advance_rollout(context: SchemeContext) -> None:
+    rollout, layout, uncertainty = context.state.rollout, context.layout, uncertainty_of(context)
+    if (valves := sorted(uncertainty.may_shut)) and rollout.protect(layout, uncertainty, context.now_s):
+        context.log("protected", phrases.PUMPING_CUT(valves=valves))
+        context.request_replan(Trigger.DEVICE, phrases.PATH_UNCERTAIN(valves=valves))
     step = rollout.step
-    rollout.advance(layout, feared, context.now_s)
+    rollout.advance(layout, uncertainty, context.now_s)
     if rollout.step != step:
-        context.notes.append(LogEvent("rollout", _STEP_NOTES[rollout.step], code=rollout.step))
+        context.log("rollout", _STEP_EVENTS[rollout.step](), code=rollout.step)
 
 
-def _send(context: SchemeContext, keys: KeySet | None) -> None:
-    """Whatever a node has not acknowledged, at once when it is new and then at intervals."""
-    tuning = context.tuning
-    for listed in context.site.nodes:
-        node = context.state.nodes[listed.id]
-        _write_timeline(context, listed.id, node)
+def _send_unacknowledged(context: SchemeContext, keys: KeySet | None) -> None:
+    """At once when something is new, and then at intervals."""
+    for enrolled in context.site.nodes:
+        node = context.state.nodes[enrolled.id]
+        _update_timeline(context, enrolled.id, node)
         unanswered: list[Downlink] = []
         if keys and node.status and (node.status.keys_revision or 0) < keys.revision:
             unanswered.append(keys)
         if node.timeline and node.revision < node.timeline.revision:
             unanswered.append(node.timeline)
             node.awaited_since_s = node.awaited_since_s or context.now_s
-            context.has_come(node.awaited_since_s + tuning.ack_timeout_s)
-        unanswered += [signed_anew(command, context.now_s) for command in node.commands]
-        if unanswered and not listed.is_revoked and context.has_come(node.resend_s):
-            context.messages += [(listed.id, message) for message in unanswered]
-            node.resend_s = context.now_s + tuning.resend_s * (_SLOW_RESEND if node.is_lost else 1)
-            context.has_come(node.resend_s)
+            context.wake_at(node.awaited_since_s + context.tuning.ack_timeout_s)
+        unanswered += [reissued(command, context.now_s) for command in node.commands]
+        if unanswered and not enrolled.is_revoked:
+            if context.is_due(node.resend_s):
+                context.outgoing += [(enrolled.id, message) for message in unanswered]
+                node.resend_s = context.now_s + context.tuning.resend_s * (_LOST_RESEND_FACTOR if node.is_lost else 1)
+            context.wake_at(node.resend_s)
 
 
-def _write_timeline(context: SchemeContext, node_id: str, node: NodeState) -> None:
-    holding = context.state.rollout.holding(node_id)
-    if node.revision > holding.latest.revision > 0:  # the database was restored from a backup
-        holding.issue(holding.latest.tracks, context.now_s, above=node.revision)
-    latest = holding.latest
+def _update_timeline(context: SchemeContext, node_id: str, node: NodeState) -> None:
+    """Makes the message for the latest timeline that the rollout has issued to this node."""
+    timelines = context.state.rollout.holding(node_id)
+    if node.revision > timelines.latest.revision > 0:  # the database was restored from a backup
+        timelines.issue(timelines.latest.tracks, context.now_s, above=node.revision)
+    latest = timelines.latest
     if latest.revision == (node.timeline.revision if node.timeline else 0):
         return
     bands = {} if context.state.drive else context.state.bands
     node.timeline = Timeline(
         revision=latest.revision,
-        schedules={device: track.as_schedule() for device, track in latest.tracks.items()},
+        schedules={device: times.as_schedule() for device, times in latest.tracks.items()},
         bands={device: bands[device] for device in latest.tracks if device in bands},
         clock_error_s=context.tuning.clock_error_s,
     )
     node.resend_s = 0
 
 
-def _ask_for_plan(context: SchemeContext) -> None:
+def _request_daily_plan(context: SchemeContext) -> None:
+    """Once for each local date, so not twice when the clocks go back, and late if the service was down."""
+    zone, at = context.site.scheme.timezone, context.tuning.daily_at
+    day = datetime.fromtimestamp(context.now_s, ZoneInfo(zone)).date()
+    if not context.is_due(_daily_time_s(zone, at, day)):
+        day -= timedelta(days=1)
+    context.wake_at(_daily_time_s(zone, at, day + timedelta(days=1)))
+    if day.isoformat() != context.state.daily_date:
+        context.state.daily_date = day.isoformat()
+        context.request_replan(Trigger.DAILY, phrases.DAILY_PLAN(date=day.isoformat()))
+
+
+@lru_cache(maxsize=256)
+def _daily_time_s(zone: str, at: time, day: date) -> int:
+    trigger = CronTrigger(day.year, day.month, day.day, hour=at.hour, minute=at.minute, timezone=ZoneInfo(zone))
+    fires: datetime = trigger.get_next_fire_time(None, datetime.combine(day - timedelta(1), time(12), ZoneInfo(zone)))
+    return int(fires.timestamp())
+
+
+def _start_planning(context: SchemeContext) -> None:
     state = context.state
     if state.fingerprint not in (None, context.site.fingerprint):
-        context.wish(Trigger.SCHEME, "The scheme was edited")
+        context.request_replan(Trigger.SCHEME, phrases.SCHEME_EDITED())
     state.fingerprint = context.site.fingerprint
-    around = _follow_circumstances(context)
+    _request_replans_for_disruptions(context)
     if state.planning is None:
-        wishes = [*state.wishes, *state.changes.values()]
-        if not wishes or not context.has_come(min(wish.due_s for wish in wishes)):
+        requests = [*state.wishes, *state.changes.values()]
+        if not any(context.is_due(request.due_s) for request in requests):
+            for request in requests:
+                context.wake_at(request.due_s)
             return
         state.serial += 1
-        reasons = list(dict.fromkeys(wish.reason for wish in wishes))
-        state.planning = Planning(state.serial, reasons, context.now_s)
-        state.wishes, state.changes, state.planned_around = [], {}, around
-    if context.has_come(state.planning.ask_again_s):
-        state.planning.ask_again_s = context.now_s + ASK_AGAIN_S
-        context.has_come(state.planning.ask_again_s)
+        state.planning = Planning(state.serial, list(dict.fromkeys(one.reason for one in requests)), context.now_s)
+        state.wishes, state.changes = [], {}
+        state.planned_around = {one.key: one.ended for one in disruptions(context)}
+    if context.is_due(state.planning.ask_again_s):
+        state.planning.ask_again_s = context.now_s + _RETRY_JOB_S
         context.jobs.append(Job(context.site.id, state.planning.serial))
+    context.wake_at(state.planning.ask_again_s)
 
 
-def _follow_circumstances(context: SchemeContext) -> dict[str, Reason]:
-    """Keeps a wish for each change since the last planning job. One that is undone in time makes no replan."""
-    state, present = context.state, list(circumstances(context))
-    around = {one.key: one.ended for one in present}
-    changes = {key: ended for key, ended in state.planned_around.items() if key not in around}
-    changes |= {one.key: one.began for one in present if one.key not in state.planned_around}
-    state.changes = {
-        key: state.changes.get(key)
-        or ReplanRequest(
-            reason, context.now_s + (0 if reason.trigger == Trigger.OVERRIDE else context.tuning.debounce_s)
-        )
-        for key, reason in changes.items()
-    }
-    return around
+def _request_replans_for_disruptions(context: SchemeContext) -> None:
+    """One for each that has begun or ended since the last planning job. A change that is undone in time makes none."""
+    state, present = context.state, {one.key: one.began for one in disruptions(context)}
+    changes = {key: ended for key, ended in state.planned_around.items() if key not in present}
+    changes |= {key: began for key, began in present.items() if key not in state.planned_around}
+    earlier, state.changes = state.changes, {}
+    for key, reason in changes.items():
+        wait_s = 0 if reason.trigger == Trigger.OVERRIDE else context.tuning.debounce_s
+        state.changes[key] = earlier.get(key) or ReplanRequest(reason, context.now_s + wait_s)

@@ -1,4 +1,4 @@
-"""When a device is on, for all time, as a set that can be joined, cut and widened."""
+"""When a device is on, as a set of time intervals whose last day repeats for ever."""
 
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator
@@ -18,16 +18,16 @@ class IntervalSet:
     """The 24 hours from here repeat for ever."""
 
     @staticmethod
-    def of(spells: Iterable[Spell], repeat_from_s: int) -> "IntervalSet":
-        """From spells in any order. Whatever lies beyond the repeating day is dropped."""
-        return IntervalSet(clip(spells, 0, repeat_from_s + DAY_S), repeat_from_s)
+    def of(intervals: Iterable[Spell], repeat_from_s: int) -> "IntervalSet":
+        """From intervals in any order. Whatever lies beyond the repeating day is dropped."""
+        return IntervalSet(clip(intervals, 0, repeat_from_s + DAY_S), repeat_from_s)
 
     @staticmethod
     def between(start_s: int, end_s: int) -> "IntervalSet":
         return IntervalSet.of([(start_s, end_s)], end_s)
 
     def within(self, start_s: int, end_s: int) -> tuple[Spell, ...]:
-        """The spells of a stretch of time, cut at its ends."""
+        """The intervals of a stretch of time, cut at its ends."""
         first_s = self.repeat_from_s
         if end_s <= first_s + DAY_S:
             return tuple((max(a, start_s), min(b, end_s)) for a, b in self.spells if a < end_s and b > start_s)
@@ -41,7 +41,7 @@ class IntervalSet:
     def is_on(self, time_s: float) -> bool:
         if time_s >= self.repeat_from_s:
             time_s = self.repeat_from_s + (time_s - self.repeat_from_s) % DAY_S
-        index = bisect_right(self.spells, time_s, key=lambda spell: spell[0])
+        index = bisect_right(self.spells, time_s, key=lambda interval: interval[0])
         return index > 0 and time_s < self.spells[index - 1][1]
 
     def since(self, start_s: int) -> "IntervalSet":
@@ -54,14 +54,14 @@ class IntervalSet:
         return IntervalSet(self.within(0, end_s), end_s)
 
     def widened(self, by_s: int) -> "IntervalSet":
-        spells = self.within(0, self.repeat_from_s + DAY_S + 2 * by_s)
-        return IntervalSet.of(((a - by_s, b + by_s) for a, b in spells), self.repeat_from_s + by_s)
+        intervals = self.within(0, self.repeat_from_s + DAY_S + 2 * by_s)
+        return IntervalSet.of(((a - by_s, b + by_s) for a, b in intervals), self.repeat_from_s + by_s)
 
     def narrowed(self, by_s: int) -> "IntervalSet":
         return ~(~self).widened(by_s)
 
     def __invert__(self) -> "IntervalSet":
-        edges = [0, *(edge for spell in self.spells for edge in spell), self.repeat_from_s + DAY_S]
+        edges = [0, *(edge for interval in self.spells for edge in interval), self.repeat_from_s + DAY_S]
         gaps = zip(edges[::2], edges[1::2], strict=True)
         return IntervalSet(tuple((a, b) for a, b in gaps if a < b), self.repeat_from_s)
 
@@ -91,33 +91,33 @@ NEVER = IntervalSet()
 ALWAYS = ~NEVER
 
 
-def any_of(tracks: Iterable[IntervalSet]) -> IntervalSet:
-    listed = [track for track in tracks if track]
-    repeat_from_s = max((track.repeat_from_s for track in listed), default=0)
+def any_of(sets: Iterable[IntervalSet]) -> IntervalSet:
+    listed = [one for one in sets if one]
+    repeat_from_s = max((one.repeat_from_s for one in listed), default=0)
     return IntervalSet.of(
-        (spell for track in listed for spell in track.within(0, repeat_from_s + DAY_S)), repeat_from_s
+        (interval for one in listed for interval in one.within(0, repeat_from_s + DAY_S)), repeat_from_s
     )
 
 
-def all_of(tracks: Iterable[IntervalSet]) -> IntervalSet:
-    """Of one track or more."""
-    return reduce(IntervalSet.__and__, tracks)
+def all_of(sets: Iterable[IntervalSet]) -> IntervalSet:
+    """Of one set or more."""
+    return reduce(IntervalSet.__and__, sets)
 
 
-def at_least(count: int, tracks: Iterable[IntervalSet]) -> IntervalSet:
+def at_least(count: int, sets: Iterable[IntervalSet]) -> IntervalSet:
     """When that many of them are on together."""
-    listed = [track for track in tracks if track]
-    repeat_from_s = max((track.repeat_from_s for track in listed), default=0)
+    listed = [one for one in sets if one]
+    repeat_from_s = max((one.repeat_from_s for one in listed), default=0)
     steps = sorted(
         step
-        for track in listed
-        for start_s, end_s in track.within(0, repeat_from_s + DAY_S)
+        for one in listed
+        for start_s, end_s in one.within(0, repeat_from_s + DAY_S)
         for step in ((start_s, 1), (end_s, -1))
     )
-    return IntervalSet.of(_crowded(steps, count), repeat_from_s)
+    return IntervalSet.of(_overlaps(steps, count), repeat_from_s)
 
 
-def _crowded(steps: list[tuple[int, int]], count: int) -> Iterator[Spell]:
+def _overlaps(steps: list[tuple[int, int]], count: int) -> Iterator[Spell]:
     depth = 0
     for (time_s, step), (next_s, _) in pairwise(steps):
         depth += step

@@ -1,24 +1,23 @@
-"""What the service makes of its nodes' statuses, acknowledgements, requests and silences."""
+"""Updates a scheme's state from its nodes' statuses, acknowledgements, requests and silences."""
 
 from collections.abc import Mapping
 
 from agent.protocol.uplink import Ack, AlarmCode, Cause, Event, Refusal, Status, Subject
-from planner.scheme.model import DAY_S
-from planner.service.control.context import LogEvent, SchemeContext
+from planner.scheme.model import DAY_S, DeviceKind
+from planner.service import phrases
+from planner.service.control.context import SchemeContext
 from planner.service.control.intervals import NEVER
-from planner.service.control.reservoir_guard import guard
+from planner.service.control.reservoir_guard import stop_pumps
 from planner.service.control.state import Fault, NodeState, Stage, Trigger
 
 _OLDEST_REQUEST_S = 1800
 _LONGEST_WARNING_S = 3600
 _HIGHEST_REVISION = 2**52  # above it there may be no room for another
-_FAILED = "{} has failed, or is held by a guard"
 _LONGEST_FAULT_S = 8 * 3600
-_LEVEL_WORDS: dict[str | None, str] = {Cause.LEVEL_LOW: "below", Cause.LEVEL_HIGH: "above"}
 
 
-def meet_nodes(context: SchemeContext) -> None:
-    """Follows the scheme's list of nodes."""
+def sync_with_site(context: SchemeContext) -> None:
+    """Adds the state of new nodes, and drops that of nodes and devices which the scheme no longer has."""
     state = context.state
     state.nodes = {node.id: state.nodes.get(node.id) or NodeState(context.now_s) for node in context.site.nodes}
     state.rollout.holdings = {node: state.rollout.holding(node) for node in state.nodes}
@@ -26,61 +25,65 @@ def meet_nodes(context: SchemeContext) -> None:
     state.overrides = [override for override in state.overrides if override.device in devices]
     state.out_of_service = [tank for tank in state.out_of_service if tank in devices]
     state.faults = {device: fault for device, fault in state.faults.items() if device in devices}
-    state.notices = [notice for notice in state.notices if notice.tank is None or notice.tank in devices]
+    state.notices = [one for one in state.notices if one.tank is None or one.tank in devices]
 
 
-def hear(context: SchemeContext, node_id: str, news: Status | Ack | Event) -> None:
+def handle_message(context: SchemeContext, node_id: str, message: Status | Ack | Event) -> None:
     node = context.state.nodes.get(node_id)
     if node is None:
         return
-    if isinstance(news, Event):
-        _hear_request(context, news)
-    elif news.stream in node.old_streams:
+    if isinstance(message, Event):
+        _handle_request(context, message)
+    elif message.stream in node.old_streams:
         return
-    elif isinstance(news, Status):
-        _hear_status(context, node_id, node, news)
-    elif news.subject == Subject.TIMELINE:
-        _hear_revision(context, node_id, max(news.held, node.revision))
-    elif news.subject == Subject.KEYS and node.status:
-        node.status = node.status.model_copy(update={"keys_revision": news.held})
-    elif news.subject == Subject.COMMAND and news.refusal not in (Refusal.TRY_AGAIN, Refusal.EXPIRED, Refusal.DISK):
-        _hear_command_answer(context, node, news)
+    elif isinstance(message, Status):
+        _handle_status(context, node_id, node, message)
+    elif message.subject == Subject.TIMELINE:
+        _handle_revision(context, node_id, max(message.held, node.revision))
+    elif message.subject == Subject.KEYS and node.status:
+        node.status = node.status.model_copy(update={"keys_revision": message.held})
+    elif message.subject == Subject.COMMAND and message.refusal not in (
+        Refusal.TRY_AGAIN,
+        Refusal.EXPIRED,
+        Refusal.DISK,
+    ):
+        _handle_command_ack(context, node, message)
 
 
-def notice_silence(context: SchemeContext, heard_s: Mapping[str, int], listening_since_s: int) -> None:
+def detect_lost_nodes(context: SchemeContext, heard_s: Mapping[str, int], listening_since_s: int) -> None:
     """A node is lost when it is silent, or leaves a timeline unanswered, for too long while the service listens."""
     tuning = context.tuning
-    for listed in context.site.nodes:
-        node = context.state.nodes[listed.id]
-        if listed.is_revoked:
-            node.status = None  # whoever took it could have said anything
-        last_s = heard_s.get(listed.id, node.known_since_s)
-        patience_s = float(tuning.lost_after_s)
+    for enrolled in context.site.nodes:
+        node = context.state.nodes[enrolled.id]
+        if enrolled.is_revoked:
+            node.status = None  # it may have been stolen, so what it said is not trusted
+        last_s = heard_s.get(enrolled.id, node.known_since_s)
+        timeout_s = float(tuning.lost_after_s)
         if node.is_online and node.status:
-            patience_s = max(patience_s, 3 * min(node.status.report_every_s or 0, DAY_S))
+            timeout_s = max(timeout_s, 3 * min(node.status.report_every_s or 0, DAY_S))
         from_s = 0 if node.is_lost else listening_since_s
-        deadline_s = max(last_s, from_s) + patience_s
+        deadline_s = max(last_s, from_s) + timeout_s
         if node.awaited_since_s is not None:
             deadline_s = min(deadline_s, max(node.awaited_since_s, from_s) + tuning.ack_timeout_s)
-        is_lost = listed.is_revoked or context.has_come(deadline_s)
-        if is_lost:
-            context.has_come(context.now_s + tuning.lost_after_s)  # readings alone do not wake a scheme
+        is_lost = enrolled.is_revoked or context.is_due(deadline_s)
+        # A lost node may come back with only readings, which do not wake a scheme.
+        context.wake_at(context.now_s + tuning.lost_after_s if is_lost else deadline_s)
         if is_lost != node.is_lost:
             node.is_lost = is_lost
-            kind, words = ("lost", "cannot be reached, and keeps what it holds") if is_lost else ("back", "is back")
-            context.notes.append(LogEvent(kind, f"Node {listed.id} {words}", node=listed.id))
+            kind, words = ("lost", phrases.NODE_UNREACHABLE) if is_lost else ("back", phrases.NODE_BACK)
+            context.log(kind, words(node=enrolled.id), node=enrolled.id)
 
 
-def notice_failures(context: SchemeContext) -> None:
-    """An alarm that stands keeps its device planned around."""
+def detect_failures(context: SchemeContext) -> None:
+    """A device counts as failed for as long as its node reports that it does not obey."""
     for node_id, node in context.state.nodes.items():
         for alarm in (node.status and not node.is_lost and node.status.alarms) or ():
             if alarm.code == AlarmCode.NOT_OBEYING and alarm.device in context.layout.devices[node_id]:
-                _fail(context, str(alarm.device), None)
-                context.has_come(context.state.faults[str(alarm.device)].until_s)
+                _record_fault(context, str(alarm.device), None)
+                context.wake_at(context.state.faults[str(alarm.device)].until_s)
 
 
-def _hear_status(context: SchemeContext, node_id: str, node: NodeState, status: Status) -> None:
+def _handle_status(context: SchemeContext, node_id: str, node: NodeState, status: Status) -> None:
     last = node.status
     is_same_run = last is not None and last.stream == status.stream
     if not status.is_online:
@@ -96,18 +99,18 @@ def _hear_status(context: SchemeContext, node_id: str, node: NodeState, status: 
     elif node.adrift_since_s is None:
         node.adrift_since_s = context.now_s
     # Within one run a node never goes back, so a lower number is a status that an acknowledgement overtook.
-    _hear_revision(context, node_id, max(status.revision or 0, node.revision if is_same_run else 0))
+    _handle_revision(context, node_id, max(status.revision or 0, node.revision if is_same_run else 0))
 
 
-def _hear_revision(context: SchemeContext, node_id: str, revision: int) -> None:
-    node, holding = context.state.nodes[node_id], context.state.rollout.holding(node_id)
+def _handle_revision(context: SchemeContext, node_id: str, revision: int) -> None:
+    node, timelines = context.state.nodes[node_id], context.state.rollout.holding(node_id)
     node.revision = revision if revision < _HIGHEST_REVISION else 0
-    holding.acknowledge(revision, context.now_s)
-    if revision == holding.latest.revision:
+    timelines.acknowledge(revision, context.now_s)
+    if revision == timelines.latest.revision:
         node.awaited_since_s = None
 
 
-def _hear_command_answer(context: SchemeContext, node: NodeState, ack: Ack) -> None:
+def _handle_command_ack(context: SchemeContext, node: NodeState, ack: Ack) -> None:
     if all(command.id != ack.number for command in node.commands):
         return
     node.commands = [command for command in node.commands if command.id != ack.number]
@@ -117,56 +120,68 @@ def _hear_command_answer(context: SchemeContext, node: NodeState, ack: Ack) -> N
         device = override.device
         if ack.number == override.cancel_id:
             context.state.overrides.remove(override)
-            context.notes.append(LogEvent("confirmed", f"{device} is back on its timeline", device=device))
+            context.log("confirmed", phrases.CANCEL_CONFIRMED(device=device), device=device)
         elif ack.number == override.command_id and ack.refusal:
             context.state.overrides.remove(override)
-            context.notes.append(LogEvent("refused", f"The node refused the override of {device}", device=device))
+            context.log("refused", phrases.OVERRIDE_REFUSED(device=device), device=device)
         elif ack.number == override.command_id:
             override.stage = Stage.CONFIRMED
-            context.notes.append(LogEvent("confirmed", f"The node confirmed the override of {device}", device=device))
+            context.log("confirmed", phrases.OVERRIDE_CONFIRMED(device=device), device=device)
 
 
-def _hear_request(context: SchemeContext, event: Event) -> None:
+def _handle_request(context: SchemeContext, event: Event) -> None:
     state, device = context.state, str(event.device)
     if event.at_s < context.now_s - _OLDEST_REQUEST_S and not event.is_time_guessed:
         return
-    is_reservoir = device in context.site.scheme.upstream.reservoir_ids
-    if is_reservoir and event.code in (Cause.FULL, Cause.EMPTY):
-        guard(context, device, is_full=event.code == Cause.FULL)
-    elif event.code in _LEVEL_WORDS and state.drive is None:
-        gap_s = 0 if is_reservoir else context.tuning.replan_gap_s  # no valve shuts to save a reservoir
+    kind = context.site.scheme.devices.get(device)
+    is_valveless, is_balancing = kind == DeviceKind.RESERVOIR, kind == DeviceKind.BALANCING_RESERVOIR
+    if is_valveless and event.code in (Cause.FULL, Cause.EMPTY):
+        stop_pumps(context, device, is_full=event.code == Cause.FULL)
+    elif is_balancing and event.code == Cause.EMPTY:
+        stop_pumps(context, device, is_full=False)
+        # It may drain by gravity, with no pump whose override would make the replan.
+        context.request_replan(Trigger.DEVICE, phrases.NEARLY_EMPTY(reservoir=device), after_s=0)
+    elif event.code in (Cause.LEVEL_LOW, Cause.LEVEL_HIGH) and state.drive is None:
+        is_low = event.code == Cause.LEVEL_LOW
+        # No valve shuts by itself to keep a reservoir from running dry, or one with no valve from overflowing.
+        gap_s = 0 if is_valveless or (is_balancing and is_low) else context.tuning.replan_gap_s
         wait_s = max(context.tuning.debounce_s, state.planned_s + gap_s - context.now_s)
-        context.wish(Trigger.LEVEL, f"{device} is {_LEVEL_WORDS[event.code]} its planned band", after_s=wait_s)
+        words = phrases.BELOW_BAND if is_low else phrases.ABOVE_BAND
+        context.request_replan(Trigger.LEVEL, words(tank=device), after_s=wait_s)
     elif event.code in (Cause.NEARLY_FULL, Cause.FULL):
-        # That is harmless while another valve is open, so only a pump left with no path makes a replan.
+        # Its valve will shut itself. That makes a replan only if the rollout finds a pump left with no path.
         warned_s = (event.until_s or 0) - context.now_s if event.code == Cause.NEARLY_FULL else 0
         from_s = context.now_s + min(max(warned_s, 0), _LONGEST_WARNING_S)
-        track = state.rollout.latest_tracks(context.layout).get(device, NEVER)
-        if spells := track.within(from_s, from_s + DAY_S):
-            state.full[device] = (from_s, spells[0][1])
+        on_times = state.rollout.latest_tracks(context.layout).get(device, NEVER)
+        if intervals := on_times.within(from_s, from_s + DAY_S):
+            state.full[device] = (from_s, intervals[0][1])
     elif event.code == Cause.GUARD:
-        _fail(context, device, event.until_s)
+        _record_fault(context, device, event.until_s)
     elif event.code == Cause.RESUMED:
-        _resume(context, device, is_sure=event.detail != AlarmCode.NOT_OBEYING)
+        _end_fault(context, device, is_sure=event.detail != AlarmCode.NOT_OBEYING)
 
 
-def _resume(context: SchemeContext, device: str, *, is_sure: bool) -> None:
-    """Once a device is planned around, it agrees with its timeline even if it is still stuck."""
-    state = context.state
-    others = [wish for wish in state.wishes if wish.reason.message != _FAILED.format(device)]
-    if len(others) < len(state.wishes):
-        state.wishes = others
+def _end_fault(context: SchemeContext, device: str, *, is_sure: bool) -> None:
+    """A fault that no plan has taken up yet is just forgotten. A later one ends only if the node `is_sure`.
+
+    Once plans leave a device as it stands, it agrees with its timeline even if it is still stuck.
+    """
+    state, failed = context.state, phrases.DEVICE_FAILED(device=device)
+    waiting = [request.reason.phrase for request in state.wishes if request.reason.trigger == Trigger.DEVICE]
+    # A request stored by release 0.1.0 has no code to tell its device by. It may be this one's, and it stays.
+    if any(phrase == failed or not phrase.code for phrase in waiting):
+        state.wishes = [request for request in state.wishes if request.reason.phrase != failed]
         state.faults.pop(device, None)
     elif is_sure and (fault := state.faults.get(device)) and fault.until_s > context.now_s + context.tuning.lead_s:
         fault.until_s = context.now_s
-        context.wish(Trigger.DEVICE, f"{device} works again")
+        context.request_replan(Trigger.DEVICE, phrases.DEVICE_RECOVERED(device=device))
 
 
-def _fail(context: SchemeContext, device: str, until_s: int | None) -> None:
+def _record_fault(context: SchemeContext, device: str, until_s: int | None) -> None:
     last = context.state.faults.get(device)
     if last and context.now_s < last.until_s:
         return
     length_s = min(2 * last.length_s, _LONGEST_FAULT_S) if last else context.tuning.retry_device_s
     until_s = min(until_s or context.now_s + length_s, context.now_s + DAY_S)
     context.state.faults[device] = Fault(until_s, length_s)
-    context.wish(Trigger.DEVICE, _FAILED.format(device))
+    context.request_replan(Trigger.DEVICE, phrases.DEVICE_FAILED(device=device))

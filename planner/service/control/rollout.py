@@ -1,7 +1,11 @@
-"""Takes a plan to the nodes in three acknowledged steps, each safe to stop at for ever.
+"""Takes a plan to the nodes in three acknowledged steps. It is safe for the link to fail for ever at any of them.
 
-One rule is kept throughout: whenever any timeline that a pump's node may hold runs the pump, some valve is open, with
-its margin on either side, in every timeline that its own node may hold.
+1. Widen: the valves get timelines that are open for both the old plan and the new.
+2. Switch: the pumps get the new plan.
+3. Narrow: the valves get the new plan alone.
+
+So a pump always has a path. Whenever any timeline that its node may hold runs it, some valve that it feeds is open,
+with a margin on either side, in every timeline that the valve's node may hold.
 """
 
 from collections.abc import Collection, Mapping
@@ -11,7 +15,7 @@ from enum import StrEnum
 from planner.service.control.intervals import ALWAYS, NEVER, IntervalSet, all_of, any_of, at_least
 
 MEMORY_S = 3600
-"""How far back tracks are kept. It is longer than any valve's margin."""
+"""How much of the past the issued timelines keep. It is longer than any valve's margin."""
 
 
 class Step(StrEnum):
@@ -23,6 +27,8 @@ class Step(StrEnum):
 
 @dataclass(frozen=True)
 class Layout:
+    """A scheme's devices, as far as the rollout needs to know them."""
+
     devices: Mapping[str, tuple[str, ...]]
     """By node."""
     pumps: Mapping[str, frozenset[str]]
@@ -43,7 +49,7 @@ class Uncertainty:
 
 
 @dataclass
-class Issued:
+class IssuedTimeline:
     """A timeline that was sent to a node."""
 
     revision: int
@@ -57,23 +63,23 @@ class Issued:
 class NodeTimelines:
     """The timelines that one node may hold, or lately held, oldest first."""
 
-    issued: list[Issued] = field(default_factory=lambda: [Issued(0, {}, 0)])
+    issued: list[IssuedTimeline] = field(default_factory=lambda: [IssuedTimeline(0, {}, 0)])
     acknowledged: int = 0
 
     @property
-    def latest(self) -> Issued:
+    def latest(self) -> IssuedTimeline:
         return self.issued[-1]
 
     @property
     def is_settled(self) -> bool:
         return self.acknowledged == self.latest.revision
 
-    def issue(self, tracks: Mapping[str, IntervalSet], now_s: int, above: int = 0) -> None:
+    def issue(self, on_times: Mapping[str, IntervalSet], now_s: int, above: int = 0) -> None:
         # Numbered by the clock, so that a database restored from a backup does not use a number twice.
         revision = max(self.latest.revision + 1, above + 1, now_s)
         kept = [old for old in self.issued if old.replaced_s is None or old.replaced_s > now_s - MEMORY_S]
-        recent = {device: track.since(now_s - MEMORY_S) for device, track in tracks.items()}
-        self.issued = [*kept, Issued(revision, recent, now_s)]
+        recent = {device: times.since(now_s - MEMORY_S) for device, times in on_times.items()}
+        self.issued = [*kept, IssuedTimeline(revision, recent, now_s)]
 
     def acknowledge(self, revision: int, now_s: int) -> None:
         if revision <= self.acknowledged or all(old.revision != revision for old in self.issued):
@@ -84,17 +90,15 @@ class NodeTimelines:
                 old.replaced_s = now_s
 
     def surely_on(self, device: str) -> IntervalSet:
-        return all_of(old.tracks.get(device, NEVER) | ~_held(old) for old in self.issued).since(self._known_from_s)
+        known_from_s = self.issued[0].issued_s
+        return all_of(old.tracks.get(device, NEVER) | ~_held(old) for old in self.issued).since(known_from_s)
 
     def maybe_on(self, device: str) -> IntervalSet:
         return any_of(old.tracks.get(device, NEVER) & _held(old) for old in self.issued)
 
-    @property
-    def _known_from_s(self) -> int:
-        return self.issued[0].issued_s
 
-
-def _held(issued: Issued) -> IntervalSet:
+def _held(issued: IssuedTimeline) -> IntervalSet:
+    """When its node may have held it."""
     if issued.replaced_s is None:
         return ALWAYS.since(issued.issued_s)
     return IntervalSet.between(issued.issued_s, issued.replaced_s)
@@ -106,97 +110,94 @@ class Rollout:
     target: dict[str, IntervalSet] = field(default_factory=dict)
     step: Step = Step.DONE
 
-    def begin(self, target: Mapping[str, IntervalSet], layout: Layout, doubts: Uncertainty, now_s: int) -> None:
-        """Widen. It is safe at any step of an earlier rollout, as it closes nothing that was surely open."""
-        self.target, self.step = dict(target) | _with_path(target, target, layout, doubts, now_s), Step.WIDEN
+    def begin(self, target: Mapping[str, IntervalSet], layout: Layout, uncertainty: Uncertainty, now_s: int) -> None:
+        """Widens. That is safe at any step of an earlier rollout, as it closes nothing that was surely open."""
+        self.target, self.step = dict(target) | _with_path(target, target, layout, uncertainty, now_s), Step.WIDEN
         sure = self.surely_open(layout)
-        self._issue({valve: target[valve] | sure[valve] for valve in sure}, layout, doubts, now_s, is_news=True)
+        self._issue({valve: target[valve] | sure[valve] for valve in sure}, layout, uncertainty, now_s, is_forced=True)
 
-    def advance(self, layout: Layout, doubts: Uncertainty, now_s: int) -> None:
+    def advance(self, layout: Layout, uncertainty: Uncertainty, now_s: int) -> None:
         """Takes every step whose acknowledgements are in."""
-        while self.step != Step.DONE and not self.awaited(layout, doubts):
+        while self.step != Step.DONE and not self.awaited(layout, uncertainty):
             if self.step == Step.WIDEN:
-                pumps = _with_path(self.target, self.surely_open(layout), layout, doubts, now_s)
-                self._issue(pumps, layout, doubts, now_s, is_news=True)
+                pumps = _with_path(self.target, self.surely_open(layout), layout, uncertainty, now_s)
+                self._issue(pumps, layout, uncertainty, now_s, is_forced=True)
                 self.step = Step.SWITCH
             elif self.step == Step.SWITCH:
-                self._issue(self._narrowed(layout, doubts, now_s), layout, doubts, now_s, is_news=False)
+                self._issue(self._narrowed(layout, uncertainty, now_s), layout, uncertainty, now_s, is_forced=False)
                 self.step = Step.NARROW
             else:
                 self.step = Step.DONE
 
-    def protect(self, layout: Layout, doubts: Uncertainty, now_s: int) -> bool:
-        """Stops the pumps wherever a new doubt leaves them no sure path. True if that took anything away."""
-        tracks = _with_path(self.latest_tracks(layout), self.surely_open(layout), layout, doubts, now_s)
-        return self._issue(tracks, layout, doubts, now_s, is_news=False)
+    def protect(self, layout: Layout, uncertainty: Uncertainty, now_s: int) -> bool:
+        """Stops the pumps wherever the uncertainty leaves them no sure path. True if that changed a timeline."""
+        on_times = _with_path(self.latest_tracks(layout), self.surely_open(layout), layout, uncertainty, now_s)
+        return self._issue(on_times, layout, uncertainty, now_s, is_forced=False)
 
-    def awaited(self, layout: Layout, doubts: Uncertainty) -> list[str]:
-        return [node for node in layout.devices if node not in doubts.unreachable and not self.holding(node).is_settled]
+    def awaited(self, layout: Layout, uncertainty: Uncertainty) -> list[str]:
+        return [
+            node for node in layout.devices if node not in uncertainty.unreachable and not self.holding(node).is_settled
+        ]
 
     def holding(self, node: str) -> NodeTimelines:
-        if node not in self.holdings:
-            self.holdings[node] = NodeTimelines()
-        return self.holdings[node]
+        return self.holdings.get(node) or NodeTimelines()
 
     def latest_tracks(self, layout: Layout) -> dict[str, IntervalSet]:
-        return {
-            device: self.holding(node).latest.tracks.get(device, NEVER)
-            for node, devices in layout.devices.items()
-            for device in devices
-        }
+        return {device: its.latest.tracks.get(device, NEVER) for device, its in self._by_device(layout)}
 
     def surely_open(self, layout: Layout) -> dict[str, IntervalSet]:
-        return {
-            device: self.holding(node).surely_on(device)
-            for node, devices in layout.devices.items()
-            for device in devices
-            if device in layout.margin_s
-        }
+        return {device: its.surely_on(device) for device, its in self._by_device(layout) if device in layout.margin_s}
 
     def maybe_running(self, layout: Layout) -> dict[str, IntervalSet]:
-        return {
-            device: self.holding(node).maybe_on(device)
-            for node, devices in layout.devices.items()
-            for device in devices
-            if device in layout.pumps
-        }
+        return {device: its.maybe_on(device) for device, its in self._by_device(layout) if device in layout.pumps}
 
-    def at_risk(self, layout: Layout, doubts: Uncertainty, now_s: int) -> dict[str, IntervalSet]:
+    def at_risk(self, layout: Layout, uncertainty: Uncertainty, now_s: int) -> dict[str, IntervalSet]:
         """When, from now on, each pump may run with no sure path."""
-        return self._uncovered(self.surely_open(layout), layout, doubts, now_s)
+        return self._uncovered(self.surely_open(layout), layout, uncertainty, now_s)
+
+    def _by_device(self, layout: Layout) -> list[tuple[str, NodeTimelines]]:
+        return [(device, self.holding(node)) for node, devices in layout.devices.items() for device in devices]
 
     def _uncovered(
-        self, valves: Mapping[str, IntervalSet], layout: Layout, doubts: Uncertainty, from_s: int
+        self, valves: Mapping[str, IntervalSet], layout: Layout, uncertainty: Uncertainty, from_s: int
     ) -> dict[str, IntervalSet]:
-        passing = _passing(valves, layout, doubts)
+        passing = _passing(valves, layout, uncertainty)
         return {
-            pump: ((track | doubts.may_run.get(pump, NEVER)) - _path(passing, layout, pump)).since(from_s)
-            for pump, track in self.maybe_running(layout).items()
+            pump: ((times | uncertainty.may_run.get(pump, NEVER)) - _path(passing, layout, pump)).since(from_s)
+            for pump, times in self.maybe_running(layout).items()
         }
 
-    def _narrowed(self, layout: Layout, doubts: Uncertainty, now_s: int) -> dict[str, IntervalSet]:
-        """The valves' new tracks, still open wherever a pump may need them."""
+    def _narrowed(self, layout: Layout, uncertainty: Uncertainty, now_s: int) -> dict[str, IntervalSet]:
+        """The valves' new on-times, still open wherever a pump may need them."""
         sure, past = self.surely_open(layout), ALWAYS.until(now_s)
         target = {valve: self.target.get(valve, NEVER) for valve in sure}
         staying = {valve: sure[valve] & (target[valve] | past) for valve in sure}
-        gaps = self._uncovered(staying, layout, doubts, now_s - MEMORY_S)
+        gaps = self._uncovered(staying, layout, uncertainty, now_s - MEMORY_S)
         return {
-            valve: target[valve] | (sure[valve] & _near(gaps, layout, valve).widened(layout.margin_s[valve]))
+            valve: target[valve]
+            | (sure[valve] & _of_feeding_pumps(gaps, layout, valve).widened(layout.margin_s[valve]))
             for valve in sure
         }
 
     def _issue(
-        self, tracks: Mapping[str, IntervalSet], layout: Layout, doubts: Uncertainty, now_s: int, *, is_news: bool
+        self,
+        on_times: Mapping[str, IntervalSet],
+        layout: Layout,
+        uncertainty: Uncertainty,
+        now_s: int,
+        *,
+        is_forced: bool,
     ) -> bool:
+        """To each reachable node whose devices it changes; if `is_forced`, even with no change. True if to any."""
         has_issued = False
         for node, devices in layout.devices.items():
-            holding = self.holding(node)
-            held = {device: holding.latest.tracks.get(device, NEVER) for device in devices}
-            new = {device: tracks[device] for device in devices if device in tracks}
-            if node in doubts.unreachable or not new:
+            timelines = self.holdings.setdefault(node, NodeTimelines())
+            held = {device: timelines.latest.tracks.get(device, NEVER) for device in devices}
+            new = {device: on_times[device] for device in devices if device in on_times}
+            if node in uncertainty.unreachable or not new:
                 continue
-            if is_news or not all(track.agrees_with(held[device], now_s) for device, track in new.items()):
-                holding.issue(held | new, now_s)
+            if is_forced or not all(times.agrees_with(held[device], now_s) for device, times in new.items()):
+                timelines.issue(held | new, now_s)
                 has_issued = True
         return has_issued
 
@@ -205,25 +206,25 @@ def _with_path(
     wanted: Mapping[str, IntervalSet],
     valves: Mapping[str, IntervalSet],
     layout: Layout,
-    doubts: Uncertainty,
+    uncertainty: Uncertainty,
     now_s: int,
 ) -> dict[str, IntervalSet]:
-    """The pumps' tracks, less any time with no sure path, and less the scraps of runs which that leaves."""
-    passing, past = _passing(valves, layout, doubts), ALWAYS.until(now_s)
-    tracks = {}
+    """The pumps' on-times, less any time with no sure path, and less the very short runs which that leaves."""
+    passing, past = _passing(valves, layout, uncertainty), ALWAYS.until(now_s)
+    on_times = {}
     for pump in layout.pumps:
-        track, path = wanted.get(pump, NEVER), _path(passing, layout, pump) | past
-        if track - path:
-            scrap_s = layout.min_pump_s // 4
-            track &= ((track & path) | past).narrowed(scrap_s).widened(scrap_s)
-        tracks[pump] = track
-    return tracks
+        times, path = wanted.get(pump, NEVER), _path(passing, layout, pump) | past
+        if times - path:
+            trim_s = layout.min_pump_s // 4
+            times &= ((times & path) | past).narrowed(trim_s).widened(trim_s)
+        on_times[pump] = times
+    return on_times
 
 
-def _passing(valves: Mapping[str, IntervalSet], layout: Layout, doubts: Uncertainty) -> dict[str, IntervalSet]:
+def _passing(valves: Mapping[str, IntervalSet], layout: Layout, uncertainty: Uncertainty) -> dict[str, IntervalSet]:
     """When water can surely pass each valve."""
     return {
-        valve: (valves[valve] - doubts.may_shut.get(valve, NEVER)).narrowed(margin_s)
+        valve: (valves[valve] - uncertainty.may_shut.get(valve, NEVER)).narrowed(margin_s)
         for valve, margin_s in layout.margin_s.items()
     }
 
@@ -232,24 +233,24 @@ def _path(passing: Mapping[str, IntervalSet], layout: Layout, pump: str) -> Inte
     return any_of(passing[valve] for valve in layout.pumps[pump]) if layout.pumps[pump] else ALWAYS
 
 
-def _near(by_pump: Mapping[str, IntervalSet], layout: Layout, valve: str) -> IntervalSet:
-    """The tracks of the pumps that feed this valve, as one."""
-    return any_of(track for pump, track in by_pump.items() if valve in layout.pumps[pump])
+def _of_feeding_pumps(by_pump: Mapping[str, IntervalSet], layout: Layout, valve: str) -> IntervalSet:
+    """The union over the pumps that feed this valve."""
+    return any_of(times for pump, times in by_pump.items() if valve in layout.pumps[pump])
 
 
 def with_overlaps(
-    tracks: Mapping[str, IntervalSet], layout: Layout, doubts: Uncertainty, since_s: int
+    on_times: Mapping[str, IntervalSet], layout: Layout, uncertainty: Uncertainty, since_s: int
 ) -> dict[str, IntervalSet]:
     """Opens valves early and closes them late, by their margins, around a running pump.
 
     An overlap delivers water that the plan did not count on, so a switching gets none while two other valves stay open.
     """
-    passing = _passing(tracks, layout, doubts)
-    thin = {
-        pump: (tracks[pump] - at_least(2, (passing[valve] for valve in valves))).since(since_s)
+    passing = _passing(on_times, layout, uncertainty)
+    exposed = {
+        pump: (on_times[pump] - at_least(2, (passing[valve] for valve in valves))).since(since_s)
         for pump, valves in layout.pumps.items()
     }
-    return dict(tracks) | {
-        valve: tracks[valve] | (tracks[valve] & _near(thin, layout, valve)).widened(margin_s)
+    return dict(on_times) | {
+        valve: on_times[valve] | (on_times[valve] & _of_feeding_pumps(exposed, layout, valve)).widened(margin_s)
         for valve, margin_s in layout.margin_s.items()
     }

@@ -1,22 +1,23 @@
-"""All that the service must remember about one scheme in order to carry on. It is stored as one JSON document."""
+"""All that the service must remember about one scheme. It is stored as JSON, so a renamed field needs an alias."""
 
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import TypeAdapter
+from pydantic import ConfigDict, Field, TypeAdapter
 
 from agent.protocol.downlink import Command, Timeline
 from agent.protocol.schedule import Band
 from agent.protocol.uplink import Status
 from planner.service.control.intervals import IntervalSet
 from planner.service.control.rollout import Rollout
+from userfiles.phrase import Phrase
 
 
 class Trigger(StrEnum):
     DAILY = "daily"
     LEVEL = "level"
-    """An agent asked."""
+    """A node found its tank outside the planned band."""
     LINK = "link"
     DEVICE = "device"
     OVERRIDE = "override"
@@ -25,15 +26,27 @@ class Trigger(StrEnum):
     SURVEY = "survey"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Reason:
+    """Why a plan is made."""
+
+    __pydantic_config__ = ConfigDict(serialize_by_alias=True)
+
     trigger: Trigger
-    message: str
+    phrase: Annotated[Phrase, Field(alias="message")]
+
+    def __init__(self, trigger: Trigger, phrase: Phrase | str) -> None:
+        vars(self).update(trigger=trigger, phrase=Phrase.from_json(phrase))
+
+    @property
+    def message(self) -> str:
+        """In English, with any times in the scheme's zone."""
+        return self.phrase.stored_sentence or str(self.phrase)
 
 
 @dataclass
 class ReplanRequest:
-    """For a plan. The first to fall due takes all the others with it."""
+    """When the first of a scheme's requests falls due, one plan answers them all."""
 
     reason: Reason
     due_s: int
@@ -41,6 +54,8 @@ class ReplanRequest:
 
 @dataclass
 class Planning:
+    """The planning job that is under way."""
+
     serial: int
     reasons: list[Reason]
     ask_again_s: int
@@ -53,6 +68,7 @@ class NodeState:
     """The newest that it sent while online."""
     is_online: bool = False
     old_streams: list[str] = field(default_factory=list)
+    """Its earlier runs, whose late messages are ignored."""
     revision: int = 0
     """The timeline that it says it holds."""
     adrift_since_s: int | None = None
@@ -69,7 +85,7 @@ class NodeState:
 
 class Stage(StrEnum):
     WAITING = "waiting"
-    """Until it cannot dead-head a pump."""
+    """Held back until it cannot leave a running pump with no open valve."""
     SENT = "sent"
     CONFIRMED = "confirmed"
     CANCELLING = "cancelling"
@@ -88,7 +104,7 @@ class Override:
 
 @dataclass
 class Fault:
-    """A device that is planned around, as it stands, for a while."""
+    """A failed device. Plans take it to stay in its present position until it is tried again."""
 
     until_s: int
     length_s: int
@@ -106,7 +122,7 @@ class Announcement:
 
 @dataclass(frozen=True)
 class SurveyHold:
-    """A state that a survey holds."""
+    """The devices that a survey keeps on, with all others off, in place of the plan."""
 
     on: tuple[str, ...]
     until_s: int
@@ -128,9 +144,9 @@ class SchemeState:
     planning: Planning | None = None
     serial: int = 0
     planned_around: dict[str, Reason] = field(default_factory=dict)
-    """The circumstances that the last planning job knew, each with the reason to replan when it ends."""
+    """The disruptions that the last planning job allowed for, by key, each with the reason to replan when it ends."""
     changes: dict[str, ReplanRequest] = field(default_factory=dict)
-    """The circumstances that have begun or ended since."""
+    """A request for each disruption that has begun or ended since."""
     fingerprint: str | None = None
 
     overrides: list[Override] = field(default_factory=list)

@@ -19,7 +19,7 @@ _BY_TRIGGER = {Trigger.DAILY: Urgency.DAILY, Trigger.LINK: Urgency.ROUTINE, Trig
 
 
 def urgency_of(state: SchemeState) -> Urgency:
-    """Of the plan being made or wished for. A wish waits for the plan in hand, so that plan takes on its urgency."""
-    reasons = [wish.reason for wish in (*state.wishes, *state.changes.values())]
+    """Of the plan being made or requested. A request waits for the job under way, so that job takes on its urgency."""
+    reasons = [request.reason for request in (*state.wishes, *state.changes.values())]
     reasons += state.planning.reasons if state.planning else []
     return max((_BY_TRIGGER.get(reason.trigger, Urgency.URGENT) for reason in reasons), default=Urgency.NONE)

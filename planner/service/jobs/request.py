@@ -1,4 +1,4 @@
-"""Gathers a planning job's request from a scheme's state and its history."""
+"""Builds a planning job's request from a scheme's state and its history."""
 
 from collections.abc import Mapping, Sequence
 from datetime import datetime, time
@@ -7,17 +7,18 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from sqlalchemy import Connection
 
-from planner.flows.base import Flows
+from planner.flows.base import Flows, known_states
 from planner.flows.readings import Series, Telemetry
 from planner.forecast.weather import WEATHER, WeatherLog
+from planner.scheduling.plan import Slot
 from planner.scheduling.request import Situation
-from planner.scheme.model import DAY_S
+from planner.scheduling.topology import slots_of
+from planner.scheme.model import DAY_S, Scheme
 from planner.service import queries
-from planner.service.control.availability import ForcedState, doubts, fixed_devices, unreliable_valves
+from planner.service.control.availability import ForcedState, fixed_devices, uncertainty_of, unreliable_valves
 from planner.service.control.context import Job, SchemeContext
 from planner.service.control.cut_offs import is_plausible, reported_full_m3
 from planner.service.control.intervals import IntervalSet
-from planner.service.control.reservoir_guard import ran
 from planner.service.control.state import Reason
 from planner.service.jobs.bands import level_at
 from planner.service.jobs.margins import under_cut_offs
@@ -28,7 +29,7 @@ _RECENT_S = 27 * 3600
 _DRAWS_S = 12 * 7 * DAY_S
 
 
-def gather(
+def build_request(
     connection: Connection, context: SchemeContext, flows: Flows, job: Job, reasons: Sequence[Reason]
 ) -> PlanRequest:
     site, state, now_s = context.site, context.state, context.now_s
@@ -39,8 +40,9 @@ def gather(
     last = queries.latest_plan(connection, site.id)
     in_force = state.rollout.latest_tracks(context.layout)
     fixed = fixed_devices(context, {sample.device: sample.is_on for sample in samples})
-    lately = {device: fixed.get(device, ForcedState()).applied_to(track) for device, track in in_force.items()}
-    lately |= {pump: _as_it_ran(telemetry.positions(pump), lately[pump]) for pump in context.layout.pumps}
+    planned = {device: fixed.get(device, ForcedState()).applied_to(times) for device, times in in_force.items()}
+    # Timelines keep only the last hour, so the rest of the day is known only from the readings.
+    actual = {device: _as_read(telemetry.positions(device), times) for device, times in planned.items()}
     levels, cut_offs = _levels(context, telemetry, last, start_s), _cut_offs(context)
     return PlanRequest(
         job=job,
@@ -52,9 +54,9 @@ def gather(
         tuning=context.tuning,
         layout=context.layout,
         levels=levels,
-        situation=_situation(context, flows, levels, lately, start_s),
+        situation=_situation(context, flows, levels, planned, actual, start_s),
         fixed=fixed,
-        doubts=doubts(context),
+        doubts=uncertainty_of(context),
         notices=tuple(state.notices),
         in_force=in_force,
         basis=repr((site.fingerprint, sorted(state.out_of_service))),
@@ -68,12 +70,12 @@ def gather(
 
 
 def _cut_offs(context: SchemeContext) -> dict[str, float]:
-    """A node that has its tank's size quite wrong raises an alarm instead."""
+    """The share of its capacity at which each node takes its tank for full. An implausible one is left out."""
     return {
-        store.id: full_m3 / store.capacity_m3
-        for store in context.site.scheme.storages
-        if (full_m3 := reported_full_m3(context, store)) is not None
-        and is_plausible(context.site.scheme, store, full_m3)
+        storage.id: full_m3 / storage.capacity_m3
+        for storage in context.site.scheme.storages
+        if (full_m3 := reported_full_m3(context, storage)) is not None
+        and is_plausible(context.site.scheme, storage, full_m3)
     }
 
 
@@ -87,34 +89,53 @@ def _levels(context: SchemeContext, telemetry: Telemetry, last: PlanRecord | Non
     return levels
 
 
-def _as_it_ran(positions: Series, told: IntervalSet) -> IntervalSet:
-    """As the pump was read back, and since its last reading as it has been told."""
+def _as_read(positions: Series, planned: IntervalSet) -> IntervalSet:
+    """When a device was on by its readings, and since the last of them as planned."""
     if not len(positions.times_s):
-        return told
+        return planned
     last_s = int(positions.times_s[-1])
     changes = np.flatnonzero(np.diff(positions.values, prepend=0))
     edges_s = [*positions.times_s[changes].astype(int).tolist(), last_s]
-    return IntervalSet.of(zip(edges_s[::2], edges_s[1::2], strict=False), last_s) | told.since(last_s)
+    return IntervalSet.of(zip(edges_s[::2], edges_s[1::2], strict=False), last_s) | planned.since(last_s)
 
 
 def _situation(
-    context: SchemeContext, flows: Flows, levels: Mapping[str, Level], lately: Mapping[str, IntervalSet], start_s: int
+    context: SchemeContext,
+    flows: Flows,
+    levels: Mapping[str, Level],
+    planned: Mapping[str, IntervalSet],
+    actual: Mapping[str, IntervalSet],
+    start_s: int,
 ) -> Situation:
     zone = ZoneInfo(context.site.scheme.timezone)
     midnight_s = int(datetime.combine(datetime.fromtimestamp(start_s, zone).date(), time(), zone).timestamp())
-    spells = {device: track.within(start_s - _RECENT_S, start_s) for device, track in lately.items()}
+    intervals = {pump: actual[pump].within(start_s - _RECENT_S, start_s) for pump in context.layout.pumps}
     for valve, margin_s in context.layout.margin_s.items():
         # One that has only opened early for an overlap need not stay open.
-        spells[valve] = tuple(spell for spell in spells[valve] if spell[0] < start_s - margin_s)
-    on = frozenset(device for device, its in spells.items() if its and its[-1][1] == start_s)
+        recent = planned[valve].within(start_s - _RECENT_S, start_s)
+        intervals[valve] = tuple((from_s, to_s) for from_s, to_s in recent if from_s < start_s - margin_s)
+    on = frozenset(device for device, its in intervals.items() if its and its[-1][1] == start_s)
     recent_faults = {device for device in context.state.faults if device in context.layout.margin_s}
     return Situation(
         volumes_m3={tank: level.volume_m3 for tank, level in levels.items()},
         on=on,
-        held_s={device: start_s - its[-1][0 if device in on else 1] for device, its in spells.items() if its},
-        starts_today={pump: sum(from_s >= midnight_s for from_s, _ in spells[pump]) for pump in context.layout.pumps},
+        held_s={device: start_s - its[-1][0 if device in on else 1] for device, its in intervals.items() if its},
+        starts_today={
+            pump: sum(from_s >= midnight_s for from_s, _ in intervals[pump]) for pump in context.layout.pumps
+        },
         unreliable_valves=unreliable_valves(context)
         | (recent_faults if 2 * len(recent_faults) <= len(levels) else set()),
         out_of_service=frozenset(context.state.out_of_service),
-        today=ran(context.site.scheme, flows, lately, midnight_s, start_s),
+        today=_slots_run(context.site.scheme, flows, actual, midnight_s, start_s),
     )
+
+
+def _slots_run(
+    scheme: Scheme, flows: Flows, actual: Mapping[str, IntervalSet], start_s: int, end_s: int
+) -> tuple[Slot, ...]:
+    """For the daily limits of sources and stations. Where a state's flows are not known, only the stations count."""
+    if not scheme.upstream or end_s <= start_s:
+        return ()
+    is_known, lifts = known_states(flows), scheme.upstream.switched
+    slots = slots_of({device: times.within(start_s, end_s) for device, times in actual.items()}, start_s, end_s)
+    return tuple(one if is_known(one.on - lifts) else Slot(one.start_s, one.end_s, one.on & lifts) for one in slots)

@@ -2,13 +2,14 @@
 
 from sqlalchemy import Connection, insert
 
-from planner.service import queries
-from planner.service.control.context import LogEvent, SchemeContext
+from planner.service import phrases, queries
+from planner.service.control.context import SchemeContext
 from planner.service.control.state import Trigger
 from planner.service.jobs.run import PlanResult
 from planner.service.record import RECORD, PlanRecord
 from planner.store import tables
 from planner.store.database import upsert
+from userfiles.phrase import Phrase
 
 
 def store_result(connection: Connection, context: SchemeContext, result: PlanResult) -> None:
@@ -16,9 +17,7 @@ def store_result(connection: Connection, context: SchemeContext, result: PlanRes
     is_daily = any(reason.trigger == Trigger.DAILY for reason in record.reasons)
     row = {"scheme": scheme, "number": record.number, "made_s": context.now_s, "is_daily": is_daily}
     connection.execute(insert(tables.plans), row | {"body": RECORD.dump_json(record).decode()})
-    context.notes.append(
-        LogEvent("plan", _summary(record), code=Trigger.DAILY if is_daily else record.reasons[0].trigger)
-    )
+    context.log("plan", _summary(record), code=Trigger.DAILY if is_daily else record.reasons[0].trigger)
 
     hours = [
         {"scheme": scheme, "tank": tank, "hour_s": int(hour_s), "lps": float(lps), "is_lower_bound": bool(is_bound)}
@@ -30,22 +29,18 @@ def store_result(connection: Connection, context: SchemeContext, result: PlanRes
     if version := result.flows_version:
         last = queries.flows_version(connection, scheme)
         known = {(finding.kind, finding.device) for finding in (last.findings if last else ())}
-        context.notes += [
-            LogEvent("finding", finding.message, code=finding.kind, device=finding.device)
-            for finding in version.findings
-            if (finding.kind, finding.device) not in known
-        ]
-        upsert(
-            connection,
-            tables.flow_versions,
-            [{"scheme": scheme, "number": version.number, "body": version.model_dump_json()}],
-        )
+        for finding in (one for one in version.findings if (one.kind, one.device) not in known):
+            context.log("finding", Phrase.from_json(finding.message), code=finding.kind, device=finding.device)
+        row = {"scheme": scheme, "number": version.number, "body": version.model_dump_json()}
+        upsert(connection, tables.flow_versions, [row])
 
 
-def _summary(record: PlanRecord) -> str:
-    sentences = [f"Plan {record.number}: {'; '.join(reason.message for reason in record.reasons)}"]
+def _summary(record: PlanRecord) -> Phrase:
+    parts = [phrases.PLAN_MADE(number=record.number, reasons=[reason.phrase for reason in record.reasons])]
     if estimated := [tank for tank, level in record.levels.items() if level.is_estimated]:
-        sentences.append(f"Estimated levels: {', '.join(estimated)}")
+        parts.append(phrases.LEVELS_ESTIMATED(tanks=estimated))
     if record.plan.served_fraction < 0.9995:
-        sentences.append(f"Every tank gets at least {record.plan.served_fraction:.1%} of its demand")
-    return ". ".join(sentences)
+        parts.append(phrases.RATIONED(share=record.plan.served_fraction))
+    if record.plan.violations:
+        parts.append(phrases.BREAKS_LIMITS(violations=record.plan.violations))
+    return phrases.PLAN_SUMMARY(parts=parts)

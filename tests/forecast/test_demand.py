@@ -128,3 +128,12 @@ def test_a_hot_day_is_foreseen():
 def test_bad_settings_are_named(wrong):
     with pytest.raises(InputError, match=next(iter(wrong))):
         DemandSettings(**wrong)
+
+
+def test_what_leaves_a_balancing_reservoir_is_no_demand_and_needs_no_reserve():
+    scheme = replace(SCHEME, tanks=(TANK, Tank("R", 100, 0, (1.0,), is_balancing=True)))
+    draws = past(noisy(28, 0.2))
+    seen = forecast_demand(scheme, draws | {"R": draws["T"]}, START, END)
+    assert (seen.scheme.tanks[1], seen.reserve_m3["R"]) == (scheme.tanks[1], 0)
+    assert not seen.horizon.draw_lps[:, 1].any() and np.isnan(seen.daily_errors_m3[1]).all()
+    assert seen.reserve_m3["T"] > 0
