@@ -14,7 +14,6 @@ from planner.monitoring.totals.report import Period, read_report
 from planner.scheme.model import DAY_S
 from planner.service.control.state import Stage
 from planner.service.record import PlanRecord
-from planner.store.tables import MEASURES
 from planner.web import history, operations, present, readings
 from planner.web.auth.access import Body, Operator, SignedIn, Viewer, backend_of
 from planner.web.links import SCHEME
@@ -81,8 +80,7 @@ def list_readings(visit: Viewer, device: str, start: datetime | None = None, unt
     next_s = rows[-1].time_s if len(rows) > _MAX_READINGS else None
     return {
         "readings": [
-            {"time": _iso(row.time_s), "on": row.is_on}
-            | {name: getattr(row, name) for name in MEASURES if getattr(row, name) is not None}
+            {"time": _iso(row.time_s), "on": row.is_on} | readings.values_of(row)
             for row in rows
             if row.time_s != next_s
         ],
