@@ -44,11 +44,9 @@ class _File:
         return self.held & ~self.stored
 
     def add_line(self, line: bytes) -> None:
-        stored_line = b"\n" + with_checksum(
-            line
-        )  # the newline comes first, so that a torn line cannot swallow the next
-        self.unwritten += stored_line
-        self.size_bytes += len(stored_line)
+        data = b"\n" + with_checksum(line)  # the newline comes first, so that a torn line cannot swallow the next
+        self.unwritten += data
+        self.size_bytes += len(data)
 
 
 class Outbox:

@@ -70,9 +70,7 @@ class Actuator(ABC):
     def step(self, want_on: bool, now_s: float, feedback: Seen) -> Step:
         """The next thing to do. `now_s` is any clock that never jumps."""
 
-    def _write_with_retries(
-        self, writes: tuple[Write, ...], now_s: float, state: OutputState, wait_s: float = 0.0
-    ) -> Step:
+    def _write(self, writes: tuple[Write, ...], now_s: float, state: OutputState, wait_s: float = 0.0) -> Step:
         """Write at once for the first few tries, then report a fault and keep trying at a slower pace."""
         if writes != self._pending:
             self._pending, self._tries = writes, 0
@@ -94,16 +92,15 @@ class Actuator(ABC):
     def _position(self, target: bool, elapsed_s: float, feedback: Seen) -> OutputState:
         """Where the output is, `elapsed_s` after it was sent towards `target`. Switches outrank the travel time."""
         output = self.output
-        at_target, at_other = (
-            (feedback.on_switch, feedback.off_switch) if target else (feedback.off_switch, feedback.on_switch)
-        )
+        on, off = feedback.on_switch, feedback.off_switch
+        at_target, at_other = (on, off) if target else (off, on)
         if at_target is False or at_other:
             if elapsed_s < self._allowed_s:
                 return _MOVING
             return OutputState(not target if at_other and not at_target else None, fault=Fault.JAMMED)
         if not at_target and elapsed_s < output.travel_s:
             return _MOVING
-        if (output.on_switch and feedback.on_switch is None) or (output.off_switch and feedback.off_switch is None):
+        if (output.on_switch and on is None) or (output.off_switch and off is None):
             return OutputState(target, fault=Fault.UNREACHABLE)
         return OutputState(target)
 
@@ -132,7 +129,7 @@ class OneRelay(Actuator):
             if output.kind == "pump" and was_energised and energise:
                 return Step(OutputState(False, fault=Fault.DROPPED_OUT))  # restarting is the controller's decision
             self._leased_s = now_s if energise else -math.inf
-            return self._write_with_retries(write, now_s, state)
+            return self._write(write, now_s, state)
         self._pending = ()
         if energise and output.lease_s and now_s - self._leased_s >= output.lease_s / 3:
             self._leased_s = now_s
@@ -161,7 +158,7 @@ class TwoRelay(Actuator):
         towards, away = self.output.channels if want_on else self.output.channels[::-1]
         if feedback.relays[away]:
             self._started_s, self._is_done = None, False
-            return self._write_with_retries((Write(away, False),), now_s, _MOVING, REVERSING_PAUSE_S)
+            return self._write((Write(away, False),), now_s, _MOVING, REVERSING_PAUSE_S)
         is_driven = feedback.relays[towards]
         if is_driven and self._started_s is None:
             self._started_s = now_s
@@ -188,15 +185,13 @@ class TwoRelay(Actuator):
 
     def _start(self, channel: int, now_s: float) -> Step:
         if self.output.kind == "latching":
-            return self._write_with_retries(
-                (Write(channel, True, PULSE_BACKSTOP_S),), now_s, _MOVING, self.output.pulse_s
-            )
-        return self._write_with_retries((Write(channel, True),), now_s, _MOVING)
+            return self._write((Write(channel, True, PULSE_BACKSTOP_S),), now_s, _MOVING, self.output.pulse_s)
+        return self._write((Write(channel, True),), now_s, _MOVING)
 
     def _while_driven(self, channel: int, now_s: float, state: OutputState, has_run_enough: bool) -> Step:
         if self.output.kind == "latching" or has_run_enough or self._is_done:
             self._is_done = True
-            return self._write_with_retries((Write(channel, False),), now_s, state)
+            return self._write((Write(channel, False),), now_s, state)
         self._pending = ()
         return Step(state)
 

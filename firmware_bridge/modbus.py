@@ -146,11 +146,9 @@ class Line:
         for _ in range(_MAX_LATE_REPLIES):
             # A timeout at a time, so that a stall of our own does not pass for the unit's silence.
             until_s = _now_s() + self.bus.timeout_s
-            while not (has_replied := bool(take_rtu_reply(self._port.received, request))) and await self._listen(
-                until_s
-            ):
+            while not (replied := bool(take_rtu_reply(self._port.received, request))) and await self._listen(until_s):
                 pass
-            quiet_timeouts = 0 if has_replied else quiet_timeouts + 1
+            quiet_timeouts = 0 if replied else quiet_timeouts + 1
             if quiet_timeouts == _QUARANTINE_TIMEOUTS:
                 del self._unanswered[unit_id]
                 return

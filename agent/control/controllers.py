@@ -45,12 +45,9 @@ class Controllers:
         """Whether any output's read-back state, or the reason for it, has changed since the last call."""
         has_switched = False
         for output in self._outputs:
-            read_back = output.read_back
-            if (read_back.is_on == output.is_on or read_back.fault) and self._reported.get(output.name) != (
-                read_back.is_on,
-                output.why,
-            ):
-                self._reported[output.name], has_switched = (read_back.is_on, output.why), True
+            is_on, fault = output.read_back.is_on, output.read_back.fault
+            if (is_on == output.is_on or fault) and self._reported.get(output.name) != (is_on, output.why):
+                self._reported[output.name], has_switched = (is_on, output.why), True
         return has_switched
 
     def readings(self, inputs: Inputs) -> dict[str, DeviceReading]:

@@ -82,10 +82,8 @@ class DesiredState:
         span = self._span
         if timeline is not self._timeline or allowance_s != span[0] or not span[1] <= now.utc_s < span[2]:
             schedule = timeline.schedules.get(self._device, Schedule())
-            self._timeline, self._span = (
-                timeline,
-                (allowance_s, now.utc_s, *_next_switching(schedule, now.utc_s, allowance_s)),
-            )
+            self._timeline = timeline
+            self._span = allowance_s, now.utc_s, *_next_switching(schedule, now.utc_s, allowance_s)
         self.is_on, self.why, self.lasts_s = self._span[3], None, self._span[2] - now.utc_s
 
 

@@ -17,7 +17,7 @@ CLEAR_AFTER_S = 60.0
 REPORT_HOLD_EVERY_S = 600.0
 
 _FAULTS = {Fault.UNREACHABLE: phrases.UNREACHABLE, Fault.JAMMED: phrases.JAMMED}
-_BRIEF_HOLDS = (None, Why.RESTART_DELAY, Why.NO_PATH)  # too brief to need a replan
+_BRIEF_HOLDS = (Why.RESTART_DELAY, Why.NO_PATH)  # too brief to need a replan
 
 
 class OutputControl:
@@ -74,11 +74,8 @@ class OutputControl:
         return wait_s
 
     def _report_hold(self, now: Moment, why: Why | None, for_s: float | None) -> None:
-        if (
-            why is None
-            or why in _BRIEF_HOLDS
-            or now.monotonic_s - self._reported_s.get(why, -math.inf) < REPORT_HOLD_EVERY_S
-        ):
+        is_repeat = why and now.monotonic_s - self._reported_s.get(why, -math.inf) < REPORT_HOLD_EVERY_S
+        if why is None or why in _BRIEF_HOLDS or is_repeat:
             return
         self._reported_s[why] = now.monotonic_s
         until_s = None if for_s is None else now.utc_s + for_s

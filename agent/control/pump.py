@@ -57,9 +57,8 @@ class PumpControl:
         return DeviceInfo(kind="pump", travel_s=self.output.spec.travel_s)
 
     def reading(self, inputs: Inputs) -> DeviceReading:
-        return DeviceReading.of(
-            {"on": self.output.read_back.is_on, "why": self.output.why, **self._meters.values(inputs)}
-        )
+        state = {"on": self.output.read_back.is_on, "why": self.output.why}
+        return DeviceReading.of({**state, **self._meters.values(inputs)})
 
     def step(self, now: Moment, inputs: Inputs) -> float:
         """Returns how long it can wait for the next step."""

@@ -20,9 +20,7 @@ FLOAT_SETTLES_S = 300.0
 WARNING_S = 900.0
 CONFIRM_LIMIT_S = 10.0
 REPEAT_LIMIT_S = 600.0
-FALLBACK_FILLING = (
-    1 / 48
-)  # the share of time counted as filling: the valve stands open all day, whether or not a pump runs
+FALLBACK_FILLING = 1 / 48  # in the fallback a valve is open all day, but water flows for only some of it
 
 
 class TankControl:
