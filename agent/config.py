@@ -12,9 +12,10 @@ from agent.geometry import SHAPE_REMEDY, Metres, Shape
 from agent.protocol.base import DAY_S, Id
 from agent.protocol.downlink import PUBLIC_KEY
 from agent.protocol.topics import Address
+from agent.protocol.uplink import MAX_MORE_QUANTITIES
 from agent.runtime.broker import BrokerSettings
 from firmware_bridge.config import HardwareConfig, Table, check_name
-from userfiles.quantities import QUANTITIES, Quantity
+from userfiles.quantities import QUANTITIES, Quantity, by_register, quantity_in
 from userfiles.toml import read_toml
 
 MAX_DEVICES = 32
@@ -22,7 +23,7 @@ Seconds = Annotated[float, Field(ge=0.1, le=7 * DAY_S)]
 
 SWITCH_KEYS = ("float_switch", "sump_switch", "hand_switch", "off_switch")
 _LEVEL_REGISTERS = ("level_m", "distance_m", "pressure_kpa")
-# Keys that name the sensor of one quantity.
+# Keys that name the sensor of one quantity. `meters` takes sensors of any.
 _METER_KEYS = {
     "flow": "flow_lps",
     "total": "total_m3",
@@ -53,6 +54,8 @@ class Controlled(Table):
 
     flow: str | None = None
     total: str | None = None
+    meters: tuple[str, ...] = Field(default=(), max_length=MAX_MORE_QUANTITIES)
+    """Further sensors to report, of any declared quantity."""
     hand_switch: str | None = None
     off_switch: str | None = None
 
@@ -138,7 +141,8 @@ class NodeConfig(HardwareConfig):
 
     def meters_of(self, part: Controlled) -> list[tuple[str, Quantity]]:
         """The name and the quantity of each sensor that is reported for a tank or a pump, other than its level's."""
-        return [(name, QUANTITIES[one]) for key, one in _METER_KEYS.items() if (name := getattr(part, key, None))]
+        keyed = [(name, QUANTITIES[one]) for key, one in _METER_KEYS.items() if (name := getattr(part, key, None))]
+        return keyed + [(name, found) for name in part.meters if (found := quantity_in(self.sensors[name].quantity))]
 
     @field_validator("planner_keys")
     @classmethod
@@ -163,6 +167,7 @@ class NodeConfig(HardwareConfig):
         wanted: list[tuple[str, str | None, tuple[str, ...]]] = [
             ("level", getattr(part, "level", None), _LEVEL_REGISTERS),
             *((key, getattr(part, key, None), (QUANTITIES[one].register or one,)) for key, one in _METER_KEYS.items()),
+            *(("meters", name, tuple(by_register())) for name in part.meters),
         ]
         for key, name, registers in wanted:
             fitting = {name: one for name, one in self.sensors.items() if one.quantity.endswith(registers)}

@@ -7,6 +7,7 @@ from tankwise.cli import main
 from tests.agent.nodes import PUMP, TANK, merged, write_toml
 
 BOTH = merged(TANK, PUMP)
+UNDECLARED = {"device": "meter", "quantity": "velocity_m_per_s"}
 
 
 def test_check_says_what_the_file_means(tmp_path, capsys):
@@ -31,6 +32,10 @@ def test_check_says_what_the_file_means(tmp_path, capsys):
         ({"tanks": {"T": {"full_level": 98}}}, "at most 1"),
         ({"tanks": {"T": {"sensor_height_m": 5}}}, "distance_m"),
         ({"tanks": {"T": {"sensor_height_m": 3}}, "sensors": {"level": {"quantity": "distance_m"}}}, "under water"),
+        ({"tanks": {"T": {"meters": ["flwo"]}}}, 'Did you mean "flow"'),
+        ({"tanks": {"T": {"meters": ["level"]}}}, "two sensors of level_m"),
+        ({"pumps": {"P": {"meters": ["flow"]}}}, "two sensors of flow_lps"),
+        ({"tanks": {"T": {"meters": ["v"]}}, "sensors": {"v": UNDECLARED}}, "or voltage_v"),
         ({"tanks": {"U": TANK["tanks"]["T"]}}, "both work"),
         ({"pumps": {"P": {"min_flow_lps": None}}}, "against closed valves"),
         ({"pumps": {"P": {"max_pressure_m": 40}}}, 'needs "pressure"'),
