@@ -19,7 +19,7 @@ Fraction = Annotated[float, Field(ge=0, le=0.5)]
 
 
 class PlanningSettings(BaseModel):
-    """Times are the scheme's, so they pass quickly on a fast clock."""
+    """The [planning] table. Times are by the schemes' clock, which a simulation speeds up."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
@@ -35,13 +35,14 @@ class PlanningSettings(BaseModel):
     demand: DemandSettings = DemandSettings()
 
     debounce_s: Seconds = 60
+    """How long a request for a replan waits for others."""
     replan_gap_s: Seconds = 3600
     """The least time from one plan to a replan that only a level asks for."""
     dry_level: Fraction = 0.05
     look_ahead_s: Seconds = 4 * 3600
     """A node asks for a replan when its tank is on course for `dry_level` within this time."""
     fresh_s: Period = 1800
-    """A level from an older reading is an estimate."""
+    """A level whose reading is older than this is an estimate."""
 
     clock_error_s: Annotated[int, Field(ge=0, le=600)] = 15
     resend_s: Period = 45
@@ -111,7 +112,7 @@ class Recipient(BaseModel):
     schemes: tuple[str, ...] | None = None
     """None: all of them."""
     severity: Severity = Severity.WARNING
-    """The least that is sent."""
+    """The lowest that is sent."""
 
     @field_validator("url")
     @classmethod
@@ -127,8 +128,8 @@ class Recipient(BaseModel):
         return hashlib.sha256(self.url.encode()).hexdigest()
 
     def wants(self, scheme: str, severity: str) -> bool:
-        is_grave_enough = severity == Severity.CRITICAL or self.severity == Severity.WARNING
-        return is_grave_enough and (self.schemes is None or scheme in self.schemes)
+        is_severe_enough = severity == Severity.CRITICAL or self.severity == Severity.WARNING
+        return is_severe_enough and (self.schemes is None or scheme in self.schemes)
 
 
 class ServiceFile(BaseModel):

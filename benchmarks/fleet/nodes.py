@@ -34,9 +34,9 @@ class Node:
         self.waiting = {}
         """The time of each reading that has no receipt yet. It forgets the others, as a real node does."""
         self.live = {}
-        """When each of those that are news was first sent."""
+        """When each of those that go as live readings, not as backlog, was first sent."""
         self.batch, self.is_heard = None, False
-        self.patience_s, self.timer = _TIMEOUT_S, None
+        self.timeout_s, self.timer = _TIMEOUT_S, None
 
     def connect(self):
         if self.client or not self.fleet.is_linked:
@@ -60,7 +60,7 @@ class Node:
             asyncio.get_running_loop().call_later(self.fleet.random.uniform(2, 12), self.connect)
 
     def _connected(self, client, *_):
-        self.is_up, self.patience_s = True, _TIMEOUT_S
+        self.is_up, self.timeout_s = True, _TIMEOUT_S
         client.subscribe(self.address.downlink, qos=1)
         self._begin_again()
 
@@ -68,16 +68,16 @@ class Node:
         """Whatever was on its way is taken for lost. The newest reading goes live, and the rest is backlog."""
         revision = self.timeline.revision if self.timeline else 0
         known = {"revision": revision, "is_clock_trusted": True, "report_every_s": EVERY_S}
-        self.say(Status(is_online=True, stream=STREAM, count=next(self.counts), backlog=len(self.waiting), **known))
+        self.publish(Status(is_online=True, stream=STREAM, count=next(self.counts), backlog=len(self.waiting), **known))
         self.batch, self.is_heard = None, False
         self.live = dict(sorted(self.live.items())[-1:])
         self._send(Channel.LIVE, self.live)
 
     def _timed_out(self):
-        self.timer, self.patience_s = None, 2 * self.patience_s
+        self.timer, self.timeout_s = None, 2 * self.timeout_s
         self._begin_again()
 
-    def say(self, message):
+    def publish(self, message):
         if self.is_up:
             self.client.publish(*encode_uplink(self.address, message))
 
@@ -86,7 +86,7 @@ class Node:
         self.live[seq] = time.monotonic()
         self._send(Channel.LIVE, [seq])
 
-    def recall(self, count):
+    def add_backlog(self, count):
         """Readings from an outage, a minute apart and older than all its others."""
         for _ in range(count):
             self._make(self.fleet.began_s - EVERY_S * (self.made + 1))
@@ -94,7 +94,7 @@ class Node:
 
     def ask_for_replan(self):
         event = Event(seq=next(self.seqs), at_s=int(time.time()), kind="replan", code="level_low", device=self.device)
-        self.say(Telemetry(stream=STREAM, events=[event]))
+        self.publish(Telemetry(stream=STREAM, events=[event]))
 
     def _make(self, at_s):
         self.waiting[seq := next(self.seqs)] = at_s
@@ -120,7 +120,7 @@ class Node:
         readings = [{"seq": seq, "at_s": self.waiting[seq], "devices": devices} for seq in seqs]
         self.client.publish(self.address.topic(channel), to_json({"v": 1, "stream": STREAM, "readings": readings}))
         self.fleet.sent += len(readings)
-        self.timer = self.timer or asyncio.get_running_loop().call_later(self.patience_s, self._timed_out)
+        self.timer = self.timer or asyncio.get_running_loop().call_later(self.timeout_s, self._timed_out)
 
     def _received(self, _client, _data, packet):
         message = decode_downlink(self.address, packet.topic, packet.payload, self.fleet.public_keys)
@@ -132,7 +132,7 @@ class Node:
                 self.fleet.check_safety(self.address.scheme)
             numbers = {"count": next(self.counts), "number": message.revision, "held": self.timeline.revision}
             refusal = "stale" if message.revision < self.timeline.revision else None
-            self.say(Ack(stream=STREAM, subject="timeline", refusal=refusal, **numbers))
+            self.publish(Ack(stream=STREAM, subject="timeline", refusal=refusal, **numbers))
 
     def _confirm(self, seqs):
         if not seqs:
@@ -143,7 +143,7 @@ class Node:
                 self.fleet.answered[self, sent_s] = time.monotonic() - sent_s
         self.fleet.waiting -= len(seqs)
         self.batch = self.batch if self.batch in self.waiting else None
-        self.is_heard, self.patience_s = True, _TIMEOUT_S
+        self.is_heard, self.timeout_s = True, _TIMEOUT_S
         if self.timer and not self.live and self.batch is None:
             self.timer = self.timer.cancel()
         self._send_backlog()
@@ -195,10 +195,12 @@ class Fleet:
         """If nothing more ever arrived, would the pump run in the next three days with no valve fully open?"""
         now_s, (pump, *valves) = int(time.time()), self.schemes[scheme]
 
-        def spells(node, from_s):
+        def on_intervals(node, from_s):
             schedule = node.timeline and node.timeline.schedules[node.device]
             return spells_between(schedule, from_s, now_s + 3 * DAY_S) if schedule else ()
 
-        has_path = merge((a + TRAVEL_S, b) for valve in valves for a, b in spells(valve, now_s - TRAVEL_S))
+        has_path = merge((a + TRAVEL_S, b) for valve in valves for a, b in on_intervals(valve, now_s - TRAVEL_S))
         self.timelines += 1
-        self.unsafe += any(not any(a <= start and end <= b for a, b in has_path) for start, end in spells(pump, now_s))
+        self.unsafe += any(
+            not any(a <= start and end <= b for a, b in has_path) for start, end in on_intervals(pump, now_s)
+        )

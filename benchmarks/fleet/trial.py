@@ -89,7 +89,7 @@ class Trial:
             while time.monotonic() < began_s + seconds:
                 for seq in itertools.islice(seqs, 50):
                     reading = Reading(seq=seq, at_s=int(time.time()), devices={node.device: DeviceReading()})
-                    node.say(Telemetry(stream="flood", readings=[reading]))
+                    node.publish(Telemetry(stream="flood", readings=[reading]))
                 node.client.publish(node.address.topic(Channel.LIVE), b" " * (MAX_UPLINK_BYTES + 1))
                 await asyncio.sleep(0.1)
         waits_s = self.fleet.waits_s(began_s, began_s + seconds, but=node)
@@ -102,7 +102,7 @@ class Trial:
         fleet.disconnect()
         await until(lambda: not any(node.is_up for node in fleet.nodes), "the nodes to be away")
         for node in fleet.nodes:
-            node.recall(BACKLOG)
+            node.add_backlog(BACKLOG)
             node.read()
         await asyncio.to_thread(self._want_routine_replans, self.rig.schemes)
 
@@ -154,7 +154,7 @@ class Trial:
         if state.planning or state.wishes or state.rollout.step != Step.DONE:
             return False
         held = {node.device: node.timeline and node.timeline.revision for node in self.fleet.schemes[scheme]}
-        return held == {node: holding.latest.revision for node, holding in state.rollout.holdings.items()}
+        return held == {node: timelines.latest.revision for node, timelines in state.rollout.holdings.items()}
 
     async def kills(self):
         """Each part is killed with no warning, amid plans, rollouts and backlog, and is started again."""
@@ -166,7 +166,7 @@ class Trial:
             await asyncio.to_thread(self._want_routine_replans, rig.schemes[number::4][:25])
             await until(lambda: len(rig.ask(doing)) >= min(2, len(rig.schemes) // 8), "work to begin", 0.02)
             for node in self.fleet.nodes[number::20]:
-                node.recall(BACKLOG)
+                node.add_backlog(BACKLOG)
             await asyncio.sleep(0.3)
             figures[name] = {"schemes_busy": rig.ask(_BUSY)[0][0], "readings_on_their_way": self.fleet.waiting}
             await asyncio.to_thread(victim.kill)

@@ -33,7 +33,7 @@ class Calendar:
 
     def week(self, history: Floats, first_hour: int, days: int) -> Week:
         """The kinds of `days` days of 24 hours from `first_hour`, where `history` ([series, hour]) also starts."""
-        dates, working, was_rest = self._judge(history, first_hour, days)
+        dates, working, was_rest = self._classify(history, first_hour, days)
         weekdays = np.array([day.weekday() for day in dates])
         is_holiday = self._listed(dates) | (working & _recurring(dates, was_rest))
         kinds = np.repeat(np.where(is_holiday, self.weekend[-1], weekdays), DAY_H)[first_hour % DAY_H :]
@@ -42,7 +42,7 @@ class Calendar:
 
     def likely_country(self, history: Floats, first_hour: int) -> str | None:
         """The country whose public holidays are the weekdays that looked like days of rest, if one fits well."""
-        _, _, was_rest = self._judge(history, first_hour, -(-history.shape[1] // DAY_H))
+        _, _, was_rest = self._classify(history, first_hour, -(-history.shape[1] // DAY_H))
         found = {day for day, is_rest in was_rest.items() if is_rest}
         if len(found) < _MIN_MATCHES:
             return None
@@ -57,7 +57,7 @@ class Calendar:
     def _listed(self, dates: list[date]) -> Bools:
         return np.array([day in self.extra or (self.public is not None and day in self.public) for day in dates])
 
-    def _judge(self, history: Floats, first_hour: int, days: int) -> tuple[list[date], Bools, dict[date, bool]]:
+    def _classify(self, history: Floats, first_hour: int, days: int) -> tuple[list[date], Bools, dict[date, bool]]:
         """The dates, which of them are working days, and whether each of those looked like a day of rest."""
         first_day, lead_in_h = divmod(first_hour, DAY_H)
         dates = [_EPOCH + timedelta(days=first_day + day) for day in range(days + 1)]
@@ -68,10 +68,10 @@ class Calendar:
         if working.sum() < _MIN_WORKING_DAYS:
             return dates, working, {}
         likeness = _likeness_to_rest(by_date, working, weekdays == self.weekend[-1])
-        judged = np.flatnonzero(working & np.isfinite(likeness))
-        if len(judged) < _MIN_WORKING_DAYS or np.median(np.abs(likeness[judged])) > 0.12:
+        classified = np.flatnonzero(working & np.isfinite(likeness))
+        if len(classified) < _MIN_WORKING_DAYS or np.median(np.abs(likeness[classified])) > 0.12:
             return dates, working, {}  # the two kinds of day are too alike to tell apart
-        return dates, working, {dates[index]: likeness[index] > 0.6 for index in judged}
+        return dates, working, {dates[index]: likeness[index] > 0.6 for index in classified}
 
 
 def calendar_for(timezone: str | None, region: str | None = None, extra: Iterable[date] = ()) -> Calendar:

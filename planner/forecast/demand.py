@@ -20,7 +20,7 @@ from planner.scheme.model import Scheme, Tank
 from userfiles.errors import InputError
 
 _MAX_OF_RANGE = 0.4
-_DRY_SPELL_MARGIN = 1.1
+_UNSUPPLIED_MARGIN = 1.1
 
 
 @dataclass(frozen=True)
@@ -52,16 +52,12 @@ class Weather:
 @dataclass(frozen=True, eq=False)
 class DemandForecast:
     scheme: Scheme
-    """Each tank's demand and pattern are the first 24 hours' forecast, and its floor holds its reserve."""
+    """Each tank's demand and pattern are the first 24 hours' forecast, and its `min_level` holds its reserve."""
     horizon: Horizon
     reserve_m3: dict[str, float]
-    """What the service level asks for. The floor may hold less, to leave the tank a working range."""
+    """What the service level asks for. `min_level` may hold less, to leave the tank a working range."""
     daily_errors_m3: Floats
     """[tank, past day], for `error_covariance` and `margin_curve`."""
-
-    @property
-    def day(self) -> Horizon:
-        return nominal_day(self.scheme)
 
 
 def forecast_demand(
@@ -96,7 +92,7 @@ def forecast_demand(
     tanks = [_with_day(tank, by_clock[i], patterns[i]) if is_known[i] else tank for i, tank in enumerate(scheme.tanks)]
     is_tracked = np.array([tank.pattern is not None and not tank.is_balancing for tank in tanks])
     reserves = is_tracked * reserves_m3(made.errors, first_day, settings.service_level, settings.cover_hours)
-    expected = _with_floors(replace(scheme, tanks=tuple(tanks)), reserves)
+    expected = _with_reserves(replace(scheme, tanks=tuple(tanks)), reserves)
 
     horizon = horizon_between(scheme, start, end)
     if is_known.any():
@@ -150,24 +146,26 @@ def _with_day(tank: Tank, day_lps: Floats, nominal_day_lps: Floats) -> Tank:
     return replace(tank, pattern=tuple(_reshaped(nominal, nominal_day_lps[:, None], day_lps[:, None]).ravel().tolist()))
 
 
-def _with_floors(scheme: Scheme, reserves: Floats) -> Scheme:
-    """Water below the scheme's own floor already counts as reserve."""
+def _with_reserves(scheme: Scheme, reserves: Floats) -> Scheme:
+    """Raises each tank's `min_level` to hold its reserve. The water below the scheme's own counts towards that."""
     tanks = []
-    for tank, reserve_m3, dry_spell_m3 in zip(scheme.tanks, reserves, _dry_spells_m3(nominal_day(scheme)), strict=True):
+    for tank, reserve_m3, unsupplied_m3 in zip(
+        scheme.tanks, reserves, _unsupplied_draw_m3(nominal_day(scheme)), strict=True
+    ):
         low_m3, high_m3 = scheme.working_range_m3(tank)
-        # A floor that left too little to last between supply windows would cause the rationing that it is to prevent.
-        floor_m3 = min(
-            reserve_m3, low_m3 + _MAX_OF_RANGE * (high_m3 - low_m3), high_m3 - _DRY_SPELL_MARGIN * dry_spell_m3
+        # A reserve that left too little to last between supply windows would itself cause rationing.
+        min_m3 = min(
+            reserve_m3, low_m3 + _MAX_OF_RANGE * (high_m3 - low_m3), high_m3 - _UNSUPPLIED_MARGIN * unsupplied_m3
         )
-        tanks.append(replace(tank, min_level=float(floor_m3 / tank.capacity_m3)) if floor_m3 > low_m3 else tank)
+        tanks.append(replace(tank, min_level=float(min_m3 / tank.capacity_m3)) if min_m3 > low_m3 else tank)
     return replace(scheme, tanks=tuple(tanks))
 
 
-def _dry_spells_m3(day: Horizon) -> Floats:
+def _unsupplied_draw_m3(day: Horizon) -> Floats:
     """For each tank, the most that is drawn in one stretch with no supply."""
     by_period = np.diff(day.drawn_m3(day.edges_s), axis=0)
-    spell = most = np.zeros(by_period.shape[1])
+    stretch_m3 = max_m3 = np.zeros(by_period.shape[1])
     for period in [*range(len(by_period))] * 2:  # twice round, for a stretch across midnight
-        spell = (spell + by_period[period]) * (not day.may_supply[period])
-        most = np.maximum(most, spell)
-    return most
+        stretch_m3 = (stretch_m3 + by_period[period]) * (not day.may_supply[period])
+        max_m3 = np.maximum(max_m3, stretch_m3)
+    return max_m3

@@ -30,7 +30,7 @@ class Draws:
 def recover_draws(
     time_s: ArrayLike, volume_m3: ArrayLike, inflow_lps: ArrayLike, capacity_m3: float, timezone: str = "UTC"
 ) -> Draws:
-    """Draw = inflow - rise, for each whole hour that the readings can tell.
+    """Draw = inflow - rise, for each whole hour that the readings cover.
 
     `inflow_lps[i]` is the mean from the reading before to reading i. NaN is unknown, in either array. Nothing is
     taken from the time in which the tank was empty, was being filled while full, or went unread for over two hours.
@@ -40,7 +40,7 @@ def recover_draws(
     if np.isfinite(volumes_m3).sum() < 2:
         return Draws(np.empty(0), np.empty(0), np.empty(0, bool))
     received_m3 = np.cumsum(np.nan_to_num(inflows_lps) * np.diff(times_s, prepend=times_s[0]) / 1000)
-    blind_steps = np.cumsum(np.isnan(inflows_lps))
+    unknown_steps = np.cumsum(np.isnan(inflows_lps))
     kept = np.isfinite(volumes_m3)
     is_spike, noise_m3 = _spikes((received_m3 - volumes_m3)[kept], capacity_m3)
     kept[kept] = ~is_spike
@@ -50,7 +50,7 @@ def recover_draws(
     steady_m3 = np.where(np.gradient(times_s) <= _SMOOTHING_S / 2, _running_median(volumes_m3), volumes_m3)
     is_empty = np.minimum(steady_m3[:-1], steady_m3[1:]) <= edge_m3
     may_spill = (np.maximum(steady_m3[:-1], steady_m3[1:]) >= capacity_m3 - edge_m3) & (np.diff(received_m3) > 0)
-    is_known = (np.diff(times_s) <= _LONGEST_STEP_S) & (np.diff(blind_steps[kept]) == 0) & ~may_spill
+    is_known = (np.diff(times_s) <= _LONGEST_STEP_S) & (np.diff(unknown_steps[kept]) == 0) & ~may_spill
 
     edges_s = _hour_edges_s(times_s[0], times_s[-1], ZoneInfo(timezone))
     drawn_m3 = np.diff(received_m3 - volumes_m3)
@@ -58,8 +58,8 @@ def recover_draws(
     known_s, known_m3 = _by_hour(times_s, drawn_m3, is_known, edges_s)
     is_bound = free_s < _MIN_SEEN_S
     lps = 1000 * np.where(is_bound, known_m3 / HOUR_S, free_m3 / np.maximum(free_s, 1))
-    told = known_s >= _MIN_SEEN_S
-    return Draws(edges_s[:-1][told], lps[told], is_bound[told])
+    is_covered = known_s >= _MIN_SEEN_S
+    return Draws(edges_s[:-1][is_covered], lps[is_covered], is_bound[is_covered])
 
 
 def _spikes(drawn_m3: Floats, capacity_m3: float) -> tuple[Bools, float]:

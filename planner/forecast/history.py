@@ -56,7 +56,7 @@ def read_history(path: Path, zone: ZoneInfo | None = None, order: DateOrder | No
 
     columns = tuple(column for column in range(len(table.header)) if column not in time_columns)
     notices = [stamps.notice] if stamps.notice else []
-    values = np.array([_series(table, rows, column, notices) for column in columns]).reshape(-1, len(rows))
+    values = np.array([_read_series(table, rows, column, notices) for column in columns]).reshape(-1, len(rows))
     if not np.isfinite(values).any():
         raise InputError(table.place(), "there are no readings", "Put a column of numbers beside the time column.")
     _check_times(local_s, lambda index: table.place(rows[index], first), texts)
@@ -85,7 +85,7 @@ def _time_text(table: Table, row: Row, columns: tuple[int, ...]) -> str:
     return texts[0] if len(texts) == 1 else f"{texts[0].removesuffix(' 00:00:00')}\t{texts[1]}"
 
 
-def _series(table: Table, rows: list[Row], column: int, notices: list[str]) -> list[float | None]:
+def _read_series(table: Table, rows: list[Row], column: int, notices: list[str]) -> list[float | None]:
     values: list[float | None] = []
     words: list[Row] = []
     for row in rows:

@@ -7,8 +7,8 @@ import numpy as np
 from planner.arrays import Floats
 from planner.forecast.calendar import Calendar
 from planner.forecast.predictors import Predictors
-from planner.forecast.profile import Profile, Week, take_apart
-from planner.forecast.regression import predict_in_turn
+from planner.forecast.profile import Profile, Week, decompose
+from planner.forecast.regression import predict_walk_forward
 from planner.forecast.screening import screened
 from planner.forecast.smoothing import DAY_H, day_mean, fading_mean, filled, known_mean, known_median
 
@@ -44,7 +44,7 @@ def forecast(
     `history` is [series, hour] and ends just before the origin; NaN is a gap. `patterns` is [series, hour of the day]:
     what to expect with no history. `weather` is [variable, hour] and runs from the history's start.
     """
-    # A "day" here is 24 hours that end at the origin's time of day, so every past day rehearses this forecast.
+    # A "day" here is 24 hours that end at the origin's time of day, so every past day is a backtest of this forecast.
     days = 7 * max(-(-min(history.shape[1], MAX_HISTORY_H) // (7 * DAY_H)), 1) + 1
     lead_days = -(-hours // DAY_H)
     first_hour, skipped_h = origin_hour - days * DAY_H, history.shape[1] - days * DAY_H
@@ -62,10 +62,10 @@ def forecast(
         pattern = usual[pool][:, None] / unit
         if patterns is None:  # the usual day knows the future, so it may only fill hours not yet seen
             pattern = fading_mean(values[pool] / unit, _OWN_PATTERN_HALF_LIFE_DAYS, pattern)
-        profile = take_apart(values[pool] / unit, week, pattern, 0 if patterns is None else _PATTERN_DAYS)
-        future, rehearsed = _forecast_pool(values[pool] / unit, profile, week, conditions, lead_days)
+        profile = decompose(values[pool] / unit, week, pattern, 0 if patterns is None else _PATTERN_DAYS)
+        future, backtest = _forecast_pool(values[pool] / unit, profile, week, conditions, lead_days)
         ahead[pool] = future * unit
-        errors[pool] = actual[pool, 1:] - rehearsed * unit
+        errors[pool] = actual[pool, 1:] - backtest * unit
     floor = np.minimum(filled(values).min(axis=(1, 2)), 0)[:, None]
     return Forecast(np.maximum(ahead.reshape(len(values), -1)[:, :hours], floor), errors)
 
@@ -93,7 +93,7 @@ def _at_lead(values: Floats, profile: Profile, week: Week, predictors: Predictor
     size = day_mean(profile.spread) + _MIN_SPREAD
     defaults, columns = zip(*predictors.at_lead(lead_days), strict=True)
     stacked = np.moveaxis(np.stack([np.broadcast_to(column / size, base.shape) for column in columns]), 0, -1)
-    return base + size * predict_in_turn(stacked, np.array(defaults), target / size, lead_days)
+    return base + size * predict_walk_forward(stacked, np.array(defaults), target / size, lead_days)
 
 
 def _days(hourly: Floats, skipped_h: int, days: int) -> Floats:

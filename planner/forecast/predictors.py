@@ -25,16 +25,16 @@ class Predictors:
         self._weather = weather
 
     def at_lead(self, lead_days: int) -> list[Predictor]:
-        surprise = filled(self._profile.plain - delayed(self._profile.level, lead_days))
+        error = filled(self._profile.plain - delayed(self._profile.level, lead_days))
         return [
-            *self._levels(lead_days, surprise),
+            *self._levels(lead_days, error),
             *self._weekdays(lead_days),
-            *self._last_day(lead_days, surprise),
+            *self._last_day(lead_days, error),
             *self._neighbours(),
             *self._weather_changes(lead_days),
         ]
 
-    def _levels(self, lead_days: int, surprise: Floats) -> Iterator[Predictor]:
+    def _levels(self, lead_days: int, error: Floats) -> Iterator[Predictor]:
         profile = self._profile
         to_slow = profile.slow_level - profile.level
         detail = to_slow - blurred(to_slow, 2)
@@ -47,7 +47,7 @@ class Predictors:
         yield 0.0, profile.spread * fading_mean(np.sign(profile.residual), 14)
         # How far the fine shape of the day has lately tended to return to the old one.
         earlier = delayed(detail, lead_days, 0)
-        agreement, power = (fading_sum(day_mean(earlier * other), 10) for other in (surprise, earlier))
+        agreement, power = (fading_sum(day_mean(earlier * other), 10) for other in (error, earlier))
         yield 0.2, detail * agreement / (power + 0.3 * self._size**2)
 
     def _weekdays(self, lead_days: int) -> Iterator[Predictor]:
@@ -58,7 +58,7 @@ class Predictors:
         yield 0.15, self._week.pick(self._recent_group, lead_days)
         yield 0.0, self._week.pick(self._recent_effect, lead_days)
 
-    def _last_day(self, lead_days: int, surprise: Floats) -> Iterator[Predictor]:
+    def _last_day(self, lead_days: int, error: Floats) -> Iterator[Predictor]:
         residual, fade = self._residual, 1 / lead_days
         yield 0.2 * (lead_days == 1), residual[..., -1:] * np.exp(-_HOURS_AHEAD / 1.5)
         yield 0.2 * fade, day_mean(residual[..., -8:]) * np.exp(-_HOURS_AHEAD / 24)
@@ -66,17 +66,17 @@ class Predictors:
         yield 0.1 * fade, blurred(residual, 1.5)
         yield 0.2 * fade, day_mean(self._profile.clipped[..., -3:]) * np.exp(-_HOURS_AHEAD / 12)
         yield 0.1 * fade, np.median(self._profile.clipped, axis=-1, keepdims=True)
-        yield 0.5, self._carry_over(lead_days, surprise)
+        yield 0.5, self._carry_over(lead_days, error)
 
-    def _carry_over(self, lead_days: int, surprise: Floats) -> Floats:
+    def _carry_over(self, lead_days: int, error: Floats) -> Floats:
         """A ridge regression, for each hour ahead, on the residuals of five parts of the last day."""
         parts = np.concatenate([day_mean(part) for part in np.split(self._residual, [8, 16, 21, 23], axis=-1)], axis=-1)
-        size = np.maximum(self._size, day_mean(np.abs(surprise)) / 3)
+        size = np.maximum(self._size, day_mean(np.abs(error)) / 3)
         earlier = delayed(parts, lead_days, 0)
         size = np.maximum(size, day_mean(np.abs(earlier)) / 3)
         earlier = (earlier / size)[..., None]
         gram = fading_sum(earlier * earlier.swapaxes(-1, -2), 60) + 15 * np.eye(parts.shape[-1])
-        moments = fading_sum(earlier * (blurred(surprise, 0.6) / size)[:, :, None], 60)
+        moments = fading_sum(earlier * (blurred(error, 0.6) / size)[:, :, None], 60)
         carried: Floats = (np.linalg.solve(gram, parts[..., None]) * moments).sum(axis=2)
         return carried
 

@@ -1,4 +1,4 @@
-"""A series taken apart as at the end of each past day: level by hour + weekday effect + residual."""
+"""Splits a series into a level for each hour, a weekday effect and a residual, as known at the end of each day."""
 
 from dataclasses import dataclass
 
@@ -73,7 +73,7 @@ class Profile:
     """The usual size of the residual."""
 
 
-def take_apart(values: Floats, week: Week, pattern: Floats, pattern_days: float) -> Profile:
+def decompose(values: Floats, week: Week, pattern: Floats, pattern_days: float) -> Profile:
     """At first `pattern` counts as `pattern_days` days of history; then it fades."""
     days_seen = np.cumsum(np.isfinite(values), axis=1)
     trust = pattern_days * np.exp2(-days_seen / _PATTERN_HALF_LIFE_DAYS) + TINY
@@ -89,21 +89,21 @@ def take_apart(values: Floats, week: Week, pattern: Floats, pattern_days: float)
 
     effect, group = effects(values, values)
     is_familiar = (days_seen > 3) & (week.times_seen(values) > 2)  # a first Sunday is not a spike
-    tamed = values
+    despiked = values
     for _ in range(2):  # a spike also bends the first pass's idea of the days after it
-        level = levels(tamed - week.pick(effect, 0))[0]
+        level = levels(despiked - week.pick(effect, 0))[0]
         expected = delayed(level + week.pick(effect, 1))
-        spread = blurred(fading_mean(np.abs(tamed - expected), _SPREAD_HALF_LIFE_DAYS), 1.5)
+        spread = blurred(fading_mean(np.abs(despiked - expected), _SPREAD_HALF_LIFE_DAYS), 1.5)
         limit = _CLIP_SPREADS * delayed(spread)
         can_clip = (limit > TINY) & is_familiar
-        tamed = np.where(can_clip, np.clip(values, expected - limit, expected + limit), values)
-        effect, group = effects(tamed, tamed - week.pick(effect, 0))
-    plain = tamed - week.pick(effect, 0)
+        despiked = np.where(can_clip, np.clip(values, expected - limit, expected + limit), values)
+        effect, group = effects(despiked, despiked - week.pick(effect, 0))
+    plain = despiked - week.pick(effect, 0)
     level, slow = levels(plain)
     residual = plain - delayed(level)
     spread = blurred(fading_mean(np.abs(residual), _SPREAD_HALF_LIFE_DAYS), 1) + TINY
     residual *= days_seen / (days_seen + 3)  # a young level has itself moved most of the way
-    return Profile(scaled, level, slow, effect, group, plain, residual, filled(values - tamed), spread)
+    return Profile(scaled, level, slow, effect, group, plain, residual, filled(values - despiked), spread)
 
 
 def _scaled_pattern(values: Floats, pattern: Floats) -> Floats:

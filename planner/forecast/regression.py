@@ -12,7 +12,7 @@ _POOL_SHARE = 0.2
 _PASSES = 2
 
 
-def predict_in_turn(predictors: Floats, defaults: Floats, target: Floats, lead_days: int) -> Floats:
+def predict_walk_forward(predictors: Floats, defaults: Floats, target: Floats, lead_days: int) -> Floats:
     """[series, day, hour]: each day's prediction, from weights fitted to targets that were known by then.
 
     `predictors` is [series, day, hour, predictor], for a whole number of weeks and one day more. Errors beyond

@@ -39,7 +39,7 @@ class Installation:
         self.engine = Engine(open_database(data, self.settings), sites, keyring, self.settings.planning)
         if is_serving and self.engine.database.is_shared:
             _check_key(self.engine, data, has_files=bool(paths))
-        self._keeper = SchemeWatcher(self.engine, paths, data) if is_serving else None
+        self._watcher = SchemeWatcher(self.engine, paths, data) if is_serving else None
 
     def broker(self) -> BrokerSettings | None:
         """From service.toml, or else the one that `tankwise enroll` set up."""
@@ -53,8 +53,8 @@ class Installation:
 
     def refresh(self) -> None:
         """Takes up added, edited and removed schemes, enrolled or revoked nodes and a rotated key."""
-        if self._keeper:
-            self._keeper.refresh()
+        if self._watcher:
+            self._watcher.refresh()
         keys_stamp = stamp(keyring_file(self.data))
         if keys_stamp and keys_stamp != self._keys_stamp:
             try:

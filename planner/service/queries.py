@@ -23,7 +23,7 @@ def scheme_state(connection: Connection, scheme: str) -> SchemeState:
 
 
 def heard_s(connection: Connection, scheme: str) -> dict[str, int]:
-    """When each node was last heard."""
+    """When each node's latest message arrived."""
     node = tables.nodes.c
     return dict(connection.execute(select(node.node, node.heard_s).where(node.scheme == scheme)).all())
 

@@ -1,4 +1,4 @@
-"""The thin loop that gives the engine its messages, its clock and its planners."""
+"""Runs the engine in real time: gives it messages and the clock, publishes its packets, and runs its jobs."""
 
 import asyncio
 import logging
@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 Planner = Callable[[PlanRequest], Awaitable[PlanResult]]
 
-_LOOK_EVERY_S = 1.0  # real seconds: other processes act through the database
+_POLL_S = 1.0  # real seconds: other processes act through the database
 _MAX_SCHEMES_A_PASS = 10
 # The least time between passes, so that a trickle of messages shares its commits and no process spins on a scheme
 # that another has locked.
@@ -39,13 +39,13 @@ class Runner:
         clock: Clock,
         plan: Planner,
         workers: int = 1,
-        chores: Callable[[], None] | None = None,
+        upkeep: Callable[[], None] | None = None,
     ) -> None:
-        """`plan` is called for up to `workers` jobs at a time. `chores` run about once a second, between passes."""
+        """`plan` is called for up to `workers` jobs at a time. `upkeep` runs about once a second, between passes."""
         self.engine, self.wake = engine, asyncio.Event()
         self.link = BrokerConnection(broker, self.wake)
-        self._clock, self._plan, self._workers, self._chores = clock, plan, workers, chores
-        self._gate, self._waiting = RateLimiter(engine.node_at, clock.monotonic_s), InboundQueue()
+        self._clock, self._plan, self._workers, self._upkeep = clock, plan, workers, upkeep
+        self._limiter, self._queue = RateLimiter(engine.node_at, clock.monotonic_s), InboundQueue()
         self._batch: list[Message] = []
         """Kept until it is stored, so that it outlasts a restart of the database."""
         self._jobs: dict[str, tuple[Urgency, Job]] = {}
@@ -63,8 +63,8 @@ class Runner:
         try:
             await self.call(self.engine.resume, self._clock.utc_s())
             async with asyncio.TaskGroup() as tasks:
-                tasks.create_task(self.link.run(self._keep))
-                for loop in (self._pass_for_ever, self._look_around, *[self._work] * self._workers):
+                tasks.create_task(self.link.run(self._admit))
+                for loop in (self._pass_for_ever, self._poll, *[self._run_jobs] * self._workers):
                     tasks.create_task(loop())
         finally:
             self._thread.shutdown()
@@ -73,10 +73,10 @@ class Runner:
         """In the engine's thread."""
         return await asyncio.get_running_loop().run_in_executor(self._thread, function, *arguments)
 
-    def _keep(self, topic: str, payload: bytes) -> None:
+    def _admit(self, topic: str, payload: bytes) -> None:
         try:
-            self._gate.admit(topic, len(payload))
-            self._waiting.add(topic, payload)
+            self._limiter.admit(topic, len(payload))
+            self._queue.add(topic, payload)
             self.wake.set()
         except BadMessage as error:
             self.engine.ignore(topic, str(error))
@@ -93,38 +93,39 @@ class Runner:
             except OperationalError as error:
                 log.error("The database does not answer: %s", error.orig)
                 was_listening = False
-                await asyncio.sleep(_LOOK_EVERY_S)
+                await asyncio.sleep(_POLL_S)
                 continue
-            if self._waiting:
+            if self._queue:
                 continue
-            if (rest_s := due_s - self._clock.utc_s()) > 0:
-                await self._clock.wait(self.wake, min(rest_s, 3600))
+            if (sleep_s := due_s - self._clock.utc_s()) > 0:
+                await self._clock.wait(self.wake, min(sleep_s, 3600))
             if self.engine.database.is_shared:
-                shortest_s = _SHARED_PASS_S if rest_s > 0 else _BUSY_SHARED_PASS_S
+                shortest_s = _SHARED_PASS_S if sleep_s > 0 else _BUSY_SHARED_PASS_S
                 await asyncio.sleep(began_s + shortest_s - time.monotonic())
 
     async def _pass(self) -> float:
+        """Stores a batch of messages and runs the decisions that are due. Returns when the next are."""
         engine = self.engine
         await self.link.drain()
-        self._batch = self._batch or self._waiting.take()
+        self._batch = self._batch or self._queue.take()
         if self._batch:
             receipts = await self.call(lambda: engine.receive(self._batch, self._clock.utc_s()))
             self._batch = []
             await self.link.publish(receipts)
         outcome = await self.call(lambda: engine.decide(self._clock.utc_s(), _MAX_SCHEMES_A_PASS))
         if engine.enqueue is None:
-            self._hand_out(outcome.jobs, outcome.urgency)
+            self._queue_jobs(outcome.jobs, outcome.urgency)
         await self.link.publish(outcome.packets)
         return await self.call(engine.next_due_s)
 
-    def _hand_out(self, jobs: list[Job], urgency: dict[str, Urgency]) -> None:
+    def _queue_jobs(self, jobs: list[Job], urgency: dict[str, Urgency]) -> None:
         waiting = [self._jobs[scheme][1] for scheme in urgency if scheme in self._jobs]
         for job in (*waiting, *jobs):
             if job not in self._planning:
                 self._jobs[job.scheme] = urgency[job.scheme], job
                 self._has_jobs.set()
 
-    async def _work(self) -> None:
+    async def _run_jobs(self) -> None:
         while True:
             while not self._jobs:
                 self._has_jobs.clear()
@@ -139,21 +140,21 @@ class Runner:
                 self._planning.discard(job)
                 self.wake.set()
 
-    async def _look_around(self) -> None:
+    async def _poll(self) -> None:
         while True:
             try:
-                if self._chores:
-                    await self.call(self._chores)
+                if self._upkeep:
+                    await self.call(self._upkeep)
             except OperationalError:
                 pass  # the passes report it
             except Exception:
-                log.exception("A chore failed")
-            await asyncio.sleep(_LOOK_EVERY_S)
+                log.exception("The upkeep failed")
+            await asyncio.sleep(_POLL_S)
             self.wake.set()
 
 
 async def do_job(engine: Engine, job: Job, plan: Planner, clock: Clock, call: Callable[..., Awaitable[Any]]) -> None:
-    """`call` runs a function in the engine's thread. Only the database's trouble is raised."""
+    """`call` runs a function in the engine's thread. Only an outage of the database is raised."""
     try:
         if request := await call(engine.plan_request, job, clock.utc_s()):
             await call(engine.accept, await plan(request), clock.utc_s())

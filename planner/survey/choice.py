@@ -16,18 +16,15 @@ from planner.flows.table import TableFlows
 from planner.scheduling.valves.bound.proof import lower_bound
 from planner.scheme.model import Scheme, State
 
-MAX_TANKS = 120
 _RANDOM_STATES = 100
 _MAX_NEIGHBOURS = 1500
 _PRICING_ROUNDS = 3
 _ANY_KW = 1.0  # with no power meter, every running pump counts the same
-_OPTIMISM = 0.5  # standard errors by which a doubtful state is given the benefit
-_WORTH_A_TRIAL = 0.003  # how much better than the measured states another must look
+_OPTIMISM = 0.5  # standard errors added to an uncertain flow, so that such states get tried
+_MIN_GAIN = 0.003  # how much better than the measured states another must look
 
 
-class Chooser:
-    """It keeps its model and its shortlist from call to call only to save time."""
-
+class StateSelector:
     def __init__(self, scheme: Scheme, budget: int, seed: int = 0, allowed: Sequence[State] | None = None) -> None:
         """`allowed`: the only states that can be tried. None: any."""
         self._scheme, self._budget, self._seed = scheme, budget, seed
@@ -35,61 +32,61 @@ class Chooser:
         self._devices = (*scheme.pump_ids, *scheme.tank_ids)
         self._shortlist: list[State] = []
         self.model: FlowModel | None = None
-        self.exploring = max(1, min(len(self._devices), budget // 4))
-        """How many states are measured for the model's sake alone."""
+        self.exploring_states = max(1, min(len(self._devices), budget // 4))
+        """How many states are measured first, just to fit the model."""
 
-    def batch(self, measurements: Sequence[Measurement]) -> list[State]:
-        """The states to measure before the next look at the results, when that look is costly."""
+    def next_batch(self, measurements: Sequence[Measurement]) -> list[State]:
+        """The states for the next field sheet, all of which are measured before any result is seen."""
         done = len({measurement.on for measurement in measurements})
-        size = self.exploring - done if done < self.exploring else len(self._devices)
-        return self.ranked(measurements)[: min(size, self._budget - done)] if done < self._budget else []
+        size = self.exploring_states - done if done < self.exploring_states else len(self._devices)
+        return self.rank(measurements)[: min(size, self._budget - done)] if done < self._budget else []
 
-    def ranked(self, measurements: Sequence[Measurement], refused: Collection[State] = ()) -> list[State]:
-        """States not yet measured, the most valuable first."""
+    def rank(self, measurements: Sequence[Measurement], refused: Collection[State] = ()) -> list[State]:
+        """Refits `model`, and returns the states not yet measured, the most valuable first."""
         self.model = fit_model(self._scheme, measurements, self.model)
         measured = dict.fromkeys(measurement.on for measurement in measurements)
         rng = np.random.default_rng([self._seed, len(measured), len(refused)])
-        closed = {*measured, *refused}
-        fresh = self._open(self._random_states(rng), closed)
-        if self.model is None or not fresh:
-            return fresh
-        if len(measured) < self.exploring:
-            doubt = ((self.model.error_lps(switches(self._scheme, fresh)) / self.model.usual_lps) ** 2).mean(axis=1)
-            return [fresh[index] for index in np.argsort(-doubt)]
-        return self._by_value(self.model, measurements, fresh, closed, rng)
+        tried = {*measured, *refused}
+        untried = self._untried(self._random_states(rng), tried)
+        if self.model is None or not untried:
+            return untried
+        if len(measured) < self.exploring_states:
+            error = self.model.error_lps(switches(self._scheme, untried)) / self.model.usual_lps
+            return [untried[index] for index in np.argsort(-(error**2).mean(axis=1))]
+        return self._rank_by_value(self.model, measurements, untried, tried, rng)
 
-    def _by_value(
+    def _rank_by_value(
         self,
         model: FlowModel,
         measurements: Sequence[Measurement],
-        fresh: list[State],
-        closed: set[State],
+        untried: list[State],
+        tried: set[State],
         rng: np.random.Generator,
     ) -> list[State]:
         scheme = self._scheme
         known = {m.on: with_power(scheme, m.on, m.flow(scheme), _ANY_KW) for m in model.reconcile(measurements)}
         usual_error_lps = model.error_lps(switches(scheme, list(known))).max(axis=0) / 2
-        shortlist = self._open(self._shortlist, closed) or fresh[:_RANDOM_STATES]
-        hoped = _hopes(model, list(dict.fromkeys([*shortlist, *fresh])), usual_error_lps)
+        shortlist = self._untried(self._shortlist, tried) or untried[:_RANDOM_STATES]
+        optimistic = _optimistic_flows(model, list(dict.fromkeys([*shortlist, *untried])), usual_error_lps)
         for _ in range(_PRICING_ROUNDS):
-            bound = lower_bound(scheme, TableFlows(scheme, known | {on: hoped[on] for on in shortlist}))
+            bound = lower_bound(scheme, TableFlows(scheme, known | {on: optimistic[on] for on in shortlist}))
             seconds = {on: time_s for on, time_s in bound.seconds_by_state.items() if on and time_s > 0}
-            nearby = self._open(self._neighbours(list(seconds), rng), closed | hoped.keys())
-            hoped |= _hopes(model, nearby, usual_error_lps)
-            ranking = sorted(hoped, key=lambda on: (-seconds.get(on, 0), bound.reduced_cost(hoped[on])))
+            nearby = self._untried(self._neighbours(list(seconds), rng), tried | optimistic.keys())
+            optimistic |= _optimistic_flows(model, nearby, usual_error_lps)
+            ranking = sorted(optimistic, key=lambda on: (-seconds.get(on, 0), bound.reduced_cost(optimistic[on])))
             shortlist = ranking[: 5 * len(scheme.tanks)]
         self._shortlist = shortlist
         if len(seconds.keys() - known.keys()) > self._budget - len(known):
             # The best plan is out of reach, so each trial must pay off with the states already measured.
             bound = lower_bound(scheme, TableFlows(scheme, known))
-            return sorted(shortlist, key=lambda on: bound.reduced_cost(hoped[on]))
+            return sorted(shortlist, key=lambda on: bound.reduced_cost(optimistic[on]))
         return shortlist
 
-    def _open(self, states: Sequence[State], closed: Collection[State]) -> list[State]:
+    def _untried(self, states: Sequence[State], tried: Collection[State]) -> list[State]:
         return [
             on
             for on in dict.fromkeys(states)
-            if on not in closed and carries_water(self._scheme, on) and (self._allowed is None or on in self._allowed)
+            if on not in tried and carries_water(self._scheme, on) and (self._allowed is None or on in self._allowed)
         ]
 
     def _random_states(self, rng: np.random.Generator) -> list[State]:
@@ -117,12 +114,12 @@ class Chooser:
         return [moves[index][0] ^ moves[index][1] for index in rng.permutation(len(moves))[:_MAX_NEIGHBOURS]]
 
 
-def _hopes(model: FlowModel, states: list[State], usual_error_lps: Floats) -> dict[State, StateFlow]:
+def _optimistic_flows(model: FlowModel, states: list[State], usual_error_lps: Floats) -> dict[State, StateFlow]:
     """Predictions, raised where they are less sure than those of measured states."""
     scheme, on = model.scheme, switches(model.scheme, states)
     inflow_lps, power_kw = model.predict(on)
-    hoped_lps = inflow_lps * (1 - _WORTH_A_TRIAL) + _OPTIMISM * np.maximum(model.error_lps(on) - usual_error_lps, 0)
+    optimistic_lps = inflow_lps * (1 - _MIN_GAIN) + _OPTIMISM * np.maximum(model.error_lps(on) - usual_error_lps, 0)
     return {
         state: with_power(scheme, state, StateFlow(lps, float(kw)), _ANY_KW)
-        for state, lps, kw in zip(states, hoped_lps, power_kw, strict=True)
+        for state, lps, kw in zip(states, optimistic_lps, power_kw, strict=True)
     }

@@ -15,10 +15,10 @@ from planner.scheme.model import DAY_S, Scheme, State
 
 _HEADROOM = 0.02  # of capacity, below the top of the working range: the readings are noisy
 _RESERVE = 0.08  # above its bottom
-_HIGH_DRAW, _LOW_DRAW = 1.2, 0.6  # of the pattern's
+_HIGH_DRAW, _LOW_DRAW = 1.2, 0.6  # as multiples of the pattern's draw
 _UNKNOWN_FLOW = 3.0  # before any is measured, as a multiple of the tank's mean draw
 _WARNING_S = 1800.0
-_WORTH_SWITCHING = 1.25
+_MIN_GAIN_TO_SWITCH = 1.25
 _MAX_CHANGES = 6
 
 
@@ -63,29 +63,29 @@ class TankHeadroom:
     def supply_state(self, now_on: State, pumps: Collection[State], for_s: float, spare: float) -> State | None:
         """The state that best feeds the tanks that are running low, with one of these sets of pumps.
 
-        A tank is low until it has `spare`, a share of its range, beyond what it needs. None when none is.
+        A tank is low until it has `spare`, a share of its range, beyond what it needs. None when no tank is low.
         """
         tanks, spare_m3 = self._scheme.tank_ids, self._spare_m3(np.array([_WARNING_S]))[0]
         is_low = (spare_m3 < spare * self._range_m3) & (self.volumes_m3 < self._high_m3 - 0.15 * self._range_m3)
         urgency = np.nan_to_num(np.exp(np.clip(-6 * spare_m3 / self._capacity_m3, -20, 20)))
 
-        def worths(states: list[State]) -> Floats:
+        def scores_of(states: list[State]) -> Floats:
             inflow_lps = self.inflow_lps(states)
             has_room = ~self.overfills(inflow_lps, np.minimum(for_s, self.filling_s(inflow_lps) / 3))
             # With the square root, water spread over several low tanks beats all of it in one.
-            worth: Floats = np.sqrt(inflow_lps / self._capacity_m3) @ urgency * has_room * (inflow_lps @ is_low > 0)
-            return worth
+            scores: Floats = np.sqrt(inflow_lps / self._capacity_m3) @ urgency * has_room * (inflow_lps @ is_low > 0)
+            return scores
 
-        best, best_worth = None, 0.0
+        best, best_score = None, 0.0
         lowest = [tanks[index] for index in np.argsort(-urgency) if is_low[index]]
         # Growing sets of the most urgent tanks, each alone in case another has no room.
         options = [on | {*some} for on in pumps for n, tank in enumerate(lowest) for some in ([tank], lowest[: n + 1])]
         for _ in range(_MAX_CHANGES):
-            if not options or (worth := worths(options)).max() <= best_worth:
+            if not options or (scores := scores_of(options)).max() <= best_score:
                 break
-            best, best_worth = options[int(worth.argmax())], float(worth.max())
+            best, best_score = options[int(scores.argmax())], float(scores.max())
             options = [best ^ {tank} for tank in tanks]
-        return now_on if best and worths([now_on])[0] * _WORTH_SWITCHING >= best_worth else best
+        return now_on if best and scores_of([now_on])[0] * _MIN_GAIN_TO_SWITCH >= best_score else best
 
     def _spare_m3(self, after_s: Floats) -> Floats:
         """[time, tank]: what a tank that gets nothing till then has beyond its needs.

@@ -1,7 +1,7 @@
 """A survey of the real scheme, beside a running service.
 
 It only reads and writes the service's database. The service rolls each state out like a plan, so no pump runs
-without a path; the nodes' guards still rule; and each hold ends by itself if the survey dies.
+without a path; the nodes' guards still apply; and each hold ends by itself if the survey dies.
 """
 
 from dataclasses import replace
@@ -14,12 +14,14 @@ from planner.service import queries
 from planner.service.actions import Actions
 from planner.service.control.state import SchemeState
 from planner.service.engine import Engine
+from planner.survey import phrases
 from planner.survey.record import SurveyRecord
-from planner.survey.surveyor import Order, Pace, Surveyor
+from planner.survey.surveyor import Instruction, Pace, Surveyor
 from userfiles.errors import InputError
+from userfiles.phrase import Phrase
 
 _DOCUMENT = "survey"
-_HOLD_BEYOND_S = 900  # how long a hold outlasts the survey's next look
+_HOLD_BEYOND_S = 900  # how long a hold outlasts the survey's next check
 _REPORT_LAG_S = 60
 
 
@@ -61,59 +63,59 @@ class LiveSurvey:
         """When to call again; None when the survey is over."""
         site, surveyor = self._site, self._surveyor
         with self._engine.database.begin() as connection:
-            if not self._is_ours(connection):
+            if not self._owns_record(connection):
                 raise InputError(site.id, "another survey has taken over", "Run only one at a time.")
             state = queries.scheme_state(connection, site.id)
             samples = queries.samples(connection, site, now_s - surveyor.memory_s, now_s + _REPORT_LAG_S)
         telemetry = Telemetry.from_samples(samples)
         if reason := self._reason_to_pause(state, telemetry, now_s):
-            self._let_go(f"Paused: {reason}.", now_s)
+            self._release(reason, now_s)
             return now_s + self._pace.look_every_s
-        order = surveyor.decide(now_s, telemetry)
-        if order is None:
-            self._let_go(self.record.status, now_s)
+        instruction = surveyor.decide(now_s, telemetry)
+        if instruction is None:
+            self._release(self.record.status, now_s)
             return None
         self._save(now_s)
-        self._drive(order, state, now_s)
-        return order.look_again_s
+        self._hold(instruction, state, now_s)
+        return instruction.look_again_s
 
     def stop(self, now_s: float) -> None:
         """Hands the scheme back at once, keeping what has been measured."""
         with self._engine.database.begin() as connection:
-            is_ours = self._is_ours(connection)
-        if is_ours and not self.record.is_finished:
-            self._let_go("Interrupted. Run the same command to resume.", now_s)
+            owns_record = self._owns_record(connection)
+        if owns_record and not self.record.is_finished:
+            self._release(phrases.INTERRUPTED(), now_s)
 
-    def _drive(self, order: Order, state: SchemeState, now_s: float) -> None:
-        """Only when it must: each call sends every node a timeline."""
-        drive = state.drive
-        lasts = drive and frozenset(drive.on) == order.on and drive.until_s > order.look_again_s + _HOLD_BEYOND_S / 3
-        if not lasts or (order.is_trial and not self._is_watching):
-            every_s = self._pace.reading_every_s if order.is_trial else None
-            self._actions(now_s).drive(order.on, order.look_again_s + _HOLD_BEYOND_S, every_s)
-            self._is_watching = order.is_trial
+    def _hold(self, instruction: Instruction, state: SchemeState, now_s: float) -> None:
+        """Renews the hold only when it must, as that sends every node a timeline."""
+        hold, (on, check_s, is_trial) = state.drive, instruction
+        lasts = hold and frozenset(hold.on) == on and hold.until_s > check_s + _HOLD_BEYOND_S / 3
+        if not lasts or (is_trial and not self._is_watching):
+            every_s = self._pace.reading_every_s if is_trial else None
+            self._actions(now_s).drive(on, check_s + _HOLD_BEYOND_S, every_s)
+            self._is_watching = is_trial
 
-    def _reason_to_pause(self, state: SchemeState, telemetry: Telemetry, now_s: float) -> str | None:
+    def _reason_to_pause(self, state: SchemeState, telemetry: Telemetry, now_s: float) -> Phrase | None:
         """What an operator has asked for comes first; and a plan copes with a silent node better than a survey."""
         if len(self.record.measurements) >= self.record.budget:
             return None
         if state.out_of_service:
-            return f"{state.out_of_service[0]} is out of service"
+            return phrases.OUT_OF_SERVICE(tank=state.out_of_service[0])
         if state.overrides:
-            return f"{state.overrides[0].device} is overridden"
-        if any(notice.start_s - _HOLD_BEYOND_S < now_s < notice.end_s for notice in state.notices):
-            return "a power cut or an extra demand is announced"
+            return phrases.OVERRIDDEN(device=state.overrides[0].device)
+        if any(one.start_s - _HOLD_BEYOND_S < now_s < one.end_s for one in state.notices):
+            return phrases.ANNOUNCED()
         if self._site.flows is not None:
             for tank in self._site.scheme.tank_ids:
                 if not len(telemetry.volumes_m3(tank).between(now_s - LONGEST_SILENCE_S, now_s + _REPORT_LAG_S).values):
-                    return f"there is no level from {tank}"
+                    return phrases.NO_LEVEL(tank=tank)
         return None
 
-    def _let_go(self, status: str, now_s: float) -> None:
-        was_driving = self.record.step is not None or self.record.is_finished
+    def _release(self, status: Phrase, now_s: float) -> None:
+        was_holding = self.record.step is not None or self.record.is_finished
         self._surveyor.pause(status, now_s)
         self._save(now_s)
-        if was_driving:
+        if was_holding:
             self._actions(now_s).release()
 
     def _resumed(self, stored: SurveyRecord, budget: int, now_s: float) -> SurveyRecord:
@@ -125,10 +127,10 @@ class LiveSurvey:
             measurements=tuple(measurement for measurement in stored.measurements if measurement.on <= devices),
             step=stored.step if is_holding else None,
             pump_starts=stored.pump_starts,
-            status="Resuming.",
+            status=phrases.RESUMING(),
         )
 
-    def _is_ours(self, connection: Connection) -> bool:
+    def _owns_record(self, connection: Connection) -> bool:
         return queries.document(connection, self._site.id, _DOCUMENT) == self._saved
 
     def _save(self, now_s: float) -> None:

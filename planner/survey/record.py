@@ -3,6 +3,8 @@
 from typing import Literal
 
 from planner.flows.learned.measurement import Measurement, Stored, StoredState
+from planner.survey.phrases import NOT_STARTED
+from userfiles.phrase import Phrase
 
 
 class Step(Stored):
@@ -23,8 +25,7 @@ class SurveyRecord(Stored):
     """A state for each trial that gave nothing."""
     step: Step | None = None
     pump_starts: tuple[tuple[str, float], ...] = ()
-    """(pump, time) for today's."""
-    status: str = "Not started."
-    """A sentence for the operator."""
+    """Today's, as (pump, time)."""
+    status: Phrase = NOT_STARTED()
     updated_s: float = 0.0
     is_finished: bool = False

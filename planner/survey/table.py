@@ -10,10 +10,10 @@ from planner.flows.learned.model import fit_model, switches
 from planner.flows.table import TableFlows
 from planner.scheme.model import Scheme
 
-_ODD = 4.0  # standard errors
+_OUTLIER = 4.0  # standard errors
 
 
-class Oddity(NamedTuple):
+class Outlier(NamedTuple):
     """A reading that the other measurements contradict."""
 
     measurement: int
@@ -34,16 +34,16 @@ def table_of(scheme: Scheme, measurements: Sequence[Measurement], pump_kw: float
     return TableFlows(scheme, {m.on: with_power(scheme, m.on, m.flow(scheme), pump_kw) for m in kept})
 
 
-def oddities(scheme: Scheme, measurements: Sequence[Measurement]) -> list[Oddity]:
+def outliers(scheme: Scheme, measurements: Sequence[Measurement]) -> list[Outlier]:
     if (model := fit_model(scheme, measurements)) is None:
         return []
     on = switches(scheme, [measurement.on for measurement in measurements])
     expected_lps, error_lps = model.predict(on)[0], model.error_lps(on)
     return [
-        Oddity(row, tank, m.inflow_lps[tank], float(expected_lps[row, column]))
+        Outlier(row, tank, m.inflow_lps[tank], float(expected_lps[row, column]))
         for row, m in enumerate(measurements)
         for column, tank in enumerate(scheme.tank_ids)
         if tank in m.inflow_lps
         and abs(m.inflow_lps[tank] - expected_lps[row, column])
-        > _ODD * np.hypot(m.error_lps[tank], error_lps[row, column])
+        > _OUTLIER * np.hypot(m.error_lps[tank], error_lps[row, column])
     ]

@@ -13,29 +13,29 @@ HISTORY_S = 7200.0
 """The levels of so long before a trial show how each tank is being drawn."""
 
 
-class Reading(NamedTuple):
+class TrialResult(NamedTuple):
     measurement: Measurement
     error: float
     """The worst over its tanks, as a share of the flow. Infinite while one is unread or the flow has not settled."""
 
 
-def read_trial(scheme: Scheme, telemetry: Telemetry, spells: list[Spell], settle_s: float) -> Reading:
-    """Of the last of `spells`. Its first `settle_s` are left out, or more if the meters show it still changing."""
-    held = spells[-1]
+def read_trial(scheme: Scheme, telemetry: Telemetry, periods: list[Spell], settle_s: float) -> TrialResult:
+    """Of the last of `periods`. Its first `settle_s` are left out, or more if the meters show it still changing."""
+    held = periods[-1]
     assert held.on is not None
     meters = [telemetry.flows_lps(device).between(held.start_s, held.end_s) for device in held.on]
     steady_s = max(held.start_s + settle_s, *(_steady_from_s(meter) for meter in meters))
     is_settled = steady_s <= (held.start_s + settle_s + held.end_s) / 2
     steady_s = min(steady_s, held.end_s)
     from_s = held.start_s - HISTORY_S
-    before = [spell._replace(start_s=max(spell.start_s, from_s)) for spell in spells[:-1] if spell.end_s > from_s]
+    before = [period._replace(start_s=max(period.start_s, from_s)) for period in periods[:-1] if period.end_s > from_s]
     cut = [*before, held._replace(end_s=steady_s), held._replace(start_s=steady_s)]
     [measurement] = Balance(scheme, telemetry, cut).measure(np.array([-1] * (len(cut) - 1) + [0]), [held.on])
     if not is_settled or not measurement.is_complete(scheme):
-        return Reading(measurement, np.inf)
+        return TrialResult(measurement, np.inf)
     # A trickle is judged against the state's mean flow, since it matters little to the plan.
     mean_lps = max(float(np.mean(list(measurement.inflow_lps.values()))), 1e-12)
-    return Reading(
+    return TrialResult(
         measurement, max(measurement.error_lps[t] / max(lps, mean_lps) for t, lps in measurement.inflow_lps.items())
     )
 

@@ -11,15 +11,15 @@ from pathlib import Path
 from agent.runtime.clock import clock_from_environment
 from planner.flows.learned.measurement import Measurement, describe
 from planner.flows.load import load_flows
+from planner.scheduling.load import load_any_scheme
 from planner.scheduling.valves.bound.proof import lower_bound
-from planner.scheme.load import load_scheme
 from planner.scheme.model import DAY_S, Scheme
-from planner.survey.choice import MAX_TANKS, Chooser
+from planner.survey.choice import StateSelector
 from planner.survey.record import SurveyRecord
 from planner.survey.sheet import sheet_csv, sheet_html
 from planner.survey.sheet_reader import MAX_TRIALS, read_sheets
-from planner.survey.surveyor import Pace
-from planner.survey.table import oddities, table_of
+from planner.survey.surveyor import Pace, check_surveyable
+from planner.survey.table import outliers, table_of
 from tankwise import arguments
 from tankwise.commands.enroll import add_data_option
 from tankwise.twin.survey import simulate_survey
@@ -58,9 +58,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     _check_options(args)
-    scheme = load_scheme(args.scheme)
-    if len(scheme.tanks) > MAX_TANKS:
-        raise InputError(args.scheme, f"a survey takes at most {MAX_TANKS} tanks", "Plan from an EPANET network.")
+    scheme = load_any_scheme(args.scheme)
+    check_surveyable(scheme)
     inputs = [args.scheme, scheme.network, scheme.table if args.simulate else None, *(args.read or ())]
     if args.out:
         check_output(args.out, inputs)
@@ -108,9 +107,9 @@ class _Progress:
             print(
                 f"{number}/{record.budget}  {describe(self._scheme, measurement.on)}: {total_lps:.3g} L/s", flush=True
             )
-        if record.status != self._status and (self._is_live or record.is_finished):
+        if str(record.status) != self._status and (self._is_live or record.is_finished):
             print(record.status, flush=True)
-        self._shown, self._status = len(record.measurements), record.status
+        self._shown, self._status = len(record.measurements), str(record.status)
 
 
 def _live(args: argparse.Namespace, scheme: Scheme, wanted: SurveyRecord, pace: Pace) -> Sequence[Measurement]:
@@ -139,15 +138,17 @@ def _live(args: argparse.Namespace, scheme: Scheme, wanted: SurveyRecord, pace: 
 def _by_hand(args: argparse.Namespace, scheme: Scheme, record: SurveyRecord) -> Sequence[Measurement]:
     trials = read_sheets(args.read, scheme) if args.read else []
     measurements = [trial.measurement for trial in trials]
-    for odd in oddities(scheme, measurements):
-        read = f'"{odd.tank}" works out at {odd.read_lps:.3g} L/s'
-        print(f"Check {trials[odd.measurement].place}: {read}, but the other trials imply {odd.expected_lps:.3g}.")
+    for outlier in outliers(scheme, measurements):
+        read = f'"{outlier.tank}" works out at {outlier.read_lps:.3g} L/s'
+        print(
+            f"Check {trials[outlier.measurement].place}: {read}, but the other trials imply {outlier.expected_lps:.3g}."
+        )
     if args.sheet:
-        page, chooser = args.sheet.with_suffix(".html"), Chooser(scheme, record.budget, record.seed)
+        page, selector = args.sheet.with_suffix(".html"), StateSelector(scheme, record.budget, record.seed)
         if args.sheet.exists() or args.sheet.suffix.lower() != ".csv":
             cause = "it exists, and may hold readings" if args.sheet.exists() else "its name does not end in .csv"
             raise InputError(args.sheet, cause, "Name a new file, such as sheet-2.csv.")
-        if states := chooser.batch(measurements):
+        if states := selector.next_batch(measurements):
             write_output(page, sheet_html(scheme, states, len(trials) + 1))
             write_output(args.sheet, sheet_csv(scheme, states, len(trials) + 1))
             print(f"Print {page} for the next {len(states)} trials. Type the readings into {args.sheet}.")

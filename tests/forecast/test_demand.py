@@ -7,7 +7,7 @@ import pytest
 
 from planner.forecast.demand import DemandSettings, Weather, forecast_demand
 from planner.forecast.draws import Draws
-from planner.scheme.horizon import horizon_between
+from planner.scheme.horizon import horizon_between, nominal_day
 from planner.scheme.model import Limits, Scheme, SupplyWindow, Tank
 from userfiles.errors import InputError
 
@@ -50,7 +50,7 @@ def test_history_takes_over_from_the_pattern_smoothly():
 def test_a_wrong_shape_is_unlearned():
     seen = forecast_demand(SCHEME, past(np.tile(NOMINAL_LPS[::-1], 42)), START, END)
     assert seen.horizon.draw_lps[:, 0] == pytest.approx(NOMINAL_LPS[::-1], abs=0.1)
-    assert seen.day.draw_lps == pytest.approx(seen.horizon.draw_lps)
+    assert nominal_day(seen.scheme).draw_lps == pytest.approx(seen.horizon.draw_lps)
 
 
 def test_a_start_in_mid_hour_after_the_last_reading_keeps_to_the_clock():
@@ -73,7 +73,7 @@ def test_a_pattern_finer_than_an_hour_keeps_its_detail():
     scheme = replace(SCHEME, tanks=(replace(TANK, pattern=(0, 1) * 24),))
     seen = forecast_demand(scheme, past(np.full(24 * 28, 3.0)), START, END)
     assert seen.horizon.draw_lps[:2, 0] == pytest.approx([0, 6], abs=0.1)
-    assert seen.day.draw_lps == pytest.approx(seen.horizon.draw_lps)
+    assert nominal_day(seen.scheme).draw_lps == pytest.approx(seen.horizon.draw_lps)
 
 
 def test_hours_spent_empty_do_not_lower_the_forecast():

@@ -20,6 +20,7 @@ from planner.service.installation import Installation
 from planner.service.jobs.run import make_plan
 from planner.service.runner import Runner
 from planner.settings import PlanningSettings
+from planner.survey import phrases
 from planner.survey.live import LiveSurvey, stored_survey
 from planner.survey.record import SurveyRecord
 from planner.survey.surveyor import Pace
@@ -111,7 +112,7 @@ def test_it_gives_way_to_an_operator(tmp_path):
     Actions(engine, "three", "an operator", field.water.time_s).override("A", False, field.water.time_s + 1200)
     survey.step(field.water.time_s)
     with engine.database.begin() as connection:
-        assert stored_survey(connection, "three").status == "Paused: A is overridden."
+        assert stored_survey(connection, "three").status == phrases.OVERRIDDEN(device="A")
         assert queries.scheme_state(connection, "three").drive is None
     field.run(survey)
     assert len(survey.record.measurements) == 2

@@ -15,6 +15,11 @@ from tankwise.examples import example_path
 from tankwise.twin.survey import simulate_survey
 from tests.survey.cases import example, loaded, mean_error, three_tanks, true_lps
 
+BALANCED = """sources = [{id = "river"}]
+reservoirs = [{id = "upper", capacity_m3 = 100, from = "river"}]
+tanks = [{id = "A", capacity_m3 = 100, daily_demand_m3 = 24, from = "upper"}]
+"""
+
 
 def test_the_command_finds_states_within_two_percent_of_the_best(tmp_path, capsys):
     path, out = example_path("eight-tanks/scheme.toml"), tmp_path / "new" / "states.csv"
@@ -83,6 +88,17 @@ def test_a_tank_too_small_to_survey_is_refused_at_once(tmp_path, capsys):
     path.write_text(path.read_text().replace("capacity_m3 = 60", "capacity_m3 = 1", 1))
     assert main(["survey", str(path), "--simulate", "--out", str(tmp_path / "out.csv")]) == 2
     assert 'tank "A" would fill too quickly' in capsys.readouterr().err
+
+
+def test_a_scheme_with_a_balancing_reservoir_is_refused(tmp_path, capsys):
+    (path := tmp_path / "scheme.toml").write_text(BALANCED)
+    assert main(["survey", str(path), "--out", str(tmp_path / "out.csv")]) == 2
+    assert 'the balancing reservoir "upper". Plan from an EPANET network.' in capsys.readouterr().err
+
+
+def test_a_bare_network_is_refused(tmp_path, capsys):
+    assert main(["survey", str(example_path("hill-town/town.toml")), "--out", str(tmp_path / "out.csv")]) == 2
+    assert "no states to measure" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

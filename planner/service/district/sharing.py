@@ -20,12 +20,12 @@ def share(runner: Runner, broker: BrokerSettings) -> None:
     queue.install(database)
     runner.engine.enqueue = queue.enqueue
     broker = broker.model_copy(update={"keepalive_s": min(broker.keepalive_s, _KEEPALIVE_S)})
-    filters = [f"$share/{_group(database)}/{EVERY_UPLINK}"]
+    filters = [f"$share/{_ensure_group(database)}/{EVERY_UPLINK}"]
     runner.link = BrokerConnection(broker, runner.wake, f"planner-{secrets.token_hex(6)}", filters)
 
 
-def _group(database: Database) -> str:
-    """A secret: Mosquitto lets any client join a group, and the share of one that may not read it would be lost."""
+def _ensure_group(database: Database) -> str:
+    """The subscription group's name. It is secret, as any client that knew it could take a share of the messages."""
     with database.begin() as connection:
         row = {"scheme": "", "name": "subscription_group", "body": secrets.token_hex(12)}
         connection.execute(insert_new(connection, tables.documents), row)

@@ -30,7 +30,7 @@ from userfiles.errors import InputError
 
 log = logging.getLogger(__name__)
 
-# Real seconds. A worker that cannot be heard stops its searches well before the others take it for dead.
+# Real seconds. A worker that has lost the database stops its searches well before the others take it for dead.
 HEARTBEAT_S, GIVE_UP_S, DEAD_S = 2.0, 8.0, 15.0
 _POLL_S = 0.5
 _OUTAGE = (ConnectorException, OperationalError, psycopg.OperationalError, TimeoutError)
@@ -69,26 +69,26 @@ class Worker:
             finally:
                 self._pool.abandon()
                 with contextlib.suppress(*_OUTAGE):
-                    await asyncio.wait_for(self._sign_off(jobs), HEARTBEAT_S)
+                    await asyncio.wait_for(self._unregister(jobs), HEARTBEAT_S)
                 await connector.close_async()
             await asyncio.sleep(HEARTBEAT_S)
 
     async def _work_until_outage(self, jobs: JobManager) -> None:
-        await self._sign_off(jobs)
+        await self._unregister(jobs)
         self._id = worker_id = await jobs.register_worker()
         log.info("Worker %d is taking jobs", worker_id)
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._keep_watch(jobs, worker_id))
+            tasks.create_task(self._heartbeat(jobs, worker_id))
             for _ in range(self._pool.workers):
                 tasks.create_task(self._take_jobs(jobs, worker_id))
 
-    async def _sign_off(self, jobs: JobManager) -> None:
+    async def _unregister(self, jobs: JobManager) -> None:
         """Its jobs are then free at once."""
         if self._id is not None:
             await jobs.unregister_worker(self._id)
             self._id = None
 
-    async def _keep_watch(self, jobs: JobManager, worker_id: int) -> None:
+    async def _heartbeat(self, jobs: JobManager, worker_id: int) -> None:
         while True:
             async with asyncio.timeout(GIVE_UP_S):
                 await jobs.update_heartbeat(worker_id)
@@ -105,7 +105,7 @@ class Worker:
             if queued is None:
                 await asyncio.sleep(_POLL_S)
                 continue
-            if job := await self._call(self._wanted, queued.lock):
+            if job := await self._call(self._load_job, queued.lock):
                 await do_job(self._engine, job, self._plan, self._clock, self._call)
             await jobs.finish_job(queued, Status.SUCCEEDED, delete_job=True)
 
@@ -114,7 +114,8 @@ class Worker:
         await self._call(versions.follow, self._engine, request.job.scheme)  # its nodes may have changed meanwhile
         return result
 
-    def _wanted(self, scheme: str) -> Job | None:
+    def _load_job(self, scheme: str) -> Job | None:
+        """Loads the scheme's stored version, and returns its job if that is still wanted."""
         try:
             versions.follow(self._engine, scheme)
         except InputError as error:  # the service asks again later

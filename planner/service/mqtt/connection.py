@@ -50,7 +50,7 @@ class BrokerConnection:
             if error := next(filter(None, results), None):
                 log.warning("Could not publish: %s", error)
 
-    async def run(self, keep: Callable[[str, bytes], None]) -> None:
+    async def run(self, on_message: Callable[[str, bytes], None]) -> None:
         failures, host = 0, self._connector.settings.host
         while True:
             try:
@@ -61,7 +61,7 @@ class BrokerConnection:
                     self._wake.set()
                     async for message in client.messages:
                         self._received += 1
-                        keep(message.topic.value, message.payload)
+                        on_message(message.topic.value, message.payload)
             except aiomqtt.MqttError as error:
                 if not failures:
                     log.warning("No link to the broker at %s: %s. Trying again until there is.", host, error)

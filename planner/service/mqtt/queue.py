@@ -1,4 +1,4 @@
-"""The messages that wait to be stored. The present goes first, and history takes turns, node by node."""
+"""Messages that wait to be stored. Live ones go first; then old readings (backlog), a batch from each node in turn."""
 
 from collections import OrderedDict, deque
 
@@ -8,9 +8,9 @@ from agent.protocol.wire import BadMessage
 Message = tuple[str, bytes]
 
 _MAX_LIVE_BYTES, _MAX_BACKLOG_BYTES = 32 * 2**20, 128 * 2**20
-_MAX_BATCHES_A_NODE = 16  # an honest node has one on its way
+_MAX_BATCHES_A_NODE = 16  # a healthy node sends one, and waits for its receipt
 _OVERHEAD_BYTES = 256
-# Backlog gets about a third of a second's work a pass: with much less, decisions and alarms starve it.
+# The most that `take` gives. For backlog that is about 0.3 s of work: with much less, it would hardly drain.
 _LIVE_BATCH_BYTES, _BACKLOG_BATCH_BYTES = 512 * 1024, 2 * 2**20
 
 
@@ -42,6 +42,7 @@ class InboundQueue:
         self._backlog_bytes += _size_bytes(payload)
 
     def take(self) -> list[Message]:
+        """Removes and returns the next batch to store."""
         batch, floor_bytes = [], self._live_bytes - _LIVE_BATCH_BYTES
         while self._live and self._live_bytes > floor_bytes:
             batch.append(self._live.popleft())

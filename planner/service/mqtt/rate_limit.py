@@ -1,4 +1,4 @@
-"""Lets a node's messages in, up to stated limits, before anything is spent on parsing or storing them."""
+"""Limits each node's traffic with a token bucket, before any time is spent on parsing or storing it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ class _Allowance(NamedTuple):
     bytes_per_s: int
 
 
-# A node that is being watched sends a message a second. Its outbox holds 256 MiB, all of which may come at once.
+# A node sends at most a message a second, as in a survey. Its outbox holds 256 MiB, all of which may come at once.
 _LIVE, _BACKLOG = _Allowance(2**20, 8192), _Allowance(256 * 2**20, 1024)
 _MIN_BYTES = 2048  # what a message counts as, however short: each costs a receipt or a decision
 
@@ -26,12 +26,12 @@ class _Bucket:
 
 class RateLimiter:
     def __init__(self, check_node: Callable[[Address], object], monotonic_s: Callable[[], float]) -> None:
-        """`check_node` raises BadMessage for a stranger, so only enrolled nodes take up memory here."""
+        """`check_node` raises BadMessage for an unknown node, so only enrolled nodes take up memory here."""
         self._check_node, self._monotonic_s = check_node, monotonic_s
         self._buckets: dict[tuple[Address, bool], _Bucket] = {}
 
     def admit(self, topic: str, size_bytes: int) -> None:
-        """Or raises BadMessage. A node sends again whatever gets no answer, so an honest one loses nothing."""
+        """Counts a message, or raises BadMessage. A node repeats whatever gets no answer, so nothing is lost."""
         if (parsed := parse_topic(topic)) is None:
             raise BadMessage("not a topic that nodes publish on")
         address, channel = parsed
