@@ -101,7 +101,7 @@ async def test_urgent_goes_before_routine_before_daily_even_if_it_joins_a_waitin
     engine, planner, reserved = service(folder), Planner(), Planner()
     engine.decide(NOON)
     raise_two(engine, NOON)
-    assert list(engine.decide(NOON, most=1).urgency) == ["z"]
+    assert list(engine.decide(NOON, max_schemes=1).urgency) == ["z"]
     engine.decide(NOON)
     async with working(folder, planner):
         await until(lambda: not ask(engine, "SELECT 1 FROM procrastinate_jobs"))
