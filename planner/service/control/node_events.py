@@ -158,7 +158,7 @@ def _handle_request(context: SchemeContext, event: Event) -> None:
     elif event.code == Cause.GUARD:
         _record_fault(context, device, event.until_s)
     elif event.code == Cause.RESUMED:
-        _end_fault(context, device, is_sure=event.detail != AlarmCode.NOT_OBEYING)
+        _end_fault(context, device, is_sure=event.why != AlarmCode.NOT_OBEYING)
 
 
 def _end_fault(context: SchemeContext, device: str, *, is_sure: bool) -> None:
