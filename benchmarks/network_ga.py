@@ -9,10 +9,10 @@ from pymoo.core.repair import Repair
 from pymoo.operators.crossover.pntx import TwoPointCrossover
 from pymoo.operators.mutation.bitflip import BitflipMutation
 
-from planner.scheduling.network.budget import Budget
 from planner.scheduling.network.check import PlanChecker
 from planner.scheduling.network.model import Network
 from planner.scheduling.network.schedule import Schedule, from_changes
+from planner.scheduling.solver.budget import Budget
 
 HOURS_S = range(0, 86_400, 3600)
 POPULATION = 100
@@ -26,10 +26,10 @@ def as_schedule(bits: np.ndarray) -> Schedule:
 class HourlyPumps(ElementwiseProblem):
     def __init__(self, network: Network) -> None:
         super().__init__(n_var=len(HOURS_S) * len(network.pumps), n_obj=1, n_ieq_constr=1, xl=0, xu=1, vtype=bool)
-        self.judge = PlanChecker(network, Budget())
+        self.checker = PlanChecker(network, Budget())
 
     def _evaluate(self, x: np.ndarray, out: dict[str, float], *_: object, **__: object) -> None:
-        replay = self.judge.replay(as_schedule(x), spare_steps=SPARE_STEPS)
+        replay = self.checker.replay(as_schedule(x), spare_steps=SPARE_STEPS)
         out["F"], out["G"] = replay.cost, replay.violation
 
 
@@ -64,11 +64,11 @@ def run_ga(network: Network, cpu_s: float, seed: int = 0) -> dict[str, object]:
     while time.process_time() - started_s < cpu_s:
         algorithm.next()
     schedule = as_schedule(algorithm.opt[0].X)
-    replay = problem.judge.replay(schedule)
+    replay = problem.checker.replay(schedule)
     return {
         "cost": round(replay.cost, 2),
         "is_valid": not replay.violation,
-        "is_valid_at_five_minutes": not problem.judge.replay(schedule, 300).violation,
+        "is_valid_at_five_minutes": not problem.checker.replay(schedule, 300).violation,
         "replays": algorithm.evaluator.n_eval,
         "cpu_s": round(time.process_time() - started_s),
     }

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from planner.scheduling.network.model import load_network
-from tankwise.commands import plan_network
+from tankwise import network_options
 from userfiles.output import write_output
 
 GA_TIMES_AS_LONG = 10
@@ -50,18 +50,18 @@ def measure(case: Case, shared: Path, options: list[str]) -> dict[str, Any]:
         started_s, cpu_s = time.monotonic(), _children_cpu_s()
         subprocess.run([*command, "--time-limit", str(case.time_limit_s), *options], stdout=subprocess.DEVNULL)
         times = {"wall_s": round(time.monotonic() - started_s, 1), "cpu_s": round(_children_cpu_s() - cpu_s, 1)}
-        verdict = subprocess.run([shared / "referee", path, out, *case.rules.split()], capture_output=True, text=True)
+        refereed = subprocess.run([shared / "referee", path, out, *case.rules.split()], capture_output=True, text=True)
         plan = json.loads(out.read_text())
     kept = ("valid", "cost", "pumped_m3", "pump_starts", "violations", "five_minute", "own_controls", "milp")
-    return {**times, "referee": json.loads(verdict.stdout)} | {key: plan[key] for key in kept}
+    return {**times, "referee": json.loads(refereed.stdout)} | {key: plan[key] for key in kept}
 
 
 def ga_baseline(case: Case, shared: Path) -> dict[str, object]:
     from benchmarks.network_ga import run_ga
 
     parser = argparse.ArgumentParser()
-    plan_network.add_options(parser)
-    rules = plan_network.read_rules(parser.parse_args(case.rules.split()))
+    network_options.add_options(parser)
+    rules = network_options.read_rules(parser.parse_args(case.rules.split()))
     return run_ga(load_network(shared / "networks" / case.file, rules), GA_TIMES_AS_LONG * case.time_limit_s)
 
 

@@ -18,15 +18,20 @@ def plan(
     seed: int = 0,
     effort: float = 1.0,
 ) -> dict[str, Any]:
-    """Plans a day for a scheme file, in this process, and returns what `tankwise plan --json` writes.
+    """Plans a day for a scheme file or an EPANET network, and returns what `tankwise plan --json` writes.
 
-    Raises InputError for a file that is wrong.
+    It runs in this process. Look at the key "valid" before using the plan. Raises InputError for a file that is wrong.
     """
     # Imported here, as a node imports this package and has no planner.
+    from planner.reports.exports import plan_json
     from planner.scheduling.request import Settings
-    from planner.scheme.load import load_scheme
+    from planner.scheduling.solver.budget import OutOfTime
+    from planner.scheme.model import NetworkRules
     from tankwise.day_plan import DayToPlan
 
-    day = DayToPlan.read(load_scheme(Path(scheme)), None if levels is None else Path(levels))
-    document: dict[str, Any] = json.loads(day.json(day.planned(Settings(time_limit_s, seed, effort))))
+    day = DayToPlan.read(Path(scheme), None if levels is None else Path(levels), NetworkRules())
+    try:
+        document: dict[str, Any] = json.loads(plan_json(day.planned(Settings(time_limit_s, seed, effort))))
+    except OutOfTime:
+        raise InputError("time_limit_s", "no plan could be replayed in that time", "Raise it.") from None
     return document

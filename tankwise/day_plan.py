@@ -1,4 +1,4 @@
-"""A scheme file planned for one day, for the command line and the Python API alike."""
+"""A file of any kind planned for one day, for the command line and the Python API alike."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -6,48 +6,44 @@ from pathlib import Path
 from typing import Self
 
 from planner.flows.base import Flows
-from planner.flows.load import load_flows_and_notices
-from planner.reports.exports import plan_json
 from planner.reports.summary import Summary
+from planner.scheduling.load import load_to_plan
 from planner.scheduling.request import Settings, Situation
 from planner.scheduling.scheduler import Scheduler, scheduler_for
 from planner.scheduling.topology import village_flows
-from planner.scheme.horizon import nominal_day
+from planner.scheme.horizon import plan_file_day
 from planner.scheme.levels import read_levels
-from planner.scheme.model import Scheme
+from planner.scheme.model import NetworkRules, Scheme
+from userfiles.errors import InputError
 
 
 @dataclass(frozen=True)
 class DayToPlan:
     scheme: Scheme
-    levels_m3: Mapping[str, float] | None
     flows: Flows
-    flow_notices: tuple[str, ...]
+    notices: tuple[str, ...]
+    levels_m3: Mapping[str, float] | None
+    scheduler: Scheduler
 
     @classmethod
-    def read(cls, scheme: Scheme, levels: Path | None) -> Self:
-        return cls(scheme, read_levels(levels, scheme) if levels else None, *load_flows_and_notices(scheme))
+    def read(cls, path: Path, levels: Path | None, rules: NetworkRules) -> Self:
+        """`rules` are for an .inp file. Any other file holds its own."""
+        scheme, flows, notices = load_to_plan(path, rules)
+        if levels and not scheme.villages:
+            remedy = "Set the levels under [TANKS], or draft a scheme with `tankwise init`."
+            raise InputError("--levels", "it is for a scheme, not a bare network", remedy)
+        errors_m3 = None
+        if history := scheme.upstream.production.history:
+            from planner.scheduling.upstream.history import read_daily_errors_m3
+
+            errors_m3 = read_daily_errors_m3(history, scheme)
+        levels_m3 = read_levels(levels, scheme) if levels else None
+        return cls(scheme, flows, notices, levels_m3, scheduler_for(scheme, flows, errors_m3))
 
     def planned(self, settings: Settings) -> Summary:
-        scheme, scheduler, settings = self.scheme, self._scheduler(), replace(settings, ration_to_keep_range=True)
+        day, settings = plan_file_day(self.scheme), replace(settings, ration_to_keep_range=True)
         if self.levels_m3 is None:
-            plan = scheduler.plan_day(nominal_day(scheme), settings)
+            plan = self.scheduler.plan_day(day, settings)
         else:
-            plan = scheduler.replan(nominal_day(scheme), Situation(self.levels_m3), None, settings)
-        return Summary(scheme, village_flows(scheme, self.flows), plan, is_repeating=self.levels_m3 is None)
-
-    def notices(self, summary: Summary) -> tuple[str, ...]:
-        return (*self.flow_notices, summary.upstream.basis()) if summary.upstream else self.flow_notices
-
-    def json(self, summary: Summary) -> str:
-        scheme = self.scheme
-        about: dict[str, object] = {"scheme": scheme.name, "timezone": scheme.timezone, "objective": scheme.objective}
-        about |= summary.upstream.json_keys() if summary.upstream else {}
-        return plan_json(summary.plan, **about, notes=[*summary.plan.notes, *self.notices(summary)])
-
-    def _scheduler(self) -> Scheduler:
-        if (history := self.scheme.upstream.production.history) is None:
-            return scheduler_for(self.scheme, self.flows)
-        from planner.scheduling.upstream.history import read_daily_errors_m3
-
-        return scheduler_for(self.scheme, self.flows, read_daily_errors_m3(history, self.scheme))
+            plan = self.scheduler.replan(day, Situation(self.levels_m3), None, settings)
+        return Summary(self.scheme, village_flows(self.scheme, self.flows), plan, self.levels_m3 is None, self.notices)

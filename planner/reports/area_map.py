@@ -1,4 +1,4 @@
-"""A map of the stations' areas of influence, as inline SVG."""
+"""The report's section on which station feeds which part of a directly pumped network, with a map in inline SVG."""
 
 import numpy as np
 from markupsafe import Markup, escape
@@ -7,7 +7,13 @@ from scipy.sparse.csgraph import shortest_path
 
 from planner.arrays import Floats, Ints
 from planner.epanet.inp import Inp
-from planner.scheduling.network.direct.areas import NO_STATION, Areas
+from planner.reports.page import note, section, table
+from planner.reports.summary import Summary
+from planner.scheduling.network.direct.areas import NO_STATION, Areas, Districts
+from planner.scheduling.network.hydraulics import Instants
+from planner.scheduling.network.model import Network
+from planner.scheduling.solver.budget import Budget
+from userfiles.words import amount_text
 
 _SIZE = 1000
 _BORDER = 30
@@ -15,7 +21,29 @@ _GREY = "#8b9aa4"
 _COLOURS = ("#1878b4", "#d9820b", "#2a9662", "#c9443b", "#8a63c2", "#a0703c", "#d262a8", "#12a3b0", "#8f9a13")
 
 
-def area_map(inp: Inp, areas: Areas) -> Markup:
+def areas_section(summary: Summary) -> Markup:
+    network, check = summary.flows, summary.plan.epanet_check
+    assert check and isinstance(network, Network)
+    on, rows = summary.plan.on_at(check.peak_s), []
+    running = tuple(pump in on for pump in network.pump_ids)
+    areas = Districts(Instants(network, Budget())).trace(check.peak_s, running, check.peak_valves)
+    for station, pumps in enumerate(areas.stations):
+        names = [network.pump_ids[pump] for pump in pumps]
+        started = ", ".join(name for name in names if name in on) or "none"
+        nodes, demand_lps = (areas.of_node == station).sum(), 1000 * areas.demand_m3_per_s[station]
+        rows.append([str(station + 1), ", ".join(names), started, f"{nodes:,}", amount_text(demand_lps)])
+    return section(
+        "Areas of influence",
+        note(
+            f"At {summary.timetable.clock(check.peak_s)}, when the most is pumped. Each junction belongs to the "
+            "station that its largest inflow comes from. A grey station feeds none."
+        ),
+        _map(network.inp, areas),
+        table(["Station", "Pumps", "Running", "Junctions", "Demand, L/s"], rows, numeric=(3, 4)),
+    )
+
+
+def _map(inp: Inp, areas: Areas) -> Markup:
     """Each station is a numbered disc, and its pipes take its colour. Pipes between areas are grey."""
     points = _points(inp, areas)
     width, height = points.max(0) + _BORDER

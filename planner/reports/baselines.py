@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from planner.arrays import Bools, Floats
-from planner.flows.base import Flows, StateFlow
+from planner.flows.base import Flows, StateFlow, known_states
 from planner.scheme.horizon import Horizon
 from planner.scheme.model import ALL_OFF, DAY_S, Scheme, State
 
@@ -46,6 +46,8 @@ def baselines(scheme: Scheme, flows: Flows, day: Horizon) -> list[Baseline]:
         ("All open", "all open together, and each closes when it has had its day's water", practices.all_open),
         ("One at a time", "each tank gets its day's water in turn", practices.one_at_a_time),
     ]
+    if scheme.balancing_ids:
+        return [Baseline(name, rule, unavailable="it has no rule for a reservoir") for name, rule, _ in rules]
     return [practices.best(*rule) for rule in rules]
 
 
@@ -54,8 +56,7 @@ class _Practices:
 
     def __init__(self, scheme: Scheme, flows: Flows, day: Horizon) -> None:
         self._scheme, self._flows, self._day = scheme, flows, day
-        listed = flows.listed_states()
-        self._listed = None if listed is None else frozenset(listed)
+        self._is_known = known_states(flows)
         self._demand_m3 = np.array([tank.daily_demand_m3 for tank in scheme.tanks], float)
         allowed_s = np.diff(day.edges_s) * day.may_supply
         self._allowed_s = float(allowed_s.sum())
@@ -118,7 +119,7 @@ class _Practices:
         if not is_open.any():
             return self._flows.in_state(ALL_OFF)
         on = pumps.union(self._scheme.tank_ids[index] for index in np.flatnonzero(is_open).tolist())
-        if self._listed is not None and on not in self._listed:
+        if not self._is_known(on):
             raise _UnavailableError("the table lacks some of its states")
         return self._flows.in_state(on)
 

@@ -2,23 +2,28 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import asdict
 
 from planner.epanet.inp import Line
+from planner.reports import replays
+from planner.reports.summary import NO_VALID_PLAN, Summary
 from planner.scheduling.plan import Plan
 from userfiles.phrase import sentences
 
 PLAN_FORMAT = 1
 
 
-def plan_json(plan: Plan, **extra: object) -> str:
-    """One slot a line. `extra` keys are added, or replace ours."""
+def plan_json(summary: Summary) -> str:
+    """One slot a line."""
+    scheme, plan, reservoirs = summary.scheme, summary.plan, summary.scheme.reservoir_ids
     slots = [
         {"start_s": int(slot.start_s), "end_s": int(slot.end_s), "on": sorted(slot.on)}
         | ({"predicted": True} if slot.is_predicted else {})
         for slot in plan.slots
     ]
-    values = {
+    values: dict[str, object] = {
         "format": PLAN_FORMAT,
+        "valid": not plan.violations,
         "cost": plan.cost,
         "energy_kwh": plan.energy_kwh,
         "lower_bound": plan.lower_bound,
@@ -29,12 +34,20 @@ def plan_json(plan: Plan, **extra: object) -> str:
         "pump_starts": int(plan.pump_starts),
         "limited_by": sentences(plan.limited_by),
         "violations": sentences(plan.violations),
-        "notes": plan.notes,
-        "shortfall_m3": dict(plan.shortfall_m3),
-        "shares": dict(plan.shares),
+        "notes": summary.notes(),
+        "shortfall_m3": {tank: m3 for tank, m3 in plan.shortfall_m3.items() if tank not in reservoirs},
+        "shares": {tank: share for tank, share in plan.shares.items() if tank not in reservoirs},
         "initial_m3": dict(plan.initial_m3),
         "final_m3": dict(plan.final_m3),
-    } | extra
+    }
+    if scheme.path:
+        values |= {"scheme": scheme.name, "timezone": scheme.timezone, "objective": scheme.objective}
+    if plan.sources:
+        values |= {"water_cost": plan.water_cost, "sources": {name: asdict(its) for name, its in plan.sources.items()}}
+    if margin := plan.margin:
+        values["margin"] = {"rate": margin.rate, "changes_a_year": margin.changes_a_year, "curve": margin.curve[::5]}
+    if plan.epanet_check and scheme.network:
+        values |= {"network": scheme.network.name, **replays.json_keys(plan.epanet_check)}
     lines = [f"  {json.dumps(key)}: {json.dumps(value)}," for key, value in values.items()]
     listed = ",\n".join(f"    {json.dumps(slot)}" for slot in slots)
     return "\n".join(["{", *lines, '  "slots": [', listed, "  ]", "}\n"])
@@ -46,6 +59,7 @@ def epanet_controls(plan: Plan, links: Mapping[str, str], speeds: Mapping[str, f
     OPEN would run a pump at full speed, so one in `speeds` is given that speed instead.
     """
     lines = ["[CONTROLS]", "; In place of the network's own controls, rules and speed patterns on these links."]
+    lines += [f"; {NO_VALID_PLAN}"] if plan.violations else []
     before = frozenset(links) - plan.slots[0].on
     for slot in plan.slots:
         # EPANET cuts the time down to whole seconds, so a little is added to keep it from landing one early.

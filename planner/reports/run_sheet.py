@@ -2,18 +2,21 @@
 
 from markupsafe import Markup
 
-from planner.reports.page import note, page, section, subheading, table
+from planner.reports.page import note, notices, page, section, subheading, table
+from planner.reports.summary import Summary
 from planner.reports.timetable import Timetable
 
 _BOX = Markup('<span class="box"></span>')
 _STEPS = ("Stop pump", "Open", "Close", "Start pump")
 
 
-def run_sheet(title: str, timetable: Timetable) -> str:
+def run_sheet(summary: Summary) -> str:
+    timetable = summary.timetable
     cards = Markup().join(_card(timetable, device) for device in timetable.devices)
     return page(
-        f"Run sheet: {title}",
+        f"Run sheet: {summary.title}",
         "Date: ______________ \u2003 Operator: ____________________",
+        notices(summary.violations(), is_urgent=True),
         section(
             "In order of time",
             note("Work along each row from left to right, so that a pump never runs against closed valves."),

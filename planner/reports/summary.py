@@ -1,21 +1,23 @@
-"""What there is to say of a scheme's plan, for the terminal and the report alike."""
+"""What there is to say of a plan of any kind, for the terminal, the report and the exports alike.
 
-from collections.abc import Sequence
+A part is left out when the scheme or the plan has nothing for it.
+"""
+
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from planner.arrays import Floats
 from planner.flows.base import Flows
-from planner.reports.text import columns, pairs, paragraphs, timetable_text
+from planner.reports import production, replays
+from planner.reports.text import Figure, Listing, columns, first_few, pairs, paragraphs, timetable_text
 from planner.reports.timetable import Timetable
-from planner.reports.upstream_summary import UpstreamSummary
-from planner.scheduling.plan import Plan
+from planner.scheduling.plan import Plan, count_operations
 from planner.scheme.model import Scheme, Tank
 from userfiles.phrase import sentences
-from userfiles.words import amount_text, count_text, duration_text
+from userfiles.words import amount_text, clock_text, count_text, duration_text
 
+NO_VALID_PLAN = "No valid plan was found. This is the nearest, and it must not be run as it is."
 _MAX_SHORTFALL_ROWS = 20
 
 
@@ -25,78 +27,131 @@ class Summary:
     flows: Flows
     plan: Plan
     is_repeating: bool = True
+    notices: tuple[str, ...] = ()
+    """On how the scheme's files were read."""
 
     @cached_property
     def timetable(self) -> Timetable:
-        return Timetable(self.plan, self.scheme.all_pump_ids, self.scheme.all_valve_ids)
+        scheme = self.scheme
+        return Timetable(self.plan, scheme.all_pump_ids, scheme.all_valve_ids, scheme.start_clock_s)
 
     @cached_property
-    def upstream(self) -> UpstreamSummary | None:
-        return UpstreamSummary(self.scheme, self.plan, self.plan.margin) if self.plan.margin else None
-
-    @cached_property
-    def pumped_m3(self) -> Floats:
-        """Into each tank."""
+    def inflow_m3(self) -> dict[str, float]:
+        """Into each village's tank and each balancing reservoir."""
         litres = [self.flows.in_state(slot.on).inflow_lps * (slot.end_s - slot.start_s) for slot in self.plan.slots]
-        pumped_m3: Floats = np.sum(litres, axis=0) / 1000
-        return pumped_m3
+        return dict(zip(self.scheme.tank_ids, (np.sum(litres, axis=0) / 1000).tolist(), strict=True))
+
+    @property
+    def delivered_m3(self) -> float:
+        return sum(self.inflow_m3[tank.id] for tank in self.scheme.villages)
+
+    @property
+    def title(self) -> str:
+        return self.scheme.name + " (NOT VALID)" * bool(self.plan.violations)
 
     @property
     def subtitle(self) -> str:
         scheme = self.scheme
         pumps = count_text(len(scheme.all_pump_ids), "pump") if scheme.all_pump_ids else "gravity"
-        for parts, kind in ((scheme.upstream.reservoirs, "reservoir"), (scheme.upstream.sources, "source")):
-            pumps += f", {count_text(len(parts), kind)}" if parts else ""
-        day = "a day that repeats" if self.is_repeating else "one day from the given levels"
-        return f"{count_text(len(scheme.tanks), 'tank')}, {pumps}; {day}; times in {scheme.timezone}"
-
-    def figures(self) -> list[tuple[str, str, str]]:
-        """Each a name, a value and a remark."""
-        scheme, plan = self.scheme, self.plan
-        total_m3 = float(self.pumped_m3.sum())
-        is_timed = scheme.objective == "time"
-        figures = []
-        if scheme.all_pump_ids:
-            per_m3 = f"{amount_text(plan.energy_kwh / total_m3)} kWh per m3" if total_m3 else ""
-            figures += [
-                ("Cost", amount_text(plan.cost), "" if is_timed else self._bound_remark()),
-                ("Energy", f"{amount_text(plan.energy_kwh)} kWh", per_m3),
-            ]
-        remark = (
-            self._bound_remark() if is_timed else count_text(plan.pump_starts, "pump start") * bool(scheme.all_pump_ids)
+        if not scheme.villages:
+            tanks = count_text(len(scheme.storages), "tank") if scheme.storages else "no tanks"
+            return f"{pumps}, {tanks}; a day from {clock_text(scheme.start_clock_s)}"
+        tanks, reservoirs, sources = (
+            count_text(len(parts), noun) * bool(parts)
+            for parts, noun in (
+                (scheme.villages, "tank"),
+                (scheme.reservoir_ids, "reservoir"),
+                (scheme.upstream.sources, "source"),
+            )
         )
-        per_tank = plan.valve_operations / len(scheme.tanks)
-        return [
-            *figures,
-            *(self.upstream.figures() if self.upstream else ()),
-            ("Supply time", duration_text(plan.supply_s), remark),
-            ("Valve moves", f"{plan.valve_operations:,}", f"{per_tank:.1f} a tank"),
-            ("Demand met", self._share_text(), f"{amount_text(total_m3)} m3 delivered"),
+        day = "a day that repeats" if self.is_repeating else "one day from the given levels"
+        return f"{', '.join(filter(None, [tanks, reservoirs, pumps, sources]))}; {day}; times in {scheme.timezone}"
+
+    def violations(self) -> list[str]:
+        return [NO_VALID_PLAN, *first_few(sentences(self.plan.violations))] if self.plan.violations else []
+
+    def limits(self) -> list[str]:
+        return sentences(one for one in self.plan.limited_by if one not in self.plan.violations)
+
+    def warnings(self) -> list[str]:
+        return replays.warnings(self.plan.epanet_check) if self.plan.epanet_check and not self.plan.violations else []
+
+    def notes(self) -> list[str]:
+        plan = self.plan
+        basis = [production.basis(self.scheme, plan.margin)] if plan.margin else []
+        return [*plan.notes, *self.notices, *basis, *(replays.notes(plan.epanet_check) if plan.epanet_check else ())]
+
+    def figures(self) -> list[Figure]:
+        scheme, plan, figures = self.scheme, self.plan, []
+        is_timed = scheme.objective == "time"
+        if scheme.all_pump_ids:
+            per_m3 = f"{amount_text(plan.energy_kwh / self.delivered_m3)} kWh per m3" if self.delivered_m3 else ""
+            figures.append(("Cost", amount_text(plan.cost), "" if is_timed else self._bound_remark()))
+            figures.append(("Energy", f"{amount_text(plan.energy_kwh)} kWh", per_m3))
+        if plan.margin:
+            figures += production.figures(plan, plan.margin)
+        if scheme.tanks:
+            starts = count_text(plan.pump_starts, "pump start") * bool(scheme.all_pump_ids)
+            figures.append(("Supply time", duration_text(plan.supply_s), self._bound_remark() if is_timed else starts))
+            per_valve = plan.valve_operations / len(scheme.tanks)
+            figures.append(("Valve moves", f"{plan.valve_operations:,}", f"{per_valve:.1f} a valve"))
+        else:
+            most = max(count_operations([slot.on for slot in plan.slots], [pump]) for pump in scheme.pump_ids) // 2
+            figures.append(("Pump starts", f"{plan.pump_starts:,}", f"at most {most} for one pump"))
+        if plan.epanet_check and not plan.violations:
+            figures += replays.figures(plan.epanet_check)
+        return [*figures, self._demand_met()]
+
+    def share(self, village: Tank) -> float:
+        return self.plan.shares.get(village.id, self.plan.served_fraction)
+
+    def shortfall_m3(self, village: Tank) -> float:
+        return self.plan.shortfall_m3.get(village.id, (1 - self.share(village)) * village.daily_demand_m3)
+
+    def reservoirs(self) -> Listing:
+        """Those that have a valve on the mains."""
+        rows = [
+            [
+                one.id,
+                one.origin or "",
+                *map(amount_text, (one.capacity_m3, self.inflow_m3[one.id])),
+                self.open_text(one),
+            ]
+            for one in self.scheme.tanks
+            if one.is_balancing
         ]
+        return Listing(["Reservoir", "Filled from", "Capacity m3", "Inflow m3", "Valve open"], rows, range(2, 5))
 
-    def share(self, tank: Tank) -> float:
-        return self.plan.shares.get(tank.id, self.plan.served_fraction)
+    def open_text(self, tank: Tank) -> str:
+        return duration_text(sum(end_s - start_s for start_s, end_s in self.plan.on_intervals(tank.id)))
 
-    def shortfall_m3(self, tank: Tank) -> float:
-        return self.plan.shortfall_m3.get(tank.id, (1 - self.share(tank)) * tank.daily_demand_m3)
-
-    def text(self, notices: Sequence[str] = ()) -> str:
+    def text(self) -> str:
         """The figures come last, where a long timetable cannot push them off the screen."""
+        scheme, plan = self.scheme, self.plan
+        listings = [self.reservoirs(), production.stations(scheme, plan), production.sources(scheme, plan)]
+        listings += [production.margins(plan.margin)] if plan.margin else []
+        listings += [replays.comparison(plan.epanet_check)] if plan.epanet_check else []
         blocks = [
-            f"{self.scheme.name}: {self.subtitle}",
+            f"{self.title}: {self.subtitle}",
+            paragraphs("Violations", self.violations()),
             timetable_text(self.timetable),
-            self.upstream.text() if self.upstream else "",
+            *(columns(*listing) for listing in listings if listing.rows),
             self._shortfall_text(),
             pairs((name, f"{value}  ({remark})" if remark else value) for name, value, remark in self.figures()),
-            paragraphs("What limits it", sentences(self.plan.limited_by)),
-            paragraphs("Notes", [*self.plan.notes, *notices]),
+            paragraphs("What limits it", self.limits()),
+            paragraphs("Notes", self.notes()),
+            paragraphs("Warnings", self.warnings()),
+            "NOT VALID: its violations are listed at the top." * bool(plan.violations),
         ]
         return "\n\n".join(filter(None, blocks))
 
-    def _share_text(self) -> str:
-        shares = [self.share(tank) for tank in self.scheme.tanks]
+    def _demand_met(self) -> Figure:
+        shares = [self.share(tank) for tank in self.scheme.villages] or [self.plan.served_fraction]
         low, high = (f"{100 * share:.1f}".removesuffix(".0") for share in (min(shares), max(shares)))
-        return f"{low}%" if low == high else f"{low} to {high}%"
+        met = f"{low}%" if low == high else f"{low} to {high}%"
+        if self.plan.violations:
+            return "Demand met", "not assured", f"at most {met}, as the plan breaks its limits"
+        return "Demand met", met, f"{amount_text(self.delivered_m3)} m3 delivered" * bool(self.scheme.villages)
 
     def _bound_remark(self) -> str:
         bound, gap = self.plan.lower_bound, self.plan.gap
@@ -106,7 +161,7 @@ class Summary:
         return f"proven lower bound {least}" + ("" if gap is None else f", gap {max(gap, 0):.2%}")
 
     def _shortfall_text(self) -> str:
-        short = [tank for tank in self.scheme.tanks if self.shortfall_m3(tank) > 5e-4 * tank.daily_demand_m3]
+        short = [tank for tank in self.scheme.villages if self.shortfall_m3(tank) > 5e-4 * tank.daily_demand_m3]
         if not short:
             return ""
         if len(short) > _MAX_SHORTFALL_ROWS:

@@ -3,6 +3,7 @@
 import textwrap
 import unicodedata
 from collections.abc import Collection, Iterable, Sequence
+from typing import NamedTuple, TypeAlias
 
 from planner.reports.timetable import Timetable
 from userfiles.words import clock_text, duration_text
@@ -10,6 +11,17 @@ from userfiles.words import clock_text, duration_text
 WIDTH = 100
 _STRIP = 48
 _MAX_LISTED_DEVICES = 20
+_MAX_SENTENCES = 12
+
+Figure: TypeAlias = tuple[str, str, str]
+"""A name, a value and a remark."""
+
+
+class Listing(NamedTuple):
+    header: list[str]
+    rows: list[list[str]]
+    numeric: Collection[int]
+    """The columns that are set to the right."""
 
 
 def timetable_text(timetable: Timetable) -> str:
@@ -19,15 +31,16 @@ def timetable_text(timetable: Timetable) -> str:
     ruler = "".join(f"{mark:<{_STRIP // 4}}" for mark in marks)
     lines = [f"{ruler}  {'time on':>11}"]
     for index, device in enumerate(timetable.devices):
-        spells = plan.on_intervals(device)
-        total = duration_text(sum(end_s - start_s for start_s, end_s in spells))
+        intervals = plan.on_intervals(device)
+        total = duration_text(sum(end_s - start_s for start_s, end_s in intervals))
         lines += ["", ruler] if index and index % 40 == 0 else []
-        lines.append(f"{_strip(spells, from_s, to_s)}  {total:>11}  {device}{' (pump)' * (device in timetable.pumps)}")
+        name = device + " (pump)" * (device in timetable.pumps)
+        lines.append(f"{_strip(intervals, from_s, to_s)}  {total:>11}  {name}")
     lines.append("# on    + on for part of the time    . off")
 
     is_small = len(timetable.devices) <= _MAX_LISTED_DEVICES
     listed = timetable.devices if is_small or not timetable.valves else timetable.pumps
-    times = pairs((device, "  ".join(timetable.spell_texts(device)) or "off all day") for device in listed)
+    times = pairs((device, "  ".join(timetable.interval_texts(device)) or "off all day") for device in listed)
     rest = "" if listed == timetable.devices else "For each valve's times, add --run-sheet or --csv."
     return "\n\n".join(filter(None, ["\n".join(lines), times, rest]))
 
@@ -59,6 +72,11 @@ def paragraphs(title: str, sentences: Iterable[str]) -> str:
     return "\n".join([f"{title}:", *items]) if items else ""
 
 
+def first_few(sentences: Sequence[str]) -> list[str]:
+    more = len(sentences) - _MAX_SENTENCES
+    return [*sentences[:_MAX_SENTENCES], *([f"And {more} more, which --json lists."] if more > 0 else [])]
+
+
 def _wrap(text: str, width: int) -> list[str]:
     return textwrap.wrap(text, width, break_on_hyphens=False, break_long_words=False)
 
@@ -69,10 +87,10 @@ def _width(text: str) -> int:
     return sum(1 + (unicodedata.east_asian_width(letter) in "WF") for letter in spacing)
 
 
-def _strip(spells: Sequence[tuple[int, int]], from_s: int, to_s: int) -> str:
+def _strip(intervals: Sequence[tuple[int, int]], from_s: int, to_s: int) -> str:
     cell_s = (to_s - from_s) / _STRIP
     shares = (
-        sum(max(min(end_s, left_s + cell_s) - max(start_s, left_s), 0) for start_s, end_s in spells) / cell_s
+        sum(max(min(end_s, left_s + cell_s) - max(start_s, left_s), 0) for start_s, end_s in intervals) / cell_s
         for left_s in (from_s + cell * cell_s for cell in range(_STRIP))
     )
     return "".join("#" if share > 0.75 else "+" if share > 0.1 else "." for share in shares)

@@ -1,4 +1,4 @@
-"""A plan's switchings by time and by device, whether it is for a scheme or for a bare network."""
+"""A plan's switchings by time and by device."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -46,7 +46,7 @@ class Timetable:
     def clock(self, time_s: int) -> str:
         return clock_text(self.start_clock_s + time_s, self._with_seconds, is_end=time_s == self.plan.length_s)
 
-    def spell_texts(self, device: str) -> list[str]:
+    def interval_texts(self, device: str) -> list[str]:
         return [f"{self.clock(start_s)}-{self.clock(end_s)}" for start_s, end_s in self.plan.on_intervals(device)]
 
     def switchings(self) -> list[Switching]:

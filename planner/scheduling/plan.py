@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from planner.scheduling.epanet_check import EpanetCheck
 from planner.scheme.model import State
 from userfiles.phrase import Phrase
 
@@ -54,7 +55,7 @@ class Plan:
     energy_kwh: float
     final_m3: Mapping[str, float] = field(default_factory=dict)
     served_fraction: float = 1.0
-    """The share of its demand that every tank gets, at least."""
+    """The share of its demand that every village, or every consumer of a bare network, gets at least."""
     shares: Mapping[str, float] = field(default_factory=dict)
     shortfall_m3: Mapping[str, float] = field(default_factory=dict)
     """By tank. Shares differ only with priorities, or where a tank cannot be reached."""
@@ -74,6 +75,8 @@ class Plan:
     """The limits that its slots break. A plan with any is only the nearest that was found."""
     sources: Mapping[str, SourceProduction] = field(default_factory=dict)
     margin: ProductionMargin | None = None
+    epanet_check: EpanetCheck | None = None
+    """Only for a bare network."""
 
     @property
     def water_cost(self) -> float:
@@ -88,12 +91,12 @@ class Plan:
 
     def on_intervals(self, device: str) -> list[tuple[int, int]]:
         """The (start_s, end_s) of each unbroken time that the device is on."""
-        spells: list[tuple[int, int]] = []
+        intervals: list[tuple[int, int]] = []
         for slot in self.slots:
             if device in slot.on:
-                joins = spells and spells[-1][1] == slot.start_s
-                spells.append((spells.pop()[0] if joins else slot.start_s, slot.end_s))
-        return spells
+                joins = intervals and intervals[-1][1] == slot.start_s
+                intervals.append((intervals.pop()[0] if joins else slot.start_s, slot.end_s))
+        return intervals
 
 
 def count_operations(states: Sequence[State], devices: Iterable[str], before: State | None = None) -> int:

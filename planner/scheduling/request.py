@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Literal
 
 from planner.scheduling.plan import Plan, Slot
 from planner.scheme.model import State
@@ -35,6 +36,8 @@ class Situation:
     """Tanks that get nothing and do not count in anyone's share."""
     today: tuple[Slot, ...] = ()
     """What ran from local midnight up to the start, which counts against the sources' and stations' daily limits."""
+    never_read: frozenset[str] = frozenset()
+    """Storages whose volume is only a guess. A scheduler may take the repeating day's instead."""
 
 
 @dataclass(frozen=True)
@@ -52,3 +55,6 @@ class Settings:
     """An earlier repeating day, for `plan_day` to start from."""
     ration_to_keep_range: bool = False
     """When the working range cannot be kept at the whole demand, cut everyone's share rather than leave the range."""
+    method: Literal["search", "milp", "both"] = "search"
+    pieces: int = 3
+    """For a bare network: the search, the MILP, or one after the other; and the pieces of each curve in the MILP."""

@@ -7,8 +7,6 @@ from planner.arrays import Floats
 from planner.flows.base import Flows
 from planner.scheduling.plan import Plan
 from planner.scheduling.request import Settings, Situation
-from planner.scheduling.upstream.scheduler import UpstreamScheduler
-from planner.scheduling.valves.scheduler import ValveScheduler
 from planner.scheme.horizon import Horizon
 from planner.scheme.model import Scheme
 
@@ -34,6 +32,17 @@ SchedulerFor: TypeAlias = Callable[[Scheme, Flows, Floats | None], Scheduler]
 
 def scheduler_for(scheme: Scheme, flows: Flows, daily_errors_m3: Floats | None = None) -> Scheduler:
     """`daily_errors_m3` is the forecast's error by [tank, past day], which sets the sources' margin."""
+    # Each is imported only when it is needed, as it would slow the start of the others.
+    if scheme.network_rules:
+        from planner.scheduling.network.model import Network
+        from planner.scheduling.network.scheduler import NetworkScheduler
+
+        assert isinstance(flows, Network)
+        return NetworkScheduler(flows)
     if scheme.upstream:
+        from planner.scheduling.upstream.scheduler import UpstreamScheduler
+
         return UpstreamScheduler(scheme, flows, daily_errors_m3)
+    from planner.scheduling.valves.scheduler import ValveScheduler
+
     return ValveScheduler(scheme, flows)

@@ -40,6 +40,11 @@ class Horizon:
         drawn: Floats = (before[period] + self.draw_lps[period] * (time_s - self.edges_s[period])[:, None]) / 1000
         return drawn
 
+    def supply_gaps_s(self, from_s: float = 0) -> list[tuple[float, float]]:
+        """The start and end of each stretch in which no water may flow, if the horizon begins at `from_s`."""
+        changes = np.flatnonzero(np.diff(np.r_[0, ~self.may_supply, 0]))
+        return [(start_s, end_s) for start_s, end_s in (from_s + self.edges_s[changes]).reshape(-1, 2).tolist()]
+
     def cut_at(self, times_s: Floats) -> Self:
         """The same horizon with more edges."""
         edges_s = np.union1d(self.edges_s, np.clip(times_s, 0, self.edges_s[-1]))
@@ -74,6 +79,14 @@ def nominal_day(scheme: Scheme) -> Horizon:
     """The 24 hours from midnight that the scheme file describes."""
     edges_s = _clock_edges_s(scheme)
     return _horizon(scheme, edges_s, (edges_s[:-1] + edges_s[1:]) / 2)
+
+
+def plan_file_day(scheme: Scheme) -> Horizon:
+    """The 24 hours that `tankwise plan` covers."""
+    if not scheme.start_clock_s:
+        return nominal_day(scheme)
+    start = datetime.fromtimestamp(scheme.start_clock_s, UTC)
+    return horizon_between(replace(scheme, timezone="UTC"), start, start + timedelta(days=1))
 
 
 def horizon_between(scheme: Scheme, start: datetime, end: datetime) -> Horizon:

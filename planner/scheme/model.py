@@ -228,6 +228,8 @@ class Scheme:
     network: Path | None = None
     network_rules: NetworkRules | None = None
     """Only for a bare network, whose consumers draw straight from the pipes of `network`."""
+    start_clock_s: int = 0
+    """The time of day at which the day of a plan file starts: midnight, or a bare network's time zero."""
     predict: bool = False
     """States that the table lacks get their flows from a model fitted to it."""
     shared_pipes: tuple[frozenset[str], ...] = ()

@@ -17,18 +17,22 @@ class Site:
     fingerprint: str = ""
     """Changes when its files do, which makes a replan."""
     paths: dict[str, frozenset[str]] = field(init=False)
-    """The valves that give each pump a path. A lone pump, or one whose flows are not yet known, has them all.
+    """The valves that give each pump a path. A pump whose flows are not yet known has them all.
 
-    A lift pump has none, and needs none: it delivers into a reservoir.
+    A lift pump, or a bare network's, has none and needs none: nothing can shut its way.
     """
 
     def __post_init__(self) -> None:
-        scheme, flows = self.scheme, self.flows if len(self.scheme.pumps) > 1 else None
-        paths = {
-            pump: (flows and tanks_fed_by(scheme, flows, pump)) or frozenset(scheme.tank_ids)
-            for pump in scheme.pump_ids
-        }
-        object.__setattr__(self, "paths", paths | dict.fromkeys(scheme.upstream.pump_ids, frozenset()))
+        paths = {pump: self._path_valves(pump) for pump in self.scheme.pump_ids}
+        object.__setattr__(self, "paths", paths | dict.fromkeys(self.scheme.upstream.pump_ids, frozenset()))
+
+    def _path_valves(self, pump: str) -> frozenset[str]:
+        scheme, flows, valves = self.scheme, self.flows, frozenset(self.scheme.tank_ids)
+        if flows is None or not (fed := tanks_fed_by(scheme, flows, pump)):
+            return valves
+        # A tank that the table has yet to measure can only be the lone pump's, so that a survey may open it.
+        listed = flows.listed_states()
+        return fed | valves.difference(*listed) if listed and len(scheme.pumps) == 1 else fed
 
     @property
     def id(self) -> str:

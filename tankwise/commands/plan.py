@@ -1,24 +1,24 @@
 """`tankwise plan`: a day's schedule for a scheme, or for the pumps of a bare EPANET network."""
 
 import argparse
+import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from planner.flows.base import Flows
 from planner.reports.baselines import Baseline, baselines
-from planner.reports.exports import epanet_controls
+from planner.reports.exports import epanet_controls, plan_json
 from planner.reports.summary import Summary
 from planner.scheduling.request import Settings
-from planner.scheme.horizon import nominal_day
-from planner.scheme.load import load_scheme
+from planner.scheduling.solver.budget import OutOfTime
+from planner.scheme.horizon import plan_file_day
 from planner.scheme.model import Scheme
-from tankwise import arguments
-from tankwise.commands import plan_network
+from tankwise import arguments, network_options
 from tankwise.day_plan import DayToPlan
 from userfiles.errors import InputError
 from userfiles.output import check_output, write_output
 
+_NO_VALID_PLAN = 1
 _WORKERS = 2  # each is a search of its own, so a fixed number keeps the plan the same on any machine
 _OUTPUTS = {
     "json": ("OUT", "the plan, for programs"),
@@ -52,28 +52,29 @@ def configure(parser: argparse.ArgumentParser) -> None:
     outputs = parser.add_argument_group("files to write")
     for name, (metavar, summary) in _OUTPUTS.items():
         outputs.add_argument(f"--{name.replace('_', '-')}", type=Path, metavar=metavar, help=summary)
-    plan_network.add_options(parser)
+    network_options.add_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     _check_outputs(args, [args.file, args.levels])
-    if args.file.suffix.lower() == ".inp":
-        if args.levels:
-            remedy = "Set the levels under [TANKS], or draft a scheme with `tankwise init`."
-            raise InputError("--levels", "it is for a scheme, not a bare network", remedy)
-        return plan_network.run(args)
-    _check_is_for_scheme(args)
-    scheme = load_scheme(args.file)
+    day = DayToPlan.read(args.file, args.levels, network_options.read_rules(args))
+    scheme = day.scheme
+    network_options.check(args, scheme)
     _check_outputs(args, [scheme.table, scheme.network, scheme.upstream.production.history])
-    day = DayToPlan.read(scheme, args.levels)
-    # First, so that their time is within the limit.
-    usual = baselines(scheme, day.flows, nominal_day(scheme)) if args.report and not scheme.upstream else []
-    summary = day.planned(Settings(_seconds_to_plan(args, scheme), args.seed, args.effort, _WORKERS))
+    # First, so that their time is within the limit. They have no rule for what lies upstream of the tanks.
+    has_baselines = args.report and scheme.villages and not scheme.upstream
+    usual = baselines(scheme, day.flows, plan_file_day(scheme)) if has_baselines else []
+    settings = Settings(_seconds_to_plan(args, scheme), args.seed, args.effort, _WORKERS)
+    try:
+        summary = day.planned(network_options.with_method(settings, args))
+    except OutOfTime:
+        print(f"{args.file}: no plan could be replayed in {args.time_limit:g} s. Raise --time-limit.", file=sys.stderr)
+        return _NO_VALID_PLAN
     try:
         _write_outputs(args, day, summary, usual)
     finally:  # a full disk must not lose the plan, nor a closed pipe the files
-        print(summary.text(day.notices(summary)))
-    return 0
+        print(summary.text())
+    return _NO_VALID_PLAN if summary.plan.violations else 0
 
 
 def _check_outputs(args: argparse.Namespace, inputs: list[Path | None]) -> None:
@@ -82,15 +83,6 @@ def _check_outputs(args: argparse.Namespace, inputs: list[Path | None]) -> None:
         check_output(path, inputs)
         if path.resolve() in (other.resolve() for other in paths[:index]) and not path.is_char_device():
             raise InputError(path, "two outputs have this name", "Give each its own.")
-
-
-def _check_is_for_scheme(args: argparse.Namespace) -> None:
-    network_options = argparse.ArgumentParser()
-    plan_network.add_options(network_options)
-    for name, default in vars(network_options.parse_args([])).items():
-        if getattr(args, name) != default:
-            remedy = "Leave it out: a scheme's limits go under [limits] in its file."
-            raise InputError(f"--{name.replace('_', '-')}", "it is for a bare EPANET network", remedy)
 
 
 def _seconds_to_plan(args: argparse.Namespace, scheme: Scheme) -> float | None:
@@ -104,24 +96,20 @@ def _seconds_to_plan(args: argparse.Namespace, scheme: Scheme) -> float | None:
 def _write_outputs(args: argparse.Namespace, day: DayToPlan, summary: Summary, usual: Sequence[Baseline]) -> None:
     scheme, plan = summary.scheme, summary.plan
     if args.json:
-        write_output(args.json, day.json(summary))
+        write_output(args.json, plan_json(summary))
     if args.csv:
         write_output(args.csv, summary.timetable.to_csv())
     if args.controls:
         links = {device: device for device in (*scheme.all_pump_ids, *scheme.upstream.valve_ids)}
         links |= {tank.id: tank.valve or tank.id for tank in scheme.tanks}
-        write_output(args.controls, epanet_controls(plan, links, _pump_speeds(day.flows)))
+        speeds = day.flows.pump_speeds() if hasattr(day.flows, "pump_speeds") else {}  # as an EPANET file declares them
+        write_output(args.controls, epanet_controls(plan, links, speeds))
     if args.run_sheet:
         from planner.reports.run_sheet import run_sheet
 
-        write_output(args.run_sheet, run_sheet(scheme.name, summary.timetable))
+        write_output(args.run_sheet, run_sheet(summary))
     if args.report:
         from planner.reports.report import plan_report
 
-        write_output(args.report, plan_report(summary, nominal_day(scheme), usual, day.notices(summary)))
-
-
-def _pump_speeds(flows: Flows) -> dict[str, float]:
-    from planner.flows.network import NetworkFlows
-
-    return flows.pump_speeds() if isinstance(flows, NetworkFlows) else {}
+        horizon = plan_file_day(scheme)
+        write_output(args.report, plan_report(summary, horizon, day.scheduler.volumes_m3(plan, horizon), usual))

@@ -49,7 +49,7 @@ def test_another_kind_of_file_is_not_called_bad_toml(refused, command, name, exp
 
 
 def test_a_bare_network_cannot_be_surveyed(refused):
-    assert "names a bare network" in refused(
+    assert "a bare network has no inlet valves" in refused(
         "survey", "--simulate", "--out", "s.csv", example_path("hill-town/town.toml")
     )
 

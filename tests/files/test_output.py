@@ -1,5 +1,6 @@
 import csv
 import io
+import json
 import math
 import re
 from dataclasses import replace
@@ -18,12 +19,14 @@ from planner.flows.table import TableFlows
 from planner.reports.axis import calendar_axis, day_axis, value_ticks
 from planner.reports.baselines import baselines
 from planner.reports.charts import Series, line_chart
-from planner.reports.exports import epanet_controls
+from planner.reports.exports import epanet_controls, plan_json
 from planner.reports.report import plan_report
 from planner.reports.run_sheet import run_sheet
 from planner.reports.summary import Summary
 from planner.reports.timetable import Timetable
+from planner.scheduling import phrases
 from planner.scheduling.plan import Plan, Slot
+from planner.scheduling.volumes import planned_volumes_m3
 from planner.scheme.horizon import nominal_day
 from planner.scheme.load import load_scheme
 from planner.scheme.model import Pump, Scheme, Tank
@@ -89,8 +92,8 @@ def test_csv_keeps_names_as_text():
 
 
 def test_the_run_sheet_opens_before_it_closes_and_starts_the_pump_last():
-    timetable = Timetable(plan_of((3600, "PA"), (7200, "PB"), (86_400, "")), ("P",), ("A", "B"))
-    rows = [re.findall(r"<t[hd]>([^<]*)", row)[:5] for row in run_sheet("s", timetable).split("<tr>")[1:5]]
+    summary = replace(summary_of("AB"), plan=plan_of((3600, "PA"), (7200, "PB"), (86_400, "")))
+    rows = [re.findall(r"<t[hd]>([^<]*)", row)[:5] for row in run_sheet(summary).split("<tr>")[1:5]]
     assert rows == [
         ["Time", "Stop pump", "Open", "Close", "Start pump"],
         ["00:00", "", "A", "B", "P"],
@@ -106,11 +109,26 @@ def summary_of(ids, **fields):
     return Summary(scheme, flows, plan_of((3600, on), (86_400, ""), **fields))
 
 
+def report_of(summary):
+    scheme, flows, day = summary.scheme, summary.flows, nominal_day(summary.scheme)
+    return plan_report(
+        summary, day, planned_volumes_m3(scheme, flows, day, summary.plan), baselines(scheme, flows, day)
+    )
+
+
+def test_a_plan_with_violations_says_so_first_and_claims_neither_water_nor_a_saving():
+    summary = summary_of("A", violations=(phrases.RUNS_EMPTY(tanks=["A"]),))
+    text, report = summary.text(), report_of(summary)
+    for shown, later in (text, "time on"), (report, "<dt>"), (run_sheet(summary), "In order of time"):
+        assert shown.index("NOT VALID") < shown.index("More is drawn from A") < shown.index(later)
+    assert "not assured" in text and text.splitlines()[-1].startswith("NOT VALID") and "The plan saves" not in report
+    assert json.loads(plan_json(summary))["valid"] is False
+    assert "must not be run" in epanet_controls(summary.plan, {"P": "P"})
+
+
 def test_pages_keep_names_as_text_and_need_no_other_file():
     summary = summary_of(['"><img src=x>', "ಹಳ್ಳಿ"], limited_by=(Phrase.of_sentence("<img src=y>"),))
-    day = nominal_day(summary.scheme)
-    report = plan_report(summary, day, baselines(summary.scheme, summary.flows, day))
-    for html in (report, run_sheet(summary.scheme.name, summary.timetable)):
+    for html in (report_of(summary), run_sheet(summary)):
         assert "ಹಳ್ಳಿ" in html and "&lt;img src=x&gt;" in html
         assert not re.search(r"<script|<img|<link|https?:|\bnan\b", html)
 

@@ -49,7 +49,7 @@ def test_a_plan_starts_from_the_given_levels(tmp_path):
         (["scheme.toml", "--json", "a", "--csv", "a"], "two outputs"),
         (["scheme.toml", "--report", "."], "a folder"),
         (["scheme.toml", "--max-starts", "3"], "--max-starts: it is for a bare EPANET network"),
-        (["n.inp", "--levels", "states.csv"], "--levels: it is for a scheme"),
+        ([example_path("hill-town/network.inp"), "--levels", "states.csv"], "--levels: it is for a scheme"),
         (["scheme.toml", "--levels", "states.csv"], 'states.csv, line 1: there is no "tank" column'),
     ],
 )

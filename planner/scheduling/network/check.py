@@ -1,29 +1,34 @@
-"""The judge of every plan: a day in EPANET with the network as it is, and what went wrong in it."""
+"""Replays a schedule in EPANET with the network as it is, and names the limits that it breaks."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from planner.arrays import Bools, Floats
-from planner.epanet.project import EN, toolkit
-from planner.scheduling.network.budget import Budget
+from planner.epanet.project import EN
+from planner.scheduling.epanet_check import ReplayTotals
+from planner.scheduling.network import phrases
 from planner.scheduling.network.hydraulics import METRES_PER_MPS, Days, Run, shortfall_m
 from planner.scheduling.network.model import Network, Tank
 from planner.scheduling.network.schedule import Schedule
+from planner.scheduling.solver.budget import Budget
 from planner.scheme.model import DAY_S
+from userfiles.phrase import Phrase
 
 FINE_STEP_S = 300
+MIN_SERVED = 0.99  # with pressure-driven demand a consumer can go short, and EPANET gives no warning
 END_TOLERANCE = 0.001  # these are in the file's units
 PRESSURE_TOLERANCE = 0.001
 SATURATION_TOLERANCE = 0.0001
+_TRICKLE_M3 = 0.1
 
 _WARNINGS = {
-    1: "the flows do not converge",
-    2: "the flows are unstable",
-    3: "part of the network is cut off",
-    4: "a pump cannot deliver its head or runs off its curve",
-    5: "a valve cannot deliver its flow",
-    6: "a consumer's pressure is negative",
+    1: phrases.NOT_CONVERGED,
+    2: phrases.UNSTABLE,
+    3: phrases.DISCONNECTED,
+    4: phrases.PUMP_OFF_CURVE,
+    5: phrases.VALVE_SHORT,
+    6: phrases.NEGATIVE_PRESSURE,
 }
 
 
@@ -34,17 +39,25 @@ class Replay:
     cost: float
     energy_kwh: float
     pumped_m3: float
-    """Summed over the pumps, so water that is lifted twice counts twice. What a pump only churns does not count."""
     real_cost: float
     """With what churning would cost."""
     churning_s: Floats
     """For each pump."""
     violation: float
-    """0 for a valid day. Otherwise it ranks days by how near they come."""
+    """0 for a day that keeps the rules. Otherwise it ranks days by how near they come."""
+    shares: Floats
+    """Of its demand, what each consumer gets while it has the pressure that it needs."""
+    given_m3: dict[str, float]
+    """By source."""
 
     @property
-    def cost_per_m3(self) -> float:
-        return self.cost / self.pumped_m3 if self.pumped_m3 > 0 else 0.0
+    def served_fraction(self) -> float:
+        return float(self.shares.min(initial=1))
+
+    def totals(self, violations: tuple[Phrase, ...] = ()) -> ReplayTotals:
+        is_valid = not self.violation and self.served_fraction >= MIN_SERVED
+        figures = self.cost, self.energy_kwh, self.pumped_m3
+        return ReplayTotals(self.step_s, *figures, is_valid, self.run.is_whole, violations)
 
 
 class PlanChecker:
@@ -55,7 +68,10 @@ class PlanChecker:
     def replay(self, schedule: Schedule | None, step_s: int | None = None, spare_steps: int = DAY_S) -> Replay:
         """At the file's own hydraulic step, unless given one."""
         step_s = step_s or self.network.step_s
-        run = self._days.run(schedule, step_s, spare_steps)
+        supplies: list[tuple[Floats, Floats, Floats]] = []
+        run = self._days.run(schedule, step_s, spare_steps, lambda: supplies.append(self._supply()))
+        m3_per_flow = np.diff(run.time_s, append=DAY_S).clip(0) * self._days.m3_per_s_per_flow_unit
+        wanted_m3, lacked_m3, given_m3 = (m3_per_flow @ np.array(flows) for flows in zip(*supplies, strict=True))
         bad = (run.code > 0) | self._is_short(run) | self._is_saturated(run).any(1)
         hours = (np.diff(run.time_s, append=DAY_S) + FINE_STEP_S) / 3600
         violation = float(hours @ (bad * (0.1 + shortfall_m(run.margin_m, run.code))))
@@ -71,27 +87,53 @@ class PlanChecker:
             real_cost=run.total(self.network.real_cost_per_s(run.power_kw, run.time_s)),
             churning_s=np.diff(run.time_s).astype(float) @ is_churning[:-1],
             violation=violation,
+            shares=np.clip(1 - lacked_m3 / np.maximum(wanted_m3, 1e-12), 0, 1),
+            given_m3={
+                source: max(m3, 0.0)
+                for source, m3 in zip(self.network.sources, given_m3.tolist(), strict=True)
+                if m3 > -_TRICKLE_M3  # or else it is an outlet
+            },
         )
 
-    def faults(self, schedule: Schedule | None, replay: Replay) -> tuple[str, ...]:
-        """A sentence for each kind of violation, with the first time that it happens."""
+    def violations(self, schedule: Schedule | None, replay: Replay) -> tuple[Phrase, ...]:
+        """One of each kind, with the first time that it happens."""
         network, run = self.network, replay.run
-        faults = self._excess_starts(schedule)
+        found = self._excess_starts(schedule)
         for code in np.unique(run.code[run.code > 0]).tolist():
-            cause = _WARNINGS.get(code) or toolkit.EN_geterror(code)[1]
-            faults.append(f"EPANET warns at {_elapsed(run, run.code == code)} that {cause}.")
+            when = _first(run, run.code == code)
+            found.append(_WARNINGS[code](**when) if code in _WARNINGS else phrases.EPANET_ERROR(number=code, **when))
         if (is_short := self._is_short(run)).any():
-            faults += self._shortfalls(schedule, replay, is_short)
+            found += self._shortfalls(schedule, replay, is_short)
+        if replay.served_fraction < MIN_SERVED:
+            worst = self._consumer_id(int(replay.shares.argmin()))
+            found.append(phrases.UNSERVED(junction=worst, share=replay.served_fraction))
         for tank, is_saturated, level in zip(network.tanks, self._is_saturated(run).T, run.level.T, strict=True):
             if is_saturated.any():
-                state = "full" if level[is_saturated][0] > (tank.low + tank.high) / 2 else "empty"
-                faults.append(f"Tank {tank.id} is {state} at {_elapsed(run, is_saturated)}.")
+                kind = phrases.TANK_FULL if level[is_saturated][0] > (tank.low + tank.high) / 2 else phrases.TANK_EMPTY
+                found.append(kind(tank=tank.id, **_first(run, is_saturated)))
         if not run.is_whole:
-            return (*faults, f"The replay cannot go on past {_elapsed(run, run.time_s == run.time_s[-1])}.")
+            return (*found, phrases.CUT_SHORT(**_first(run, run.time_s == run.time_s[-1])))
         for tank, lack in self._end_shortfalls(run):
-            mark = "where it began" if tank.end == tank.start else "the repeating day's level"
-            faults.append(f"Tank {tank.id} ends {lack:.3f} {network.length_unit} below {mark}.")
-        return tuple(faults)
+            kind = phrases.ENDS_BELOW_START if tank.end == tank.start else phrases.ENDS_BELOW_TARGET
+            found.append(kind(tank=tank.id, depth=lack, unit=network.length_unit))
+        return tuple(found)
+
+    def _supply(self) -> tuple[Floats, Floats, Floats]:
+        """In the last solution: what each consumer wants, what it goes without, and what each source gives.
+
+        With fixed demands EPANET delivers at any pressure, so what comes at too low a pressure counts as lacking.
+        """
+        network, project = self.network, self._days.project
+        wanted, deficit, pressure = (
+            np.nan_to_num(project.node_values(quantity)[network.consumers])
+            for quantity in (EN.EN_FULLDEMAND, EN.EN_DEMANDDEFICIT, EN.EN_PRESSURE)
+        )
+        lacked = np.where(pressure < network.floors - PRESSURE_TOLERANCE, wanted, deficit)
+        given = [-project.call("EN_getnodevalue", node, EN.EN_DEMAND) for node in network.sources.values()]
+        return wanted.clip(0), lacked.clip(0), np.nan_to_num(np.array(given, float))
+
+    def _consumer_id(self, index: int) -> str:
+        return str(self._days.project.call("EN_getnodeid", int(self.network.consumers[index]) + 1))
 
     def _is_short(self, run: Run) -> Bools:
         return run.margin_m < -PRESSURE_TOLERANCE * self.network.metres_per_pressure_unit
@@ -108,15 +150,15 @@ class PlanChecker:
         lacks = zip(self.network.tanks, run.level[-1].tolist(), strict=True)
         return [(tank, tank.end - level) for tank, level in lacks if level < tank.end - END_TOLERANCE]
 
-    def _excess_starts(self, schedule: Schedule | None) -> list[str]:
+    def _excess_starts(self, schedule: Schedule | None) -> list[Phrase]:
         most = self.network.rules.max_starts
         return [
-            f"Pump {pump.id} starts {timeline.starts} times."
+            phrases.TOO_MANY_STARTS(pump=pump.id, starts=timeline.starts)
             for pump, timeline in zip(self.network.pumps, schedule or (), strict=False)
             if most is not None and timeline.starts > most
         ]
 
-    def _shortfalls(self, schedule: Schedule | None, replay: Replay, is_short: Bools) -> list[str]:
+    def _shortfalls(self, schedule: Schedule | None, replay: Replay, is_short: Bools) -> list[Phrase]:
         """Names the junction and the pipe, which takes the day again as far as the first shortfall."""
         network, days = self.network, self._days
         days.start(schedule, replay.step_s)
@@ -125,23 +167,22 @@ class PlanChecker:
             days.project.call("EN_nextH")
         days.solve()
         pressures_m, velocities_m = np.split(days.margins_m(), [len(network.consumers)])
-        when, faults = _elapsed(replay.run, is_short), []
+        when, found = _first(replay.run, is_short), []
         if pressures_m.min(initial=0) < 0:
             worst = int(pressures_m.argmin())
-            node = int(network.consumers[worst]) + 1
-            pressure = days.project.call("EN_getnodevalue", node, EN.EN_PRESSURE)
-            found = "is cut off" if pressures_m[worst] < -1000 else f"has {pressure:.2f} {network.pressure_unit}"
-            faults.append(
-                f"Junction {days.project.call('EN_getnodeid', node)} {found} at {when}, "
-                f"and needs {network.floors[worst]:g} {network.pressure_unit}."
-            )
+            junction = {"junction": self._consumer_id(worst), "needed": network.floors[worst], **when}
+            if pressures_m[worst] < -1000:
+                found.append(phrases.CUT_OFF(unit=network.pressure_unit, **junction))
+            else:
+                pressure = days.project.node_values(EN.EN_PRESSURE)[network.consumers[worst]]
+                found.append(phrases.LOW_PRESSURE(pressure=pressure, unit=network.pressure_unit, **junction))
         if velocities_m.min(initial=0) < 0:
             pipe = days.project.call("EN_getlinkid", int(days.pipes[velocities_m.argmin()]) + 1)
             excess = -velocities_m.min() / METRES_PER_MPS / network.metres_per_length_unit
-            faults.append(f"Pipe {pipe} runs {excess:.2f} {network.length_unit}/s too fast at {when}.")
-        return faults
+            found.append(phrases.TOO_FAST(pipe=pipe, excess=excess, unit=network.length_unit, **when))
+        return found
 
 
-def _elapsed(run: Run, is_wrong: Bools) -> str:
-    minutes = int(run.time_s[is_wrong][0]) // 60
-    return f"hour {minutes // 60}:{minutes % 60:02}"
+def _first(run: Run, is_wrong: Bools) -> dict[str, int]:
+    hour, minute = divmod(int(run.time_s[is_wrong][0]) // 60, 60)
+    return {"hour": hour, "minute": minute}

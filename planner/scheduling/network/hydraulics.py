@@ -1,7 +1,7 @@
 """EPANET in a hot loop: whole days, and single instants."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
@@ -10,9 +10,9 @@ import numpy as np
 from planner.arrays import Bools, Floats, Ints
 from planner.epanet.inp import Inp
 from planner.epanet.project import EN, FIRST_ERROR_CODE, Project, toolkit
-from planner.scheduling.network.budget import Budget
 from planner.scheduling.network.model import Network, copy_inp
 from planner.scheduling.network.schedule import Running, Schedule, changes, count_switchings
+from planner.scheduling.solver.budget import Budget
 from planner.scheme.model import DAY_S
 
 METRES_PER_MPS = 10.0  # weighs a pipe that runs too fast against a pressure that is too low
@@ -47,6 +47,9 @@ class Run:
 
     def total(self, rate: Floats) -> float:
         return float((np.diff(self.time_s) @ rate[:-1]).sum())
+
+    def valves_at(self, time_s: int) -> Valves:
+        return self.valves[np.searchsorted(self.time_s, time_s, "right") - 1]
 
 
 class Instant(NamedTuple):
@@ -113,7 +116,9 @@ class Solver:
 class Days(Solver):
     """Runs whole days, under whatever controls its `inp` holds."""
 
-    def run(self, schedule: Schedule | None, step_s: int, spare_steps: int = DAY_S) -> Run:
+    def run(
+        self, schedule: Schedule | None, step_s: int, spare_steps: int, on_solved: Callable[[], None] = lambda: None
+    ) -> Run:
         """With no schedule, the pumps are left to the file.
 
         Two full tanks can open and shut in turn every second. The day is cut short after `spare_steps` of that.
@@ -126,6 +131,7 @@ class Days(Solver):
             tanks = self.of_tanks(EN.EN_HEAD) + self.of_tanks(EN.EN_DEMAND)
             rows.append([*tanks, *self.of_pumps(EN.EN_ENERGY), *self.of_pumps(EN.EN_FLOW), self.margin_m()])
             valves.append(self._valves())
+            on_solved()
             is_over = codes[-1] >= FIRST_ERROR_CODE or len(codes) > max_steps
             if is_over or not (length_s := toolkit.EN_nextH(handle)[1]):
                 return self._as_run(np.array(times_s), np.nan_to_num(np.array(rows)), np.array(codes), valves)

@@ -3,12 +3,14 @@
 import math
 from dataclasses import dataclass
 
-from planner.scheduling.network.budget import Budget
 from planner.scheduling.network.check import FINE_STEP_S, PlanChecker, Replay
 from planner.scheduling.network.model import Network
 from planner.scheduling.network.schedule import Schedule, count_switchings, with_holds
+from planner.scheduling.solver.budget import Budget
 
 SPARE_STEPS = 3000
+GRACE_S = 1.0
+"""Past the time limit, for a replay without which the work so far would be lost."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class CheckedSchedule:
 
 class Incumbent:
     def __init__(self, network: Network, budget: Budget) -> None:
-        self.network, self.budget, self.judge = network, budget, PlanChecker(network, budget)
+        self.network, self.budget, self.checker = network, budget, PlanChecker(network, budget)
         self.best: CheckedSchedule | None = None
         self.last_gain_s = 0.0
         """The work spent when the best last improved by enough to matter."""
@@ -42,16 +44,16 @@ class Incumbent:
 
     def offer(self, schedule: Schedule) -> CheckedSchedule:
         schedule = with_holds(schedule, self.network.pump_ids, self.network.holds)
-        replay = self.judge.replay(schedule, spare_steps=SPARE_STEPS)
+        replay = self.checker.replay(schedule, spare_steps=SPARE_STEPS)
         is_fine = self.network.step_s == FINE_STEP_S
-        fine = replay if is_fine else self.judge.replay(schedule, FINE_STEP_S, SPARE_STEPS)
+        fine = replay if is_fine else self.checker.replay(schedule, FINE_STEP_S, SPARE_STEPS)
         objective = (replay.real_cost + fine.real_cost) / 2 + self.network.rules.switch_price * count_switchings(
             schedule
         )
-        tried = CheckedSchedule(schedule, replay, fine, objective)
-        if self.best is None or tried.rank < self.best.rank:
+        checked = CheckedSchedule(schedule, replay, fine, objective)
+        if self.best is None or checked.rank < self.best.rank:
             before = self.best.objective if self.best and self.best.is_sound else math.inf
             if objective < before - 1e-4 * abs(objective):
                 self.last_gain_s = self.budget.spent_s
-            self.best = tried
-        return tried
+            self.best = checked
+        return checked

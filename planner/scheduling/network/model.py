@@ -83,6 +83,8 @@ class Network:
     consumers: Ints
     floors: Floats
     """The junctions whose pressure counts, as positions in the toolkit's arrays, and the least for each."""
+    sources: dict[str, int]
+    """The node of each EPANET reservoir, and of each junction with a negative demand."""
     governed: tuple[int, ...]
     """The other links, which the file's controls and rules still work."""
     prices: Floats
@@ -112,6 +114,9 @@ class Network:
     @cached_property
     def pump_ids(self) -> tuple[str, ...]:
         return tuple(pump.id for pump in self.pumps)
+
+    def pump_speeds(self) -> dict[str, float]:
+        return {pump.id: pump.speed for pump in self.pumps}
 
     @cached_property
     def period_starts_s(self) -> Ints:
@@ -161,6 +166,7 @@ def network_of(as_read: Inp, rules: NetworkRules) -> Network:
             tuple(_tank(project, line) for line in tank_lines),
             np.array(list(floors), np.intp) - 1,
             np.array(list(floors.values()), float),
+            _sources(project),
             _governed_links(project),
             _prices(project, pumps, periods),
             step_s,
@@ -238,15 +244,22 @@ def _governed_links(project: Project) -> tuple[int, ...]:
     return tuple(sorted(links))
 
 
+def _base_demands(project: Project, node: int) -> list[float]:
+    return [project.call("EN_getbasedemand", node, i + 1) for i in range(project.call("EN_getnumdemands", node))]
+
+
+def _sources(project: Project) -> dict[str, int]:
+    return {
+        name: node
+        for name, node in project.nodes.items()
+        if project.call("EN_getnodetype", node) == EN.EN_RESERVOIR or min(_base_demands(project, node), default=0) < 0
+    }
+
+
 def _floors(project: Project, rules: NetworkRules) -> dict[int, float]:
     junctions = {line.id: project.nodes[line.id] for line in project.inp.lines("JUNCTIONS")}
     floors = {
-        node: rules.min_pressure
-        for node in junctions.values()
-        if any(
-            project.call("EN_getbasedemand", node, category + 1) > 0
-            for category in range(project.call("EN_getnumdemands", node))
-        )
+        node: rules.min_pressure for node in junctions.values() if max(_base_demands(project, node), default=0) > 0
     }
     for name, floor in rules.min_pressure_at.items():
         if tidy(name) not in junctions:

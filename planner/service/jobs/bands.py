@@ -8,11 +8,11 @@ import numpy as np
 
 from agent.protocol.schedule import Band
 from planner.arrays import Floats, Ints
-from planner.flows.base import Flows
+from planner.flows.base import Flows, known_states
 from planner.scheduling.plan import Plan, Slot
-from planner.scheduling.volumes import planned_volumes_m3
+from planner.scheduling.scheduler import Scheduler
 from planner.scheme.horizon import Horizon
-from planner.scheme.model import ALL_OFF, Reservoir, Scheme, Tank
+from planner.scheme.model import Reservoir, Scheme, Tank
 from planner.service.control.intervals import IntervalSet
 from planner.service.record import Curve, Level
 from planner.settings import PlanningSettings
@@ -43,46 +43,50 @@ def level_at(
 
 
 def curves_of(
-    scheme: Scheme, flows: Flows, tracks: Mapping[str, IntervalSet], start_s: int, parts: Sequence[tuple[Horizon, Plan]]
+    scheme: Scheme,
+    flows: Flows,
+    scheduler: Scheduler,
+    tracks: Mapping[str, IntervalSet],
+    start_s: int,
+    parts: Sequence[tuple[Horizon, Plan]],
 ) -> dict[str, Curve]:
     """The levels to expect from plans in a row: with their overlaps, and with villages drawing in full until dry."""
-    first_m3 = [parts[0][1].initial_m3.get(store.id, 0.0) for store in scheme.storages]
+    first_m3 = [parts[0][1].initial_m3.get(storage.id, 0.0) for storage in scheme.storages]
     times_s, rises_m3 = [np.array([start_s], float)], []
     for horizon, plan in parts:
         as_run = replace(
             plan, slots=_slots_as_run(scheme, plan, tracks, start_s, flows), served_fraction=1.0, shares={}
         )
         stepped = horizon.cut_at(np.arange(0, horizon.length_s, _CURVE_STEP_S))
-        part_s, part_m3 = planned_volumes_m3(scheme, flows, stepped, as_run)
+        part_s, part_m3 = scheduler.volumes_m3(as_run, stepped)
         times_s.append(start_s + part_s[1:])
         rises_m3.append(np.diff(part_m3, axis=0))
-        start_s += horizon.length_s
+        start_s += plan.length_s
     max_m3 = np.maximum(first_m3, [tank.capacity_m3 for tank in scheme.storages])
     levels_m3 = accumulate(
         np.vstack(rises_m3), lambda m3, rise: np.clip(m3 + rise, 0, max_m3), initial=np.array(first_m3)
     )
     all_s, first = np.unique(np.rint(np.concatenate(times_s)), return_index=True)
     all_m3 = np.array(list(levels_m3))[first]
-    return {tank.id: curve_of(tank, all_s, all_m3[:, index]) for index, tank in enumerate(scheme.storages)}
+    return {tank.id: _curve_of(tank, all_s, all_m3[:, index]) for index, tank in enumerate(scheme.storages)}
 
 
 def _slots_as_run(
     scheme: Scheme, plan: Plan, tracks: Mapping[str, IntervalSet], start_s: int, flows: Flows
 ) -> tuple[Slot, ...]:
     """The plan's slots with the overlaps in them, as far as the flows of those states are known."""
-    listed, end_s = flows.listed_states(), start_s + plan.length_s
-    known = None if listed is None else {ALL_OFF, *listed}
-    edges_s = {edge for track in tracks.values() for spell in track.within(start_s, end_s) for edge in spell}
+    is_known, end_s = known_states(flows), start_s + plan.length_s
+    edges_s = {edge for track in tracks.values() for interval in track.within(start_s, end_s) for edge in interval}
     ordered_s = sorted(edges_s | {start_s, *(start_s + slot.end_s for slot in plan.slots)})
     slots = []
     for from_s, to_s in pairwise(ordered_s):
         on = frozenset(device for device, track in tracks.items() if track.is_on(from_s))
-        on = on if known is None or on - scheme.upstream.switched in known else plan.on_at(from_s - start_s)
+        on = on if is_known(on - scheme.upstream.switched) else plan.on_at(from_s - start_s)
         slots.append(Slot(from_s - start_s, to_s - start_s, on))
     return tuple(slots)
 
 
-def curve_of(tank: Tank, times_s: Floats, volumes_m3: Floats) -> Curve:
+def _curve_of(tank: Tank, times_s: Floats, volumes_m3: Floats) -> Curve:
     kept = _corners(times_s, volumes_m3[:, None], _CURVE_TOLERANCE * tank.capacity_m3)
     return Curve(tuple(np.rint(times_s[kept]).astype(int).tolist()), tuple(_rounded(tank, volumes_m3[kept]).tolist()))
 

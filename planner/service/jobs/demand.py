@@ -6,7 +6,8 @@ from datetime import UTC, datetime
 import numpy as np
 
 from planner.arrays import Bools, Floats
-from planner.flows.base import Flows
+from planner.flows.base import Flows, known_states
+from planner.flows.paths import gravity_lps
 from planner.flows.readings import Spell, Telemetry
 from planner.forecast.draws import Draws, recover_draws
 from planner.scheme.horizon import Horizon, horizon_between
@@ -28,7 +29,7 @@ def recovered_draws(scheme: Scheme, flows: Flows, telemetry: Telemetry) -> dict[
     draws = {}
     for tank, inflow_lps in zip(scheme.tanks, inflows_lps.T, strict=True):
         times_s, volumes_m3 = telemetry.volumes_m3(tank.id)
-        if len(times_s) < 2:
+        if tank.is_balancing or len(times_s) < 2:
             continue
         mean_lps = _means(edges_s, inflow_lps, times_s)
         mean_lps[_stayed_shut(telemetry, tank.id, times_s)] = 0
@@ -53,7 +54,7 @@ def with_surges(scheme: Scheme, horizon: Horizon, draws: Mapping[str, Draws], st
     """A village that draws far more than usual is taken to go on for some hours. A forecast is slower to believe it."""
     lasts_s = _SURGE_LASTS_H * _HOUR_S
     expected_m3 = horizon.drawn_m3(np.array([lasts_s], float))[0]
-    for index, tank in enumerate(scheme.tanks):
+    for index, tank in enumerate(scheme.villages):
         its = draws.get(tank.id)
         if its is None or not (is_recent := its.hour_s > start_s - (_SURGE_SEEN_H + 1) * _HOUR_S).any():
             continue
@@ -85,15 +86,15 @@ def _usual_m3(scheme: Scheme, index: int, draws: Draws, hours_s: Floats) -> floa
 
 def _inflows_lps(scheme: Scheme, flows: Flows, spells: list[Spell]) -> Floats:
     """[spell, tank], with NaN where the state or its flows are unknown."""
-    listed = flows.listed_states()
-    known = None if listed is None else set(listed)
+    is_known = known_states(flows)
+    has_gravity = scheme.balancing_ids or (flows.listed_states() and gravity_lps(scheme, flows).any())
     inflows_lps = np.full((len(spells), len(scheme.tanks)), np.nan)
     for row, (_, _, on) in zip(inflows_lps, spells, strict=True):
         if on is None:
             continue
-        if on and (known is None or on in known):
+        if is_known(on):
             row[:] = flows.in_state(on).inflow_lps
-        elif not on or (scheme.pumps and on.isdisjoint(scheme.pump_ids)):
+        elif scheme.pumps and not has_gravity and on.isdisjoint(scheme.pump_ids):
             row[:] = 0
     return inflows_lps
 

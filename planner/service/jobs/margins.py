@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from planner.flows.base import Flows
+from planner.arrays import Floats
 from planner.scheduling.plan import Plan
-from planner.scheduling.volumes import planned_volumes_m3
+from planner.scheduling.scheduler import Scheduler
 from planner.scheme.horizon import Horizon
 from planner.scheme.model import Reservoir, Scheme
 
@@ -17,18 +17,18 @@ _NEGLIGIBLE = 0.002  # of a day's demand
 def under_cut_offs(scheme: Scheme, cut_offs: Mapping[str, float]) -> Scheme:
     """No plan can fill a tank past the level at which its node shuts the valve."""
     ranges = zip(scheme.storages, _ranges(scheme), strict=True)
-    return _with_ranges(scheme, [(low, min(high, cut_offs.get(store.id, high))) for store, (low, high) in ranges])
+    return _with_ranges(scheme, [(low, min(high, cut_offs.get(storage.id, high))) for storage, (low, high) in ranges])
 
 
 def with_headroom(scheme: Scheme, headroom: float, cut_offs: Mapping[str, float]) -> Scheme:
     """Room for a village that draws less than expected, but never more than a quarter of the working range."""
     ranges = []
-    for store, (low, high) in zip(scheme.storages, _ranges(scheme), strict=True):
-        most = (high - low) / 4
+    for storage, (low, high) in zip(scheme.storages, _ranges(scheme), strict=True):
+        max_margin = (high - low) / 4
         # A reservoir gets no reserve from the forecast, so it keeps as much at the bottom.
-        floor = min(headroom, low + most) if isinstance(store, Reservoir) else 0
-        ceiling = min(1 - headroom, cut_offs.get(store.id, 1) - headroom / 2)
-        ranges.append((max(low, floor), min(high, max(ceiling, high - most))))
+        bottom = min(headroom, low + max_margin) if storage.id in scheme.reservoir_ids else 0
+        top = min(1 - headroom, cut_offs.get(storage.id, 1) - headroom / 2)
+        ranges.append((max(low, bottom), min(high, max(top, high - max_margin))))
     return _with_ranges(scheme, ranges)
 
 
@@ -42,14 +42,16 @@ def _with_ranges(scheme: Scheme, ranges: Sequence[tuple[float, float]]) -> Schem
     storages = [
         replace(one, min_level=low, max_level=high) for one, (low, high) in zip(scheme.storages, ranges, strict=True)
     ]
-    upstream = replace(scheme.upstream, reservoirs=tuple(store for store in storages if isinstance(store, Reservoir)))
+    upstream = replace(
+        scheme.upstream, reservoirs=tuple(storage for storage in storages if isinstance(storage, Reservoir))
+    )
     return replace(scheme, tanks=tuple(storages[: len(scheme.tanks)]), upstream=upstream)
 
 
 def most_cautious(
     schemes: Sequence[Scheme],
-    plan_for: Callable[[Scheme], Plan],
-    flows: Flows,
+    scheduler_of: Callable[[Scheme], Scheduler],
+    plan_with: Callable[[Scheduler], Plan],
     horizon: Horizon,
     unavoidable_m3: float = 0,
 ) -> tuple[Scheme, Plan]:
@@ -61,18 +63,18 @@ def most_cautious(
     negligible_m3 = _NEGLIGIBLE * sum(tank.daily_demand_m3 for tank in own.tanks)
     tried: list[tuple[float, Scheme, Plan]] = []
     for scheme in dict.fromkeys(schemes):
-        plan = plan_for(scheme)
-        tried.append((_harm_m3(own, flows, horizon, plan), scheme, plan))
+        plan = plan_with(scheduler := scheduler_of(scheme))
+        tried.append((_harm_m3(own, plan, scheduler.volumes_m3(plan, horizon)[1]), scheme, plan))
         if tried[-1][0] <= unavoidable_m3 + negligible_m3:
             break
     min_m3 = min(harm_m3 for harm_m3, _, _ in tried)
     return next((scheme, plan) for harm_m3, scheme, plan in tried if harm_m3 <= min_m3 + negligible_m3)
 
 
-def _harm_m3(own: Scheme, flows: Flows, horizon: Horizon, plan: Plan) -> float:
+def _harm_m3(own: Scheme, plan: Plan, volumes_m3: Floats) -> float:
     """The water withheld, and how far tanks go outside the scheme's own range, or further outside it."""
-    volumes_m3 = planned_volumes_m3(own, flows, horizon, plan)[1][:, : len(own.tanks)]
-    low_m3, high_m3 = np.array([own.working_range_m3(tank) for tank in own.tanks]).T
+    volumes_m3 = volumes_m3[:, : len(own.tanks)]
+    low_m3, high_m3 = np.reshape([own.working_range_m3(tank) for tank in own.tanks], (-1, 2)).T
     under_m3 = np.minimum(low_m3, volumes_m3[0]) - volumes_m3.min(axis=0)
     over_m3 = volumes_m3.max(axis=0) - np.maximum(high_m3, volumes_m3[0])
     is_judged = [tank.pattern is not None for tank in own.tanks]

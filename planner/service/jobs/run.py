@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -11,9 +11,8 @@ from planner.flows.base import Flows
 from planner.flows.learned.refine import RefinedFlows, refine
 from planner.flows.learned.version import FlowsVersion
 from planner.flows.readings import Telemetry
-from planner.forecast.demand import Weather, forecast_demand
+from planner.forecast.demand import DemandForecast, Weather, forecast_demand
 from planner.forecast.draws import Draws
-from planner.scheduling.network.model import Network
 from planner.scheduling.plan import Plan
 from planner.scheduling.request import Hold, Settings, Situation
 from planner.scheduling.scheduler import Scheduler, SchedulerFor, scheduler_for
@@ -77,35 +76,30 @@ class PlanResult:
 
 
 def make_plan(request: PlanRequest, scheduler_for: SchedulerFor = scheduler_for) -> PlanResult:
+    """Learns from the readings, forecasts the demand, and plans the next day and the repeating day after it."""
     tuning, scheme = request.tuning, request.scheme
-    if isinstance(request.flows, Network):
-        from planner.service.jobs.network_plan import network_record  # which imports this module
-
-        return PlanResult(request.job, network_record(request, request.flows), {}, None)
     refined = None
-    if request.is_daily and request.telemetry.spells(scheme):
+    if request.is_daily and scheme.tanks and request.telemetry.spells(scheme):
         refined = refine(scheme, request.flows, request.flows_version, request.telemetry)
     version = refined or request.flows_version
     flows = village_flows(scheme, RefinedFlows(scheme, request.flows, version) if version else request.flows)
     draws = recovered_draws(scheme, flows, request.telemetry)
     history = joined(request.draws, draws)
+    forecast = _forecast(request, history)
+    horizon = _with_announcements(with_surges(scheme, forecast.horizon, history, request.start_s), request)
 
-    start = datetime.fromtimestamp(request.start_s, ZoneInfo(scheme.timezone))
-    end = start + timedelta(days=1)  # by the local clock, so 23 or 25 hours when it changes
-    end_s = int(end.timestamp())
-    cautious = with_headroom(scheme, tuning.headroom, request.cut_offs)
-    seen = forecast_demand(cautious, history, start, end, tuning.demand, request.weather)
-    horizon = _with_notices(with_surges(scheme, seen.horizon, history, request.start_s), request)
-
-    searches = _Searches(request, lambda scheme: scheduler_for(scheme, flows, seen.daily_errors_m3), flows)
-    steady, day = searches.repeating_day(seen.scheme)
+    searches = _Searches(request, lambda scheme: scheduler_for(scheme, flows, forecast.daily_errors_m3))
+    steady, day = searches.repeating_day(forecast.scheme)
     plan = searches.from_now(steady, day, horizon)
-    after = _day_from(steady, end)
+    end_s = request.start_s + plan.length_s
+    after = horizon_between(steady, *(datetime.fromtimestamp(time_s, UTC) for time_s in (end_s, end_s + DAY_S)))
     tail = searches.tail(steady, day, after, plan)
 
-    tracks = tracks_of(request, plan, tail, end_s)
-    curves = curves_of(seen.scheme, flows, tracks, request.start_s, [(horizon, plan), (after, tail)])
-    served = [tank for tank in seen.scheme.storages if tank.pattern and tank.id not in request.situation.out_of_service]
+    tracks, parts = _tracks(request, plan, tail, end_s), [(horizon, plan), (after, tail)]
+    curves = curves_of(forecast.scheme, flows, searches.scheduler(forecast.scheme), tracks, request.start_s, parts)
+    watched = [
+        one for one in forecast.scheme.storages if one.pattern and one.id not in request.situation.out_of_service
+    ]
     hourly_m3 = np.diff(horizon.drawn_m3(np.arange(0, horizon.length_s + 1.0, _HOUR_S)), axis=0).round(4)
     record = PlanRecord(
         number=request.last.number + 1 if request.last else 1,
@@ -120,18 +114,26 @@ def make_plan(request: PlanRequest, scheduler_for: SchedulerFor = scheduler_for)
         levels=request.levels,
         tracks=tracks,
         curves=curves,
-        bands={tank.id: band_of(tank, curves[tank.id], end_s, tuning) for tank in served},
+        bands={tank.id: band_of(tank, curves[tank.id], end_s, tuning) for tank in watched},
         hourly_draw_m3={tank: tuple(m3) for tank, m3 in zip(scheme.tank_ids, hourly_m3.T.tolist(), strict=True)},
-        reserve_m3=seen.reserve_m3,
+        reserve_m3=forecast.reserve_m3,
     )
     return PlanResult(request.job, record, draws, refined)
+
+
+def _forecast(request: PlanRequest, history: Mapping[str, Draws]) -> DemandForecast:
+    """Of the scheme with its headroom, for a day by the local clock: 23 or 25 hours when that changes."""
+    start = datetime.fromtimestamp(request.start_s, ZoneInfo(request.scheme.timezone))
+    scheme, end = with_headroom(request.scheme, request.tuning.headroom, request.cut_offs), start + timedelta(days=1)
+    if not scheme.villages:
+        return DemandForecast(scheme, horizon_between(scheme, start, end), {}, np.zeros((0, 0)))
+    return forecast_demand(scheme, history, start, end, request.tuning.demand, request.weather)
 
 
 @dataclass(frozen=True, eq=False)
 class _Searches:
     request: PlanRequest
     scheduler: Callable[[Scheme], Scheduler]
-    flows: Flows
 
     def repeating_day(self, cautious: Scheme) -> tuple[Scheme, Plan]:
         """With the scheme that it is for. Replans keep that scheme, as the day's levels hold only with its demand."""
@@ -144,26 +146,30 @@ class _Searches:
         schemes = [keeping(share, cautious, request.scheme) for share in (1, 0.5, 0)]
         # Starting from the last repeating day lets the search's gains add up from one day to the next.
         settings = replace(self._settings, hint=last.repeating if last else None)
-        return most_cautious(schemes, lambda scheme: self.scheduler(scheme).plan_day(day, settings), self.flows, day)
+        return most_cautious(schemes, self.scheduler, lambda scheduler: scheduler.plan_day(day, settings), day)
 
     def from_now(self, steady: Scheme, day: Plan, horizon: Horizon) -> Plan:
         start_s = self.request.start_s
-        holds = holds_of(self.request.fixed, start_s, start_s + horizon.length_s)
-        situation = replace(self.request.situation, holds=holds)
+        holds = _holds(self.request.fixed, start_s, start_s + horizon.length_s)
+        # After the first plan, a storage with no reading is taken to be where the last plan has it.
+        unread = [name for name, level in self.request.levels.items() if level.read_s is None]
+        situation = replace(
+            self.request.situation, holds=holds, never_read=frozenset(() if self.request.last else unread)
+        )
 
-        def plan_for(scheme: Scheme) -> Plan:
-            return self.scheduler(scheme).replan(horizon, situation, day, self._settings)
+        def plan_with(scheduler: Scheduler) -> Plan:
+            return scheduler.replan(horizon, situation, day, self._settings)
 
         schemes = [steady, keeping(0, steady, self.request.scheme)]
-        return most_cautious(schemes, plan_for, self.flows, horizon, sum(day.shortfall_m3.values()))[1]
+        return most_cautious(schemes, self.scheduler, plan_with, horizon, sum(day.shortfall_m3.values()))[1]
 
     def tail(self, steady: Scheme, day: Plan, horizon: Horizon, plan: Plan) -> Plan:
         """The day that nodes repeat after the plan. It too must fit around what a lost node goes on repeating."""
         request, end_s = self.request, self.request.start_s + plan.length_s
         lost = {d: request.fixed[d] for node in request.doubts.unreachable for d in request.layout.devices[node]}
         if not lost:
-            return rotated(day, horizon.start_clock_s)
-        now, holds = request.situation, holds_of(lost, end_s, end_s + DAY_S)
+            return _rotated(day, horizon.start_clock_s)
+        now, holds = request.situation, _holds(lost, end_s, end_s + DAY_S)
         situation = Situation(
             plan.final_m3, holds=holds, unreliable_valves=now.unreliable_valves, out_of_service=now.out_of_service
         )
@@ -175,7 +181,7 @@ class _Searches:
         return Settings(tuning.time_limit_s, effort=tuning.effort, min_open_valves=tuning.min_open_valves)
 
 
-def _with_notices(horizon: Horizon, request: PlanRequest) -> Horizon:
+def _with_announcements(horizon: Horizon, request: PlanRequest) -> Horizon:
     for notice in request.notices:
         span_s = notice.start_s - request.start_s, notice.end_s - request.start_s
         if notice.tank is None:
@@ -186,12 +192,7 @@ def _with_notices(horizon: Horizon, request: PlanRequest) -> Horizon:
     return horizon
 
 
-def _day_from(scheme: Scheme, start: datetime) -> Horizon:
-    """Exactly 24 hours, as nodes repeat them."""
-    return horizon_between(scheme, start, datetime.fromtimestamp(start.timestamp() + DAY_S, start.tzinfo))
-
-
-def holds_of(fixed: Mapping[str, ForcedState], start_s: int, end_s: int) -> tuple[Hold, ...]:
+def _holds(fixed: Mapping[str, ForcedState], start_s: int, end_s: int) -> tuple[Hold, ...]:
     return tuple(
         Hold(device, from_s - start_s, to_s - start_s, is_on)
         for device, its in sorted(fixed.items())
@@ -200,7 +201,7 @@ def holds_of(fixed: Mapping[str, ForcedState], start_s: int, end_s: int) -> tupl
     )
 
 
-def rotated(day: Plan, clock_s: int) -> Plan:
+def _rotated(day: Plan, clock_s: int) -> Plan:
     """The repeating day, begun at that time of day."""
     slots = [
         replace(slot, start_s=max(slot.start_s + shift_s, 0), end_s=min(slot.end_s + shift_s, DAY_S))
@@ -210,12 +211,12 @@ def rotated(day: Plan, clock_s: int) -> Plan:
     return replace(day, slots=tuple(slot for slot in slots if slot.start_s < slot.end_s))
 
 
-def tracks_of(request: PlanRequest, plan: Plan, tail: Plan, end_s: int) -> dict[str, IntervalSet]:
+def _tracks(request: PlanRequest, plan: Plan, tail: Plan, end_s: int) -> dict[str, IntervalSet]:
     start_s, tracks = request.start_s, {}
     for device, in_force in request.in_force.items():
-        spells = [(start_s + a, start_s + b) for a, b in plan.on_intervals(device)]
-        spells += [(end_s + a, end_s + b) for a, b in tail.on_intervals(device)]
-        planned = request.fixed.get(device, ForcedState()).applied_to(IntervalSet.of(spells, end_s))
+        intervals = [(start_s + a, start_s + b) for a, b in plan.on_intervals(device)]
+        intervals += [(end_s + a, end_s + b) for a, b in tail.on_intervals(device)]
+        planned = request.fixed.get(device, ForcedState()).applied_to(IntervalSet.of(intervals, end_s))
         tracks[device] = in_force.until(start_s) | planned.since(start_s)
     longest_s = max(request.layout.margin_s.values(), default=0)
     return with_overlaps(tracks, request.layout, request.doubts, start_s - longest_s)

@@ -7,10 +7,10 @@ import numpy as np
 
 from planner.epanet.inp import Inp
 from planner.epanet.project import EN
-from planner.scheduling.network.budget import Budget
 from planner.scheduling.network.hydraulics import UNBALANCED, Solver
 from planner.scheduling.network.model import Network, copy_inp
 from planner.scheduling.network.model import Tank as NetworkTank
+from planner.scheduling.solver.budget import Budget
 from planner.scheme.model import DAY_S, Scheme, State, Tank
 from tankwise.twin.water.hydraulics import Balances, Rates
 from tankwise.twin.water.noise import Noise, factor, stream

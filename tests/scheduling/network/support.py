@@ -7,7 +7,7 @@ from pathlib import Path
 from planner.epanet.inp import parse_inp
 from planner.epanet.project import EN, Project
 from planner.scheduling.network.model import network_of
-from planner.scheduling.network.scheduler import plan_network
+from planner.scheduling.network.search import best_plan
 from planner.scheduling.request import Settings
 from planner.scheme.model import NetworkRules
 from tankwise.cli import main
@@ -75,7 +75,11 @@ def network(text, holds=(), **rules):
 
 
 def planned(text, effort=0.08, seed=0, **rules):
-    return plan_network(network(text, **rules), Settings(effort=effort, seed=seed))
+    return best_plan(network(text, **rules), Settings(effort=effort, seed=seed))
+
+
+def is_sound(plan):
+    return not plan.violations and plan.epanet_check.five_minute.is_valid
 
 
 def run_plan(tmp_path, text, *options):

@@ -1,8 +1,11 @@
 import itertools
+import json
 import re
 
 import pytest
 
+import tankwise
+from tankwise.cli import main
 from tests.scheduling.network.support import DAY, HILL_TOWN, epanet_day, one_tank, run_plan, two_wells
 
 
@@ -23,18 +26,34 @@ def test_the_exported_controls_give_the_claimed_day_in_epanet(tmp_path, capsys):
         assert rows[-1][2][1] >= 3 and rows[-1][2][2] >= 2
 
 
+def test_a_network_s_own_file_is_planned_by_its_rules_from_the_command_and_from_python(tmp_path, capsys):
+    town, out = HILL_TOWN.with_name("town.toml"), tmp_path / "town.json"
+    assert main(["plan", str(town), "--effort", "0.05", "--json", str(out)]) == 0
+    plan = json.loads(out.read_text())
+    assert plan == tankwise.plan(town, effort=0.05) and (plan["scheme"], plan["network"]) == (
+        "hill-town",
+        "network.inp",
+    )
+    assert (
+        plan["slots"] == run_plan(tmp_path, HILL_TOWN.read_text(), "--max-starts", 3, "--min-pressure", 20)[1]["slots"]
+    )
+    assert main(["plan", str(town), "--max-starts", "0"]) == 2
+    assert "Set it there, under [network]" in capsys.readouterr().err
+
+
 def test_no_valid_plan_is_said_shown_and_not_a_success(tmp_path, capsys):
     report = tmp_path / "report.html"
-    code, plan = run_plan(tmp_path, one_tank(demand=12), "--report", report)
+    sheet = tmp_path / "sheet.html"
+    code, plan = run_plan(tmp_path, one_tank(demand=12), "--report", report, "--run-sheet", sheet)
     assert (code, plan["valid"]) == (1, False) and plan["violations"][0].startswith("Tank T ends")
-    for shown in capsys.readouterr().out, report.read_text():
+    for shown in capsys.readouterr().out, report.read_text(), sheet.read_text():
         assert "No valid plan was found" in shown and "Tank T ends" in shown
 
 
 def test_a_plan_that_fails_only_at_five_minutes_is_reported(tmp_path, capsys, monkeypatch):
     # Hourly steps hold the pump at the flow of its lowest level, so they promise more water than it lifts.
-    monkeypatch.setattr("planner.scheduling.network.scheduler.GRACE_S", 1000)
-    monkeypatch.setattr("tankwise.commands.plan_network._MIN_SEARCH_S", 0)
+    monkeypatch.setattr("planner.scheduling.network.search.GRACE_S", 1000)
+    monkeypatch.setattr("planner.scheduling.network.search._MIN_SEARCH_S", 0)
     more = "[STATUS]\nP Closed\n[CONTROLS]\nLINK P OPEN AT TIME 8\nLINK P CLOSED AT TIME 14.01"
     code, plan = run_plan(
         tmp_path, one_tank(diameter=10, more=more).replace("T 28 2 0 4", "T 28 2 0 9"), "--time-limit", 0

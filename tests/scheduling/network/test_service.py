@@ -1,15 +1,19 @@
 """A bare network in the real service, with stand-ins for its nodes."""
 
 import shutil
+from dataclasses import replace
 
 import pytest
 
 from planner.scheduling.load import load_any_scheme
-from planner.scheduling.network.budget import Budget
 from planner.scheduling.network.check import PlanChecker
-from planner.scheduling.network.live import plan_from_now, repeating_day
 from planner.scheduling.network.schedule import of_slots
-from planner.scheduling.request import Settings
+from planner.scheduling.network.scheduler import NetworkScheduler
+from planner.scheduling.request import Settings, Situation
+from planner.scheduling.scheduler import scheduler_for
+from planner.scheduling.solver.budget import Budget
+from planner.scheme.horizon import nominal_day
+from planner.scheme.model import Scheme
 from planner.service.control.rollout import Step
 from planner.service.control.state import Announcement
 from planner.service.schemes.files import SchemeFiles
@@ -19,6 +23,7 @@ from tests.service.support import NOON, Bench
 from userfiles.errors import InputError
 
 QUICK = Settings(effort=0.2)
+FROM_MIDNIGHT = nominal_day(Scheme("any", ()))
 
 
 def town_file(tmp_path, text, rules=""):
@@ -32,7 +37,7 @@ def serving(tmp_path, text, rules="", tank_m3=None):
     [found] = SchemeFiles(
         [town_file(tmp_path, text.replace("P Well", "Lift Well"), rules)], tmp_path / "data"
     ).changes()
-    bench = Bench(found.edition.load())
+    bench = Bench(found.edition.load(), scheduler=scheduler_for)
     for name, node in bench.nodes.items():
         node.volume_m3 = tank_m3 if name == "T" else None
     return bench.run(600)
@@ -73,21 +78,43 @@ def test_a_network_with_no_tank_keeps_its_pressures_when_a_pump_is_overridden(tm
     assert bench.on() and pump not in bench.on()
 
 
+def test_a_town_with_every_pump_held_off_is_stored_as_having_no_water(tmp_path):
+    bench = serving(tmp_path, two_wells(), "min_pressure = 30")
+    first = bench.plans[-1].plan
+    assert first.served_fraction == 1 and not first.violations
+    # Six junctions draw 12 L/s, times a pattern whose mean is 0.775.
+    assert sum(its.drawn_m3 for its in first.sources.values()) == pytest.approx(72 * 0.775 * 86.4, rel=0.002)
+    for pump in bench.site.scheme.pump_ids:
+        bench.act().override(pump, False, bench.now + DAY)
+    plan = bench.run(600).plans[-1].plan
+    assert plan.served_fraction < 0.02 and "network.unserved" in [one.code for one in plan.violations]
+    assert sum(its.drawn_m3 for its in plan.sources.values()) < 0.02 * 72 * 86.4
+
+
+def test_a_day_that_was_stored_without_its_replay_has_the_same_volumes():
+    scheduler = NetworkScheduler(network(one_tank(more="[TIMES]\nStart ClockTime 7 am")))
+    day = scheduler.plan_day(FROM_MIDNIGHT, Settings(effort=0.05))
+    volumes_m3 = scheduler.volumes_m3(day, FROM_MIDNIGHT)[1]
+    assert volumes_m3[[0, 7 * 12], 0] == pytest.approx([day.initial_m3["T"], 200 * 3.1416], rel=0.002)
+    assert scheduler.volumes_m3(replace(day, epanet_check=None), FROM_MIDNIGHT)[1] == pytest.approx(volumes_m3, abs=0.1)
+
+
 def test_a_later_start_keeps_the_tariff_and_the_timers_on_the_clock():
     # The file's day starts at 07:00, so power is cheap from 15:00 to 23:00, and the farm draws from 09:00 to 13:00.
     farm = "[RESERVOIRS]\nFarm 0\n[PIPES]\nSpur Homes Farm 900 50 130 0 Closed"
     timers = "[CONTROLS]\nLINK Spur OPEN AT TIME 2\nLINK Spur CLOSED AT TIME 6\n[TIMES]\nStart ClockTime 7 am"
     model = network(one_tank(more=f"{farm}\n{timers}"))
-    day = repeating_day(model, QUICK)
-    live = plan_from_now(model, day, 10 * HOUR + 1234, {}, (), QUICK)
+    scheduler, later = NetworkScheduler(model), replace(FROM_MIDNIGHT, start_clock_s=10 * HOUR + 1234)
+    day = scheduler.plan_day(FROM_MIDNIGHT, QUICK)
+    live = scheduler.replan(later, Situation({}), day, QUICK)
     assert all(start_s >= 15 * HOUR and end_s <= 23 * HOUR for start_s, end_s in day.on_intervals("P"))
-    assert not live.plan.limited_by and live.plan.cost == pytest.approx(day.cost, rel=0.03)
+    assert not live.limited_by and live.cost == pytest.approx(day.cost, rel=0.03)
     assert PlanChecker(model, Budget()).replay(of_slots(day.slots, ["P"])).cost > 2 * day.cost
 
 
 def test_a_network_with_no_valid_day_is_not_rolled_out():
     with pytest.raises(InputError, match="no valid plan was found"):
-        repeating_day(network(one_tank(demand=12)), Settings(effort=0.02))
+        NetworkScheduler(network(one_tank(demand=12))).replan(FROM_MIDNIGHT, Situation({}), None, Settings(effort=0.02))
 
 
 def test_the_example_enrols_a_node_for_each_pump_and_tank(tmp_path):

@@ -18,7 +18,6 @@ _MAX_COMBINATIONS = 64
 
 @dataclass(frozen=True)
 class Areas:
-    time_s: int
     stations: tuple[tuple[int, ...], ...]
     outlets: tuple[int, ...]
     """The pumps of each, and a node that it delivers to."""
@@ -63,7 +62,7 @@ class Districts:
         drawn = np.bincount(of_node + 1, demand.clip(0), len(self.stations) + 1)[1:]
         outlets = tuple(int(self.ends[self._pump_links[pumps[0]], 1]) for pumps in self.stations)
         drawn_m3_per_s = tuple(drawn * self.instants.m3_per_s_per_flow_unit)
-        return Areas(time_s, self.stations, outlets, tuple(project.nodes), self.ends, of_node, drawn_m3_per_s)
+        return Areas(self.stations, outlets, tuple(project.nodes), self.ends, of_node, drawn_m3_per_s)
 
     def choose(self, time_s: int, valves: Valves) -> Bools:
         """Each station's cheapest pumps that hold its own area's pressures, with the pipes between areas shut.

@@ -9,13 +9,13 @@ import numpy as np
 
 from planner.arrays import Bools, Ints
 from planner.epanet.project import EN
-from planner.scheduling.network.budget import GRACE_S, Budget, OutOfTime
-from planner.scheduling.network.direct.areas import Areas, Districts
+from planner.scheduling.network.direct.areas import Districts
 from planner.scheduling.network.direct.swaps import Demand, Swapper, Terms
 from planner.scheduling.network.hydraulics import Instants, Run, shortfall_m
-from planner.scheduling.network.incumbent import Incumbent
+from planner.scheduling.network.incumbent import GRACE_S, Incumbent
 from planner.scheduling.network.model import Network
 from planner.scheduling.network.schedule import from_changes
+from planner.scheduling.solver.budget import Budget, OutOfTime
 from planner.scheme.model import DAY_S
 
 _MIN_PERIOD_S = 1800
@@ -24,8 +24,8 @@ _PRICE_PER_M = 0.15  # of a period's cost, for each metre that a pressure is sho
 
 
 class DirectSearch:
-    def __init__(self, network: Network, shortlist: Incumbent, budget: Budget, rng: np.random.Generator) -> None:
-        self.network, self.shortlist, self.budget, self.rng = network, shortlist, budget, rng
+    def __init__(self, network: Network, incumbent: Incumbent, budget: Budget, rng: np.random.Generator) -> None:
+        self.network, self.incumbent, self.budget, self.rng = network, incumbent, budget, rng
         self.instants = Instants(network, budget)
         self.districts = Districts(self.instants)
         self.swapper = Swapper(self.instants, self.districts.station_of)
@@ -51,17 +51,12 @@ class DirectSearch:
                 if self._goes_on():
                     self._improve(periods)
             if self.is_coupled:
-                self._drop_spells()
+                self._drop_intervals()
             if (before != self.running).any():
                 self._offer()
 
-    def areas(self, run: Run) -> Areas:
-        """As they are in this day when the most is pumped."""
-        row = int(run.pumped_m3_per_s.sum(1).argmax())
-        return self.districts.trace(int(run.time_s[row]), tuple(run.running[row].tolist()), run.valves[row])
-
     def _goes_on(self) -> bool:
-        return self.budget.has_work_left(self.shortlist.last_gain_s)
+        return self.budget.has_work_left(self.incumbent.last_gain_s)
 
     def _cut_day(self, own: Run) -> None:
         """Periods that are alike share a Demand. One that joins several steps must hold at its least and its most."""
@@ -88,7 +83,7 @@ class DirectSearch:
         for index, prices in enumerate(self.price_per_kw):
             seen = {}
             for time_s in times_s[period == index].tolist():
-                valves = own.valves[np.searchsorted(own.time_s, time_s, "right") - 1]
+                valves = own.valves_at(time_s)
                 self.instants.at(time_s, (True,) * len(network.pumps), (), valves)
                 drawn = project.node_values(EN.EN_FULLDEMAND)
                 key = drawn.sum(), drawn.tobytes(), project.node_values(EN.EN_HEAD)[sources].tobytes(), valves
@@ -155,7 +150,7 @@ class DirectSearch:
         if not self.is_coupled and (self.network.rules.switch_price or _starts(self.running).max() > self._max_starts):
             self.is_coupled = True
             self._fill_rests()
-            self._drop_spells()
+            self._drop_intervals()
             self._offer()
 
     def _fill_rests(self) -> None:
@@ -166,7 +161,7 @@ class DirectSearch:
             for rest in sorted(rests, key=lambda rest: self.hours[rest].sum())[:excess]:
                 column[rest] = True
 
-    def _drop_spells(self) -> None:
+    def _drop_intervals(self) -> None:
         """Switches off whole spells, which moves within one period cannot do. None adds a start."""
 
         def badness(periods: Ints) -> tuple[float, float]:
@@ -175,18 +170,18 @@ class DirectSearch:
             switching = 2 * self.network.rules.switch_price * _starts(self.running).sum()
             return sum(each.violation_m for each in outcomes), cost + switching
 
-        spells = [(spell, pump) for pump, column in enumerate(self.running.T) for spell in _stretches(column)]
-        for index in self.rng.permutation(len(spells)):
-            spell, pump = spells[index]
-            if (self.held[spell, pump] < 0).all():
-                before = badness(spell)
-                self.running[spell, pump] = False
-                self.running[spell, pump] = before <= badness(spell)
+        intervals = [(periods, pump) for pump, column in enumerate(self.running.T) for periods in _stretches(column)]
+        for index in self.rng.permutation(len(intervals)):
+            periods, pump = intervals[index]
+            if (self.held[periods, pump] < 0).all():
+                before = badness(periods)
+                self.running[periods, pump] = False
+                self.running[periods, pump] = before <= badness(periods)
 
     def _offer(self) -> None:
         """A replay that fails where the search saw nothing wrong has found a moment that must be watched too."""
-        tried = self.shortlist.offer(from_changes(self.starts_s.tolist(), self.running.tolist()))
-        for run in (tried.replay.run, tried.fine.run) if not tried.is_sound else ():
+        checked = self.incumbent.offer(from_changes(self.starts_s.tolist(), self.running.tolist()))
+        for run in (checked.replay.run, checked.fine.run) if not checked.is_sound else ():
             rows = np.flatnonzero(shortfall_m(run.margin_m, run.code))
             periods = np.searchsorted(self.starts_s, run.time_s[rows], "right") - 1
             for row, period in zip(rows.tolist(), periods.tolist(), strict=True):

@@ -11,11 +11,11 @@ import numpy as np
 from planner.arrays import Floats
 from planner.epanet.inp import Inp
 from planner.epanet.project import EN
-from planner.scheduling.network.budget import Budget
 from planner.scheduling.network.check import END_TOLERANCE, FINE_STEP_S
 from planner.scheduling.network.hydraulics import Days, Instants, Run, shortfall_m
 from planner.scheduling.network.model import Network, Tank, copy_inp
 from planner.scheduling.network.schedule import Schedule, count_switchings, with_holds
+from planner.scheduling.solver.budget import Budget
 from planner.scheme.model import DAY_S
 
 PRESSURE_MARGIN_M = 0.004
@@ -77,7 +77,7 @@ class PenaltyEvaluator:
         self.price_per_m3 = 6 * water_price + 0.5 * self.scale / len(network.tanks) / self.capacity_m3
         self.price_per_metre_s = 2 * self.scale / 3600 * min(3 / len(network.pumps), 1)
 
-    def appraise(self, candidate: Candidate, steps_s: tuple[int, ...]) -> Evaluation:
+    def evaluate(self, candidate: Candidate, steps_s: tuple[int, ...]) -> Evaluation:
         held = with_holds(candidate.schedule, self.network.pump_ids, self.network.holds)
         candidate = replace(candidate, schedule=held)
         for index, tank in enumerate(self.network.tanks):

@@ -13,8 +13,8 @@ def evenly_spread(duty: float, starts: int, phase: float) -> Timeline:
     if not starts:
         return Timeline(duty > 0.5)
     line, cycle_s = Timeline(), DAY_S / starts
-    for spell in range(starts):
-        line = line.painted(round((spell + phase) * cycle_s), round((spell + phase + duty) * cycle_s), True)
+    for cycle in range(starts):
+        line = line.painted(round((cycle + phase) * cycle_s), round((cycle + phase + duty) * cycle_s), True)
     return line
 
 
@@ -22,7 +22,7 @@ class Perturbation:
     def __init__(self, partners: Sequence[Sequence[int]], max_starts: int, rng: np.random.Generator) -> None:
         self.partners, self.max_starts, self.rng = partners, max_starts, rng
 
-    def shake(self, schedule: Schedule) -> Schedule:
+    def perturbed(self, schedule: Schedule) -> Schedule:
         rng, lines = self.rng, list(schedule)
         moves = (self._drop, self._relocate, self._relocate, self._split, self._hand_over, self._trade, self._respread)
         for _ in range(20):

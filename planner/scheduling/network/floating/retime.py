@@ -57,22 +57,22 @@ class _Limits(NamedTuple):
 
 
 class Retimer:
-    def __init__(self, appraiser: PenaltyEvaluator, instants: Instants, rng: np.random.Generator) -> None:
-        self.appraiser, self.network, self.rng = appraiser, appraiser.network, rng
+    def __init__(self, evaluator: PenaltyEvaluator, instants: Instants, rng: np.random.Generator) -> None:
+        self.evaluator, self.network, self.rng = evaluator, evaluator.network, rng
         self.partners = _partners(instants)
-        self._lineariser = Lineariser(appraiser, instants)
-        self._walls_s = _price_changes_s(appraiser)
+        self._lineariser = Lineariser(evaluator, instants)
+        self._barriers_s = _price_changes_s(evaluator)
         self._inset_m3 = np.zeros((3, len(self.network.tanks)))
         self._solver = highs.new_solver(presolve="off")
 
     def descend(self, best: Evaluation, descent: Descent) -> Evaluation:
         """A step that looks worse gets a few more to mend what its curvature broke, before it is undone."""
         here, radius_s, idle, mends = best, descent.radius_s, 0, 0
-        tolerance = 2e-5 * self.appraiser.scale
+        tolerance = 2e-5 * self.evaluator.scale
         self._inset_m3[:] = 0
 
-        def score(outlook: Evaluation) -> float:
-            return outlook.merit + 0.02 * self.appraiser.scale * (descent.is_final and outlook.penalty > 0)
+        def score(evaluation: Evaluation) -> float:
+            return evaluation.merit + 0.02 * self.evaluator.scale * (descent.is_final and evaluation.penalty > 0)
 
         for done in range(descent.rounds):
             must_mend = descent.is_final and best.penalty > 0
@@ -88,29 +88,31 @@ class Retimer:
             if not proposal.reach_s:  # only the order within a second is new, so the runs still hold
                 here = replace(here, candidate=moved)
                 continue
-            trial = self.appraiser.appraise(moved, here.steps_s)
+            trial = self.evaluator.evaluate(moved, here.steps_s)
             if must_mend and done > 1:
-                self._inset_m3 += np.minimum(0.5 * trial.misses_m3, 0.002 * self.appraiser.capacity_m3)
+                self._inset_m3 += np.minimum(0.5 * trial.misses_m3, 0.002 * self.evaluator.capacity_m3)
             if score(trial) < score(best):
                 is_trusted = here.merit - trial.merit > 0.5 * gain
                 radius_s = min(radius_s * (1.6 if is_trusted else 0.8), 7200)
                 idle *= best.merit - trial.merit < tolerance
                 here = best = trial
             else:
-                self._learn_walls(here, trial)
+                self._learn_barriers(here, trial)
                 mends = 1 if score(here) <= score(best) else mends + 1
                 is_mendable = trial.is_whole and trial.cost < score(best) and mends <= _MENDS
                 here = trial if is_mendable else best
                 radius_s = min(radius_s, max(proposal.reach_s, radius_s / 4)) * (0.7 if is_mendable else 0.6)
         return best
 
-    def _learn_walls(self, before: Evaluation, after: Evaluation) -> None:
+    def _learn_barriers(self, before: Evaluation, after: Evaluation) -> None:
         """Where a change of demand makes some combination fail, switchings must stop and look before they cross."""
         old, new = before.runs[0], after.runs[0]
         is_bad = shortfall_m(new.margin_m, new.code) > 0.1
         if not shortfall_m(old.margin_m, old.code).any():
             edges_s = new.time_s[1:][is_bad[1:] != is_bad[:-1]]
-            self._walls_s = sorted({*self._walls_s, *np.intersect1d(edges_s, self.network.period_starts_s).tolist()})
+            self._barriers_s = sorted(
+                {*self._barriers_s, *np.intersect1d(edges_s, self.network.period_starts_s).tolist()}
+            )
 
     def _propose(self, here: Evaluation, radius_s: float, descent: Descent) -> _Proposal:
         schedule = here.candidate.schedule
@@ -159,7 +161,7 @@ class Retimer:
 
         The columns are hours later, hours earlier and slacks. A small price on moving keeps idle switchings still.
         """
-        appraiser, count = self.appraiser, len(switchings)
+        evaluator, count = self.evaluator, len(switchings)
         earliest_s, latest_s = self._room_s(switchings, radius_s)
         limits, slack_prices = self._limits(here, models, np.maximum(latest_s, -earliest_s))
         order, gaps_s = self._order(switchings, radius_s, min_s)
@@ -167,31 +169,31 @@ class Retimer:
         slopes = np.vstack([limits.slope * 3600, order])
         slacks = np.zeros((len(slopes), len(slack_prices)))
         slacks[np.arange(len(limits.room)), limits.group] = -1
-        friction = 2e-4 * appraiser.scale / len(self.partners) * min(3600 / radius_s, 4)
+        friction = 2e-4 * evaluator.scale / len(self.partners) * min(3600 / radius_s, 4)
         cost = np.concatenate([gradient + friction, friction - gradient, slack_prices])
         upper = np.concatenate([latest_s / 3600, -earliest_s / 3600, np.full(slacks.shape[1], np.inf)])
         matrix = sparse.csc_array(np.hstack([slopes, -slopes, slacks]))
         room = np.append(limits.room, gaps_s.clip(0) / 3600)
         bounds = (np.zeros(len(cost)), upper), (np.full(len(room), -np.inf), room)
-        highs.load(self._solver, cost / appraiser.scale * 100, *bounds, (matrix.indptr, matrix.indices, matrix.data))
-        is_solved = highs.solve(self._solver, appraiser.budget.seconds_left())
-        appraiser.budget.spend(1.5e-3 + 1.5e-6 * matrix.nnz)
+        highs.load(self._solver, cost / evaluator.scale * 100, *bounds, (matrix.indptr, matrix.indices, matrix.data))
+        is_solved = highs.solve(self._solver, evaluator.budget.seconds_left())
+        evaluator.budget.spend(1.5e-3 + 1.5e-6 * matrix.nnz)
         if not is_solved:
             return np.zeros(count), np.zeros(count), 0.0
         solution = self._solver.getSolution()
         values, duals = np.array(solution.col_value), np.array(solution.row_dual)[: len(limits.room)]
         hours = values[:count] - values[count : 2 * count]
-        force = duals @ limits.slope * 3600 - gradient / appraiser.scale * 100
+        force = duals @ limits.slope * 3600 - gradient / evaluator.scale * 100
         now = np.zeros(len(slack_prices))
         np.maximum.at(now, limits.group, -limits.room)
         relief = min(slack_prices @ (now - values[2 * count :]), here.penalty)
         return np.floor(hours * 3600 + 0.5 + 1e-4), force, float(gradient @ hours - relief)
 
     def _room_s(self, switchings: list[Switching], radius_s: float) -> tuple[Floats, Floats]:
-        times_s, walls_s = np.array([switching.time_s for switching in switchings]), np.array(self._walls_s)
-        after = np.searchsorted(walls_s, times_s, "right").clip(1, len(walls_s) - 1)
+        times_s, barriers_s = np.array([switching.time_s for switching in switchings]), np.array(self._barriers_s)
+        after = np.searchsorted(barriers_s, times_s, "right").clip(1, len(barriers_s) - 1)
         seconds = np.round(times_s)
-        earliest_s, latest_s = walls_s[after - 1], walls_s[after]
+        earliest_s, latest_s = barriers_s[after - 1], barriers_s[after]
         pumps = np.array(self.network.pump_ids)[[switching.pump for switching in switchings]]
         for hold in self.network.holds:
             is_its = pumps == hold.device
@@ -219,29 +221,29 @@ class Retimer:
 
     def _limits(self, here: Evaluation, models: list[Sensitivity], reach_s: Floats) -> tuple[_Limits, Floats]:
         """Levels are held at their turning points, as shares of each tank; pressures at every step."""
-        appraiser, tanks = self.appraiser, len(self.network.tanks)
-        low_m3, high_m3 = appraiser.low_m3 + self._inset_m3[0], appraiser.high_m3 - self._inset_m3[1]
-        end_m3 = np.minimum(appraiser.end_m3 + self._inset_m3[2], np.maximum(high_m3, appraiser.end_m3))
+        evaluator, tanks = self.evaluator, len(self.network.tanks)
+        low_m3, high_m3 = evaluator.low_m3 + self._inset_m3[0], evaluator.high_m3 - self._inset_m3[1]
+        end_m3 = np.minimum(evaluator.end_m3 + self._inset_m3[2], np.maximum(high_m3, evaluator.end_m3))
         high_m3[list(here.candidate.may_fill)] = np.inf
-        parts, prices = [], [np.tile(appraiser.price_per_m3 * appraiser.capacity_m3, 3)]
+        parts, prices = [], [np.tile(evaluator.price_per_m3 * evaluator.capacity_m3, 3)]
         for model in models:
             reach_m3 = np.abs(model.d_volume) @ reach_s.astype(np.float32)
             for side, (sign, limit_m3) in enumerate([(-1, low_m3), (1, high_m3)]):
                 room_m3 = sign * (limit_m3 - model.volume_m3)
                 is_held = _is_peak(sign * model.inflow_m3_per_s) & (room_m3 < reach_m3)
                 is_held &= np.where(is_held, room_m3, np.inf).argsort(0).argsort(0) < _MAX_ROWS_A_TANK
-                capacity_m3 = appraiser.capacity_m3[(held := np.nonzero(is_held))[1]]
+                capacity_m3 = evaluator.capacity_m3[(held := np.nonzero(is_held))[1]]
                 slope = sign * model.d_volume[held] / capacity_m3[:, None]
                 parts.append(_Limits(slope, room_m3[held] / capacity_m3, side * tanks + held[1]))
-            room = (model.volume_m3[-1] - end_m3) / appraiser.capacity_m3
-            slope = -model.d_volume[-1] / appraiser.capacity_m3[:, None]
+            room = (model.volume_m3[-1] - end_m3) / evaluator.capacity_m3
+            slope = -model.d_volume[-1] / evaluator.capacity_m3[:, None]
             parts.append(_Limits(slope, room, 2 * tanks + np.arange(tanks)))
             room_m, reach_m = model.margin_m - PRESSURE_MARGIN_M, np.abs(model.d_margin) @ reach_s
             is_held = (room_m < reach_m) & (reach_m > 1e-4) & ((model.length_s > 0) | (room_m > -0.1))
             group = sum(map(len, prices)) + np.arange(is_held.sum())
             parts.append(_Limits(-model.d_margin[is_held], room_m[is_held], group))
-            prices.append(appraiser.price_per_metre_s * (model.length_s[is_held] + FINE_STEP_S))
-            unit = appraiser.price_per_metre_s * 3600
+            prices.append(evaluator.price_per_metre_s * (model.length_s[is_held] + FINE_STEP_S))
+            unit = evaluator.price_per_metre_s * 3600
             group = sum(map(len, prices)) + np.arange(len(model.trouble))
             parts.append(_Limits(model.d_trouble / unit, -model.trouble / unit, group))
             prices.append(np.full(len(group), unit))
@@ -258,14 +260,14 @@ def _is_peak(inflow: Floats) -> Bools:
     return is_peak
 
 
-def _price_changes_s(appraiser: PenaltyEvaluator) -> list[int]:
-    network, walls_s = appraiser.network, {0, DAY_S}
+def _price_changes_s(evaluator: PenaltyEvaluator) -> list[int]:
+    network, barriers_s = evaluator.network, {0, DAY_S}
     held = network.prices[0]
     for start_s, prices in zip(network.period_starts_s.tolist(), network.prices, strict=True):
         if (np.abs(prices - held) > _PRICE_STEP * np.abs(held)).any():
-            walls_s.add(start_s)
+            barriers_s.add(start_s)
             held = prices
-    return sorted(walls_s)
+    return sorted(barriers_s)
 
 
 def _partners(instants: Instants) -> list[list[int]]:

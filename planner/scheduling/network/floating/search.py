@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from planner.scheduling.network.budget import Budget
 from planner.scheduling.network.check import FINE_STEP_S
 from planner.scheduling.network.floating.evaluation import Candidate, Evaluation, PenaltyEvaluator
 from planner.scheduling.network.floating.moves import Perturbation, evenly_spread
@@ -15,6 +14,7 @@ from planner.scheduling.network.hydraulics import Instants, Run
 from planner.scheduling.network.incumbent import Incumbent
 from planner.scheduling.network.model import Network
 from planner.scheduling.network.schedule import MIN_STRETCH_S, Schedule, from_changes
+from planner.scheduling.solver.budget import Budget
 
 USUAL_MAX_STARTS = 8  # when the rules set no limit
 _MAX_STARTS = 48  # when they set none, and no plan is found with fewer
@@ -24,13 +24,13 @@ _TOLERANCE = 0.003  # how much worse a schedule may be, and still be the next on
 
 
 class FloatingSearch:
-    def __init__(self, network: Network, shortlist: Incumbent, budget: Budget, rng: np.random.Generator) -> None:
-        self.network, self.shortlist, self.budget, self.rng = network, shortlist, budget, rng
+    def __init__(self, network: Network, incumbent: Incumbent, budget: Budget, rng: np.random.Generator) -> None:
+        self.network, self.incumbent, self.budget, self.rng = network, incumbent, budget, rng
         instants = Instants(network, budget)
-        self.appraiser = PenaltyEvaluator(network, instants, budget)
-        self.retimer = Retimer(self.appraiser, instants, rng)
+        self.evaluator = PenaltyEvaluator(network, instants, budget)
+        self.retimer = Retimer(self.evaluator, instants, rng)
         most = network.rules.max_starts
-        self.shaker = Perturbation(self.retimer.partners, USUAL_MAX_STARTS if most is None else most, rng)
+        self.perturbation = Perturbation(self.retimer.partners, USUAL_MAX_STARTS if most is None else most, rng)
         self._search_steps_s = (max(network.step_s, _MIN_SEARCH_STEP_S),)
         self._judged_steps_s = tuple(dict.fromkeys([network.step_s, FINE_STEP_S]))
         self._day_work_s = 0.0
@@ -43,9 +43,9 @@ class FloatingSearch:
             here = best = self._improve(start, math.inf)
             idle = 0
             while idle < _PATIENCE and self._goes_on():
-                bar = min(here.merit, best.merit) + _TOLERANCE * self.appraiser.scale * self.rng.random()
-                trial = self._improve(self._shaken(here), bar)
-                idle = 0 if trial.merit < best.merit - 5e-4 * self.appraiser.scale else idle + 1
+                bar = min(here.merit, best.merit) + _TOLERANCE * self.evaluator.scale * self.rng.random()
+                trial = self._improve(self._perturbed(here), bar)
+                idle = 0 if trial.merit < best.merit - 5e-4 * self.evaluator.scale else idle + 1
                 here = trial if trial.merit < bar else here
                 best = trial if trial.merit < best.merit else best
             if not self._goes_on():
@@ -57,82 +57,86 @@ class FloatingSearch:
         tanks = [] if self.network.rules.no_saturation else list(enumerate(self.network.tanks))
         is_harmless = (own.level > np.array([tank.high for tank in self.network.tanks]) - 1e-6)[1:][own.code[1:] == 0]
         filled = [index for index, _ in tanks if is_harmless[:, index].any()]
-        brimming = frozenset(
+        nearly_full = frozenset(
             index for index, tank in tanks if index in filled and tank.volume_m3(tank.end) > 0.99 * tank.capacity_m3
         )
-        yield from (Candidate(self.shaker.limited(seed), brimming) for seed in (*seeds, as_schedule(own)))
+        yield from (Candidate(self.perturbation.limited(seed), nearly_full) for seed in (*seeds, as_schedule(own)))
         while True:
-            if self.network.rules.max_starts is None and not self.shortlist.has_sound_plan:
-                self.shaker.max_starts = min(2 * self.shaker.max_starts, _MAX_STARTS)
-            duty, starts = self.rng.uniform(0.3, 0.8), self.rng.integers(self.shaker.max_starts + 1) // 2 + 1
+            if self.network.rules.max_starts is None and not self.incumbent.has_sound_plan:
+                self.perturbation.max_starts = min(2 * self.perturbation.max_starts, _MAX_STARTS)
+            duty, starts = self.rng.uniform(0.3, 0.8), self.rng.integers(self.perturbation.max_starts + 1) // 2 + 1
             lines = [evenly_spread(duty, int(starts), self.rng.random()) for _ in self.network.pumps]
-            may_fill = brimming.union(tank for tank in filled if self.rng.random() < 0.7)
-            yield Candidate(self.shaker.limited(lines), may_fill)
+            may_fill = nearly_full.union(tank for tank in filled if self.rng.random() < 0.7)
+            yield Candidate(self.perturbation.limited(lines), may_fill)
 
-    def _shaken(self, here: Evaluation) -> Candidate:
+    def _perturbed(self, here: Evaluation) -> Candidate:
         """What is still being violated is tried first: by letting a tank fill, or by simply going on."""
         candidate, chance = here.candidate, self.rng.random()
-        overflows = here.misses_m3[1] * self.appraiser.price_per_m3
-        is_stuck = here.penalty > _TOLERANCE * self.appraiser.scale or not self.shortlist.has_sound_plan
+        overflows = here.misses_m3[1] * self.evaluator.price_per_m3
+        is_stuck = here.penalty > _TOLERANCE * self.evaluator.scale or not self.incumbent.has_sound_plan
         if not self.network.rules.no_saturation:
             if is_stuck and chance < 0.6 and overflows.max() > 0.25 * here.penalty:
                 return replace(candidate, may_fill=candidate.may_fill | {int(overflows.argmax())})
-            is_near = here.volumes_m3[0].max(0) > 0.99 * self.appraiser.capacity_m3
+            is_near = here.volumes_m3[0].max(0) > 0.99 * self.evaluator.capacity_m3
             if chance > 0.88 and (tanks := sorted({*np.flatnonzero(is_near).tolist(), *candidate.may_fill})):
                 return replace(candidate, may_fill=candidate.may_fill ^ {int(self.rng.choice(tanks))})
         if is_stuck and chance < 0.25:
             return candidate
-        return replace(candidate, schedule=self.shaker.shake(candidate.schedule))
+        return replace(candidate, schedule=self.perturbation.perturbed(candidate.schedule))
 
     def _goes_on(self) -> bool:
-        has_work = self.budget.has_work_left(self.shortlist.last_gain_s)
+        has_work = self.budget.has_work_left(self.incumbent.last_gain_s)
         return has_work and self.budget.has_time_for(60 * self._day_work_s, max_share=0.4)
 
     def _improve(self, candidate: Candidate, bar: float) -> Evaluation:
         """Long strides with new spells on offer; then, if that is promising, short ones without."""
         spent_s = self.budget.spent_s
-        outlook = self.appraiser.appraise(candidate, self._search_steps_s)
+        evaluation = self.evaluator.evaluate(candidate, self._search_steps_s)
         self._day_work_s = self._day_work_s or self.budget.spent_s - spent_s
-        most = self.shaker.max_starts * (self.rng.random() < 0.7 or math.isinf(bar))
+        most = self.perturbation.max_starts * (self.rng.random() < 0.7 or math.isinf(bar))
         rounds = 30 if math.isinf(bar) else 12
-        outlook = self.retimer.descend(outlook, Descent(self._goes_on, 3600, 400, rounds, max_starts=most, bar=bar))
-        if outlook.cost + 0.2 * outlook.penalty < bar + _TOLERANCE * self.appraiser.scale:
+        evaluation = self.retimer.descend(
+            evaluation, Descent(self._goes_on, 3600, 400, rounds, max_starts=most, bar=bar)
+        )
+        if evaluation.cost + 0.2 * evaluation.penalty < bar + _TOLERANCE * self.evaluator.scale:
             descent = Descent(self._goes_on, 600, 60, 8, min_s=MIN_STRETCH_S, bar=bar)
-            outlook = self.retimer.descend(self._pruned(outlook), descent)
-        self._consider(outlook)
-        return outlook
+            evaluation = self.retimer.descend(self._pruned(evaluation), descent)
+        self._consider(evaluation)
+        return evaluation
 
-    def _pruned(self, outlook: Evaluation, steps_s: tuple[int, ...] = ()) -> Evaluation:
+    def _pruned(self, evaluation: Evaluation, steps_s: tuple[int, ...] = ()) -> Evaluation:
         """A stretch that has shrunk to the least length would have gone altogether."""
-        schedule = tuple(line.within(self.shaker.max_starts, MIN_STRETCH_S + 5) for line in outlook.candidate.schedule)
-        if schedule == outlook.candidate.schedule and not steps_s:
-            return outlook
-        return self.appraiser.appraise(replace(outlook.candidate, schedule=schedule), steps_s or outlook.steps_s)
+        schedule = tuple(
+            line.within(self.perturbation.max_starts, MIN_STRETCH_S + 5) for line in evaluation.candidate.schedule
+        )
+        if schedule == evaluation.candidate.schedule and not steps_s:
+            return evaluation
+        return self.evaluator.evaluate(replace(evaluation.candidate, schedule=schedule), steps_s or evaluation.steps_s)
 
-    def _consider(self, outlook: Evaluation) -> None:
+    def _consider(self, evaluation: Evaluation) -> None:
         """Finishing is dear, so it is kept for what could win, and to about a quarter of the work."""
-        best, run = self.shortlist.best, outlook.runs[0]
+        best, run = self.incumbent.best, evaluation.runs[0]
         could_win = (
             not (best and best.is_sound)
             or run.total(self.network.real_cost_per_s(run.power_kw, run.time_s)) < best.objective
         )
-        if could_win and (self._waiting is None or outlook.merit < self._waiting.merit):
-            self._waiting = outlook
-        if self.budget.spent_s >= self._finish_after_s and outlook.penalty < 0.02 * self.appraiser.scale:
+        if could_win and (self._waiting is None or evaluation.merit < self._waiting.merit):
+            self._waiting = evaluation
+        if self.budget.spent_s >= self._finish_after_s and evaluation.penalty < 0.02 * self.evaluator.scale:
             self._finish()
 
     def _finish(self) -> None:
         """Retimes the schedule to hold at both hydraulic steps, and offers it."""
         if self._waiting is None:
             return
-        spent_s, outlook, self._waiting = self.budget.spent_s, self._waiting, None
-        outlook = self._pruned(outlook, self._judged_steps_s)
+        spent_s, evaluation, self._waiting = self.budget.spent_s, self._waiting, None
+        evaluation = self._pruned(evaluation, self._judged_steps_s)
         both_days_s = self.budget.spent_s - spent_s
-        rounds = 12 if self.shortlist.has_sound_plan else 20
+        rounds = 12 if self.incumbent.has_sound_plan else 20
         descent = Descent(
             lambda: self.budget.has_time_for(3.5 * both_days_s), 600, 20, rounds, min_s=MIN_STRETCH_S, is_final=True
         )
-        self.shortlist.offer(self.retimer.descend(outlook, descent).candidate.schedule)
+        self.incumbent.offer(self.retimer.descend(evaluation, descent).candidate.schedule)
         self._finish_after_s = self.budget.spent_s + 3 * (self.budget.spent_s - spent_s)
 
 

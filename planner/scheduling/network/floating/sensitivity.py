@@ -59,8 +59,8 @@ class _Step(NamedTuple):
 
 
 class Lineariser:
-    def __init__(self, appraiser: PenaltyEvaluator, instants: Instants) -> None:
-        self.appraiser, self.instants, self.network = appraiser, instants, appraiser.network
+    def __init__(self, evaluator: PenaltyEvaluator, instants: Instants) -> None:
+        self.evaluator, self.instants, self.network = evaluator, instants, evaluator.network
         self._low, self._high = np.array([(tank.low, tank.high) for tank in self.network.tanks]).T
         self._drift_per_level = 1 / (self._high - self._low) / len(self._low)
         self._is_small = len(self.network.tanks) * len(instants.project.links) <= _FEW_TANK_LINKS
@@ -68,13 +68,13 @@ class Lineariser:
 
     def linearise(self, run: Run, volume_m3: Floats, at_join: Running, switchings: list[Switching]) -> Sensitivity:
         """`switchings` are in order of time, each at one of the run's own times."""
-        is_full = (run.level >= self._high - 1e-7) & (volume_m3 <= self.appraiser.capacity_m3)
+        is_full = (run.level >= self._high - 1e-7) & (volume_m3 <= self.evaluator.capacity_m3)
         steps, tanks = self._steps(run, is_full, at_join, switchings), len(self.network.tanks)
         rows = np.array([step.row for step in steps])
         length_s = np.diff(run.time_s[rows], append=run.time_s[-1]).astype(float)
         rates = np.array([step.rates for step in steps])
         rates[:, :tanks][is_full[rows] & (rates[:, :tanks] > 0)] = 0  # it spills
-        is_free = ~is_full & (volume_m3 > 0) & (volume_m3 < self.appraiser.capacity_m3)
+        is_free = ~is_full & (volume_m3 > 0) & (volume_m3 < self.evaluator.capacity_m3)
         reached, any_full = self._levels_reached(run, volume_m3, is_full), is_full.any(1)
 
         penalty_per_s, rates = rates[:, -1], rates[:, :-1]
@@ -100,7 +100,7 @@ class Lineariser:
             state += slopes[:-1] @ drive * length_s[k]
             if is_moved:
                 state -= np.outer(rates[k], d_time)
-        self.appraiser.budget.spend(len(steps) * (2e-5 + 4e-9 * state.size))
+        self.evaluator.budget.spend(len(steps) * (2e-5 + 4e-9 * state.size))
         margin_m = np.array([step.margin_m for step in steps])
         firsts = np.flatnonzero(np.diff(penalty_per_s > 0, prepend=False) & (penalty_per_s > 0))
         trouble = np.add.reduceat(penalty_per_s * length_s, firsts)
@@ -110,7 +110,7 @@ class Lineariser:
         )
 
     def _steps(self, run: Run, is_full: Bools, at_join: Running, switchings: list[Switching]) -> list[_Step]:
-        price, cost_per_s = self.appraiser.price_per_metre_s, self.network.real_cost_per_s(run.power_kw, run.time_s)
+        price, cost_per_s = self.evaluator.price_per_metre_s, self.network.real_cost_per_s(run.power_kw, run.time_s)
         rates = np.column_stack([run.inflow_m3_per_s, cost_per_s, price * shortfall_m(run.margin_m, run.code)])
         times_s, margins_m = run.time_s.tolist(), run.margin_m.tolist()
         seconds = {
@@ -142,7 +142,7 @@ class Lineariser:
         valves = run.valves[row - (time_s < run.time_s[row])]
         instant = self.instants.at(time_s, running, np.where(is_full, self._high, levels).tolist(), valves)
         cost_per_s = self.network.real_cost_per_s(instant.power_kw, time_s)
-        penalty = self.appraiser.price_per_metre_s * shortfall_m(np.array(instant.margin_m), np.array(instant.code))
+        penalty = self.evaluator.price_per_metre_s * shortfall_m(np.array(instant.margin_m), np.array(instant.code))
         rates = np.nan_to_num(np.append(instant.inflow_m3_per_s, [cost_per_s, penalty]))
         return _Step(row, rates, instant.margin_m, running, switching)
 

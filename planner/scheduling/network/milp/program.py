@@ -13,12 +13,12 @@ import numpy as np
 from scipy import sparse
 
 from planner.arrays import Floats, Ints
-from planner.scheduling.network.budget import Budget
 from planner.scheduling.network.hydraulics import Instants, Run
 from planner.scheduling.network.milp.ranges import STEP_S, STEPS, Ranges, measure_ranges, read_solution
 from planner.scheduling.network.model import Network, Pump
 from planner.scheduling.network.schedule import Schedule, from_changes
 from planner.scheduling.solver import highs
+from planner.scheduling.solver.budget import Budget
 from userfiles.errors import InputError
 
 MAX_LINKS = 500
@@ -59,7 +59,7 @@ def hydraulic_error(network: Network, solution: MilpSolution, replayed: Run) -> 
     for step in range(STEPS):
         time_s = step * STEP_S
         levels = [float(np.interp(time_s, replayed.time_s, level)) for level in replayed.level.T]
-        valves = replayed.valves[np.searchsorted(replayed.time_s, time_s, "right") - 1]
+        valves = replayed.valves_at(time_s)
         instants.at(time_s, tuple(line.is_on(time_s) for line in solution.schedule), levels, valves)
         flows, heads = read_solution(instants)
         pairs = (solution.flows[step], flows), (solution.heads[step], heads)

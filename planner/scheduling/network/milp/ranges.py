@@ -105,7 +105,7 @@ def _max_pumped(flows: Floats) -> Floats:
 def _sample(instants: Instants, own: Run, time_s: int, may_fill: Bools) -> tuple[Floats, Floats, Floats, Floats]:
     """The flows, heads and powers of the states that EPANET does not warn of, and the junctions' demands."""
     network, rng = instants.network, np.random.default_rng(time_s)
-    valves = own.valves[np.searchsorted(own.time_s, time_s, "right") - 1]
+    valves = own.valves_at(time_s)
     found = []
     for _ in range(_SAMPLES):
         running = rng.random(len(network.pumps)) < rng.random()

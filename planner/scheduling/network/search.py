@@ -1,0 +1,127 @@
+"""Finds a bare network's day: picks the method from what the network is, and answers only with what was replayed."""
+
+import math
+import time
+from contextlib import suppress
+
+import numpy as np
+
+from planner.arrays import Floats
+from planner.scheduling.epanet_check import EpanetCheck, MilpCheck, ReplayTotals, Trace
+from planner.scheduling.network.check import FINE_STEP_S, PlanChecker, Replay
+from planner.scheduling.network.direct.search import DirectSearch
+from planner.scheduling.network.floating.search import FloatingSearch, as_schedule
+from planner.scheduling.network.hydraulics import Run
+from planner.scheduling.network.incumbent import GRACE_S, SPARE_STEPS, CheckedSchedule, Incumbent
+from planner.scheduling.network.milp.program import MilpSolution, hydraulic_error, solve_milp
+from planner.scheduling.network.model import Network
+from planner.scheduling.network.schedule import MIN_STRETCH_S, Schedule, as_slots
+from planner.scheduling.plan import Plan, SourceProduction
+from planner.scheduling.request import Settings
+from planner.scheduling.solver.budget import Budget, OutOfTime
+from planner.scheme.model import DAY_S
+
+_FINISHING_S = 0.3  # to name the violations
+_MIN_SEARCH_S = 0.5  # a slow start must not leave the search with nothing
+
+
+def best_plan(network: Network, settings: Settings, hint: Schedule | None = None) -> Plan:
+    """For the day from the file's time zero. Raises OutOfTime only when there is no time for a single replay."""
+    limit_s = math.inf if settings.time_limit_s is None else settings.time_limit_s
+    deadline_s = time.monotonic() + max(limit_s - _FINISHING_S, _MIN_SEARCH_S)
+    budget = Budget(settings.effort * _usual_work_s(network), deadline_s + GRACE_S)
+    own_checker, incumbent = PlanChecker(network, budget, own_controls=True), Incumbent(network, budget)
+    own = own_checker.replay(None, spare_steps=SPARE_STEPS)
+    max_starts = DAY_S if network.rules.max_starts is None else network.rules.max_starts
+    first = incumbent.offer(tuple(line.within(max_starts, MIN_STRETCH_S) for line in as_schedule(own.run)))
+    budget.deadline_s = deadline_s
+
+    rng, method, seeds = np.random.default_rng(settings.seed), settings.method, [hint] if hint else []
+    own_fine, milp = None, None
+    with suppress(OutOfTime):
+        for seed in seeds:
+            incumbent.offer(seed)
+        own_fine = own_checker.replay(None, FINE_STEP_S, SPARE_STEPS).totals()
+        share = 0.9 if method == "milp" else 0.5
+        if method != "search" and (solution := solve_milp(network, own.run, settings.pieces, budget, share)):
+            milp = _offer_milp(solution, settings, incumbent)
+            seeds.append(solution.schedule)
+        if method != "milp" or not milp:
+            if network.tanks:
+                FloatingSearch(network, incumbent, budget, rng).run(own.run, seeds)
+            else:
+                DirectSearch(network, incumbent, budget, rng).run(own.run)
+    notes = tuple(network.inp.notices)
+    if method != "search" and not milp:
+        notes += ("HiGHS found no solution of the MILP within its limits, so this plan is the search's alone.",)
+
+    budget.deadline_s = math.inf
+    best = incumbent.best or first
+    run, peak = best.replay.run, int(best.replay.run.pumped_m3_per_s.sum(1).argmax())
+    check = EpanetCheck(
+        replay=_with_violations(incumbent.checker, best.schedule, best.replay),
+        five_minute=_with_violations(incumbent.checker, best.schedule, best.fine),
+        own_controls=_with_violations(own_checker, None, own),
+        own_five_minute=own_fine,
+        milp=milp,
+        trace=trace_of(network, best.fine.run),
+        churning_s=dict(zip(network.pump_ids, best.fine.churning_s.tolist(), strict=True)),
+        peak_s=int(run.time_s[peak]),
+        peak_valves=run.valves[peak],
+    )
+    return _as_plan(network, best, check, notes)
+
+
+def trace_of(network: Network, run: Run) -> Trace:
+    def rounded(values: Floats) -> tuple[float, ...]:
+        return tuple(values.round(3).tolist())
+
+    volumes_m3 = (
+        rounded(tank.dead_m3 + np.interp(level, tank.levels, tank.volumes_m3))
+        for tank, level in zip(network.tanks, run.level.T, strict=True)
+    )
+    times_s, power_kw = tuple(run.time_s.tolist()), rounded(run.power_kw.sum(1))
+    return Trace(network.start_clock_s, times_s, power_kw, rounded(run.margin_m), tuple(volumes_m3))
+
+
+def _usual_work_s(network: Network) -> float:
+    links = len(network.inp.lines("PIPES", "PUMPS", "VALVES"))
+    return min(2 + 2.5 * len(network.pumps) + 0.03 * links, 150 if network.tanks else 40)
+
+
+def _offer_milp(solution: MilpSolution, settings: Settings, incumbent: Incumbent) -> MilpCheck:
+    """When the MILP alone is asked for, its schedule becomes the best whatever else was offered."""
+    deadline_s = incumbent.budget.deadline_s
+    incumbent.budget.deadline_s = math.inf  # HiGHS may run a little over, and the network is small
+    checked = incumbent.offer(solution.schedule)
+    incumbent.budget.deadline_s = deadline_s
+    if settings.method == "milp":
+        incumbent.best = checked
+    errors = hydraulic_error(incumbent.network, solution, checked.replay.run)
+    return MilpCheck(
+        settings.pieces, solution.cost, solution.gap, *errors, checked.replay.totals(), checked.fine.totals()
+    )
+
+
+def _with_violations(checker: PlanChecker, schedule: Schedule | None, replay: Replay) -> ReplayTotals:
+    return replay.totals(checker.violations(schedule, replay))
+
+
+def _as_plan(network: Network, best: CheckedSchedule, check: EpanetCheck, notes: tuple[str, ...]) -> Plan:
+    slots, replay = as_slots(best.schedule, network.pump_ids), best.replay
+    last_levels = zip(network.tanks, replay.run.level[-1], strict=True)
+    return Plan(
+        slots,
+        {tank.id: tank.dead_m3 + tank.volume_m3(tank.start) for tank in network.tanks},
+        replay.cost,
+        replay.energy_kwh,
+        {tank.id: tank.dead_m3 + tank.volume_m3(level) for tank, level in last_levels},
+        served_fraction=1.0 if check.replay.is_valid else replay.served_fraction,
+        supply_s=sum(slot.end_s - slot.start_s for slot in slots if slot.on),
+        pump_starts=sum(line.starts for line in best.schedule),
+        limited_by=check.replay.violations,
+        notes=notes,
+        violations=check.replay.violations,
+        sources={source: SourceProduction(m3, m3, 0.0) for source, m3 in replay.given_m3.items()},
+        epanet_check=check,
+    )
