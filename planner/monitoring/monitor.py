@@ -2,19 +2,20 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 from sqlalchemy import Connection, delete, insert, select, update
 from sqlalchemy.exc import OperationalError
 
+from planner.monitoring import phrases
 from planner.monitoring.alarms.conditions import conditions
 from planner.monitoring.alarms.lifecycle import RELAPSE_S, Change, advance
 from planner.monitoring.alarms.model import Alarm
 from planner.monitoring.alarms.outbox import Outbox
-from planner.monitoring.alarms.store import cleared_alarms, log_event, open_alarms
-from planner.monitoring.reading import Snapshots
+from planner.monitoring.alarms.store import cleared_alarms, log_event, open_alarms, row_of
+from planner.monitoring.reader import SnapshotReader
 from planner.monitoring.snapshot import Snapshot
-from planner.monitoring.status import SchemeStatus, verdict
+from planner.monitoring.status import SchemeStatus, scheme_status
 from planner.service.engine import Engine
 from planner.settings import Severity
 from planner.store.database import insert_new
@@ -28,7 +29,7 @@ _SUMMARY = summaries.c
 
 
 class Monitor:
-    def __init__(self, engine: Engine, snapshots: Snapshots, outbox: Outbox) -> None:
+    def __init__(self, engine: Engine, snapshots: SnapshotReader, outbox: Outbox) -> None:
         self._engine, self._snapshots, self._outbox = engine, snapshots, outbox
 
     def check_due(self, now_s: float) -> None:
@@ -67,35 +68,38 @@ class Monitor:
             )
             changes = advance([*before, *cleared_alarms(connection, scheme, now_s - RELAPSE_S)], present, now_s)
             self._store(connection, snapshot, before, changes)
-            connection.execute(this.values(_summary(snapshot, verdict(snapshot, present), changes)))
+            connection.execute(this.values(_summary(snapshot, scheme_status(snapshot, present), changes)))
 
     def _store(self, connection: Connection, snapshot: Snapshot, before: list[Alarm], changes: list[Change]) -> None:
-        scheme, old = snapshot.scheme.name, {alarm.id: asdict(alarm) for alarm in before}
-        for alarm, news in changes:
-            row = asdict(alarm)
+        scheme, locale = snapshot.scheme.name, snapshot.locale
+        old = {alarm.id: row_of(alarm, locale) for alarm in before}
+        for alarm, transition in changes:
+            row = row_of(alarm, locale)
             if alarm.id is None:
-                del row["id"]
                 adding = insert(alarms).values(scheme=scheme, **row).returning(alarms.c.id)
                 alarm = replace(alarm, id=connection.scalar(adding))
             # Only what changed, so that an acknowledgement made meanwhile is kept.
             elif changed := dict(row.items() - old.pop(alarm.id).items()):
                 connection.execute(update(alarms).where(alarms.c.id == alarm.id).values(changed))
-            if news:
-                log_event(connection, scheme, snapshot.now_s, "alarm", f"Alarm {news}: {alarm.title}", news)
-                log.info("%s: alarm %s: %s", scheme, news, alarm.title)
-                self._outbox.queue(connection, snapshot, alarm, news)
+            if transition:
+                phrase = phrases.LOGGED[transition](title=alarm.title)
+                log_event(connection, scheme, locale, phrase, kind="alarm", code=transition)
+                log.info("%s: alarm %s: %s", scheme, transition, row["title"])
+                self._outbox.queue(connection, snapshot, alarm, transition)
         if old:
             connection.execute(delete(alarms).where(alarms.c.id.in_(old)))
 
 
 def _summary(snapshot: Snapshot, found: SchemeStatus, changes: Sequence[Change]) -> dict[str, object]:
     severities = [alarm.severity for alarm, _ in changes if alarm.is_shown and alarm.gone_s is None]
+    fractions = [one.fraction for one in snapshot.consumer_tanks if one.fraction is not None]
     return {
         "status": found.status,
-        "headline": found.headline,
+        "headline": snapshot.locale.words(found.headline),
+        "headline_phrase": found.headline.dumps(),
         "tanks_at_risk": len(found.at_risk),
         "nodes_silent": len(snapshot.silent),
-        "lowest_fraction": min((one.fraction for one in snapshot.served if one.fraction is not None), default=None),
+        "lowest_fraction": min(fractions, default=None),
         "served_fraction": snapshot.plan.plan.served_fraction if snapshot.plan else None,
         "critical": severities.count(Severity.CRITICAL),
         "warnings": severities.count(Severity.WARNING),

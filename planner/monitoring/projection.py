@@ -39,6 +39,11 @@ class LevelProjection:
     def is_rising(self) -> bool:
         return len(self.ahead) > 1 and self.ahead[1][1] > self.ahead[0][1]
 
+    @property
+    def empty_s(self) -> float | None:
+        """When it was read as dry, or else when it is projected to be."""
+        return self.reading.time_s if self.reading and self.is_dry() else self.dry_s()
+
     def is_low(self, margin: float = 0.0) -> bool:
         return self._is_under(self.low_m3 + margin * self.tank.capacity_m3)
 
@@ -62,7 +67,9 @@ def has_planned_level(tank: Tank) -> bool:
     return tank.pattern is not None or isinstance(tank, Reservoir)
 
 
-def course_of(context: SchemeContext, tank: Tank, reading: LevelReading | None, curve: Curve | None) -> LevelProjection:
+def project_level(
+    context: SchemeContext, tank: Tank, reading: LevelReading | None, curve: Curve | None
+) -> LevelProjection:
     now_s, tuning = context.now_s, context.tuning
     bottom_m3 = context.site.scheme.working_range_m3(tank)[0]
     low_m3 = max(bottom_m3 - _TOLERANCE * tank.capacity_m3, tuning.dry_level * tank.capacity_m3)

@@ -2,32 +2,30 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from datetime import datetime
 from functools import cached_property
 from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
 from agent.protocol.uplink import Alarm as NodeAlarm
 from planner.flows.learned.version import Finding
-from planner.monitoring.projection import LevelProjection, LevelReading, course_of
+from planner.monitoring.locale import Locale
+from planner.monitoring.projection import LevelProjection, LevelReading, project_level
 from planner.scheme.horizon import Horizon, horizon_between
 from planner.scheme.model import Scheme
+from planner.service.control.availability import ForcedState, fixed_devices
 from planner.service.control.context import SchemeContext
 from planner.service.record import PlanRecord
+from userfiles.phrase import Phrase
 
+WHOLE_SHARE = 0.9995
+"""This much of a demand counts as all of it, as plans are rounded to whole seconds."""
 _MISSED_REPORTS = 4
-_RATIONED_BELOW = 0.99
 
 
-class Seen(NamedTuple):
-    """A device's latest reading."""
-
+class LatestReading(NamedTuple):
     time_s: int
     is_on: bool | None
     why: str | None = None
     flow_lps: float | None = None
-    pressure_m: float | None = None
-    power_kw: float | None = None
 
 
 @dataclass(frozen=True)
@@ -35,7 +33,7 @@ class Snapshot:
     context: SchemeContext
     plan: PlanRecord | None
     heard_s: Mapping[str, int]
-    seen: Mapping[str, Seen]
+    readings: Mapping[str, LatestReading]
     levels: Mapping[str, LevelReading]
     findings: tuple[Finding, ...] = ()
 
@@ -47,23 +45,32 @@ class Snapshot:
     def now_s(self) -> int:
         return self.context.now_s
 
+    @property
+    def locale(self) -> Locale:
+        return Locale(self.now_s, self.scheme.timezone)
+
     @cached_property
     def node_of(self) -> dict[str, str]:
         return {device: node.id for node in self.context.site.nodes for device in node.devices}
 
     @cached_property
-    def courses(self) -> dict[str, LevelProjection]:
-        """Of the tanks and the reservoirs."""
+    def projections(self) -> dict[str, LevelProjection]:
+        """Of every tank and reservoir."""
         curves = self.plan.curves if self.plan else {}
         return {
-            tank.id: course_of(self.context, tank, self.levels.get(tank.id), curves.get(tank.id))
+            tank.id: project_level(self.context, tank, self.levels.get(tank.id), curves.get(tank.id))
             for tank in self.scheme.storages
         }
 
     @cached_property
-    def served(self) -> list[LevelProjection]:
-        """The villages' tanks that are in service."""
-        return [self.courses[tank] for tank in self.scheme.tank_ids if tank not in self.context.state.out_of_service]
+    def in_service(self) -> list[LevelProjection]:
+        return [one for tank, one in self.projections.items() if tank not in self.context.state.out_of_service]
+
+    @cached_property
+    def consumer_tanks(self) -> list[LevelProjection]:
+        """Those in service that people draw from: the villages' tanks, or every tank of a bare network."""
+        reservoirs = self.scheme.reservoir_ids if self.scheme.villages else ()
+        return [one for one in self.in_service if one.tank.id not in reservoirs]
 
     @cached_property
     def nodes_in_use(self) -> list[str]:
@@ -72,7 +79,7 @@ class Snapshot:
 
     @cached_property
     def silent(self) -> frozenset[str]:
-        """The service blames no node while it has no broker itself, but people must hear of that silence too."""
+        """The nodes that are out of contact, even while the service has no broker and so marks none as lost."""
         return frozenset(
             name
             for name, node in self.context.state.nodes.items()
@@ -82,42 +89,49 @@ class Snapshot:
         )
 
     @cached_property
+    def forced(self) -> dict[str, ForcedState]:
+        """The devices that are overridden, failed, out of service or out of contact."""
+        return fixed_devices(self.context, {device: reading.is_on for device, reading in self.readings.items()})
+
+    @cached_property
     def short_shares(self) -> dict[str, float]:
-        """The tanks that the plan rations, with the share of its demand that each gets."""
+        """The villages in service that the plan leaves short, with the share of its demand that each gets."""
         if self.plan is None:
             return {}
-        plan = self.plan.plan
-        shares = {one.tank.id: plan.shares.get(one.tank.id, plan.served_fraction) for one in self.served}
-        return {tank: share for tank, share in shares.items() if share < _RATIONED_BELOW}
+        plan, shares = self.plan.plan, {}
+        for tank in (one for one in self.scheme.villages if one.id not in self.context.state.out_of_service):
+            demand_m3 = sum(self.plan.hourly_draw_m3.get(tank.id, ()))
+            delivered = 1 - plan.shortfall_m3.get(tank.id, 0.0) / demand_m3 if demand_m3 else 1.0
+            shares[tank.id] = max(min(plan.shares.get(tank.id, plan.served_fraction), delivered), 0.0)
+        return {tank: share for tank, share in shares.items() if share < WHOLE_SHARE}
+
+    @property
+    def served_fraction(self) -> float:
+        """The share of the demand that the plan meets for whoever gets least, in whole per cent rounded down."""
+        share = min([self.plan.plan.served_fraction, *self.short_shares.values()]) if self.plan else 1.0
+        return int(100 * (share + 1 - WHOLE_SHARE)) / 100
+
+    @property
+    def violations(self) -> tuple[Phrase, ...]:
+        """Release 0.1.0 stored a bare network's as sentences in `limited_by`."""
+        if self.plan is None:
+            return ()
+        released = tuple(one for one in self.plan.plan.limited_by if not one.code and not self.scheme.villages)
+        return self.plan.plan.violations or released
 
     def report_every_s(self, node: str) -> float:
         status = self.context.state.nodes[node].status
         return min(max((status and status.report_every_s) or 0.0, 0.0), 3600.0)
 
     def node_alarms(self, node: str) -> tuple[NodeAlarm, ...]:
-        """A node speaks only for itself and its own devices."""
+        """What a node reports of itself and its own devices. What it says of other nodes' devices is left out."""
         status = self.context.state.nodes[node].status
         alarms = (status and status.alarms) or ()
         return tuple(alarm for alarm in alarms if alarm.device is None or self.node_of.get(alarm.device) == node)
 
-    def local(self, time_s: float) -> datetime:
-        return datetime.fromtimestamp(time_s, ZoneInfo(self.scheme.timezone))
-
-    def when(self, time_s: float) -> str:
-        return when_text(time_s, self.now_s, self.scheme.timezone)
-
     def supply(self, from_s: int, to_s: int) -> Horizon:
-        """With the announced power cuts. Its seconds count from `from_s`."""
-        horizon = horizon_between(self.scheme, self.local(from_s), self.local(to_s))
-        for notice in self.context.state.notices:
-            if notice.tank is None:
-                horizon = horizon.without_supply(notice.start_s - from_s, notice.end_s - from_s)
+        """The supply hours, less the announced power cuts. Its seconds count from `from_s`."""
+        horizon = horizon_between(self.scheme, self.locale.local(from_s), self.locale.local(to_s))
+        for cut in (one for one in self.context.state.notices if one.tank is None):
+            horizon = horizon.without_supply(cut.start_s - from_s, cut.end_s - from_s)
         return horizon
-
-
-def when_text(time_s: float, now_s: float, timezone: str) -> str:
-    """The local time, with the day unless it is today."""
-    then, now = (datetime.fromtimestamp(seconds, ZoneInfo(timezone)) for seconds in (time_s, now_s))
-    if then.date() == now.date():
-        return f"{then:%H:%M}"
-    return f"{then:%a %H:%M}" if abs((then - now).days) < 3 else f"{then.day} {then:%b %H:%M}"

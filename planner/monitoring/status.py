@@ -1,14 +1,16 @@
-"""The answer to "will every village have water today?"."""
+"""The answer to "will everyone have water today?". It is OK only when nothing speaks against it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from enum import StrEnum
 from typing import NamedTuple
 
+from planner.monitoring import phrases
 from planner.monitoring.alarms.model import Condition, Kind
 from planner.monitoring.snapshot import Snapshot
-from userfiles.words import count_text, listing
+from userfiles.phrase import Phrase
 
-_DOUBTS = (Kind.NO_CONTACT, Kind.PUMP_STOPPED, Kind.NOT_OBEYING, Kind.NO_PLAN, Kind.NODE_SILENT, Kind.NODE_FAULT)
+# The conditions under which the plan may not be carried out, the gravest first.
+_UNSURE_KINDS = (Kind.NO_CONTACT, Kind.PUMP_STOPPED, Kind.NOT_OBEYING, Kind.NO_PLAN, Kind.NODE_SILENT, Kind.NODE_FAULT)
 
 
 class Status(StrEnum):
@@ -21,49 +23,75 @@ class Status(StrEnum):
 
 class SchemeStatus(NamedTuple):
     status: Status
-    headline: str
-    detail: str
+    headline: Phrase
+    detail: tuple[Phrase, ...]
     at_risk: tuple[str, ...] = ()
 
 
-def verdict(snapshot: Snapshot, conditions: Sequence[Condition]) -> SchemeStatus:
-    # A bare network's consumers draw straight from what the service knows as reservoirs.
-    judged, noun = (snapshot.served, "villages") if snapshot.scheme.tanks else ([*snapshot.courses.values()], "tanks")
-    dry_s = {
-        course.tank.id: time_s
-        for course in judged
-        if (time_s := snapshot.now_s if course.is_dry() else course.dry_s()) is not None
-    }
-    titles = {one.key: one.title for one in conditions}
-    if at_risk := tuple(dict.fromkeys([*sorted(dry_s, key=lambda tank: dry_s[tank]), *snapshot.short_shares])):
-        who = at_risk[0] if len(at_risk) == 1 else f"{len(at_risk)} of {len(judged)} {noun}"
-        details = [titles.get((Kind.TANK_LOW, at_risk[0])), titles.get((Kind.RATIONING, ""))]
-        detail = " ".join(f"{title}." for title in details if title)
-        if all(snapshot.courses[tank].is_dry() and not snapshot.courses[tank].is_estimated for tank in at_risk):
-            return SchemeStatus(
-                Status.SHORT, f"{who} {'has' if len(at_risk) == 1 else 'have'} no water", detail, at_risk
-            )
-        return SchemeStatus(Status.SHORT, f"{who} may be short of water", detail, at_risk)
+def scheme_status(snapshot: Snapshot, conditions: Sequence[Condition]) -> SchemeStatus:
+    if shortage := _shortage(snapshot, conditions):
+        return shortage
     if snapshot.plan is None:
-        is_surveyed = snapshot.context.site.flows is not None
-        detail = "The first one is being made." if is_surveyed else "The scheme's flows must be surveyed first."
-        return SchemeStatus(Status.UNSURE, "There is no plan yet", detail)
-    doubts = [one for kind in _DOUBTS for one in conditions if one.kind == kind and not one.is_mending]
-    blind = {(Kind.SENSOR_FAULT, course.tank.id) for course in judged if course.is_estimated}
-    if doubts := [*doubts, *(one for one in conditions if one.key in blind)]:
-        return SchemeStatus(Status.UNSURE, "Not sure that every village will have water", f"{doubts[0].title}.")
-    closed = snapshot.context.state.out_of_service
-    return SchemeStatus(
-        Status.OK, f"Every village{' in service' * bool(closed)} should have water today", _remarks(snapshot)
-    )
+        why = phrases.BEING_PLANNED if snapshot.context.site.flows is not None else phrases.NOT_SURVEYED
+        return SchemeStatus(Status.UNSURE, phrases.NO_PLAN_YET(), (why(),))
+    has_villages = bool(snapshot.scheme.villages)
+    if detail := (*_titles(_uncertainties(snapshot, conditions)[:1]), *snapshot.violations[:3]):
+        return SchemeStatus(Status.UNSURE, (phrases.VILLAGES_UNSURE if has_villages else phrases.TOWN_UNSURE)(), detail)
+    headline = phrases.IN_SERVICE_OK if snapshot.context.state.out_of_service else phrases.VILLAGES_OK
+    return SchemeStatus(Status.OK, (headline if has_villages else phrases.TOWN_OK)(), tuple(_remarks(snapshot)))
 
 
-def _remarks(snapshot: Snapshot) -> str:
-    served, closed = snapshot.served, snapshot.context.state.out_of_service
-    known = [(course.fraction, course.tank.id) for course in served if course.fraction is not None]
-    remarks = ["The plan meets the whole demand."]
-    remarks += [f"The lowest tank is {min(known)[1]}, at {min(known)[0]:.0%}."] if known else []
-    if estimated := sum(course.is_estimated for course in served):
-        remarks.append(f"There is no fresh level for {count_text(estimated, 'tank')}.")
-    remarks += [f"Out of service: {listing(closed)}."] if closed else []
-    return " ".join(remarks)
+def _shortage(snapshot: Snapshot, conditions: Sequence[Condition]) -> SchemeStatus | None:
+    tanks = snapshot.consumer_tanks
+    if snapshot.scheme.villages and not tanks:
+        closed = phrases.OUT_OF_SERVICE(tanks=snapshot.context.state.out_of_service)
+        return SchemeStatus(Status.SHORT, phrases.NONE_IN_SERVICE(), (closed,))
+    going_dry = sorted((time_s, one.tank.id) for one in tanks if (time_s := one.empty_s) is not None)
+    at_risk = tuple(dict.fromkeys([*(tank for _, tank in going_dry), *snapshot.short_shares]))
+    detail = _titles([one for one in conditions if one.kind == Kind.TANK_LOW and one.subject in at_risk[:1]])
+    if _is_unsupplied(snapshot):
+        detail.append(phrases.NO_PUMP_RUNS())
+    if snapshot.served_fraction < 1:
+        rationing = _titles([one for one in conditions if one.kind == Kind.RATIONING])
+        detail += rationing or [phrases.DEMAND_NOT_MET(share=snapshot.served_fraction)]
+    if not at_risk and not detail:
+        return None
+    headline = phrases.TOWN_SHORT()
+    if snapshot.scheme.villages:
+        short = [snapshot.projections[tank] for tank in at_risk] or tanks
+        is_certain = all(one.is_dry() and not one.is_estimated for one in short)
+        counts = {"tank": short[0].tank.id, "count": len(short), "total": len(tanks)}
+        headline = phrases.VILLAGES_DRY(**counts) if is_certain else phrases.VILLAGES_SHORT(**counts)
+    return SchemeStatus(Status.SHORT, headline, (*detail, *snapshot.violations[:3]), at_risk)
+
+
+def _is_unsupplied(snapshot: Snapshot) -> bool:
+    """Whether a scheme with no storage has every pump stopped, where the plan has one running."""
+    if snapshot.plan is None or snapshot.scheme.storages or not snapshot.readings:
+        return False
+    read_s = max(reading.time_s for reading in snapshot.readings.values())
+    is_wanted = any(track.is_on(read_s) for track in snapshot.plan.tracks.values())
+    return is_wanted and all(reading.is_on is False for reading in snapshot.readings.values())
+
+
+def _uncertainties(snapshot: Snapshot, conditions: Sequence[Condition]) -> list[Condition]:
+    """Faults of the scheme, then reservoirs that may run empty, then levels that cannot be read."""
+    found = [one for kind in _UNSURE_KINDS for one in conditions if one.kind == kind and not one.is_recovering]
+    emptying = {(Kind.TANK_LOW, one.tank.id) for one in snapshot.in_service if one.empty_s is not None}
+    unread = {(Kind.SENSOR_FAULT, one.tank.id) for one in snapshot.in_service if one.is_estimated}
+    violated = {(Kind.PLAN_VIOLATION, "")}
+    return found + [one for keys in (emptying, unread, violated) for one in conditions if one.key in keys]
+
+
+def _titles(conditions: Sequence[Condition]) -> list[Phrase]:
+    return [phrases.AS_SENTENCE(title=one.title) for one in conditions]
+
+
+def _remarks(snapshot: Snapshot) -> Iterator[Phrase]:
+    yield phrases.DEMAND_MET()
+    if known := [(one.fraction, one.tank.id) for one in snapshot.consumer_tanks if one.fraction is not None]:
+        yield phrases.LOWEST_TANK(tank=min(known)[1], fraction=min(known)[0])
+    if estimated := sum(one.is_estimated for one in snapshot.consumer_tanks):
+        yield phrases.STALE_LEVELS(count=estimated)
+    if closed := snapshot.context.state.out_of_service:
+        yield phrases.OUT_OF_SERVICE(tanks=closed)

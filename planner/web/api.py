@@ -1,5 +1,6 @@
 """The JSON API. Its routes and keys are fixed once released; docs/api.md has them all."""
 
+from collections.abc import Sequence
 from dataclasses import asdict
 from datetime import UTC, datetime
 from typing import Annotated, Any
@@ -8,17 +9,18 @@ from fastapi import APIRouter, HTTPException, Query, Request
 
 from planner.monitoring.alarms.conditions import conditions
 from planner.monitoring.alarms.store import shown_alarms
+from planner.monitoring.locale import Locale
 from planner.monitoring.projection import LevelProjection
-from planner.monitoring.status import verdict
+from planner.monitoring.status import scheme_status
 from planner.monitoring.totals.report import Period, read_report
 from planner.scheme.model import DAY_S
 from planner.service.control.state import Stage
 from planner.service.record import PlanRecord
 from planner.web import history, operations, present, readings
-from planner.web.auth.access import Body, Operator, SignedIn, Viewer, backend_of
+from planner.web.auth.access import Access, Body, Operator, SignedIn, Viewer, backend_of
 from planner.web.links import SCHEME
 from planner.web.overview import summaries_for
-from userfiles.phrase import sentences
+from userfiles.phrase import Phrase
 
 router = APIRouter(prefix="/api/v1")
 Json = dict[str, Any]
@@ -29,25 +31,33 @@ _MAX_READINGS, _MAX_EVENTS = 5000, 200
 
 @router.get("/schemes")
 def list_schemes(request: Request, person: SignedIn) -> Json:
+    backend = backend_of(request)
+    locale = Locale(backend.now_s())
     return {
         "schemes": [
-            {"name": one.scheme, "role": person.role_in(one.scheme), "status": one.status, "headline": one.headline}
+            {"name": one.scheme, "role": person.role_in(one.scheme), "status": one.status}
+            | {"headline": locale.words(one.headline), **_coded(one.headline)}
             | {"alarms": one.critical + one.warnings, "checked_at": _iso(one.checked_s)}
-            for one in summaries_for(backend_of(request), person)
+            for one in summaries_for(backend, person)
         ]
     }
 
 
 @router.get(SCHEME)
-def get_scheme(visit: Viewer) -> Json:
-    snapshot = visit.snapshot
-    state, found, devices = snapshot.context.state, verdict(snapshot, conditions(snapshot)), present.devices(snapshot)
+def get_scheme(access: Viewer) -> Json:
+    snapshot = access.snapshot
+    state, found, devices = (
+        snapshot.context.state,
+        scheme_status(snapshot, conditions(snapshot)),
+        present.devices(snapshot),
+    )
     return {
-        "name": visit.site.id,
+        "name": access.site.id,
         "timezone": snapshot.scheme.timezone,
         "time": _iso(snapshot.now_s),
         "status": found.status,
-        "headline": found.headline,
+        "headline": access.locale.words(found.headline),
+        **_coded(found.headline),
         "devices": [_device(one) | (_level(one.course) if one.course else {}) for one in devices.values()],
         "overrides": [
             {"device": one.device, "on": one.is_on, "until": _iso(one.until_s), "by": one.actor}
@@ -58,25 +68,25 @@ def get_scheme(visit: Viewer) -> Json:
             {"start": _iso(one.start_s), "until": _iso(one.end_s), "tank": one.tank, "extra_m3": one.extra_m3}
             for one in state.notices
         ],
-        "pending": [one.what for one in present.pending_plans(snapshot)],
+        **_listed("pending", [one.what for one in present.pending_plans(snapshot)]),
     }
 
 
 @router.get(f"{SCHEME}/plan")
-def get_plan(visit: Viewer) -> Json:
-    if (record := visit.snapshot.plan) is None:
+def get_plan(access: Viewer) -> Json:
+    if (record := access.snapshot.plan) is None:
         raise HTTPException(404, "The scheme has no plan yet.")
-    return {"number": record.number} | _plan(record)
+    return {"number": record.number} | _plan(access, record)
 
 
 @router.get(f"{SCHEME}/readings")
-def list_readings(visit: Viewer, device: str, start: datetime | None = None, until: datetime | None = None) -> Json:
-    if device not in visit.site.scheme.device_ids:
+def list_readings(access: Viewer, device: str, start: datetime | None = None, until: datetime | None = None) -> Json:
+    if device not in access.site.scheme.device_ids:
         raise HTTPException(404, "The scheme has no such tank or pump.")
-    to_s = operations.unix_s(visit, until) if until else int(visit.backend.now_s()) + 1
-    from_s = operations.unix_s(visit, start) if start else to_s - DAY_S
-    with visit.backend.engine.database.begin() as connection:
-        rows = readings.listed(connection, visit.site.id, device, from_s, to_s, _MAX_READINGS + 1)
+    to_s = operations.unix_s(access, until) if until else int(access.backend.now_s()) + 1
+    from_s = operations.unix_s(access, start) if start else to_s - DAY_S
+    with access.backend.engine.database.begin() as connection:
+        rows = readings.listed(connection, access.site.id, device, from_s, to_s, _MAX_READINGS + 1)
     next_s = rows[-1].time_s if len(rows) > _MAX_READINGS else None
     return {
         "readings": [
@@ -89,13 +99,14 @@ def list_readings(visit: Viewer, device: str, start: datetime | None = None, unt
 
 
 @router.get(f"{SCHEME}/alarms")
-def list_alarms(visit: Viewer) -> Json:
-    with visit.backend.engine.database.begin() as connection:
-        alarms = shown_alarms(connection, visit.site.id)
+def list_alarms(access: Viewer) -> Json:
+    with access.backend.engine.database.begin() as connection:
+        alarms, locale = shown_alarms(connection, access.site.id), access.locale
     return {
         "alarms": [
             {"id": one.id, "kind": one.kind, "subject": one.subject or None, "severity": one.severity}
-            | {"title": one.title, "advice": one.advice, "effects": one.effects.splitlines()}
+            | {"title": locale.words(one.title), **_coded(one.title), **_listed("effects", one.effects, locale)}
+            | {**_listed("advice", one.advice, locale), "advice": locale.words(*one.advice)}
             | {"since": _iso(one.since_s), "clearing": one.gone_s is not None, "acknowledged_by": one.acknowledged_by}
             for one in alarms
         ]
@@ -103,62 +114,85 @@ def list_alarms(visit: Viewer) -> Json:
 
 
 @router.get(f"{SCHEME}/events")
-def list_events(visit: Viewer, before: EventId = None) -> Json:
-    with visit.backend.engine.database.begin() as connection:
-        rows = history.latest_events(connection, visit.site.id, _MAX_EVENTS, before)
+def list_events(access: Viewer, before: EventId = None) -> Json:
+    with access.backend.engine.database.begin() as connection:
+        rows = history.latest_events(connection, access.site.id, _MAX_EVENTS, before)
     keys = ("id", "kind", "message", "device", "node", "actor")
-    return {"events": [{"time": _iso(row.time_s)} | {key: getattr(row, key) for key in keys} for row in rows]}
+    return {
+        "events": [
+            {"time": _iso(row.time_s), **_coded(Phrase.loads(row.phrase, row.message))}
+            | {key: getattr(row, key) for key in keys}
+            for row in rows
+        ]
+    }
 
 
 @router.get(f"{SCHEME}/report")
-def get_report(visit: Viewer, period: str) -> Json:
-    with visit.backend.engine.database.begin() as connection:
-        return asdict(read_report(connection, visit.site.scheme, Period.named(period)))
+def get_report(access: Viewer, period: str) -> Json:
+    with access.backend.engine.database.begin() as connection:
+        return asdict(read_report(connection, access.site.scheme, Period.named(period)))
 
 
 @router.post(f"{SCHEME}/actions", status_code=202)
-def act(visit: Operator, body: Body) -> Json:
-    operations.perform(visit, operations.read_operation(body))
+def act(access: Operator, body: Body) -> Json:
+    operations.perform(access, operations.read_operation(body))
     return {}
 
 
 @router.post(f"{SCHEME}/preview")
-async def preview(visit: Operator, body: Body) -> Json:
-    return _plan(await operations.preview(visit, operations.read_operation(body)))
+async def preview(access: Operator, body: Body) -> Json:
+    return _plan(access, await operations.preview(access, operations.read_operation(body)))
 
 
 def _device(device: present.Device) -> Json:
-    seen = device.seen
+    reading = device.seen
     return {
         "id": device.id,
         "kind": device.kind,
         "health": device.health,
         "link": device.link,
-        "on": seen and seen.is_on,
-        "seen_at": _iso(seen and seen.time_s),
+        "on": reading and reading.is_on,
+        "seen_at": _iso(reading and reading.time_s),
     }
 
 
-def _level(course: LevelProjection) -> Json:
+def _level(projection: LevelProjection) -> Json:
     return {
-        "capacity_m3": course.tank.capacity_m3,
-        "volume_m3": course.volume_m3 and round(course.volume_m3, 4),
-        "estimated": course.is_estimated,
-        "dry_at": _iso(course.dry_s()),
+        "capacity_m3": projection.tank.capacity_m3,
+        "volume_m3": projection.volume_m3 and round(projection.volume_m3, 4),
+        "estimated": projection.is_estimated,
+        "dry_at": _iso(projection.dry_s()),
     }
 
 
-def _plan(record: PlanRecord) -> Json:
-    plan = record.plan
+def _plan(access: Access, record: PlanRecord) -> Json:
+    plan, margin = record.plan, record.plan.margin
+    limits_m3 = {source.id: source.max_daily_m3 for source in access.site.scheme.upstream.sources}
     return {
-        "reasons": [reason.message for reason in record.reasons],
+        **_listed("reasons", [reason.phrase for reason in record.reasons]),
         "start": _iso(record.start_s),
         "slots": [{"start_s": slot.start_s, "end_s": slot.end_s, "on": sorted(slot.on)} for slot in plan.slots],
         "served_fraction": plan.served_fraction,
         "cost": plan.cost,
         "energy_kwh": plan.energy_kwh,
-        "limited_by": sentences(plan.limited_by),
+        **_listed("limited_by", plan.limited_by),
+        **_listed("violations", plan.violations),
+        "sources": {name: asdict(its) | {"max_daily_m3": limits_m3.get(name)} for name, its in plan.sources.items()},
+        "margin": margin and {"rate": margin.rate, "changes_a_year": margin.changes_a_year},
     }
+
+
+def _coded(phrase: Phrase) -> Json:
+    """Both are null for a sentence that was stored with no code."""
+    stored = phrase.to_json()
+    return {key: stored[key] if isinstance(stored, dict) else None for key in ("code", "arguments")}
+
+
+def _listed(key: str, phrases: Sequence[Phrase], locale: Locale | None = None) -> Json:
+    """With no locale, the sentences are those that were stored with the phrases."""
+    sentences = [locale.words(one) if locale else one.stored_sentence or str(one) for one in phrases]
+    coded = [_coded(one) | {"sentence": sentence} for one, sentence in zip(phrases, sentences, strict=True)]
+    return {key: sentences, f"{key}_phrases": coded}
 
 
 def _iso(time_s: float | None) -> str | None:

@@ -40,11 +40,11 @@ def make_app(backend: Backend) -> FastAPI:
     for kind in (HTTPException, InputError, RequestValidationError, OperationalError, Exception):
         app.add_exception_handler(kind, _answer_error)
     app.add_middleware(GZipMiddleware, minimum_size=400, compresslevel=6)
-    app.add_middleware(_Frame)
+    app.add_middleware(_RawPathAndHeaders)
     return app
 
 
-class _Frame:
+class _RawPathAndHeaders:
     """Routes on the raw path, in which a name's "/" is still encoded, and adds our headers to every answer."""
 
     def __init__(self, app: ASGIApp) -> None:
@@ -67,6 +67,8 @@ class _Frame:
 def _answer_error(request: Request, error: Exception) -> Response:
     headers: Mapping[str, str] = {}
     match error:
+        case HTTPException(status_code=404) if "endpoint" not in request.scope:
+            status, message = 404, "There is no page at this address."
         case HTTPException():
             status, message, headers = error.status_code, error.detail, error.headers or {}
         case InputError():

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from planner.monitoring.reading import Snapshots
+from planner.monitoring.reader import SnapshotReader
 from planner.service.engine import Engine
 from planner.service.runner import Planner
 from planner.settings import WebSettings
@@ -21,10 +21,10 @@ class Backend:
     checks: dict[str, Callable[[], bool]] = field(default_factory=dict)
     """For /healthz, by name."""
     refresh_s: float = 10.0
-    """How often an open page asks for news."""
-    visited_s: float = -math.inf
+    """How often an open page asks for changes."""
+    page_shown_s: float = -math.inf
     """When a page was last shown, on the machine's monotonic clock."""
     previewing: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
-        self.snapshots, self.histories = Snapshots(self.engine), Histories(self.engine.database)
+        self.snapshots, self.histories = SnapshotReader(self.engine), Histories(self.engine.database)

@@ -21,7 +21,7 @@ _JOIN_S = 120
 
 
 def axis_of(snapshot: Snapshot, from_s: float, to_s: float) -> TimeAxis:
-    return calendar_axis(snapshot.local(from_s), snapshot.local(to_s))
+    return calendar_axis(snapshot.locale.local(from_s), snapshot.locale.local(to_s))
 
 
 def no_supply(snapshot: Snapshot, from_s: int, to_s: int) -> Spans:
@@ -34,10 +34,10 @@ def today_gantt(
     """What ran and what is to come, for as many of the `wanted` devices as there is room for, and how many that is."""
     rows, room = dict[str, Spans](), _MAX_BARS
     for device in (one for one in wanted if one in tracks):
-        spells = _joined([*today.ran.get(device, ()), *tracks[device].within(today.now_s, today.end_s)])
-        if (room := room - len(spells) - 1) < 0 and rows:
+        intervals = _joined([*today.ran.get(device, ()), *tracks[device].within(today.now_s, today.end_s)])
+        if (room := room - len(intervals) - 1) < 0 and rows:
             break
-        rows[device] = spells
+        rows[device] = intervals
     ordered = {device: rows[device] for device in tracks if device in rows}
     shaded = no_supply(snapshot, today.start_s, today.end_s)
     return _gantt(snapshot, ordered, axis_of(snapshot, today.start_s, today.end_s), shaded, today.now_s), len(rows)
@@ -64,7 +64,7 @@ def level_chart(
     snapshot: Snapshot, tank: str, axis: TimeAxis, actual: Series, planned: Series, now_s: float, height_px: int
 ) -> Markup:
     """In per cent of capacity."""
-    found = snapshot.courses[tank].tank
+    found = snapshot.projections[tank].tank
     scale, (low_m3, high_m3) = 100 / found.capacity_m3, snapshot.scheme.working_range_m3(found)
     lines = [charts.Series("Actual", actual.times_s, np.clip(actual.values * scale, 0, 101))]
     if has_planned_level(found):
@@ -92,9 +92,10 @@ def _gantt(
     return Markup(re.sub(r"><title>[^<]*</title></rect>", "/>", chart))
 
 
-def _joined(spells: Iterable[tuple[float, float]]) -> Spans:
+def _joined(intervals: Iterable[tuple[float, float]]) -> Spans:
+    """Without the gaps that are too short to see."""
     joined: Spans = []
-    for start_s, end_s in spells:
+    for start_s, end_s in intervals:
         goes_on = joined and start_s - joined[-1][1] < _JOIN_S
         joined.append((joined.pop()[0] if goes_on else start_s, end_s))
     return joined

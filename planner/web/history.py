@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from sqlalchemy import Connection, Row, func, select
 
+from agent.protocol.schedule import merge
 from planner.flows.readings import LONGEST_SILENCE_S, Series, Telemetry
 from planner.monitoring.snapshot import Snapshot
 from planner.scheme.horizon import day_span_s
@@ -52,7 +53,7 @@ class Histories:
 
 def _today(connection: Connection, snapshot: Snapshot, now_s: int) -> Today:
     site, plan = snapshot.context.site, tables.plans.c
-    start_s, end_s = day_span_s(site.scheme, snapshot.local(now_s).date())
+    start_s, end_s = day_span_s(site.scheme, snapshot.locale.local(now_s).date())
     telemetry = Telemetry.from_samples(queries.samples(connection, site, start_s - LONGEST_SILENCE_S, now_s))
     made_today = connection.scalar(select(func.count()).where(plan.scheme == site.id, plan.made_s >= start_s)) or 0
     records = queries.plans(connection, site.id, min(made_today + 1, _MAX_PLANS))[::-1]
@@ -60,19 +61,16 @@ def _today(connection: Connection, snapshot: Snapshot, now_s: int) -> Today:
         start_s,
         end_s,
         now_s,
-        ran={device: _spells(telemetry.positions(device), now_s) for device in snapshot.node_of},
-        actual_m3={tank: _thinned(telemetry.volumes_m3(tank), start_s) for tank in snapshot.courses},
-        planned_m3={tank: _planned(records, tank, start_s, end_s) for tank in snapshot.courses},
+        ran={device: _on_intervals(telemetry.positions(device), now_s) for device in snapshot.node_of},
+        actual_m3={tank: _thinned(telemetry.volumes_m3(tank), start_s) for tank in snapshot.projections},
+        planned_m3={tank: _planned(records, tank, start_s, end_s) for tank in snapshot.projections},
     )
 
 
-def _spells(positions: Series, now_s: int) -> Spans:
-    times_s, is_on = positions.times_s, positions.values > 0
-    ends_s = np.minimum(np.append(times_s[1:], now_s), times_s + LONGEST_SILENCE_S) if len(times_s) else times_s
-    starts_s, ends_s = times_s[is_on], ends_s[is_on]
-    is_break = starts_s[1:] > ends_s[:-1]
-    first_s, last_s = (*starts_s[:1], *starts_s[1:][is_break]), (*ends_s[:-1][is_break], *ends_s[-1:])
-    return list(zip(first_s, last_s, strict=True))
+def _on_intervals(positions: Series, now_s: int) -> Spans:
+    times_s = positions.times_s.astype(int).tolist()
+    readings = zip(times_s, [*times_s[1:], now_s], positions.values, strict=False)
+    return list(merge((at_s, min(next_s, at_s + int(LONGEST_SILENCE_S))) for at_s, next_s, is_on in readings if is_on))
 
 
 def _thinned(series: Series, start_s: int) -> Series:
@@ -95,7 +93,7 @@ def _planned(records: Sequence[PlanRecord], tank: str, start_s: int, end_s: int)
 
 
 def latest_events(
-    connection: Connection, scheme: str, most: int, before: int | None = None, show: EventFilter = "all"
+    connection: Connection, scheme: str, limit: int, before: int | None = None, show: EventFilter = "all"
 ) -> Sequence[Row[Any]]:
     """The newest first."""
     event = tables.events.c
@@ -107,4 +105,4 @@ def latest_events(
     query = select(tables.events).where(event.scheme == scheme)
     query = query.where(event.kind.in_(kinds[show])) if show in kinds else query
     query = query if before is None else query.where(event.id < before)
-    return connection.execute(query.order_by(event.id.desc()).limit(most)).all()
+    return connection.execute(query.order_by(event.id.desc()).limit(limit)).all()

@@ -30,7 +30,7 @@ class KnownFlows(NamedTuple):
     """How many states there are, as `states` is only a page of them."""
 
 
-def known_flows(connection: Connection, site: Site, first: int, most: int) -> KnownFlows:
+def known_flows(connection: Connection, site: Site, first: int, limit: int) -> KnownFlows:
     """Those refined from daily running come first, then the survey's, then the rest of the scheme's table."""
     survey, version = stored_survey(connection, site.id), queries.flows_version(connection, site.id)
     known: dict[State, KnownState | None] = {}
@@ -41,7 +41,7 @@ def known_flows(connection: Connection, site: Site, first: int, most: int) -> Kn
     for on in (site.flows and site.flows.listed_states()) or ():
         known.setdefault(on, None)
     states = []
-    for on, state in list(known.items())[first : first + most]:
+    for on, state in list(known.items())[first : first + limit]:
         if state:
             states.append(state)
         elif site.flows:

@@ -14,7 +14,7 @@ from planner.monitoring.alarms.store import acknowledge
 from planner.service.actions import Actions
 from planner.service.control.state import Announcement
 from planner.service.record import PlanRecord
-from planner.web.auth.access import Visit
+from planner.web.auth.access import Access
 from userfiles.errors import InputError, suggest
 
 _PREVIEW_EFFORT, _PREVIEW_SEARCH_S = 0.2, 8.0
@@ -86,41 +86,41 @@ def read_operation(given: bytes | Mapping[str, object]) -> Operation:
         raise InputError(place, fault["msg"][:300], "Correct it and try again.") from None
 
 
-def perform(visit: Visit, operation: Operation) -> None:
-    act = _actions(visit)
+def perform(access: Access, operation: Operation) -> None:
+    act = _actions(access)
     match operation:
         case Replan():
             act.replan()
         case Override(device=device, on=is_on, until=until):
-            act.override(device, is_on, unix_s(visit, until))
+            act.override(device, is_on, unix_s(access, until))
         case EndOverride(device=device):
             act.cancel_override(device)
         case SetService(tank=tank, in_service=is_in_service):
             act.set_in_service(tank, is_in_service)
         case Announce(action=action):
-            (act.announce if action == "announce" else act.withdraw_notice)(notice_of(visit, operation))
+            (act.announce if action == "announce" else act.withdraw_notice)(announcement_of(access, operation))
         case EnterLevel(tank=tank, percent=percent):
-            capacity_m3 = {one.id: one.capacity_m3 for one in visit.site.scheme.storages}
+            capacity_m3 = {one.id: one.capacity_m3 for one in access.site.scheme.storages}
             if tank not in capacity_m3:
                 raise InputError("tank", f'there is no "{tank[:80]}"', suggest(tank[:80], capacity_m3))
             act.enter_level(tank, percent / 100 * capacity_m3[tank])
         case EnterWeather(start=start, hourly=hourly):
-            act.enter_weather(unix_s(visit, start), hourly)
+            act.enter_weather(unix_s(access, start), hourly)
         case Acknowledge(alarm=alarm):
-            with visit.backend.engine.database.begin() as connection:
-                acknowledge(connection, visit.site.id, alarm, visit.person.name, int(visit.backend.now_s()))
+            with access.backend.engine.database.begin() as connection:
+                acknowledge(connection, access.site.id, alarm, access.person.name, access.locale)
 
 
-async def preview(visit: Visit, operation: Operation) -> PlanRecord:
+async def preview(access: Access, operation: Operation) -> PlanRecord:
     """The plan that an announcement would lead to. Its search is short, as real replans wait for the same workers."""
     if not isinstance(operation, Announce) or operation.action != "announce":
         raise InputError("action", "only an announcement can be previewed", 'Give "announce".')
-    backend, scheme = visit.backend, visit.site.id
+    backend, scheme = access.backend, access.site.id
     if scheme in backend.previewing:
         raise HTTPException(429, "Another preview of this scheme is being made. Try again soon.", {"Retry-After": "10"})
     backend.previewing.add(scheme)
     try:
-        request = await run_in_threadpool(_actions(visit).preview, notice_of(visit, operation))
+        request = await run_in_threadpool(_actions(access).preview, announcement_of(access, operation))
         tuning = request.tuning
         search_s = min(tuning.time_limit_s or _PREVIEW_SEARCH_S, _PREVIEW_SEARCH_S)
         tuning = tuning.model_copy(update={"effort": min(tuning.effort, _PREVIEW_EFFORT), "time_limit_s": search_s})
@@ -129,19 +129,19 @@ async def preview(visit: Visit, operation: Operation) -> PlanRecord:
         backend.previewing.discard(scheme)
 
 
-def notice_of(visit: Visit, announced: Announce) -> Announcement:
+def announcement_of(access: Access, announced: Announce) -> Announcement:
     if announced.tank is None and announced.extra_m3:
         raise InputError("tank", "an extra demand needs one", "Name the tank, or leave out extra_m3 for a power cut.")
-    start_s = unix_s(visit, announced.start) if announced.start else int(visit.backend.now_s())
-    return Announcement(start_s, unix_s(visit, announced.until), announced.tank, announced.extra_m3)
+    start_s = unix_s(access, announced.start) if announced.start else int(access.backend.now_s())
+    return Announcement(start_s, unix_s(access, announced.until), announced.tank, announced.extra_m3)
 
 
-def unix_s(visit: Visit, moment: datetime) -> int:
+def unix_s(access: Access, moment: datetime) -> int:
     """A time with no offset is on the scheme's clock."""
     if not 2000 <= moment.year <= 2200:
         raise InputError("time", f"the year {moment.year} will not do", "Check the date.")
-    return int(moment.replace(tzinfo=moment.tzinfo or ZoneInfo(visit.site.scheme.timezone)).timestamp())
+    return int(moment.replace(tzinfo=moment.tzinfo or ZoneInfo(access.site.scheme.timezone)).timestamp())
 
 
-def _actions(visit: Visit) -> Actions:
-    return Actions(visit.backend.engine, visit.site.id, visit.person.name, visit.backend.now_s())
+def _actions(access: Access) -> Actions:
+    return Actions(access.backend.engine, access.site.id, access.person.name, access.backend.now_s())

@@ -1,16 +1,20 @@
 """The schemes that a person may see, worst first, from one query."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
-from sqlalchemy import select
+from sqlalchemy import Row, select
 
+from planner.monitoring import phrases
 from planner.monitoring.monitor import CHECK_EVERY_S
 from planner.monitoring.status import Status
 from planner.store.tables import summaries
 from planner.web.auth.accounts import Person
 from planner.web.backend import Backend
+from userfiles.phrase import Phrase
 
 _STALE_S = 15 * CHECK_EVERY_S
+_NOT_CHECKED = phrases.NOT_CHECKED()
 
 
 @dataclass(frozen=True)
@@ -18,7 +22,7 @@ class Summary:
     scheme: str
     checked_s: int | None = None
     status: str = Status.UNSURE
-    headline: str = "Not checked lately"
+    headline: Phrase = _NOT_CHECKED
     tanks_at_risk: int = 0
     nodes_silent: int = 0
     lowest_fraction: float | None = None
@@ -28,14 +32,18 @@ class Summary:
 
 
 def summaries_for(backend: Backend, person: Person) -> list[Summary]:
-    """An old summary is not passed off as the present."""
-    query = select(*(summaries.c[field.name] for field in fields(Summary))).where(summaries.c.checked_s.is_not(None))
     with backend.engine.database.begin() as connection:
-        stored = {
-            row.scheme: Summary(*row) if row.checked_s > backend.now_s() - _STALE_S else Summary(*row[:2])
-            for row in connection.execute(query)
-        }
+        rows = connection.execute(select(summaries).where(summaries.c.checked_s.is_not(None)))
+        stored = {row.scheme: _summary(row, backend.now_s()) for row in rows}
     return sorted((stored.get(one) or Summary(one) for one in backend.engine.sites if person.role_in(one)), key=_rank)
+
+
+def _summary(row: Row[Any], now_s: float) -> Summary:
+    """An old summary is not passed off as the present."""
+    if row.checked_s <= now_s - _STALE_S:
+        return Summary(row.scheme, row.checked_s)
+    stored = Summary(*(getattr(row, field.name) for field in fields(Summary)))
+    return replace(stored, headline=Phrase.loads(row.headline_phrase, row.headline))
 
 
 def _rank(one: Summary) -> tuple[object, ...]:

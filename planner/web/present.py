@@ -8,13 +8,13 @@ from typing import Literal, NamedTuple, TypeAlias
 
 from agent.protocol.uplink import AlarmCode
 from planner.monitoring.projection import LevelProjection
-from planner.monitoring.snapshot import Seen, Snapshot
+from planner.monitoring.snapshot import LatestReading, Snapshot
 from planner.scheme.model import DAY_S
-from planner.service.control.availability import fixed_devices
 from planner.service.control.intervals import NEVER, IntervalSet
 from planner.service.control.rollout import Step
 from planner.service.control.state import Override, Stage, Trigger
-from userfiles.words import count_text, listing
+from planner.web import phrases
+from userfiles.phrase import Phrase
 
 DeviceKind: TypeAlias = Literal["pump", "valve", "tank", "reservoir"]
 
@@ -44,13 +44,23 @@ class Health(StrEnum):
 class Device:
     id: str
     kind: DeviceKind
-    """A valve is one on a gravity main. A tank has its own."""
+    """The kind "valve" is the valve of a gravity main. An inlet valve goes by the id of its tank or reservoir."""
+    has_valve: bool
     node: str
     link: LinkStatus
     health: Health
-    seen: Seen | None
+    seen: LatestReading | None
     course: LevelProjection | None
     """Of a tank or a reservoir."""
+
+    @property
+    def link_phrase(self) -> Phrase:
+        return phrases.LINK[self.link]()
+
+    @property
+    def health_phrase(self) -> Phrase:
+        is_silent = self.health == Health.UNKNOWN and self.link == LinkStatus.SILENT
+        return self.link_phrase if is_silent else phrases.HEALTH[self.health]()
 
 
 class Switching(NamedTuple):
@@ -60,8 +70,8 @@ class Switching(NamedTuple):
 
 
 class Pending(NamedTuple):
-    what: str
-    waiting_for: str
+    what: Phrase
+    waiting_for: Phrase
 
 
 def devices(snapshot: Snapshot) -> dict[str, Device]:
@@ -69,31 +79,31 @@ def devices(snapshot: Snapshot) -> dict[str, Device]:
     ids: dict[DeviceKind, tuple[str, ...]] = {
         "pump": scheme.all_pump_ids,
         "valve": scheme.upstream.valve_ids,
-        "reservoir": scheme.upstream.reservoir_ids,
-        "tank": scheme.tank_ids,
+        "reservoir": scheme.reservoir_ids,
+        "tank": tuple(tank.id for tank in scheme.villages),
     }
     for device, kind in ((device, kind) for kind, its in ids.items() for device in its):
         node = snapshot.node_of[device]
         is_online = snapshot.context.state.nodes[node].is_online
         link = LinkStatus.SILENT if node in snapshot.silent else LinkStatus.ONLINE if is_online else LinkStatus.OFFLINE
-        health = _health(snapshot, device, link)
-        found[device] = Device(
-            device, kind, node, link, health, snapshot.seen.get(device), snapshot.courses.get(device)
-        )
+        health, has_valve = _health(snapshot, device, link), device in scheme.all_valve_ids
+        reading, projection = snapshot.readings.get(device), snapshot.projections.get(device)
+        found[device] = Device(device, kind, has_valve, node, link, health, reading, projection)
     return found
 
 
 def _health(snapshot: Snapshot, device: str, link: LinkStatus) -> Health:
-    course, alarms = snapshot.courses.get(device), snapshot.node_alarms(snapshot.node_of[device])
+    projection, alarms = snapshot.projections.get(device), snapshot.node_alarms(snapshot.node_of[device])
     codes = {alarm.code for alarm in alarms if alarm.device == device and link != LinkStatus.SILENT}
     signs = {
         Health.OUT_OF_SERVICE: device in snapshot.context.state.out_of_service,
-        Health.DRY: course and course.is_dry(),
-        Health.GOING_DRY: course and course.dry_s() is not None,
+        Health.DRY: projection and projection.is_dry(),
+        Health.GOING_DRY: projection and projection.dry_s() is not None,
         Health.OVERFLOWING: AlarmCode.OVERFLOW in codes,
         Health.FAULT: codes,
-        Health.LOW: course and course.is_low(),
-        Health.UNKNOWN: link == LinkStatus.SILENT or (course.is_estimated if course else device not in snapshot.seen),
+        Health.LOW: projection and projection.is_low(),
+        Health.UNKNOWN: link == LinkStatus.SILENT
+        or (projection.is_estimated if projection else device not in snapshot.readings),
         Health.RATIONED: device in snapshot.short_shares,
     }
     return next((health for health, is_so in signs.items() if is_so), Health.OK)
@@ -101,11 +111,10 @@ def _health(snapshot: Snapshot, device: str, link: LinkStatus) -> Health:
 
 def coming_tracks(snapshot: Snapshot) -> dict[str, IntervalSet]:
     """What the nodes were last told, with overrides and failures laid over it."""
-    context = snapshot.context
+    context, forced = snapshot.context, snapshot.forced
     told = context.state.rollout.latest_tracks(context.layout)
-    fixed = fixed_devices(context, {device: seen.is_on for device, seen in snapshot.seen.items()})
     return {
-        device: fixed[device].applied_to(told[device]) if device in fixed else told.get(device, NEVER)
+        device: forced[device].applied_to(told[device]) if device in forced else told.get(device, NEVER)
         for device in (*snapshot.scheme.all_pump_ids, *snapshot.scheme.all_valve_ids)
     }
 
@@ -116,8 +125,8 @@ def switchings(tracks: Mapping[str, IntervalSet], from_s: int, to_s: int | None 
     edges = [
         (time_s // 60 * 60, device, is_on)
         for device, track in tracks.items()
-        for spell in track.within(from_s, to_s)
-        for time_s, is_on in zip(spell, (True, False), strict=True)
+        for interval in track.within(from_s, to_s)
+        for time_s, is_on in zip(interval, (True, False), strict=True)
         if from_s < time_s < to_s
     ]
     found = []
@@ -127,29 +136,24 @@ def switchings(tracks: Mapping[str, IntervalSet], from_s: int, to_s: int | None 
     return found
 
 
-def override_stage(snapshot: Snapshot, override: Override) -> str:
+def override_stage(snapshot: Snapshot, override: Override) -> Phrase:
     node = snapshot.node_of[override.device]
-    out_of_contact = ", which is out of contact" * (node in snapshot.silent)
-    return {
-        Stage.WAITING: "Held until it is safe for the pumps",
-        Stage.SENT: f"Sent to node {node}{out_of_contact}",
-        Stage.CONFIRMED: f"Confirmed by node {node}",
-        Stage.CANCELLING: f"Being ended at node {node}{out_of_contact}",
-    }[override.stage]
+    is_unanswered = node in snapshot.silent and override.stage in (Stage.SENT, Stage.CANCELLING)
+    return (phrases.NODE_SILENT if is_unanswered else phrases.STAGE[override.stage])(node=node)
 
 
 def pending_plans(snapshot: Snapshot) -> Iterator[Pending]:
     """What people asked for that needs a plan, until every node has confirmed that plan."""
     state = snapshot.context.state
-    asked = [*(state.planning.reasons if state.planning else ()), *(wish.reason for wish in state.wishes)]
-    for message in dict.fromkeys(reason.message for reason in asked if reason.trigger == Trigger.OPERATOR):
-        yield Pending(message, "A new plan is being made")
+    asked = [*(state.planning.reasons if state.planning else ()), *(request.reason for request in state.wishes)]
+    for phrase in dict.fromkeys(reason.phrase for reason in asked if reason.trigger == Trigger.OPERATOR):
+        yield Pending(phrase, phrases.BEING_PLANNED())
     if snapshot.plan is None:
         return
     holdings = {node: state.rollout.holding(node) for node in state.nodes}
     behind = [node for node, held in holdings.items() if not held.is_settled or held.latest.issued_s < state.planned_s]
     if behind and (state.rollout.step != Step.DONE or snapshot.silent.intersection(behind)):
-        waiting = f"Not yet confirmed by {count_text(len(behind), 'node')}: {listing(behind, 4)}"
+        waiting = phrases.UNCONFIRMED(count=len(behind), nodes=behind)
         for reason in snapshot.plan.reasons:
             if reason.trigger == Trigger.OPERATOR:
-                yield Pending(reason.message, waiting)
+                yield Pending(reason.phrase, waiting)

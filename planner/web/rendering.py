@@ -8,27 +8,35 @@ from typing import Any
 
 from fastapi import Request, Response
 from fastapi.responses import HTMLResponse, JSONResponse
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined, pass_context
+from jinja2.runtime import Context
 from markupsafe import Markup
 
-from planner.monitoring.snapshot import when_text
+from planner.monitoring.locale import Locale
 from planner.reports.charts import bar
 from planner.reports.page import figures
+from planner.web import phrases
 from planner.web.assets import ASSET_PATHS
-from planner.web.auth.access import COOKIE, Visit, backend_of, csrf_token
+from planner.web.auth.access import COOKIE, Access, backend_of, csrf_token
 from planner.web.auth.accounts import Role
 from planner.web.links import scheme_path
+from userfiles.phrase import Phrase
 from userfiles.words import amount_text, count_text, duration_text, listing
 
-_HURRIED_REFRESH_S = 3.0
+_PENDING_REFRESH_S = 3.0
 
 
-def age_text(seconds: float) -> str:
-    if seconds < 120:
-        return "just now"
-    if seconds < 2 * 3600:
-        return f"{seconds // 60:.0f} min ago"
-    return f"{seconds // 3600:.0f} h ago" if seconds < 48 * 3600 else f"{seconds // 86_400:.0f} days ago"
+def _age(seconds: float) -> Phrase:
+    minutes = int(seconds // 60)
+    if minutes < 120:
+        return phrases.MINUTES_AGO(count=minutes) if minutes > 1 else phrases.JUST_NOW()
+    return phrases.HOURS_AGO(count=minutes // 60) if minutes < 48 * 60 else phrases.DAYS_AGO(count=minutes // 1440)
+
+
+@pass_context
+def _worded(context: Context, value: object) -> object:
+    """Every value that a template prints passes through this, so a template prints a phrase like any text."""
+    return context["locale"].words(value) if isinstance(value, Phrase) else value
 
 
 def _or_dash(text_of: Callable[[float], str]) -> Callable[[float | None], str]:
@@ -42,19 +50,22 @@ _TEMPLATES = Environment(
     trim_blocks=True,
     lstrip_blocks=True,
     auto_reload=False,
+    finalize=_worded,
 )
 _TEMPLATES.globals |= {"assets": ASSET_PATHS, "scheme_path": scheme_path, "bar": bar, "figures": figures}
+_TEMPLATES.globals["phrases"] = phrases
 _TEMPLATES.filters |= {
     "amount": _or_dash(amount_text),
     "percent": _or_dash("{:.0%}".format),
     "duration": duration_text,
     "count": count_text,
     "listing": listing,
+    "worded": _worded,
 }
 
 
 def render(request: Request, template: str, code: int = 200, /, **values: Any) -> Response:
-    """A page with the value `is_hurried` shows something pending, and so asks for news sooner."""
+    """A page with the value `is_pending` shows something pending, and so asks for changes sooner."""
     held, changed = request.headers.get("x-live"), dict[str, str]()
 
     def live(name: str, caller: Callable[[], str]) -> Markup:
@@ -66,27 +77,28 @@ def render(request: Request, template: str, code: int = 200, /, **values: Any) -
         return part
 
     backend = backend_of(request)
-    refresh_s = min(backend.refresh_s, _HURRIED_REFRESH_S) if values.get("is_hurried") else backend.refresh_s
+    refresh_s = min(backend.refresh_s, _PENDING_REFRESH_S) if values.get("is_pending") else backend.refresh_s
     csrf = csrf_token(request.cookies.get(COOKIE, ""))
     common = {"live": live, "csrf": csrf, "refresh_s": refresh_s, "person": None, "error": None, "form": {}}
-    html = _TEMPLATES.get_template(template).render(common | values)
+    html = _TEMPLATES.get_template(template).render(common | {"locale": Locale(backend.now_s())} | values)
     if values.get("person"):
-        backend.visited_s = time.monotonic()
+        backend.page_shown_s = time.monotonic()
     if held is not None:
         return JSONResponse({"parts": changed, "refresh_s": refresh_s}, code)
     return HTMLResponse(html, code)
 
 
-def render_scheme(visit: Visit, template: str, code: int = 200, /, **values: Any) -> Response:
-    scheme, now_s = visit.site.scheme, visit.backend.now_s()
+def render_scheme(access: Access, template: str, code: int = 200, /, **values: Any) -> Response:
+    scheme, now_s = access.site.scheme, access.locale.now_s
     common = {
-        "person": visit.person,
+        "person": access.person,
         "scheme": scheme,
         "now_s": now_s,
         "here": partial(scheme_path, scheme.name),
-        "when": partial(when_text, now_s=now_s, timezone=scheme.timezone),
-        "ago": lambda time_s: age_text(now_s - time_s),
-        "may_act": visit.role.includes(Role.OPERATOR),
-        "is_admin": visit.role.includes(Role.ADMIN),
+        "locale": access.locale,
+        "when": access.locale.when,
+        "ago": lambda time_s: access.locale.words(_age(now_s - time_s)),
+        "may_act": access.role.includes(Role.OPERATOR),
+        "is_admin": access.role.includes(Role.ADMIN),
     }
-    return render(visit.request, template, code, **(common | values))
+    return render(access.request, template, code, **(common | values))

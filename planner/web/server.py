@@ -1,4 +1,4 @@
-"""Runs the web server, the alarms and the daily totals beside the service's own loop."""
+"""Serves the page and the API beside the service's own loop, with the monitoring that they show."""
 
 import asyncio
 import contextlib
@@ -6,16 +6,13 @@ import ipaddress
 import logging
 import os
 import socket
-import threading
 import time
-from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Iterator, Sequence
 
 import uvicorn
-from sqlalchemy.exc import OperationalError
 
 from planner.monitoring.alarms.outbox import Outbox
-from planner.monitoring.monitor import Monitor
-from planner.monitoring.totals.daily import Totals
+from planner.monitoring.runner import monitoring
 from planner.settings import USUAL_PORT, Recipient, WebSettings
 from planner.store.database import insert_new
 from planner.store.tables import users
@@ -27,20 +24,18 @@ from userfiles.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_REST_S = 1.0  # real seconds
-_STUCK_S = 300.0
 _WATCHED_S = 15.0
 _GUEST = "demo"
 
 
-class Web:
+class WebServer:
     def __init__(self, backend: Backend, url: str) -> None:
         self._backend, self.url = backend, url
 
     @property
     def is_watched(self) -> bool:
         """Whether someone has a page open."""
-        return time.monotonic() - self._backend.visited_s < _WATCHED_S
+        return time.monotonic() - self._backend.page_shown_s < _WATCHED_S
 
     def guest_link(self) -> str:
         """For a demo, whose database ends with it: whoever opens this is an admin of every scheme."""
@@ -51,16 +46,10 @@ class Web:
 
 
 @contextlib.asynccontextmanager
-async def serving(backend: Backend, recipients: Sequence[Recipient] = ()) -> AsyncIterator[Web]:
+async def serving(backend: Backend, recipients: Sequence[Recipient] = ()) -> AsyncIterator[WebServer]:
     """It only reads the backend's clock, and never waits on it. The database must not be one in memory."""
     engine, public_url = backend.engine, backend.settings.url
     outbox = Outbox(engine.database, recipients, lambda scheme: public_url + scheme_path(scheme) if public_url else "")
-    chores = {
-        "alarms": _BackgroundTask(Monitor(engine, backend.snapshots, outbox).check_due, backend.now_s),
-        "notifications": _BackgroundTask(outbox.send_due, backend.now_s),
-        "totals": _BackgroundTask(Totals(engine).add_up_due, backend.now_s),
-    }
-    backend.checks |= {name: chore.is_working for name, chore in chores.items()}
     config = uvicorn.Config(
         make_app(backend),
         lifespan="off",
@@ -76,17 +65,14 @@ async def serving(backend: Backend, recipients: Sequence[Recipient] = ()) -> Asy
         host, port = listener.getsockname()[:2]
         if not ipaddress.ip_address(host).is_loopback:
             log.warning("The page is plain HTTP on %s. Let people reach it only through a proxy with TLS.", host)
-        running = asyncio.create_task(server.serve([listener]))
-        for chore in chores.values():
-            chore.start()
-        try:
-            yield Web(backend, f"http://{f'[{host}]' if ':' in host else host}:{port}")
-        finally:
-            server.should_exit = True
-            for chore in chores.values():
-                chore.stopping.set()
-            await running
-            await asyncio.gather(*(asyncio.to_thread(chore.join, 5) for chore in chores.values()))
+        async with monitoring(engine, backend.snapshots, outbox, backend.now_s) as checks:
+            backend.checks |= checks
+            running = asyncio.create_task(server.serve([listener]))
+            try:
+                yield WebServer(backend, f"http://{f'[{host}]' if ':' in host else host}:{port}")
+            finally:
+                server.should_exit = True
+                await running
 
 
 class _Server(uvicorn.Server):
@@ -94,28 +80,6 @@ class _Server(uvicorn.Server):
     def capture_signals(self) -> Iterator[None]:
         """The command that runs it has its own handlers."""
         yield
-
-
-class _BackgroundTask(threading.Thread):
-    """Each has a thread, so that a slow recipient or a long sum delays no alarm."""
-
-    def __init__(self, work: Callable[[float], None], now_s: Callable[[], float]) -> None:
-        super().__init__(daemon=True)
-        self._work, self._now_s, self._done_s, self.stopping = work, now_s, time.monotonic(), threading.Event()
-
-    def run(self) -> None:
-        while not self.stopping.is_set():
-            try:
-                self._work(self._now_s())
-                self._done_s = time.monotonic()
-            except OperationalError as error:
-                log.error("The database does not answer: %s", error.orig)
-            except Exception:
-                log.exception("A chore failed")
-            self.stopping.wait(_REST_S)
-
-    def is_working(self) -> bool:
-        return time.monotonic() - self._done_s < _STUCK_S
 
 
 def _listen(settings: WebSettings) -> socket.socket:

@@ -4,11 +4,10 @@ import pytest
 
 from planner.enrolment.nodes import Node
 from planner.flows.learned.version import Finding, FlowsVersion
-from planner.monitoring.alarms.conditions import conditions
+from planner.monitoring import phrases
 from planner.monitoring.monitor import Monitor
-from planner.monitoring.projection import LevelReading, course_of
-from planner.monitoring.reading import Snapshots
-from planner.monitoring.status import verdict
+from planner.monitoring.projection import LevelReading, project_level
+from planner.monitoring.reader import SnapshotReader
 from planner.scheme.model import Combination, Reservoir, Source, Station, SupplyWindow, Upstream
 from planner.service.control.context import SchemeContext
 from planner.service.control.state import SchemeState
@@ -31,8 +30,7 @@ def keys(bench):
 
 
 def answer(bench):
-    snapshot = Snapshots(bench.engine).take(bench.site.id, bench.now)
-    return verdict(snapshot, conditions(snapshot))[:2]
+    return bench.status[:2]
 
 
 def test_a_healthy_scheme_has_no_alarms(bench):
@@ -55,7 +53,7 @@ def test_a_healthy_scheme_has_no_alarms(bench):
 def test_what_a_node_reports_is_one_alarm_that_says_what_to_do_and_clears(bench, node, codes, kind, severity, advice):
     bench.report(node, *codes)
     assert keys(bench.watch(17)) == [(kind, node, severity)]
-    assert advice in bench.alarms[0].advice
+    assert advice in bench.words(*bench.alarms[0].advice)
     bench.report(node)
     assert (bench.watch(12).alarms, len(bench.news)) == ([], 2)
 
@@ -89,7 +87,7 @@ def test_a_level_that_hovers_at_the_limit_is_one_alarm_which_worsens_when_it_is_
 
 def test_a_tank_that_the_plan_leaves_to_drain_is_forecast_to_run_dry():
     bench = Watched(scheduler=InTurn()).watch(20)  # only A is filled, and the others last until the morning
-    assert [alarm.title[:-5] for alarm in bench.alarms] == [f"{tank} may run dry at about Sat " for tank in "BC"]
+    assert [title[:-5] for title in bench.titles] == [f"{tank} may run dry at about Sat " for tank in "BC"]
     assert answer(bench) == ("short", "2 of 3 villages may be short of water")
 
 
@@ -110,7 +108,7 @@ def test_the_forecast_lays_the_plans_fall_on_the_present_level(planned_m3, now_m
         SchemeContext(site, PlanningSettings(), SchemeState(), 0),
         Curve((0, 10 * HOUR, 48 * HOUR), planned_m3),
     )
-    dry_s = course_of(context, site.scheme.tanks[0], LevelReading(0, now_m3), curve).dry_s()
+    dry_s = project_level(context, site.scheme.tanks[0], LevelReading(0, now_m3), curve).dry_s()
     assert dry_s == (dry_after_h and pytest.approx(dry_after_h * HOUR))
 
 
@@ -119,7 +117,7 @@ def test_a_silent_node_and_its_dry_tank_are_one_alarm(bench):
     bench.watch(1)
     bench.nodes["A"].is_linked = False
     assert keys(bench.watch(20)) == [("node_silent", "A", "critical")]
-    assert bench.alarms[0].effects == "A is dry"
+    assert bench.alarms[0].effects == (phrases.DRY(tank="A"),)
 
 
 def test_a_power_cut_that_silences_the_nodes_one_by_one_is_one_alarm(bench):
@@ -135,7 +133,7 @@ def test_a_power_cut_that_silences_the_nodes_one_by_one_is_one_alarm(bench):
 def test_silence_is_an_alarm_even_when_the_service_has_no_broker(bench):
     for minutes in (11, 15):
         bench.monitor.check_due(bench.now + 60 * minutes)
-    assert [alarm.title for alarm in bench.alarms] == ["No word from any of the 4 nodes"]
+    assert bench.titles == ["No word from any of the 4 nodes"]
 
 
 def test_a_pump_house_with_no_power_outside_the_supply_hours_is_no_alarm():
@@ -149,16 +147,16 @@ def test_a_failed_pump_stands_for_every_tank_that_it_leaves_dry(bench):
     bench.report("P", "no_flow")
     bench.set_levels(0)
     assert keys(bench.watch(30)) == [("pump_stopped", "P", "critical")]
-    assert (len(bench.alarms[0].effects.splitlines()), len(bench.news)) == (3, 1)
+    assert (len(bench.alarms[0].effects), len(bench.news)) == (3, 1)
 
 
 def test_many_tanks_low_for_no_known_fault_are_one_alarm_until_the_last_recovers(bench):
     bench.set_levels(0)
     assert keys(bench.watch(32)) == [("tank_low", "", "critical")]
     bench.set_levels(50, "AB")
-    assert [alarm.title for alarm in bench.watch(15).alarms] == ["Too little water for 1 tank: C"]
+    assert bench.watch(15).titles == ["Too little water for 1 tank: C"]
     bench.act().override("P", False, bench.now + 3600)
-    assert bench.watch(1).alarms[0].advice.startswith("Pump P is overridden off.")
+    assert bench.watch(1).alarms[0].advice == (phrases.PUMP_OVERRIDDEN(pump="P"),)
     assert sum("raised" in news for news in bench.news) == 1
 
 
@@ -168,8 +166,8 @@ def test_rationing_names_its_limit_and_stands_for_the_low_tanks():
     )
     bench.set_levels(0)
     (alarm,) = bench.watch(30).alarms
-    assert alarm.title == "Water is rationed: every village gets 60% of the demand"
-    assert alarm.advice.startswith("The power is on for only 8 hours.")
+    assert str(alarm.title) == "Water is rationed: every village gets 60% of the demand"
+    assert bench.words(*alarm.advice).startswith("The power is on for only 8 hours.")
 
 
 def test_a_tank_out_of_service_raises_nothing(bench):
@@ -186,7 +184,7 @@ def test_a_finding_is_an_alarm_until_a_later_day_drops_it(bench):
         body = FlowsVersion(number=number, findings=findings).model_dump_json()
         with bench.database.begin() as connection:
             upsert(connection, tables.flow_versions, [{"scheme": "three", "number": number, "body": body}])
-        assert [alarm.advice for alarm in bench.watch(12).alarms] == [one.message for one in findings]
+        assert [alarm.advice for alarm in bench.watch(12).alarms] == [(one.message,) for one in findings]
 
 
 def test_a_failed_lift_pump_stands_for_the_empty_reservoir_and_all_below_it(bench):
@@ -204,13 +202,13 @@ def test_a_failed_lift_pump_stands_for_the_empty_reservoir_and_all_below_it(benc
         upsert(connection, tables.readings, [row | {"time_s": bench.now, "stored_s": bench.now, "volume_m3": 0}])
     bench.monitor.check_due(bench.now + 60)
     assert keys(bench) == [("not_obeying", "L", "critical")]
-    assert set(bench.alarms[0].effects.splitlines()) == {"Pump P stopped: its sump is too low", "R is dry"}
+    assert set(map(str, bench.alarms[0].effects)) == {"Pump P stopped: its sump is too low", "R is dry"}
 
 
 def test_a_restart_tells_nothing_twice(bench):
     bench.report("A", "overflow")
     bench.watch(2).restart()
-    bench.monitor = Monitor(bench.engine, Snapshots(bench.engine), bench.outbox)
+    bench.monitor = Monitor(bench.engine, SnapshotReader(bench.engine), bench.outbox)
     assert bench.watch(5).news == ["Alarm raised: A is overflowing"]
 
 
@@ -224,9 +222,9 @@ def test_a_revoked_node_is_not_blamed_on_its_modem(bench):
     nodes = tuple(node.model_copy(update={"is_revoked": node.id == "A"}) for node in bench.site.nodes)
     bench.engine.set_site(replace(bench.site, nodes=nodes))
     (alarm,) = bench.watch(5).alarms
-    assert (alarm.title, "tankwise enroll" in alarm.advice) == ("Node A is revoked", True)
+    assert (str(alarm.title), "tankwise enroll" in bench.words(*alarm.advice)) == ("Node A is revoked", True)
 
 
 def test_a_failed_level_sensor_warns_that_the_valve_may_stay_shut(bench):
     bench.report("A", "level_sensor")
-    assert "may keep its valve shut" in bench.watch(7).alarms[0].advice
+    assert "may keep its valve shut" in bench.words(*bench.watch(7).alarms[0].advice)

@@ -5,7 +5,7 @@ import pytest
 
 from planner.monitoring.alarms.outbox import FIRST_RETRY_S, Outbox
 from planner.monitoring.monitor import Monitor
-from planner.monitoring.reading import Snapshots
+from planner.monitoring.reader import SnapshotReader
 from planner.service.engine import Engine
 from planner.settings import Recipient, read_settings
 from planner.store.database import Database
@@ -102,7 +102,7 @@ def test_several_services_on_one_database_raise_and_send_each_alarm_once(receive
         engine = Engine(Database.open(database_address), [bench.site], KEYRING)
         outbox = Outbox(engine.database, recipients)
         for minute in range(3):
-            Monitor(engine, Snapshots(engine), outbox).check_due(bench.now + 60 * minute)
+            Monitor(engine, SnapshotReader(engine), outbox).check_due(bench.now + 60 * minute)
             outbox.send_due(bench.now)
         engine.database.close()
 

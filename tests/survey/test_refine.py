@@ -55,7 +55,7 @@ def test_a_lasting_fault_is_named_on_its_third_day_and_cleared_when_mended(fault
     FAULTS[fault](village, tmp_path)
     assert village.run(4) == [set(), set(), {fault}, {fault}]
     [finding] = village.version.findings
-    assert f'"{fault[1]}"' in finding.message
+    assert f'"{fault[1]}"' in str(finding.message)
     assert finding.since_s == began_s
     village.becomes()
     village.main_leak_lps = 0.0

@@ -15,7 +15,7 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 def keys_in(value):
     if isinstance(value, dict):
-        return set(value).union(*map(keys_in, value.values()))
+        return set(value).union(*(keys_in(one) for key, one in value.items() if key != "arguments"))
     return set().union(*map(keys_in, value)) if isinstance(value, list) else set()
 
 

@@ -1,11 +1,11 @@
-"""A bare EPANET network has no villages, but has its pages and alarms all the same."""
+"""A bare EPANET network has no villages, but has its pages, reports and alarms all the same."""
 
 import pytest
 
 from planner.monitoring.totals.daily import Totals
-from planner.service.schemes.files import SchemeFiles
+from planner.scheduling.scheduler import scheduler_for
+from tests.monitoring.support import bare_network
 from tests.scheduling.network.support import one_tank
-from tests.scheduling.network.test_service import town_file
 from tests.web.support import Served
 from tests.web.test_pages import crawl
 
@@ -13,25 +13,22 @@ HERE = "/schemes/town"
 
 
 @pytest.fixture
-def town(tmp_path, monkeypatch):
-    monkeypatch.setattr(Served, "watch", lambda served, _minutes: served)  # until its nodes have their levels
-    [found] = SchemeFiles([town_file(tmp_path, one_tank().replace("P Well", "Lift Well"))], tmp_path / "data").changes()
-    town = Served(found.site)
-    monkeypatch.undo()
-    town.nodes["Lift"].volume_m3, town.nodes["T"].volume_m3 = None, 630.0
-    return town.watch(5)
+def town(tmp_path):
+    return Served(bare_network(tmp_path, one_tank()), scheduler=scheduler_for, levels_m3={"T": 630.0})
 
 
-def test_every_page_works_and_nothing_fails_behind_them(town, caplog):
+def test_every_page_works_and_none_speaks_of_villages(town, caplog):
     Totals(town.engine).add_up_due(town.now)
     browser = town.browser("asha", "admin")
-    assert {f"{HERE}/devices/T", f"{HERE}/devices/Lift", f"{HERE}/plan"} <= crawl(browser).keys()
-    assert "a bare network has none" in browser.read(f"{HERE}/reports")
-    assert browser.submit(f"{HERE}/preview", action="announce", minutes="60").status_code == 200
+    pages = crawl(browser)
+    assert {f"{HERE}/devices/T", f"{HERE}/devices/Lift", f"{HERE}/plan"} <= pages.keys()
+    assert [path for path, answer in pages.items() if "village" in answer.text.lower()] == []
+    assert "The town would have water" in browser.submit(f"{HERE}/preview", action="announce", minutes="60").text
     assert not [record for record in caplog.records if record.levelname == "ERROR"]
 
 
-def test_a_silent_node_is_an_alarm_and_a_dry_tank_is_a_shortage(town):
+def test_a_silent_node_stands_for_the_dry_tank_which_is_a_shortage(town):
     town.nodes["Lift"].is_linked, town.nodes["T"].volume_m3 = False, 0.0
-    assert {alarm.key for alarm in town.watch(20).alarms} == {("node_silent", "Lift"), ("tank_low", "T")}
-    assert "T has no water" in town.browser("asha", "viewer").read(HERE)
+    [silence] = [alarm for alarm in town.watch(20).alarms if alarm.key == ("node_silent", "Lift")]
+    assert "T is dry" in town.words(*silence.effects)
+    assert "The town may be short of water T is dry." in town.browser("asha", "viewer").read(HERE)

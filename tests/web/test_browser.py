@@ -134,7 +134,7 @@ async def test_an_operator_signs_in_watches_a_level_moves_a_valve_and_acknowledg
 
 @pytest.mark.parametrize("tanks", [8, 107])
 async def test_a_schemes_page_is_light_fits_a_phone_and_asks_no_other_host(page, tanks, tmp_path):
-    """With -s it prints the weights that docs/web.md gives."""
+    """With -s it prints the weights that docs/figures.md gives."""
     served = busy(tanks, database=Database.open(tmp_path / "tankwise.db"))
     served.backend.settings, served.backend.refresh_s, responses = ANY_PORT, 3600, []
     page.on("response", lambda response: responses.append(response))

@@ -8,7 +8,7 @@ import pytest
 from planner.enrolment.nodes import Node
 from planner.flows.learned.measurement import Measurement
 from planner.flows.learned.version import FlowsVersion, RefinedState
-from planner.monitoring.reading import Snapshots
+from planner.monitoring.reader import SnapshotReader
 from planner.monitoring.totals.daily import Totals
 from planner.scheme.model import Combination, Reservoir, Source, Station, Upstream
 from planner.service.actions import Actions
@@ -111,7 +111,7 @@ def test_todays_chart_has_what_ran_and_leaves_a_gap_where_nothing_is_known(serve
     start_s = served.now - 4 * HOUR - 300
     hours = [(0, True), (0.25, True), (0.5, False), (2, True)]
     served.store_readings((int(start_s + h * HOUR), "A", {"is_on": on, "volume_m3": 40}) for h, on in hours)
-    today = served.backend.histories.today(Snapshots(served.engine).take("three", served.now))
+    today = served.backend.histories.today(SnapshotReader(served.engine).take("three", served.now))
     assert [(a - start_s, b - start_s) for a, b in today.ran["A"][:2]] == [(0, 1800), (7200, 7200 + 1200)]
     assert [str(m3) for m3 in today.actual_m3["A"].values[2:5]] == ["40.0", "nan", "40.0"]
 

@@ -8,10 +8,11 @@ from sqlalchemy import delete, update
 from planner.flows.readings import Sample, Telemetry
 from planner.monitoring.totals.daily import Totals
 from planner.monitoring.totals.report import Period, equity
-from planner.monitoring.totals.tally import tally
+from planner.monitoring.totals.sums import add_up
 from planner.scheme.model import Combination, Source, Station, TariffBand, Upstream
 from planner.store import tables
 from planner.store.tables import day_totals
+from tests.monitoring.support import with_balancing_reservoir
 from tests.service.support import DAY, HOUR, NOON, at
 from tests.web.support import Served, site_of
 
@@ -80,8 +81,17 @@ def test_meters_outrank_the_flows_and_lift_pumps_count():
     scheme = replace(site.scheme, upstream=Upstream((Source("river"),), stations=(lift,)))
     samples = [Sample(t, "A", True, 0, flow_lps=1) for t in times_s] + [Sample(t, "L", True) for t in times_s]
     samples += [Sample(t, "P", True, power_kw=7) for t in times_s]
-    found = tally(scheme, site.flows, Telemetry.from_samples(samples), 0, HOUR)
-    assert (found.tanks[0].inflow_m3, found.tanks[0].dry_s, found.energy_kwh) == pytest.approx((3.6, HOUR, 7 + 3))
+    found = add_up(scheme, site.flows, Telemetry.from_samples(samples), 0, HOUR)
+    assert (found.villages[0].inflow_m3, found.villages[0].dry_s, found.energy_kwh) == pytest.approx((3.6, HOUR, 7 + 3))
+
+
+def test_a_balancing_reservoir_is_no_village_and_gravity_counts_while_the_pump_is_off():
+    site = with_balancing_reservoir()
+    is_on = {"P": (True, False), "R": (True, False), "A": (False, True), "B": (False, False)}  # in each of two hours
+    samples = [Sample(t, device, its[t >= HOUR]) for device, its in is_on.items() for t in range(0, 2 * HOUR + 1, 600)]
+    found = add_up(site.scheme, site.flows, Telemetry.from_samples(samples), 0, 2 * HOUR)
+    assert [(one.tank, one.inflow_m3) for one in found.villages] == [("A", 18), ("B", 0)]
+    assert (found.energy_kwh, found.supply_s, found.covered_s) == pytest.approx((10, HOUR, 2 * HOUR))
 
 
 def test_the_day_on_which_the_clocks_go_back_has_25_hours():

@@ -1,20 +1,22 @@
-"""A finding is a sign of a fault that has lasted."""
+"""Follows the signs of faults from day to day. One that lasts becomes a finding."""
 
 from collections.abc import Iterable
 from statistics import median
 
+from planner.flows.learned import phrases
 from planner.flows.learned.signs import Sign
 from planner.flows.learned.version import Finding, Watch
 from planner.scheme.model import Scheme
+from userfiles.phrase import Phrase
 
 _DAYS_TO_RAISE = 3
 _DAYS_TO_CLEAR = 2
-_FIRST_DAYS = 5  # those that say what is normal
+_FIRST_DAYS = 5  # these set what is normal for a device
 _SURE = 2.5  # standard errors
 
 
 def watched(watches: Iterable[Watch], signs: Iterable[Sign], start_s: float) -> tuple[Watch, ...]:
-    """The watches after a day that began at `start_s`. One of which the day says nothing stays as it is."""
+    """The watches after a day that began at `start_s`. A watch with no sign that day is unchanged."""
     after = {(watch.kind, watch.device): watch for watch in watches}
     for sign in signs:
         key = sign.kind, sign.device
@@ -50,15 +52,7 @@ def _next(watch: Watch, sign: Sign, start_s: float) -> Watch:
     return Watch(kind=watch.kind, device=watch.device, first_sizes=watch.first_sizes)
 
 
-def _message(scheme: Scheme, watch: Watch) -> str:
-    name, lps, share = f'"{watch.device}"', f"{watch.size:.2g} L/s", f"{min(watch.size, 1):.0%}"
-    if watch.kind == "leak" and watch.device in scheme.pump_ids:
-        return f"About {lps} of the water from pump {name} reaches no tank. Look for a leak in the main."
-    return {
-        "leak": f"Tank {name} loses about {lps} more than before, at all hours. Look for a leak in it or its outlets.",
-        "passing_valve": f"Tank {name} gets about {lps} while its valve is shut. Check that the valve seats.",
-        "blocked_branch": f"Tank {name} gets {share} less than it should. Look for a blockage, an air lock or a "
-        "half-shut valve on its branch.",
-        "worn_pump": f"With pump {name} running, the tanks get {share} less than they should. Check it for wear, and "
-        "its strainer, its sump level and the start of the main.",
-    }[watch.kind]
+def _message(scheme: Scheme, watch: Watch) -> Phrase:
+    is_main = watch.kind == "leak" and watch.device in scheme.pump_ids
+    size = watch.size if watch.kind in ("leak", "passing_valve") else min(watch.size, 1)
+    return (phrases.MAIN_LEAK if is_main else phrases.BY_KIND[watch.kind])(device=watch.device, size=size)

@@ -1,10 +1,11 @@
-"""What a day's refinement stores."""
+"""What has been learned of a scheme's flows from its readings. A new version is stored each day."""
 
 from typing import Literal, TypeAlias
 
 from pydantic import Field
 
 from planner.flows.learned.measurement import Measurement, Stored
+from userfiles.phrase import Phrase
 
 FindingKind: TypeAlias = Literal["leak", "blocked_branch", "passing_valve", "worn_pump"]
 
@@ -15,11 +16,11 @@ class Finding(Stored):
     since_s: float
     size: float
     """L/s for a leak or a passing valve; else the share of the flow that is lost."""
-    message: str
+    message: Phrase
 
 
 class Watch(Stored):
-    """What the days so far have said about one possible fault."""
+    """The evidence so far for one possible fault."""
 
     kind: FindingKind
     device: str
@@ -53,6 +54,6 @@ class FlowsVersion(Stored):
     corrections: dict[str, Correction] = Field(default_factory=dict)
     power_factor: float = 1.0
     states: tuple[RefinedState, ...] = ()
-    """Those seen in use, the latest first, with the corrections already in them."""
+    """The states that have been run, the latest first, with the corrections already in them."""
     findings: tuple[Finding, ...] = ()
     watches: tuple[Watch, ...] = ()

@@ -6,15 +6,18 @@ from dataclasses import replace
 from enum import StrEnum
 from typing import NamedTuple
 
+from planner.monitoring import phrases
 from planner.monitoring.alarms.model import Alarm, Condition, Key
 from planner.settings import Severity
+from userfiles.phrase import Phrase
 
 CLEAR_AFTER_S = 600
+_MAX_EFFECTS = 4
 RELAPSE_S = 12 * 3600
 """An alarm that cleared this recently takes four times as long to clear again, and then sixteen."""
 
 
-class News(StrEnum):
+class Transition(StrEnum):
     RAISED = "raised"
     WORSE = "worse"
     CLEARED = "cleared"
@@ -22,14 +25,14 @@ class News(StrEnum):
 
 class Change(NamedTuple):
     alarm: Alarm
-    news: News | None
+    transition: Transition | None
 
 
 def advance(alarms: Sequence[Alarm], conditions: Sequence[Condition], now_s: int) -> list[Change]:
-    """`alarms` are the open ones and those cleared within RELAPSE_S. An open one left out is to be forgotten."""
+    """`alarms` are the open ones and those cleared within RELAPSE_S. An open one with no change is deleted."""
     before = {alarm.key: alarm for alarm in alarms if alarm.cleared_s is None}
     relapses = Counter(alarm.key for alarm in alarms if alarm.cleared_s is not None)
-    present = {one.key: one for one in conditions if not one.is_mending or _is_raised(before.get(one.key))}
+    present = {one.key: one for one in conditions if not one.is_recovering or _is_raised(before.get(one.key))}
     # Nodes come back one by one, so a cause that has just gone still explains what is left of it.
     fading = {
         key
@@ -57,6 +60,7 @@ def _is_raised(alarm: Alarm | None) -> bool:
 
 
 def _root(key: Key, present: Mapping[Key, Condition], fading: set[Key]) -> Key:
+    """The end of a condition's chain of causes."""
     passed = {key}
     while key in present:
         known = [
@@ -76,30 +80,32 @@ def _present(old: Alarm | None, condition: Condition, effects: list[Condition], 
         old or Alarm(*condition.key, condition.severity, condition.title, condition.advice, now_s),
         title=condition.title,
         advice=condition.advice,
-        effects=_listed(effects),
+        effects=_titles(effects),
         gone_s=None,
         is_folded=is_folded,
     )
     if is_folded:
         return Change(alarm, None)
-    # Once told, it never steps down, or it could step up and be told again.
+    # A raised alarm never drops in severity, or it could rise again and be sent twice.
     alarm = replace(alarm, severity=Severity.CRITICAL if is_critical or was_critical else Severity.WARNING)
     if alarm.raised_s is None:
-        has_lasted = now_s - alarm.since_s >= condition.patience_s
-        return Change(replace(alarm, raised_s=now_s), News.RAISED) if has_lasted else Change(alarm, None)
+        has_lasted = now_s - alarm.since_s >= condition.delay_s
+        return Change(replace(alarm, raised_s=now_s), Transition.RAISED) if has_lasted else Change(alarm, None)
     if is_critical and not was_critical:
-        return Change(replace(alarm, acknowledged_s=None, acknowledged_by=None), News.WORSE)
+        return Change(replace(alarm, acknowledged_s=None, acknowledged_by=None), Transition.WORSE)
     return Change(alarm, None)
 
 
 def _absent(old: Alarm, effects: list[Condition], now_s: int, clear_after_s: int) -> Change:
     gone_s = old.gone_s or now_s
-    alarm = replace(old, gone_s=gone_s, effects=_listed(effects))
+    alarm = replace(old, gone_s=gone_s, effects=_titles(effects))
     if now_s - gone_s < clear_after_s:
         return Change(alarm, None)
-    return Change(replace(alarm, cleared_s=now_s), None if alarm.is_folded else News.CLEARED)
+    return Change(replace(alarm, cleared_s=now_s), None if alarm.is_folded else Transition.CLEARED)
 
 
-def _listed(effects: list[Condition], most: int = 4) -> str:
-    titles = [one.title for one in sorted(effects, key=lambda one: one.severity != Severity.CRITICAL)]
-    return "\n".join(titles if len(titles) <= most else [*titles[: most - 1], f"and {len(titles) - most + 1} more"])
+def _titles(effects: list[Condition]) -> tuple[Phrase, ...]:
+    titles = tuple(one.title for one in sorted(effects, key=lambda one: one.severity != Severity.CRITICAL))
+    if len(titles) <= _MAX_EFFECTS:
+        return titles
+    return *titles[: _MAX_EFFECTS - 1], phrases.MORE_EFFECTS(count=len(titles) - _MAX_EFFECTS + 1)

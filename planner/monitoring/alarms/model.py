@@ -5,6 +5,10 @@ from enum import StrEnum
 from typing import TypeAlias
 
 from planner.settings import Severity
+from userfiles.phrase import Phrase
+
+LEVEL_DELAY_S = 300
+FORECAST_DELAY_S = 1200  # long enough for a replan to end the condition
 
 
 class Kind(StrEnum):
@@ -18,6 +22,7 @@ class Kind(StrEnum):
     TANK_LOW = "tank_low"
     RATIONING = "rationing"
     NO_PLAN = "no_plan"
+    PLAN_VIOLATION = "plan_violation"
     LEAK = "leak"
     BLOCKED_BRANCH = "blocked_branch"
     PASSING_VALVE = "passing_valve"
@@ -32,15 +37,15 @@ Key: TypeAlias = tuple[str, str]
 class Condition:
     kind: Kind
     subject: str
-    title: str
-    advice: str
+    title: Phrase
+    advice: tuple[Phrase, ...]
     severity: Severity = Severity.WARNING
     causes: tuple[Key, ...] = ()
     """What would explain it, the likeliest first."""
-    patience_s: float = 0
+    delay_s: float = 0
     """How long it must last to be an alarm."""
-    is_mending: bool = False
-    """It keeps an alarm standing, but starts none."""
+    is_recovering: bool = False
+    """It should end by itself, so it keeps an alarm standing but raises none."""
 
     @property
     def key(self) -> Key:
@@ -52,15 +57,15 @@ class Alarm:
     kind: str
     subject: str
     severity: str
-    title: str
-    advice: str
+    title: Phrase
+    advice: tuple[Phrase, ...]
     since_s: int
-    effects: str = ""
-    """The titles of the conditions that it explains, one a line."""
+    effects: tuple[Phrase, ...] = ()
+    """The titles of the conditions that it explains."""
     raised_s: int | None = None
-    """None while it is only being watched."""
+    """None until its condition has lasted long enough."""
     gone_s: int | None = None
-    """Its condition has ended, but may yet come back."""
+    """When its condition ended. It clears a while later, unless that comes back."""
     cleared_s: int | None = None
     is_folded: bool = False
     """Another alarm explains it, and stands for it."""

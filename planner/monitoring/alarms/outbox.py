@@ -7,9 +7,11 @@ from typing import Any
 
 from sqlalchemy import Connection, Row, delete, func, insert, select, update
 
-from planner.monitoring.alarms.lifecycle import News
+from planner.monitoring import phrases
+from planner.monitoring.alarms.lifecycle import Transition
 from planner.monitoring.alarms.model import Alarm
 from planner.monitoring.alarms.store import log_event
+from planner.monitoring.locale import Locale
 from planner.monitoring.snapshot import Snapshot
 from planner.scheme.model import DAY_S
 from planner.settings import Recipient, Severity
@@ -19,7 +21,7 @@ from planner.store.tables import outbox
 log = logging.getLogger(__name__)
 
 FIRST_RETRY_S, _LONGEST_RETRY_S = 15, 900
-_LEASE_S = 300  # if a sender dies with a message in hand, another takes it after this
+_LEASE_S = 300  # if a process dies while sending a message, another retries it after this
 _MAX_A_PASS = 20
 _MESSAGE = outbox.c
 
@@ -35,20 +37,24 @@ class Outbox:
         """`link_to` gives the address of a scheme's page."""
         self._database, self._recipients, self._link_to, self._real_s = database, recipients, link_to, real_s
 
-    def queue(self, connection: Connection, snapshot: Snapshot, alarm: Alarm, news: News) -> None:
+    def queue(self, connection: Connection, snapshot: Snapshot, alarm: Alarm, transition: Transition) -> None:
         """It replaces any older message about the alarm, which could otherwise arrive after it."""
-        scheme, now_s = snapshot.scheme.name, self._real_s()
+        scheme, now_s, words = snapshot.scheme.name, self._real_s(), snapshot.locale.words
         digests = sorted({one.digest for one in self._recipients if one.wants(scheme, alarm.severity)})
         if not digests:
             return
-        if news == News.CLEARED:
-            tone, word = "success", "Cleared"
-            lines = [f"It lasted from {snapshot.when(alarm.since_s)} to {snapshot.when(alarm.gone_s or 0)}."]
+        if transition == Transition.CLEARED:
+            tone, subject = "success", phrases.CLEARED_SUBJECT
+            lines = [words(phrases.LASTED(since_s=alarm.since_s, gone_s=alarm.gone_s))]
         else:
-            tone, word = ("failure", "URGENT") if alarm.severity == Severity.CRITICAL else ("warning", "Warning")
-            lines = [*(f"- {effect}" for effect in alarm.effects.splitlines()), alarm.advice, self._link_to(scheme)]
+            is_critical = alarm.severity == Severity.CRITICAL
+            tone, subject = ("failure", phrases.URGENT_SUBJECT) if is_critical else ("warning", phrases.WARNING_SUBJECT)
+            lines = [*(f"- {words(one)}" for one in alarm.effects), words(*alarm.advice), self._link_to(scheme)]
         row = {"scheme": scheme, "alarm": alarm.id, "tone": tone, "queued_s": now_s, "due_s": now_s, "attempts": 0}
-        row |= {"title": f"{word}, {scheme}: {alarm.title}", "body": "\n".join(filter(None, lines))}
+        row |= {
+            "title": words(subject(scheme=scheme, title=alarm.title)),
+            "body": "\n".join(filter(None, lines)),
+        }
         connection.execute(delete(outbox).where(_MESSAGE.alarm == alarm.id))
         connection.execute(insert(outbox), [row | {"recipient": digest} for digest in digests])
 
@@ -90,4 +96,5 @@ class Outbox:
                 return
             for one in connection.execute(delete(outbox).where(is_old).returning(outbox)).all():
                 log.error("An alarm could not be sent for a day, and is given up: %s", one.title)
-                log_event(connection, one.scheme, now_s, "alarm", f"Could not be sent: {one.title}", "unsent")
+                phrase = phrases.UNSENT(title=one.title)
+                log_event(connection, one.scheme, Locale(now_s), phrase, kind="alarm", code="unsent")

@@ -10,8 +10,9 @@ from sqlalchemy.exc import OperationalError
 
 from planner.flows.learned.refine import RefinedFlows
 from planner.flows.readings import LONGEST_SILENCE_S, Telemetry
-from planner.monitoring.totals.tally import tally
+from planner.monitoring.totals.sums import add_up
 from planner.reports.baselines import baselines
+from planner.scheduling.plan import Plan
 from planner.scheme.horizon import day_span_s, nominal_day
 from planner.scheme.model import DAY_S
 from planner.service import queries
@@ -32,7 +33,7 @@ _DAY = day_totals.c
 _EMPTY = dict.fromkeys(("due_s", "elapsed_s", "covered_s", "supply_s", "energy_kwh", "cost"), 0)
 
 
-def _again_s(now_s: int, age_s: int) -> int:
+def _next_due_s(now_s: int, age_s: int) -> int:
     return now_s + max(_EVERY_S, age_s // 2)
 
 
@@ -42,6 +43,11 @@ def _has_readings(connection: Connection, site: Site, before_s: float) -> bool:
     return connection.execute(query.where(reading.time_s <= int(before_s)).limit(1)).first() is not None
 
 
+def _mean_pump_kw(plan: Plan) -> float:
+    pump_s = sum((slot.end_s - slot.start_s) * len(slot.on) for slot in plan.slots)
+    return 3600 * plan.energy_kwh / pump_s if pump_s else 0.0
+
+
 class Totals:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
@@ -49,8 +55,7 @@ class Totals:
         self._usual: dict[str, tuple[Site, float | None]] = {}
 
     def add_up_due(self, now_s: float) -> None:
-        """A bare network has no villages to add up."""
-        sites, now_s = {name: site for name, site in self._engine.sites.items() if site.scheme.tanks}, int(now_s)
+        sites, now_s = dict(self._engine.sites), int(now_s)
         for site in sites.values():
             self._open_days(site, now_s)
         due = select(_DAY.scheme, _DAY.day, _DAY.due_s).where(_DAY.due_s <= now_s).order_by(_DAY.due_s, _DAY.day.desc())
@@ -77,7 +82,7 @@ class Totals:
                     # A new district has thousands of empty days, each of which would take two transactions to find so.
                     for row in rows[1:]:
                         start_s, end_s = day_span_s(site.scheme, date.fromisoformat(str(row["day"])))
-                        row |= {"due_s": _again_s(now_s, now_s - end_s), "elapsed_s": end_s - start_s}
+                        row |= {"due_s": _next_due_s(now_s, now_s - end_s), "elapsed_s": end_s - start_s}
                 connection.execute(insert_new(connection, day_totals), rows)
             self._opened[site.id] = today
 
@@ -87,30 +92,37 @@ class Totals:
         with self._engine.database.begin() as connection:
             samples = queries.samples(connection, site, start_s - LONGEST_SILENCE_S, to_s + LONGEST_SILENCE_S)
             version = queries.flows_version(connection, site.id) if samples else None
+            record = queries.latest_plan(connection, site.id) if samples and not site.scheme.tanks else None
         this = update(day_totals).where(_DAY.scheme == site.id, _DAY.day == day)
-        due_s = None if age_s > OPEN_DAYS * DAY_S else _again_s(now_s, age_s)
+        due_s = None if age_s > OPEN_DAYS * DAY_S else _next_due_s(now_s, age_s)
         if not samples or to_s <= start_s:
             with self._engine.database.begin() as connection:
                 connection.execute(this.values(due_s=due_s, elapsed_s=to_s - start_s))
             return
         flows = RefinedFlows(site.scheme, site.flows, version) if site.flows and version else site.flows
-        found = tally(site.scheme, flows, Telemetry.from_samples(samples), start_s, to_s)
-        covered_s = sum(tank.covered_s for tank in found.tanks) / len(found.tanks)
+        pump_kw = _mean_pump_kw(record.repeating) if record else 0.0
+        found = add_up(site.scheme, flows, Telemetry.from_samples(samples), start_s, to_s, pump_kw)
+        covered_s = found.covered_s
         is_final = age_s > LONGEST_SILENCE_S and covered_s >= _WHOLE * (end_s - start_s)
         price = self._usual_cost_per_m3(site)
         row = {"covered_s": covered_s, "supply_s": found.supply_s, "energy_kwh": found.energy_kwh, "cost": found.cost}
-        usual_cost = price and price * sum(tank.inflow_m3 for tank in found.tanks) + found.lift_cost
+        usual_cost = price and price * sum(tank.inflow_m3 for tank in found.villages) + found.lift_cost
         with self._engine.database.begin() as connection:
             connection.execute(this.values(due_s=None if is_final else due_s, elapsed_s=to_s - start_s))
             # Readings that have since been thinned out or deleted must not spoil a day that was added up from them.
             is_no_worse = _DAY.covered_s <= covered_s + LONGEST_SILENCE_S
             if connection.execute(this.where(is_no_worse).values(usual_cost=usual_cost, **row)).rowcount:
-                upsert(connection, tank_totals, [{"scheme": site.id, "day": day} | asdict(one) for one in found.tanks])
+                rows = [{"scheme": site.id, "day": day} | asdict(one) for one in found.villages]
+                upsert(connection, tank_totals, rows)
 
     def _usual_cost_per_m3(self, site: Site) -> float | None:
-        """With float valves, or with all valves open where that cannot be worked out. The works are left out."""
+        """With float valves, or with all valves open where that cannot be worked out. Lift stations are left out."""
         if site.id not in self._usual or self._usual[site.id][0] is not site:
-            usual = baselines(site.scheme, site.flows, nominal_day(site.scheme))[:2] if site.flows else []
+            usual = (
+                baselines(site.scheme, site.flows, nominal_day(site.scheme))[:2]
+                if site.flows and site.scheme.tanks
+                else []
+            )
             price = next((one.cost / one.delivered_m3 for one in usual if one.cost and one.delivered_m3), None)
             self._usual[site.id] = site, price
         return self._usual[site.id][1]

@@ -38,7 +38,7 @@ class Period(NamedTuple):
         return self.name_around(self.first)
 
     def name_around(self, day: date) -> str:
-        """That of the period of the same kind which holds this day."""
+        """The name of the day, or of the month, that holds this day."""
         return str(day)[: 10 if self.is_day else 7]
 
 

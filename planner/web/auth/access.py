@@ -9,6 +9,7 @@ from urllib.parse import parse_qsl
 
 from fastapi import Depends, HTTPException, Request, Response
 
+from planner.monitoring.locale import Locale
 from planner.monitoring.snapshot import Snapshot
 from planner.service.site import Site
 from planner.web.auth import accounts, credentials
@@ -21,8 +22,8 @@ _MAX_BODY_BYTES = 16_384
 
 
 @dataclass(frozen=True)
-class Visit:
-    """A person at a scheme in which they have a role."""
+class Access:
+    """One request, by a person who has a role in the scheme that it names."""
 
     request: Request
     backend: Backend
@@ -33,6 +34,10 @@ class Visit:
     @cached_property
     def snapshot(self) -> Snapshot:
         return self.backend.snapshots.take(self.site.id, self.backend.now_s())
+
+    @cached_property
+    def locale(self) -> Locale:
+        return Locale(self.backend.now_s(), self.site.scheme.timezone)
 
 
 def backend_of(request: Request) -> Backend:
@@ -93,19 +98,19 @@ def _person(request: Request) -> Person:
 SignedIn = Annotated[Person, Depends(_person)]
 
 
-def _with_role(least: Role) -> Callable[..., Visit]:
-    def visit(request: Request, scheme: str, person: SignedIn) -> Visit:
+def _with_role(min_role: Role) -> Callable[..., Access]:
+    def access(request: Request, scheme: str, person: SignedIn) -> Access:
         backend = backend_of(request)
         site, role = backend.engine.sites.get(scheme), person.role_in(scheme)
         if site is None or role is None:
             raise HTTPException(404, "There is no such scheme, or you have no role in it.")
-        if not role.includes(least):
-            raise HTTPException(403, f"That needs the role of {least}, and yours is {role}. Ask the scheme's admin.")
-        return Visit(request, backend, person, site, role)
+        if not role.includes(min_role):
+            raise HTTPException(403, f"That needs the role of {min_role}, and yours is {role}. Ask the scheme's admin.")
+        return Access(request, backend, person, site, role)
 
-    return visit
+    return access
 
 
-Viewer = Annotated[Visit, Depends(_with_role(Role.VIEWER))]
-Operator = Annotated[Visit, Depends(_with_role(Role.OPERATOR))]
-Admin = Annotated[Visit, Depends(_with_role(Role.ADMIN))]
+Viewer = Annotated[Access, Depends(_with_role(Role.VIEWER))]
+Operator = Annotated[Access, Depends(_with_role(Role.OPERATOR))]
+Admin = Annotated[Access, Depends(_with_role(Role.ADMIN))]

@@ -19,7 +19,7 @@ EVERY_SCHEME = ""
 SHORTEST_PASSWORD, _LONGEST_PASSWORD = 10, 256
 
 _HASHER = PasswordHasher(time_cost=2, memory_cost=19 * 1024, parallelism=1)
-_HASHING = threading.Semaphore(2)  # a crowd at the door must not take all the memory and cores
+_HASHING = threading.Semaphore(2)  # many sign-ins at once must not take all the memory and cores
 
 
 class Role(StrEnum):

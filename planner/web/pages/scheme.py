@@ -1,4 +1,4 @@
-"""All schemes; and one scheme's present, its plan and its alarms."""
+"""The list of schemes, and one scheme's present state, plan and alarms."""
 
 from collections import Counter
 from typing import Annotated, Any
@@ -7,13 +7,13 @@ from fastapi import APIRouter, Query, Request, Response
 
 from planner.monitoring.alarms.conditions import conditions
 from planner.monitoring.alarms.store import cleared_alarms, shown_alarms
-from planner.monitoring.projection import DRY
+from planner.monitoring.projection import DRY, has_planned_level
 from planner.monitoring.snapshot import Snapshot
-from planner.monitoring.status import verdict
+from planner.monitoring.status import scheme_status
 from planner.service.control.state import Stage
 from planner.service.record import PlanRecord
-from planner.web import drawings, present
-from planner.web.auth.access import SignedIn, Viewer, Visit, backend_of
+from planner.web import drawings, phrases, present
+from planner.web.auth.access import Access, SignedIn, Viewer, backend_of
 from planner.web.links import SCHEME
 from planner.web.overview import summaries_for
 from planner.web.present import Device, Health
@@ -24,10 +24,6 @@ Page = Annotated[int, Query(ge=1, le=1_000_000)]
 
 _SCHEMES_A_PAGE = 100
 _MAX_CARDS, _MAX_LEVEL_CHARTS, _MAX_SWITCHINGS = 12, 8, 5
-_DONE = {
-    "acknowledge": "The alarm is acknowledged. It clears by itself when its cause has gone.",
-    "enter_level": "The level is recorded.",
-}
 
 
 @router.get("/")
@@ -47,9 +43,9 @@ def all_schemes(request: Request, person: SignedIn, find: str = "", page: Page =
 
 
 @router.get(SCHEME)
-def scheme_now(visit: Viewer, done: str = "") -> Response:
-    snapshot = visit.snapshot
-    today, tracks = visit.backend.histories.today(snapshot), present.coming_tracks(snapshot)
+def scheme_now(access: Viewer, done: str = "") -> Response:
+    snapshot = access.snapshot
+    today, tracks = access.backend.histories.today(snapshot), present.coming_tracks(snapshot)
     devices = present.devices(snapshot).values()
     pumps, tanks = ([one for one in devices if (one.course is None) == is_pump] for is_pump in (True, False))
     # A few tanks keep their places, as the eye learns them. Of many, those that need attention come first.
@@ -58,14 +54,14 @@ def scheme_now(visit: Viewer, done: str = "") -> Response:
     charted = tanks if len(tanks) <= _MAX_CARDS else by_need[:_MAX_LEVEL_CHARTS]
     axis = drawings.axis_of(snapshot, today.start_s, today.end_s)
     gantt, gantt_rows = drawings.today_gantt(snapshot, today, tracks, (one.id for one in (*pumps, *by_need)))
-    with visit.backend.engine.database.begin() as connection:
-        alarms = shown_alarms(connection, visit.site.id)
+    with access.backend.engine.database.begin() as connection:
+        alarms = shown_alarms(connection, access.site.id)
     return render_scheme(
-        visit,
+        access,
         "now.html",
-        **in_force(visit),
-        done=_DONE.get(done),
-        verdict=verdict(snapshot, conditions(snapshot)),
+        **in_force(access),
+        done=phrases.DONE[done]() if done in phrases.DONE else None,
+        found=scheme_status(snapshot, conditions(snapshot)),
         alarms=alarms,
         pumps=pumps,
         first_tanks=cards[:_MAX_CARDS],
@@ -85,23 +81,25 @@ def scheme_now(visit: Viewer, done: str = "") -> Response:
 
 
 @router.get(f"{SCHEME}/plan")
-def plan_page(visit: Viewer) -> Response:
-    snapshot = visit.snapshot
+def plan_page(access: Viewer) -> Response:
+    snapshot = access.snapshot
     values = plan_values(snapshot, snapshot.plan) if snapshot.plan else {"record": None}
-    return render_scheme(visit, "plan.html", **values)
+    return render_scheme(access, "plan.html", **values)
 
 
 @router.get(f"{SCHEME}/alarms")
-def alarms_page(visit: Viewer) -> Response:
-    with visit.backend.engine.database.begin() as connection:
-        alarms, cleared = shown_alarms(connection, visit.site.id), cleared_alarms(connection, visit.site.id, 0, 50)
-    return render_scheme(visit, "alarms.html", alarms=alarms, cleared=cleared)
+def alarms_page(access: Viewer) -> Response:
+    with access.backend.engine.database.begin() as connection:
+        alarms, cleared = shown_alarms(connection, access.site.id), cleared_alarms(connection, access.site.id, 0, 50)
+    return render_scheme(access, "alarms.html", alarms=alarms, cleared=cleared)
 
 
 def plan_values(snapshot: Snapshot, record: PlanRecord) -> dict[str, Any]:
     return {
         "record": record,
         "short": snapshot.short_shares,
+        "served_fraction": snapshot.served_fraction,
+        "violations": snapshot.violations,
         "dry": _going_dry(snapshot, record),
         "gantt": drawings.plan_gantt(snapshot, record),
         "has_cuts": bool(drawings.no_supply(snapshot, record.start_s, record.end_s)),
@@ -110,25 +108,25 @@ def plan_values(snapshot: Snapshot, record: PlanRecord) -> dict[str, Any]:
     }
 
 
-def in_force(visit: Visit, only: Device | None = None) -> dict[str, Any]:
+def in_force(access: Access, only: Device | None = None) -> dict[str, Any]:
     """What people have asked for and still stands: in the whole scheme, or for one device."""
-    snapshot = visit.snapshot
+    snapshot = access.snapshot
     state, pending = snapshot.context.state, list(present.pending_plans(snapshot))
     overrides = [one for one in state.overrides if only is None or one.device == only.id]
     return {
         "overrides": [(one, present.override_stage(snapshot, one)) for one in overrides],
-        "notices": [one for one in state.notices if only is None or one.tank == only.id],
+        "announcements": [one for one in state.notices if only is None or one.tank == only.id],
         "closed": [tank for tank in state.out_of_service if only is None or tank == only.id],
-        "drive": state.drive,
+        "survey_hold": state.drive,
         "pending": pending,
-        "is_hurried": bool(pending) or any(one.stage != Stage.CONFIRMED for one in overrides),
+        "is_pending": bool(pending) or any(one.stage != Stage.CONFIRMED for one in overrides),
     }
 
 
 def _going_dry(snapshot: Snapshot, record: PlanRecord) -> list[tuple[int, str]]:
     """When, and which tank; the soonest first."""
     found = []
-    for tank in (course.tank for course in snapshot.served if course.tank.pattern):
+    for tank in (projection.tank for projection in snapshot.in_service if has_planned_level(projection.tank)):
         curve = record.curves.get(tank.id)
         points = zip(curve.times_s, curve.volumes_m3, strict=True) if curve else ()
         found += [(at_s, tank.id) for at_s, m3 in points if m3 <= DRY * tank.capacity_m3 and at_s <= record.end_s][:1]

@@ -31,16 +31,16 @@
     request.responseType = "json";
     request.timeout = 45000;
     request.onloadend = function () {
-      var news = request.status === 200 && request.response;
+      var update = request.status === 200 && request.response;
       isAsking = false;
       if ([401, 403, 404].indexOf(request.status) >= 0) return location.replace(location.pathname);
-      if (news) {
-        Object.keys(news.parts).forEach(function (id) { replace(id, news.parts[id]); });
-        refreshS = news.refresh_s;
+      if (update) {
+        Object.keys(update.parts).forEach(function (id) { replace(id, update.parts[id]); });
+        refreshS = update.refresh_s;
         freshAt = new Date();
       }
       offline.firstElementChild.textContent = freshAt.toLocaleString([], { weekday: "short", hour: "2-digit", minute: "2-digit" });
-      offline.hidden = Boolean(news);
+      offline.hidden = Boolean(update);
       askLater();
     };
     isAsking = true;

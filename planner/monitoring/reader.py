@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 from sqlalchemy import Connection, Table, bindparam, func, select
 
 from planner.monitoring.projection import LevelReading
-from planner.monitoring.snapshot import Seen, Snapshot
+from planner.monitoring.snapshot import LatestReading, Snapshot
 from planner.scheme.model import DAY_S
 from planner.service import queries
 from planner.service.actions import BY_EYE
@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 _READING = tables.readings.c
 _LATEST = (
-    select(*(_READING[name] for name in Seen._fields), _READING.volume_m3, _READING.stream)
+    select(*(_READING[name] for name in LatestReading._fields), _READING.volume_m3, _READING.stream)
     .where(_READING.scheme == bindparam("scheme"), _READING.device == bindparam("device"))
     .where(_READING.time_s <= bindparam("to_s"), ~_READING.is_time_guessed)
     .order_by(_READING.time_s.desc(), _READING.seq.desc())
@@ -25,7 +25,7 @@ _LATEST = (
 )
 _LATEST_FROM_NODE = _LATEST.where(_READING.stream != BY_EYE)
 _LATEST_LEVEL = _LATEST.where(
-    _READING.time_s >= bindparam("from_s"), _READING.volume_m3.between(bindparam("least"), bindparam("most"))
+    _READING.time_s >= bindparam("from_s"), _READING.volume_m3.between(bindparam("min_m3"), bindparam("max_m3"))
 )
 
 
@@ -44,7 +44,7 @@ class _Newest(Generic[T]):
         return kept[1]
 
 
-class Snapshots:
+class SnapshotReader:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self._plans = _Newest(tables.plans, queries.latest_plan)
@@ -56,20 +56,20 @@ class Snapshots:
         with self._engine.database.begin() as connection:
             context = self._engine.read_context(connection, scheme, now_s)
             capacity_m3 = {tank.id: tank.capacity_m3 for tank in context.site.scheme.storages}
-            seen, levels = {}, {}
+            readings, levels = {}, {}
             for device in context.site.scheme.device_ids:
                 key = {"scheme": scheme, "device": device, "to_s": context.now_s + 4 * context.tuning.clock_error_s}
                 if (row := connection.execute(_LATEST, key).first()) is None:
                     continue
                 if own := row if row.stream != BY_EYE else connection.execute(_LATEST_FROM_NODE, key).first():
-                    seen[device] = Seen(*own[: len(Seen._fields)])
+                    readings[device] = LatestReading(*own[: len(LatestReading._fields)])
                 if device not in capacity_m3:
                     continue
-                least, most = -0.1 * capacity_m3[device], 1.5 * capacity_m3[device]
-                if row.volume_m3 is None or not least <= row.volume_m3 <= most:
-                    limits = {"from_s": context.now_s - DAY_S, "least": least, "most": most}
+                min_m3, max_m3 = -0.1 * capacity_m3[device], 1.5 * capacity_m3[device]
+                if row.volume_m3 is None or not min_m3 <= row.volume_m3 <= max_m3:
+                    limits = {"from_s": context.now_s - DAY_S, "min_m3": min_m3, "max_m3": max_m3}
                     row = connection.execute(_LATEST_LEVEL, key | limits).first()
                 if row:
                     levels[device] = LevelReading(row.time_s, row.volume_m3, row.stream == BY_EYE)
             plan, findings = self._plans.of(connection, scheme), self._findings.of(connection, scheme) or ()
-            return Snapshot(context, plan, queries.heard_s(connection, scheme), seen, levels, findings)
+            return Snapshot(context, plan, queries.heard_s(connection, scheme), readings, levels, findings)

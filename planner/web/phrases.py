@@ -1,0 +1,53 @@
+"""The English that the pages choose in code. The rest stands in the templates."""
+
+from userfiles.phrase import plural, wording
+
+# By the values of `Health`, `LinkStatus`, `Status` and `Stage`.
+HEALTH = {
+    "dry": wording("page.health.dry", "Dry"),
+    "going_dry": wording("page.health.going_dry", "Going dry"),
+    "overflowing": wording("page.health.overflowing", "Overflow"),
+    "fault": wording("page.health.fault", "Fault"),
+    "low": wording("page.health.low", "Low"),
+    "unknown": wording("page.health.unknown", "No reading"),
+    "rationed": wording("page.health.rationed", "Rationed"),
+    "out_of_service": wording("page.health.out_of_service", "Out of service"),
+    "ok": wording("page.ok", "OK"),
+}
+LINK = {
+    "online": wording("page.link.online", "Online"),
+    "offline": wording("page.link.offline", "Offline"),
+    "silent": wording("page.link.silent", "Silent"),
+}
+STATUS = {
+    "short": wording("page.status.short", "Short"),
+    "unsure": wording("page.status.unsure", "Not sure"),
+    "ok": HEALTH["ok"],
+}
+STAGE = {
+    "waiting": wording("page.override.waiting", "Held until it is safe for the pumps"),
+    "sent": wording("page.override.sent", "Sent to node {node}"),
+    "confirmed": wording("page.override.confirmed", "Confirmed by node {node}"),
+    "cancelling": wording("page.override.cancelling", "Being ended at node {node}"),
+}
+NODE_SILENT = wording("page.override.node_silent", "Waiting for node {node}, which is out of contact")
+BEING_PLANNED = wording("page.being_planned", "A new plan is being made")
+UNCONFIRMED = plural(
+    "page.unconfirmed",
+    "Not yet confirmed by {count} node: {nodes:list}",
+    "Not yet confirmed by {count} nodes: {nodes:list}",
+)
+
+JUST_NOW = wording("page.just_now", "just now")
+MINUTES_AGO = wording("page.minutes_ago", "{count} min ago")
+HOURS_AGO = wording("page.hours_ago", "{count} h ago")
+DAYS_AGO = plural("page.days_ago", "{count} day ago", "{count} days ago")
+
+DONE = {
+    "acknowledge": wording(
+        "page.done.acknowledge", "The alarm is acknowledged. It clears by itself when its cause has gone."
+    ),
+    "enter_level": wording("page.done.enter_level", "The level is recorded."),
+}
+ROLE_GIVEN = wording("page.log.role_given", "{actor} gave {name} the role of {role}")
+ROLE_TAKEN = wording("page.log.role_taken", "{actor} took away the role of {name}")
