@@ -52,7 +52,7 @@ def three_tanks(name="three", timezone="Asia/Kolkata", **more):
 
 
 class InTurn(StandIn):
-    """A scheduler that pumps all day through one valve: the next each time, unless it is held shut or doubted."""
+    """A scheduler that pumps all day through one valve: the next each time, unless it is held shut or unreliable."""
 
     def __init__(self):
         self.valves, self.situation, self.valve = itertools.cycle(TANKS), None, None

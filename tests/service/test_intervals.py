@@ -6,19 +6,19 @@ from planner.service.control.intervals import ALWAYS, NEVER, IntervalSet, at_lea
 HOUR, DAY = 3600, 86_400
 T0 = 20_000 * DAY
 hours = st.integers(0, 72).map(lambda hour: T0 + hour * HOUR)
-tracks = st.sampled_from([NEVER, ALWAYS]) | st.builds(
+interval_sets = st.sampled_from([NEVER, ALWAYS]) | st.builds(
     IntervalSet.of, st.lists(st.tuples(hours, hours), max_size=5), hours
 )
 TIMES = range(T0 - DAY + HOUR // 2, T0 + 7 * DAY, HOUR)
 
 
 def test_the_last_day_repeats_for_ever():
-    track = IntervalSet.of([(T0 - 50, T0 + 10), (T0 + 100, T0 + 200)], T0)
+    times = IntervalSet.of([(T0 - 50, T0 + 10), (T0 + 100, T0 + 200)], T0)
     year = T0 + 365 * DAY
-    assert track.within(year - 100, year + 150) == ((year, year + 10), (year + 100, year + 150))
+    assert times.within(year - 100, year + 150) == ((year, year + 10), (year + 100, year + 150))
 
 
-@given(tracks, tracks, tracks)
+@given(interval_sets, interval_sets, interval_sets)
 def test_set_operations_agree_with_each_moment(a, b, c):
     either, both, only, two = a | b, a & b, a - b, at_least(2, [a, b, c])
     for time in TIMES:
@@ -27,15 +27,15 @@ def test_set_operations_agree_with_each_moment(a, b, c):
         assert two.is_on(time) == (x + y + z >= 2)
 
 
-@given(tracks)
-def test_widening_and_narrowing_reach_across_the_joins_of_the_repeating_day(track):
-    wide, narrow = track.widened(HOUR), track.narrowed(HOUR)
+@given(interval_sets)
+def test_widening_and_narrowing_reach_across_the_joins_of_the_repeating_day(times):
+    wide, narrow = times.widened(HOUR), times.narrowed(HOUR)
     for time in TIMES:
-        around = [track.is_on(time + step) for step in (-HOUR, 0, HOUR)]
+        around = [times.is_on(time + step) for step in (-HOUR, 0, HOUR)]
         assert (wide.is_on(time), narrow.is_on(time)) == (any(around), all(around))
 
 
-@given(tracks, hours)
-def test_a_track_is_its_past_and_its_future(track, time):
-    assert (track.until(time) | track.since(time)).agrees_with(track, T0 - DAY)
-    assert not track.until(time) & track.since(time)
+@given(interval_sets, hours)
+def test_a_set_is_its_past_and_its_future(times, time):
+    assert (times.until(time) | times.since(time)).agrees_with(times, T0 - DAY)
+    assert not times.until(time) & times.since(time)

@@ -1,5 +1,8 @@
 """Reasons, events and refusals are stored and raised as codes with arguments."""
 
+import pickle
+import subprocess
+import sys
 from contextlib import closing
 from dataclasses import replace
 
@@ -8,6 +11,7 @@ import pytest
 from agent.protocol.topics import Address
 from agent.protocol.uplink import Event, Status, Telemetry
 from agent.protocol.wire import encode_uplink
+from planner.scheduling.network.phrases import UNSTABLE
 from planner.scheduling.phrases import OVERFLOWS, RUNS_EMPTY
 from planner.service import phrases, queries
 from planner.service.actions import ActionRefused
@@ -40,6 +44,15 @@ def test_the_log_says_when_a_plan_breaks_limits():
         "Plan 1: The daily plan for 2027-01-15. Every tank gets at least 80.0% of its demand. No plan was found that "
         "keeps every limit. More is drawn from A than there is. More is sent to B than there is room for"
     )
+
+
+def test_a_service_that_has_loaded_no_scheduler_can_word_the_plans_of_its_pool():
+    violations = [RUNS_EMPTY(tanks=["A"]), UNSTABLE(hour=1, minute=5)]
+    script = "import pickle, sys, planner.service.engine; print(*pickle.load(sys.stdin.buffer))"
+    done = subprocess.run(
+        [sys.executable, "-c", script], input=pickle.dumps(violations), capture_output=True, check=True
+    )
+    assert done.stdout.decode().strip() == " ".join(map(str, violations))
 
 
 def test_a_refusal_has_its_codes():

@@ -24,20 +24,20 @@ def daily(from_hour, to_hour):
 
 
 def feeding(valve, from_hour, to_hour):
-    tracks = dict.fromkeys(VALVES, NEVER) | {"P": daily(from_hour, to_hour), valve: daily(from_hour, to_hour)}
-    return with_overlaps(tracks, APART, SURE, 0)
+    on_times = dict.fromkeys(VALVES, NEVER) | {"P": daily(from_hour, to_hour), valve: daily(from_hour, to_hour)}
+    return with_overlaps(on_times, APART, SURE, 0)
 
 
-def acknowledge(rollout, nodes, now, doubts=SURE):
+def acknowledge(rollout, nodes, now, uncertainty=SURE):
     for node in nodes:
         rollout.holding(node).acknowledge(rollout.holding(node).latest.revision, now)
-    rollout.advance(APART, doubts, now)
+    rollout.advance(APART, uncertainty, now)
 
 
-def finish(rollout, target, now, doubts=SURE):
-    rollout.begin(target, APART, doubts, now)
+def finish(rollout, target, now, uncertainty=SURE):
+    rollout.begin(target, APART, uncertainty, now)
     while rollout.step != Step.DONE:
-        acknowledge(rollout, rollout.awaited(APART, doubts), now, doubts)
+        acknowledge(rollout, rollout.awaited(APART, uncertainty), now, uncertainty)
     return rollout
 
 
@@ -82,23 +82,23 @@ def test_a_plan_whose_start_has_passed_waits_for_the_valve_to_travel():
 
 
 def test_only_switchings_that_need_an_overlap_get_one():
-    tracks = {"P": daily(1, 9), "A": daily(1, 9), "B": daily(1, 9), "C": daily(4, 5)}
-    lapped = with_overlaps(tracks, APART, SURE, 0)
+    on_times = {"P": daily(1, 9), "A": daily(1, 9), "B": daily(1, 9), "C": daily(4, 5)}
+    lapped = with_overlaps(on_times, APART, SURE, 0)
     assert lapped["A"].within(T0, T0 + DAY) == ((T0 + HOUR - MARGIN, T0 + 9 * HOUR + MARGIN),)
-    assert lapped["C"].agrees_with(tracks["C"], T0)
+    assert lapped["C"].agrees_with(on_times["C"], T0)
 
 
 def random_target(chance, layout, now):
     """Any timetable at all, even one that dead-heads, with a start that may have passed."""
     edges = [now + chance.randrange(900), *(now + chance.randrange(-600, DAY + 3000) for _ in range(8))]
     repeat_from = now + chance.randrange(3000)
-    tracks = {
+    on_times = {
         device: IntervalSet.of(
             [span for span in itertools.pairwise(sorted(edges)) if chance.random() < 0.7], repeat_from
         )
         for device in (*layout.pumps, *VALVES)
     }
-    return with_overlaps(tracks, layout, SURE, now)
+    return with_overlaps(on_times, layout, SURE, now)
 
 
 class Node:
@@ -118,7 +118,7 @@ class Node:
 
 def assert_no_mix_dead_heads(nodes, layout, now):
     for mix in itertools.islice(itertools.product(*(node.choices(now) for node in nodes.values())), 40):
-        did = {device: track for part in mix for device, track in part.items()}
+        did = {device: times for part in mix for device, times in part.items()}
         for pump, valves in layout.pumps.items():
             assert not did[pump] - any_of(did[valve].narrowed(MARGIN) for valve in valves)
 
@@ -126,15 +126,15 @@ def assert_no_mix_dead_heads(nodes, layout, now):
 @pytest.mark.parametrize("layout", [APART, SHARED], ids=["apart", "shared"])
 @pytest.mark.parametrize("seed", range(12))
 def test_no_reachable_mix_of_held_timelines_ever_dead_heads(layout, seed):
-    chance, rollout, now, doubts = random.Random(seed), Rollout(), T0, SURE
+    chance, rollout, now, uncertainty = random.Random(seed), Rollout(), T0, SURE
     nodes = {name: Node(devices) for name, devices in layout.devices.items()}
     pumped = NEVER
     for context in range(120):
         now += chance.choice([0, 1, 5, 40, 300, 4000])
         if context == 0 or chance.random() < 0.1:
-            rollout.begin(random_target(chance, layout, now), layout, doubts, now)
+            rollout.begin(random_target(chance, layout, now), layout, uncertainty, now)
         if chance.random() < 0.1:
-            doubts = Uncertainty(unreachable={name for name in nodes if chance.random() < 0.25})
+            uncertainty = Uncertainty(unreachable={name for name in nodes if chance.random() < 0.25})
         for name, node in nodes.items():
             node.sent |= {issued.revision: issued.tracks for issued in rollout.holding(name).issued}
             if chance.random() < 0.5:
@@ -144,8 +144,8 @@ def test_no_reachable_mix_of_held_timelines_ever_dead_heads(layout, seed):
                 rollout.holding(name).acknowledge(node.revision, now)
         if chance.random() < 0.1:
             shut = {chance.choice(VALVES): IntervalSet.between(now, now + HOUR)}
-            rollout.protect(layout, Uncertainty(doubts.unreachable, shut), now)
-        rollout.advance(layout, doubts, now)
+            rollout.protect(layout, Uncertainty(uncertainty.unreachable, shut), now)
+        rollout.advance(layout, uncertainty, now)
         assert_no_mix_dead_heads(nodes, layout, now)
         pumped |= any_of(node.did.get("P", NEVER) for node in nodes.values())
     assert pumped

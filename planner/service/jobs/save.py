@@ -2,6 +2,9 @@
 
 from sqlalchemy import Connection, insert
 
+# A plan is made in another process. Its codes are worded in this one, which may never load a scheduler.
+import planner.scheduling.network.phrases
+import planner.scheduling.phrases  # noqa: F401
 from planner.service import phrases, queries
 from planner.service.control.context import SchemeContext
 from planner.service.control.state import Trigger
@@ -30,7 +33,7 @@ def store_result(connection: Connection, context: SchemeContext, result: PlanRes
         last = queries.flows_version(connection, scheme)
         known = {(finding.kind, finding.device) for finding in (last.findings if last else ())}
         for finding in (one for one in version.findings if (one.kind, one.device) not in known):
-            context.log("finding", Phrase.from_json(finding.message), code=finding.kind, device=finding.device)
+            context.log("finding", finding.message, code=finding.kind, device=finding.device)
         row = {"scheme": scheme, "number": version.number, "body": version.model_dump_json()}
         upsert(connection, tables.flow_versions, [row])
 
