@@ -34,7 +34,7 @@ class HourlyPumps(ElementwiseProblem):
 
 
 class KeepStarts(Repair):
-    """Merges away a pump's shortest spells and rests, so that no replay is wasted on too many starts."""
+    """Merges away a pump's shortest times on and off, so that no replay is wasted on too many starts."""
 
     def __init__(self, max_starts: int) -> None:
         super().__init__()

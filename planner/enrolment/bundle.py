@@ -1,12 +1,16 @@
 """A node's bundle: all that is copied to its Pi."""
 
+from contextlib import suppress
 from pathlib import Path
 
 from agent.protocol.topics import Address
 from planner.enrolment.broker import Broker, user_name
 from planner.enrolment.folder import write_private
 from planner.enrolment.nodes import Node
+from planner.flows.load import load_flows
+from planner.flows.paths import tanks_fed_by
 from planner.scheme.model import Scheme
+from userfiles.errors import InputError
 from userfiles.toml import toml_string
 
 _RELAYS_ON_A_BOARD = 8
@@ -35,7 +39,7 @@ bus = "rs485"
 profile = "waveshare-relay"  # EDIT: `tankwise probe --profiles` lists them
 unit_id = {unit_id}
 """
-_STORE = """
+_STORAGE = """
 [tanks.{id}]
 capacity_m3 = {capacity_m3}
 depth_m = 4  # EDIT: the depth of water when it holds that much
@@ -118,7 +122,7 @@ def node_toml(scheme: Scheme, node: Node, broker: Broker, planner_key: str) -> s
         if device in tanks:
             kind = "motorised" if node.travel_s else "solenoid"
             capacity_m3 = f"{tanks[device].capacity_m3:.10g}"
-            text = _STORE + (_PROBE if device in scheme.upstream.reservoir_ids else _WITH_VALVE + _PROBE + _VALVE)
+            text = _STORAGE + (_PROBE if device in scheme.upstream.reservoir_ids else _WITH_VALVE + _PROBE + _VALVE)
             parts.append(text.format(capacity_m3=capacity_m3, kind=kind, travel_s=node.travel_s, **fields))
         else:
             parts.append(_PUMP.format(reservoirs=_reservoirs_of(scheme, node, device), **fields))
@@ -132,6 +136,10 @@ def _reservoirs_of(scheme: Scheme, node: Node, pump: str) -> str:
         ends: dict[str, str | None] = {"sump": station.origin, "fills": station.destination}
     else:
         origins = {tank.origin for tank in scheme.tanks}
+        if len(origins) > 1 and not origins.isdisjoint(node.devices):
+            with suppress(InputError):  # a scheme that awaits its survey has no flows yet
+                fed = tanks_fed_by(scheme, load_flows(scheme), pump)
+                origins = {tank.origin for tank in scheme.tanks if tank.id in fed}
         ends = {"sump": origins.pop()} if len(origins) == 1 else {}
     return "".join(f"\n{key} = {toml_string(end)}" for key, end in ends.items() if end and end in node.devices)
 

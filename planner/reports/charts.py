@@ -28,7 +28,7 @@ class Track(NamedTuple):
     """A row of a Gantt chart."""
 
     label: str
-    spells: Sequence[Span]
+    intervals: Sequence[Span]
     colour: Colour = "water"
 
 
@@ -172,8 +172,8 @@ def _track(axis: TimeAxis, track: Track, y_px: int, row_px: int, is_striped: boo
         f'<text class="side name" x="-8" y="{y_px + row_px / 2:g}"><title>{escape(track.label)}</title>'
         f"{escape(name)}</text>"
     )
-    for start_s, end_s in track.spells:
-        title = f"{track.label}: {axis.name_of(start_s)} to {axis.name_of(end_s)}" if len(track.spells) < 100 else ""
+    for start_s, end_s in track.intervals:
+        title = f"{track.label}: {axis.name_of(start_s)} to {axis.name_of(end_s)}" if len(track.intervals) < 100 else ""
         parts.append(_rect(axis, (start_s, end_s), f"spell {track.colour}", y_px + row_px / 8, row_px * 0.75, title))
     return "".join(parts)
 

@@ -1,4 +1,4 @@
-"""What the scheduler answers."""
+"""A plan: which devices are on in each slot of time, and what comes of that."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field

@@ -1,4 +1,4 @@
-"""What the scheduler is asked."""
+"""What a scheduler is told besides the scheme: how things stand now, and how hard to search."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

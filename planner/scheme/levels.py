@@ -46,5 +46,5 @@ def read_levels(path: Path, scheme: Scheme) -> dict[str, float]:
             raise InputError(table.place(row, column), cause, "Check the number, and the unit in the column's name.")
     if missing := [tank.id for tank in scheme.storages if tank.pattern and tank.id not in volumes_m3]:
         cause = f"there is no level for {listing(missing)}"
-        raise InputError(path, cause, f"Add a row for every tank{' and reservoir' * bool(scheme.upstream.reservoirs)}.")
+        raise InputError(path, cause, f"Add a row for every tank{' and reservoir' * bool(scheme.reservoir_ids)}.")
     return {tank: volumes_m3.get(tank, 0.0) for tank in tanks}

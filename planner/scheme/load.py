@@ -5,7 +5,7 @@ import zoneinfo
 from pathlib import Path
 
 from planner.scheme.form import SchemeForm, whole_seconds
-from planner.scheme.load_upstream import balancing_reservoirs, feeds, load_upstream, rating_of
+from planner.scheme.load_upstream import balancing_reservoirs, load_upstream, origins_of, rating_of
 from planner.scheme.model import Limits, Pump, Scheme, SupplyWindow, Tank, TariffBand
 from planner.scheme.names import id_key
 from userfiles.errors import InputError, suggest
@@ -47,7 +47,7 @@ def scheme_of(file: TomlFile) -> Scheme:
             origin=origin,
             pattern=tuple(form.patterns[tank.pattern]) if tank.pattern else None,
         )
-        for tank, origin in zip(form.tanks, feeds(file, form, upstream), strict=True)
+        for tank, origin in zip(form.tanks, origins_of(file, form, upstream), strict=True)
     ]
     return Scheme(
         name=tidy(form.name or path.stem),

@@ -32,7 +32,7 @@ from userfiles.words import listing
 
 def load_upstream(file: TomlFile, form: SchemeForm, history: Path | None) -> Upstream:
     if not form.sources:
-        _check_has_no_works(file, form)
+        _check_needs_no_source(file, form)
         return Upstream()
     _check_ends(file, form)
     stations = [_station(file, index, form) for index in range(len(form.stations))]
@@ -67,7 +67,7 @@ def balancing_reservoirs(form: SchemeForm) -> list[Tank]:
     ]
 
 
-def feeds(file: TomlFile, form: SchemeForm, upstream: Upstream) -> list[str | None]:
+def origins_of(file: TomlFile, form: SchemeForm, upstream: Upstream) -> list[str | None]:
     """The reservoir or source that each tank is filled from. By default, the one that feeds no station."""
     if not upstream:
         return [None] * len(form.tanks)
@@ -104,7 +104,7 @@ def _check_name(place: str, name: str | None, known: Collection[str], kind: str)
         raise InputError(place, f'there is no {kind} "{name}"', suggest(name, known) if known else "Add it.")
 
 
-def _check_has_no_works(file: TomlFile, form: SchemeForm) -> None:
+def _check_needs_no_source(file: TomlFile, form: SchemeForm) -> None:
     used: list[tuple[str | int, ...]] = [(key, 0) for key in ("reservoirs", "stations", "links") if getattr(form, key)]
     used += [("production",)] if form.production.model_fields_set else []
     used += [("flows", "from")] if form.flows.origin else []

@@ -130,7 +130,7 @@ class Station:
     """Its own hours, within the scheme's."""
 
     def combination(self, state: State) -> Combination:
-        """A guard or a hand can bring about one that is not listed, which is then scaled from the nearest."""
+        """The one that runs in this state. One that is not listed, as after an override, is scaled from the nearest."""
         on = state.intersection(self.devices)
         nearest = min(self.combinations, key=lambda one: (abs(len(one.on) - len(on)), len(one.on ^ on)))
         scale = len(on) / len(nearest.on)
@@ -285,7 +285,7 @@ class Scheme:
 
     @cached_property
     def storages(self) -> tuple[Tank, ...]:
-        """All that has a level: the tanks, then the reservoirs."""
+        """All that has a level: `tanks`, then the level-only reservoirs."""
         return self.tanks + self.upstream.reservoirs
 
     def working_range_m3(self, tank: Tank) -> tuple[float, float]:

@@ -15,7 +15,7 @@ _FORMS = {
 
 
 def _plain(text: str) -> str:
-    """Full-width forms and a typeset minus. Superscripts stay, as they are no digits of the number."""
+    """With full-width forms and a typeset minus made plain. Superscripts stay, as they are not digits of it."""
     wide = (unicodedata.normalize("NFKC", letter) if letter >= "\uff01" else letter for letter in text)
     return "".join(wide).replace("\u2212", "-")
 

@@ -45,14 +45,14 @@ class PlanRecord:
     plan: Plan
     """Its seconds count from `start_s`."""
     repeating: Plan
-    """The day that it steers to. Its seconds count from local midnight."""
+    """The day to whose levels it steers. Its seconds count from local midnight."""
     basis: str
-    """What that day was made for. Replans reuse it until this changes."""
+    """The scheme's fingerprint and its tanks out of service. Replans reuse `repeating` until this changes."""
     tanks: tuple[Tank, ...]
-    """As that day has them: with their forecast, and as much reserve and headroom as costs no water."""
+    """As `repeating` was planned for them: with their forecast, and as much reserve and headroom as costs no water."""
     levels: dict[str, Level]
     tracks: dict[str, IntervalSet]
-    """With the overlaps, and with the repeating day from `end_s`."""
+    """When each device is on, in Unix time: with the valves' overlaps, and with the repeating day from `end_s`."""
     curves: dict[str, Curve]
     bands: dict[str, Band]
     hourly_draw_m3: dict[str, tuple[float, ...]]

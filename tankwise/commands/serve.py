@@ -78,13 +78,13 @@ async def _serve(installation: Installation, broker: BrokerSettings, workers: in
     watchdog, engine, clock = Watchdog.from_environment(), installation.engine, clock_from_environment()
     rollup = Rollup(engine.database, installation.settings.storage)
 
-    def chores() -> None:
+    def housekeeping() -> None:
         watchdog.feed()
         installation.refresh()
         rollup.work(clock.utc_s())
 
     with contextlib.closing(Pool(max(workers, 1))) as pool, contextlib.closing(engine.database):
-        runner = Runner(engine, broker, clock, pool.plan, 0 if engine.database.is_shared else workers, chores)
+        runner = Runner(engine, broker, clock, pool.plan, 0 if engine.database.is_shared else workers, housekeeping)
         loops = [runner.run]
         if engine.database.is_shared:
             # Imported here, so that a service on SQLite does not load the queue and its driver.

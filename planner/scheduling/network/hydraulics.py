@@ -1,4 +1,4 @@
-"""EPANET in a hot loop: whole days, and single instants."""
+"""Quick, repeated EPANET solutions for the searches: of whole days, and of single instants."""
 
 import math
 from collections.abc import Callable, Sequence

@@ -28,6 +28,7 @@ class CheckedSchedule:
 
     @property
     def is_sound(self) -> bool:
+        """It keeps the rules at both hydraulic steps."""
         return not self.replay.violation and not self.fine.violation
 
 
@@ -43,6 +44,7 @@ class Incumbent:
         return self.best is not None and self.best.is_sound
 
     def offer(self, schedule: Schedule) -> CheckedSchedule:
+        """Replays it, and keeps it if it is the best so far."""
         schedule = with_holds(schedule, self.network.pump_ids, self.network.holds)
         replay = self.checker.replay(schedule, spare_steps=SPARE_STEPS)
         is_fine = self.network.step_s == FINE_STEP_S

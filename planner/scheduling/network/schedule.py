@@ -52,7 +52,7 @@ class Timeline:
         return self.is_on_at_join ^ bool(bisect_right(self.times_s, time_s) % 2)
 
     def stretches(self) -> list[tuple[float, float, bool]]:
-        """The (start_s, end_s, is_on) of its spells and rests. The last runs over into the next day."""
+        """The (start_s, end_s, is_on) of each time that it is on or off. The last runs over into the next day."""
         if not self.times_s:
             return [(0, DAY_S, self.is_on_at_join)]
         ends_s = (*self.times_s[1:], self.times_s[0] + DAY_S)

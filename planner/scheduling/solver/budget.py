@@ -4,7 +4,7 @@ import math
 import time
 from typing import Self
 
-_HEAD_START = 0.15  # the clock has no say this early, so that a slow first step alone never changes a plan
+_HEAD_START = 0.15  # the clock is ignored this early, so that a slow first step alone never changes a plan
 
 
 class OutOfTime(Exception):
@@ -33,6 +33,7 @@ class Budget:
         return self.deadline_s - time.monotonic()
 
     def clock_progress(self) -> float:
+        """Like `progress`, but by the deadline alone."""
         elapsed = (time.monotonic() - self._started_s) / max(self.deadline_s - self._started_s, 1e-9)
         return (elapsed - _HEAD_START) / (1 - _HEAD_START)
 

@@ -1,4 +1,4 @@
-"""Levels: where a plan starts from, where it should lead, and how far a tank may stray before its node speaks up."""
+"""Levels: where a plan starts from, where it should lead, and how far a tank may stray before its node reports it."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -50,7 +50,7 @@ def curves_of(
     start_s: int,
     parts: Sequence[tuple[Horizon, Plan]],
 ) -> dict[str, Curve]:
-    """The levels to expect from plans in a row: with their overlaps, and with villages drawing in full until dry."""
+    """The levels to expect from plans that follow one another, with valve overlaps and villages drawing in full."""
     first_m3 = [parts[0][1].initial_m3.get(storage.id, 0.0) for storage in scheme.storages]
     times_s, rises_m3 = [np.array([start_s], float)], []
     for horizon, plan in parts:
@@ -92,10 +92,10 @@ def _curve_of(tank: Tank, times_s: Floats, volumes_m3: Floats) -> Curve:
 
 
 def band_of(tank: Tank, curve: Curve, end_s: int, tuning: PlanningSettings) -> Band:
-    """A shortfall matters only if it would leave the tank nearly dry within the look-ahead.
+    """The levels outside which the tank's node asks for a replan.
 
-    An excess matters little, as the node shuts its valve at full and warns of that itself. A reservoir has no such
-    valve, so an excess in it matters if it would leave it nearly full.
+    A shortfall matters only if it would leave the tank nearly dry within the look-ahead. An excess matters little, as
+    the node shuts its valve at full. A level-only reservoir has no valve, so its band also keeps it from filling.
     """
     times_s = np.append(np.arange(curve.times_s[0], end_s, _BAND_STEP_S), end_s).astype(float)
     ahead_s = np.arange(0, tuning.look_ahead_s + 1, _BAND_STEP_S)

@@ -51,7 +51,7 @@ def joined(old: Mapping[str, Draws], new: Mapping[str, Draws]) -> dict[str, Draw
 
 
 def with_surges(scheme: Scheme, horizon: Horizon, draws: Mapping[str, Draws], start_s: int) -> Horizon:
-    """A village that draws far more than usual is taken to go on for some hours. A forecast is slower to believe it."""
+    """A village that draws far more than usual is taken to go on for some hours. The forecast reacts more slowly."""
     lasts_s = _SURGE_LASTS_H * _HOUR_S
     expected_m3 = horizon.drawn_m3(np.array([lasts_s], float))[0]
     for index, tank in enumerate(scheme.villages):
@@ -112,7 +112,7 @@ def _means(edges_s: Floats, values: Floats, times_s: Floats) -> Floats:
 
 
 def _stayed_shut(telemetry: Telemetry, tank: str, times_s: Floats) -> Bools:
-    """From the reading before to each reading. Then no other device's position matters."""
+    """From the reading before to each reading. Its inflow is then 0, whatever the other devices did."""
     seen_s, positions = telemetry.positions(tank)
     if len(seen_s) < 2:
         return np.zeros(len(times_s), bool)

@@ -21,7 +21,7 @@ def under_cut_offs(scheme: Scheme, cut_offs: Mapping[str, float]) -> Scheme:
 
 
 def with_headroom(scheme: Scheme, headroom: float, cut_offs: Mapping[str, float]) -> Scheme:
-    """Room for a village that draws less than expected, but never more than a quarter of the working range."""
+    """Keeps room at the top for a village that draws less than expected, up to a quarter of the working range."""
     ranges = []
     for storage, (low, high) in zip(scheme.storages, _ranges(scheme), strict=True):
         max_margin = (high - low) / 4

@@ -52,6 +52,7 @@ class PlanRequest:
     in_force: dict[str, IntervalSet]
     """What the nodes go on doing until the start."""
     basis: str
+    """See `PlanRecord.basis`."""
     last: PlanRecord | None
     telemetry: Telemetry
     draws: dict[str, Draws]
@@ -136,7 +137,7 @@ class _Searches:
     scheduler: Callable[[Scheme], Scheduler]
 
     def repeating_day(self, cautious: Scheme) -> tuple[Scheme, Plan]:
-        """With the scheme that it is for. Replans keep that scheme, as the day's levels hold only with its demand."""
+        """The scheme as it was planned, and its day. Replans reuse both, as the day's levels suit only that demand."""
         request, day = self.request, nominal_day(cautious)
         last = request.last if request.last and request.last.basis == request.basis else None
         if last and not request.is_daily:
@@ -164,12 +165,12 @@ class _Searches:
         return most_cautious(schemes, self.scheduler, plan_with, horizon, sum(day.shortfall_m3.values()))[1]
 
     def tail(self, steady: Scheme, day: Plan, horizon: Horizon, plan: Plan) -> Plan:
-        """The day that nodes repeat after the plan. It too must fit around what a lost node goes on repeating."""
+        """The day that nodes repeat after the plan. It too must fit around what an unreachable node repeats."""
         request, end_s = self.request, self.request.start_s + plan.length_s
-        lost = {d: request.fixed[d] for node in request.doubts.unreachable for d in request.layout.devices[node]}
-        if not lost:
+        unreachable = {d: request.fixed[d] for node in request.doubts.unreachable for d in request.layout.devices[node]}
+        if not unreachable:
             return _rotated(day, horizon.start_clock_s)
-        now, holds = request.situation, _holds(lost, end_s, end_s + DAY_S)
+        now, holds = request.situation, _holds(unreachable, end_s, end_s + DAY_S)
         situation = Situation(
             plan.final_m3, holds=holds, unreliable_valves=now.unreliable_valves, out_of_service=now.out_of_service
         )
@@ -182,13 +183,13 @@ class _Searches:
 
 
 def _with_announcements(horizon: Horizon, request: PlanRequest) -> Horizon:
-    for notice in request.notices:
-        span_s = notice.start_s - request.start_s, notice.end_s - request.start_s
-        if notice.tank is None:
+    for one in request.notices:
+        span_s = one.start_s - request.start_s, one.end_s - request.start_s
+        if one.tank is None:
             horizon = horizon.without_supply(*span_s)
         else:
-            extra_lps = 1000 * notice.extra_m3 / (notice.end_s - notice.start_s)
-            horizon = horizon.with_draw(request.scheme.tank_ids.index(notice.tank), *span_s, extra_lps=extra_lps)
+            extra_lps = 1000 * one.extra_m3 / (one.end_s - one.start_s)
+            horizon = horizon.with_draw(request.scheme.tank_ids.index(one.tank), *span_s, extra_lps=extra_lps)
     return horizon
 
 
@@ -212,6 +213,7 @@ def _rotated(day: Plan, clock_s: int) -> Plan:
 
 
 def _tracks(request: PlanRequest, plan: Plan, tail: Plan, end_s: int) -> dict[str, IntervalSet]:
+    """When each device is to be on: as it is now until the start, then by the plan, then by the repeating `tail`."""
     start_s, tracks = request.start_s, {}
     for device, in_force in request.in_force.items():
         intervals = [(start_s + a, start_s + b) for a, b in plan.on_intervals(device)]

@@ -29,7 +29,7 @@ class SchemeFiles:
     ) -> None:
         """Each path is a scheme file, or a folder of NAME.toml or NAME/scheme.toml files.
 
-        `known` says which file had each name before. For a scheme that `had_flows`, a missing table is a bad edit.
+        `known` says which file had each name before. A missing table is an error if the scheme `had_flows`.
         """
         self._paths, self._data, self._had_flows = [path.absolute() for path in paths], data, had_flows
         self._watched: dict[Path, dict[Path, _Stamp]] = {}
@@ -91,9 +91,9 @@ class SchemeFiles:
         watched |= {file: stamp(file) for file in (source, nodes_file(self._data, scheme.name)) if file}
         is_unsurveyed = source is None or (scheme.network is None and not source.exists())
         flows = None if is_unsurveyed and not self._had_flows(scheme.name) else load_any_flows(scheme)[0]
-        edition = SchemeVersion.of([path, *([source] if source and flows else [])], load_nodes(self._data, scheme))
+        version = SchemeVersion.of([path, *([source] if source and flows else [])], load_nodes(self._data, scheme))
         self._names[path] = scheme.name
-        return Found(path, edition.site(scheme, flows), edition)
+        return Found(path, version.site(scheme, flows), version)
 
 
 def no_scheme_at(path: Path) -> InputError:

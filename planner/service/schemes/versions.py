@@ -21,7 +21,7 @@ from planner.store import tables
 from planner.store.database import upsert
 from userfiles.errors import InputError
 
-_SCHEME, _EDITION = tables.schemes.c, tables.editions.c
+_SCHEME, _VERSION = tables.schemes.c, tables.editions.c
 _NEVER_S = 2**62
 
 
@@ -78,27 +78,27 @@ def digests(connection: Connection) -> dict[str, str]:
 
 def paths(connection: Connection) -> dict[str, Path]:
     """Where each was read from."""
-    return {scheme: Path(path) for scheme, path in connection.execute(select(_EDITION.scheme, _EDITION.path))}
+    return {scheme: Path(path) for scheme, path in connection.execute(select(_VERSION.scheme, _VERSION.path))}
 
 
 def stored(connection: Connection, scheme: str) -> SchemeVersion | None:
-    body = connection.scalar(select(_EDITION.body).where(_EDITION.scheme == scheme))
+    body = connection.scalar(select(_VERSION.body).where(_VERSION.scheme == scheme))
     try:
         return SchemeVersion.model_validate_json(body) if body else None
     except ValidationError:
         raise InputError(scheme, "a later release stored its files", "Upgrade Tankwise on this machine.") from None
 
 
-def store(connection: Connection, scheme: str, path: Path, edition: SchemeVersion) -> None:
+def store(connection: Connection, scheme: str, path: Path, version: SchemeVersion) -> None:
     wake_scheme(connection, scheme)
-    connection.execute(update(tables.schemes).where(_SCHEME.scheme == scheme).values(edition=edition.digest))
-    upsert(connection, tables.editions, [{"scheme": scheme, "path": str(path), "body": edition.model_dump_json()}])
+    connection.execute(update(tables.schemes).where(_SCHEME.scheme == scheme).values(edition=version.digest))
+    upsert(connection, tables.editions, [{"scheme": scheme, "path": str(path), "body": version.model_dump_json()}])
 
 
 def withdraw(connection: Connection, scheme: str) -> None:
     """Its state and its history stay, so it carries on where it left off if its file comes back."""
     connection.execute(update(tables.schemes).where(_SCHEME.scheme == scheme).values(edition=None, due_s=_NEVER_S))
-    connection.execute(delete(tables.editions).where(_EDITION.scheme == scheme))
+    connection.execute(delete(tables.editions).where(_VERSION.scheme == scheme))
 
 
 def follow(engine: Engine, scheme: str) -> None:
@@ -107,9 +107,9 @@ def follow(engine: Engine, scheme: str) -> None:
         digest = connection.scalar(select(_SCHEME.edition).where(_SCHEME.scheme == scheme))
         if digest and digest == engine.editions.get(scheme):
             return
-        edition = stored(connection, scheme)
-    if edition is None or digest is None:
+        version = stored(connection, scheme)
+    if version is None or digest is None:
         engine.drop_site(scheme)
     else:
-        engine.follow(edition.load())
+        engine.follow(version.load())
         engine.editions[scheme] = digest

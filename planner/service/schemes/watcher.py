@@ -25,7 +25,7 @@ class SchemeWatcher:
         """With paths, it is an InputError if there is not one scheme to serve; otherwise the bad ones are logged."""
         self._engine = engine
         with engine.database.begin() as connection:
-            self._catalogue = SchemeFiles(paths, data, versions.paths(connection), self._had_flows)
+            self._files = SchemeFiles(paths, data, versions.paths(connection), self._had_flows)
         self._missing_since_s: dict[str, float] = {}
         self._unreadable: dict[str, str] = {}
         self._look_s = 0.0
@@ -43,24 +43,24 @@ class SchemeWatcher:
     def _look(self, grace_s: float) -> list[InputError]:
         began_s, errors, is_unchanged = time.thread_time(), [], True
         try:
-            for found in self._catalogue.changes():
+            for found in self._files.changes():
                 is_unchanged = False
                 if isinstance(found, InputError):
                     errors.append(found)
                 else:
                     self._store(found)
         except OperationalError:
-            self._catalogue.forget_all()  # or the edit that could not be stored would be lost
+            self._files.forget_all()  # or the edit that could not be stored would be lost
             raise
         now_s = time.monotonic()
         if is_unchanged:
             self._look_s = now_s + min(_REST_PER_LOOK * (time.thread_time() - began_s), _LONGEST_REST_S)
-        self._missing_since_s = {one: self._missing_since_s.get(one, now_s) for one in self._catalogue.missing()}
+        self._missing_since_s = {one: self._missing_since_s.get(one, now_s) for one in self._files.missing()}
         for scheme, since_s in self._missing_since_s.items():
             if now_s >= since_s + grace_s:
                 with self._engine.database.begin() as connection:
                     versions.withdraw(connection, scheme)
-                self._catalogue.forget(scheme)
+                self._files.forget(scheme)
                 log.warning("%s is no longer served, as no file has that name. Its nodes keep what they hold.", scheme)
         return errors
 
@@ -79,7 +79,7 @@ class SchemeWatcher:
         with engine.database.begin() as connection:
             digests = versions.digests(connection)
         if not engine.database.is_shared:  # or else any node's message may come to this process
-            digests = {scheme: digest for scheme, digest in digests.items() if scheme in self._catalogue.files}
+            digests = {scheme: digest for scheme, digest in digests.items() if scheme in self._files.files}
         for scheme in engine.sites.keys() - digests.keys():
             engine.drop_site(scheme)
         for scheme, digest in digests.items():
@@ -92,8 +92,8 @@ class SchemeWatcher:
 
     def _had_flows(self, scheme: str) -> bool:
         with self._engine.database.begin() as connection:
-            edition = versions.stored(connection, scheme)
-        return edition is not None and edition.has_flows
+            version = versions.stored(connection, scheme)
+        return version is not None and version.has_flows
 
 
 def _report(errors: Sequence[InputError]) -> None:

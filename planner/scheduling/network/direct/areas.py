@@ -30,6 +30,8 @@ class Areas:
 
 
 class Districts:
+    """Groups the pumps into stations, and finds the area that each feeds."""
+
     def __init__(self, instants: Instants) -> None:
         self.instants, self.network, project = instants, instants.network, instants.project
         self.ends = link_ends(instants)
@@ -81,8 +83,8 @@ class Districts:
         options = [_combinations(pumps) for pumps in self.stations]
         best: list[tuple[float, float, tuple[int, ...]]] = [(np.inf, np.inf, ())] * len(options)
         self._set(borders, is_open=False)
-        for context in range(max(map(len, options))):
-            tried = [choices[context % len(choices)] for choices in options]
+        for attempt in range(max(map(len, options))):
+            tried = [choices[attempt % len(choices)] for choices in options]
             running = np.isin(np.arange(len(network.pumps)), np.concatenate(tried))
             cost = instants.at(time_s, tuple(running.tolist()), (), valves).power_kw * network.prices_at(time_s)
             shortfalls = -instants.margins_m()[: len(network.consumers)].clip(max=0)

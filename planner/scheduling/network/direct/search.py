@@ -105,7 +105,7 @@ class DirectSearch:
         self._offer()
 
     def _blocks(self) -> list[Ints]:
-        """Periods that are given one set of pumps: all that are alike, or only neighbours once starts count."""
+        """Periods that are given one set of pumps: all that are alike, or only neighbours once they are coupled."""
         periods = range(len(self.demands))
         if self.is_coupled:
             runs = groupby(periods, lambda period: (self.demands[period], self.running[period].tobytes()))
@@ -113,7 +113,7 @@ class DirectSearch:
         return [np.flatnonzero([each is demand for each in self.demands]) for demand in dict.fromkeys(self.demands)]
 
     def _improve(self, periods: Ints) -> None:
-        """Starts again from another period's pumps, or from these with a few stations upset."""
+        """Starts again from another period's pumps, or from these with a few stations set at random."""
         rng, start = self.rng, self.running[periods[0]].copy()
         if self.is_coupled:
             self._descend(periods, start.copy())
@@ -146,7 +146,7 @@ class DirectSearch:
         )
 
     def _couple(self) -> None:
-        """Once starts count, no move may break the limit on them."""
+        """Ties the periods together when starts are priced or over their limit. No move may then break that limit."""
         if not self.is_coupled and (self.network.rules.switch_price or _starts(self.running).max() > self._max_starts):
             self.is_coupled = True
             self._fill_rests()
@@ -162,7 +162,7 @@ class DirectSearch:
                 column[rest] = True
 
     def _drop_intervals(self) -> None:
-        """Switches off whole spells, which moves within one period cannot do. None adds a start."""
+        """Switches a pump off from a start to its stop, which a move within one period cannot do."""
 
         def badness(periods: Ints) -> tuple[float, float]:
             outcomes = [self.swapper.outcome(self.demands[period], self.running[period]) for period in periods]
@@ -196,6 +196,6 @@ def _starts(running: Bools) -> Ints:
 
 
 def _stretches(is_on: Bools) -> list[Ints]:
-    """The periods of each unbroken spell, round the clock."""
+    """The periods of each unbroken time on, round the clock."""
     order = np.roll(np.arange(len(is_on)), -int(is_on.argmin()))
     return [np.array(list(periods)) for on, periods in groupby(order, lambda period: is_on[period]) if on]

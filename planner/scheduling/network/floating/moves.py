@@ -9,7 +9,7 @@ from planner.scheme.model import DAY_S
 
 
 def evenly_spread(duty: float, starts: int, phase: float) -> Timeline:
-    """On for this share of the day, in equal spells. `phase`, from 0 to 1, shifts them by part of their cycle."""
+    """On for this share of the day, in equal intervals. `phase`, from 0 to 1, shifts them by part of their cycle."""
     if not starts:
         return Timeline(duty > 0.5)
     line, cycle_s = Timeline(), DAY_S / starts
@@ -35,7 +35,7 @@ class Perturbation:
         return tuple(line.within(self.max_starts) for line in lines)
 
     def _pick(self, line: Timeline) -> tuple[float, float, bool]:
-        """A spell or a rest, more often a short one."""
+        """A stretch of running or of rest, more often a short one."""
         stretches = line.stretches()
         weights = np.array([1 / (1800 + end_s - start_s) for start_s, end_s, _ in stretches])
         return stretches[self.rng.choice(len(stretches), p=weights / weights.sum())]
@@ -65,7 +65,7 @@ class Perturbation:
         )
 
     def _hand_over(self, lines: list[Timeline], pump: int) -> None:
-        """A partner takes the pump's place for a spell, or for a rest."""
+        """A partner takes the pump's place for one stretch of running or of rest."""
         self._swap(lines, pump, self._partner(pump), *self._pick(lines[pump])[:2])
 
     def _trade(self, lines: list[Timeline], pump: int) -> None:

@@ -32,13 +32,13 @@ class Descent:
     """How far a switching may move in the first round, and the least that is worth a round."""
     rounds: int
     max_starts: int = 0
-    """Pumps with fewer starts are offered a new spell or rest in each round."""
+    """Pumps with fewer starts are offered a new stretch of running or of rest in each round."""
     min_s: int = 0
-    """For a spell or a rest."""
+    """The least time that a pump stays on, or off."""
     bar: float = math.inf
     """Give up once this merit is out of reach."""
     is_final: bool = False
-    """Nothing may be missed: aim further inside any limit that was."""
+    """No limit may be broken, so each round aims further inside any that was."""
 
 
 class _Proposal(NamedTuple):
@@ -66,7 +66,7 @@ class Retimer:
         self._solver = highs.new_solver(presolve="off")
 
     def descend(self, best: Evaluation, descent: Descent) -> Evaluation:
-        """A step that looks worse gets a few more to mend what its curvature broke, before it is undone."""
+        """Repeats LP steps. One that comes out worse in EPANET gets a few more to repair it, before it is undone."""
         here, radius_s, idle, mends = best, descent.radius_s, 0, 0
         tolerance = 2e-5 * self.evaluator.scale
         self._inset_m3[:] = 0
@@ -105,7 +105,7 @@ class Retimer:
         return best
 
     def _learn_barriers(self, before: Evaluation, after: Evaluation) -> None:
-        """Where a change of demand makes some combination fail, switchings must stop and look before they cross."""
+        """A barrier is a time that no switching crosses in one step. Adds those where new demands fail the pumps."""
         old, new = before.runs[0], after.runs[0]
         is_bad = shortfall_m(new.margin_m, new.code) > 0.1
         if not shortfall_m(old.margin_m, old.code).any():
@@ -127,7 +127,7 @@ class Retimer:
         ]
         shift_s, force, change = self._solve(here, models, switchings, radius_s, descent.min_s)
         # Each switching leans the way that it was pushed, so that next time it is seen from the other side of
-        # whatever stopped it. Half of the time, all that share a second lean past a wall together.
+        # whatever stopped it. Half of the time, all that share a second lean past a barrier together.
         seconds = np.round([switching.time_s for switching in switchings]) + shift_s
         lean = 0.15 * force / (np.abs(force) + np.abs(force).mean() + 1e-300)
         if self.rng.random() < 0.5:
@@ -140,7 +140,7 @@ class Retimer:
         return _Proposal(moved, here.merit + change, float(np.abs(shift_s).max()))
 
     def _offers(self, here: Evaluation, max_starts: int) -> list[Switching]:
-        """Spells and rests of no length, at random times. Those that the program does not widen vanish again."""
+        """New stretches of running or rest, of no length, at random times. Those that the LP does not widen vanish."""
         offers = []
         for pump, line in enumerate(here.candidate.schedule):
             if line.starts < max_starts:

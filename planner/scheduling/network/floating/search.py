@@ -1,4 +1,4 @@
-"""Pump scheduling where tanks float on the mains: shake the schedule's shape, retime it, and keep what wins."""
+"""Pump scheduling where tanks float on the mains: perturb the schedule, retime it, and keep the best."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -19,8 +19,8 @@ from planner.scheduling.solver.budget import Budget
 USUAL_MAX_STARTS = 8  # when the rules set no limit
 _MAX_STARTS = 48  # when they set none, and no plan is found with fewer
 _MIN_SEARCH_STEP_S = 900
-_PATIENCE = 40  # shakes without a gain, before a fresh start
-_TOLERANCE = 0.003  # how much worse a schedule may be, and still be the next one to shake
+_PATIENCE = 40  # perturbations without a gain, before a fresh start
+_TOLERANCE = 0.003  # how much worse a schedule may be, and still be the next one to perturb
 
 
 class FloatingSearch:
@@ -70,7 +70,7 @@ class FloatingSearch:
             yield Candidate(self.perturbation.limited(lines), may_fill)
 
     def _perturbed(self, here: Evaluation) -> Candidate:
-        """What is still being violated is tried first: by letting a tank fill, or by simply going on."""
+        """The next candidate. While limits are broken, it may instead let a tank fill, or retime the same again."""
         candidate, chance = here.candidate, self.rng.random()
         overflows = here.misses_m3[1] * self.evaluator.price_per_m3
         is_stuck = here.penalty > _TOLERANCE * self.evaluator.scale or not self.incumbent.has_sound_plan
@@ -89,7 +89,7 @@ class FloatingSearch:
         return has_work and self.budget.has_time_for(60 * self._day_work_s, max_share=0.4)
 
     def _improve(self, candidate: Candidate, bar: float) -> Evaluation:
-        """Long strides with new spells on offer; then, if that is promising, short ones without."""
+        """Retimes in long steps that may add starts; then, if the merit nears `bar`, in short steps that may not."""
         spent_s = self.budget.spent_s
         evaluation = self.evaluator.evaluate(candidate, self._search_steps_s)
         self._day_work_s = self._day_work_s or self.budget.spent_s - spent_s
@@ -105,7 +105,7 @@ class FloatingSearch:
         return evaluation
 
     def _pruned(self, evaluation: Evaluation, steps_s: tuple[int, ...] = ()) -> Evaluation:
-        """A stretch that has shrunk to the least length would have gone altogether."""
+        """Without the stretches that retiming shrank to the least length, as it would have shrunk them to nothing."""
         schedule = tuple(
             line.within(self.perturbation.max_starts, MIN_STRETCH_S + 5) for line in evaluation.candidate.schedule
         )
@@ -114,7 +114,7 @@ class FloatingSearch:
         return self.evaluator.evaluate(replace(evaluation.candidate, schedule=schedule), steps_s or evaluation.steps_s)
 
     def _consider(self, evaluation: Evaluation) -> None:
-        """Finishing is dear, so it is kept for what could win, and to about a quarter of the work."""
+        """Keeps it for `_finish` if it could beat the best. That is slow, so it gets about a quarter of the work."""
         best, run = self.incumbent.best, evaluation.runs[0]
         could_win = (
             not (best and best.is_sound)
