@@ -14,6 +14,7 @@ from agent.protocol.wire import encode_uplink
 from planner.store import tables
 from tests.agent.nodes import ADDRESS, DAY_S, TANK, timeline
 from tests.agent.rig import planned
+from tests.monitoring.support import with_balancing_reservoir
 from tests.stored.support import released_protocol
 from tests.web.support import Served
 from userfiles.phrase import Phrase
@@ -84,6 +85,13 @@ def test_faulty_codes_and_arguments_fall_back_to_the_sentence_and_are_stored_sma
     assert [str(phrase) for phrase in fallen_back] == ["as\ufffdsent\ufffd"] * len(faulty)
     assert all(phrase.code.startswith("agent.") and len(phrase.dumps()) < 200 for phrase in fallen_back if phrase.code)
     assert str(long) == "no usable answer from {a}\ufffd\ufffd" + "ಕ" * 195
+
+
+def test_a_balancing_reservoirs_page_has_its_valve_and_no_demand():
+    browser = Served(with_balancing_reservoir()).browser("asha", "operator")
+    reservoir, village = (browser.get(f"/schemes/three/devices/{device}").text for device in "RA")
+    assert "Reservoir R" in reservoir and 'value="override"' in reservoir
+    assert ["Demand, m" in page or "usual demand" in page for page in (reservoir, village)] == [False, True]
 
 
 def test_the_device_page_shows_no_raw_code(served):

@@ -42,7 +42,7 @@ def device_page(visit: Viewer, name: str, days: Annotated[int, Query(ge=1, le=31
     with visit.backend.engine.database.begin() as connection:
         past = readings.histories(connection, visit.site.id, name, from_s, today.now_s)
         volumes = past["volume_m3"].series if "volume_m3" in past else Series(np.empty(0), np.empty(0))
-        drawn = _tank_charts(connection, snapshot, name, from_s, today, volumes) if device.course else {}
+        tank_charts = _tank_charts(connection, snapshot, name, from_s, today, volumes) if device.course else {}
         alarms = [one for one in shown_alarms(connection, visit.site.id) if one.subject in (name, device.node)]
     return render_scheme(
         visit,
@@ -51,7 +51,7 @@ def device_page(visit: Viewer, name: str, days: Annotated[int, Query(ge=1, le=31
         device=device,
         days=days,
         alarms=alarms,
-        drawn=drawn,
+        tank_charts=tank_charts,
         measurements=[
             _measurement(snapshot, QUANTITIES[quantity], its, from_s, today.now_s)
             for quantity, its in past.items()
@@ -83,7 +83,7 @@ def _tank_charts(
     past, coming_m3 = today.planned_m3[tank].between(from_s, now_s), [*map(curve.at, times_s)] if curve else []
     planned = Series(np.append(past.times_s, times_s), np.append(past.values, coming_m3))
     level = {"Level": drawings.level_chart(snapshot, tank, axis, actual, planned, now_s, 170)}
-    if tank not in snapshot.scheme.tank_ids:
+    if all(village.id != tank for village in snapshot.scheme.villages):
         return level
     drawn = readings.drawn_lps(connection, scheme, tank, from_s)
     lines = [charts.Series("Drawn", drawn.times_s, 3.6 * drawn.values)]
@@ -98,7 +98,7 @@ def _tank_charts(
 def _measurement(
     snapshot: Snapshot, quantity: Quantity, past: readings.History, from_s: int, to_s: int
 ) -> _Measurement:
-    label, values = str(quantity.label()), past.series.values
+    label, values = snapshot.locale.words(quantity.label()), past.series.values
     # A counter's rise would be lost on a scale that starts at zero.
     span = (float(np.nanmin(values)), float(np.nanmax(values))) if quantity.is_counter else None
     line = charts.Series(label, *past.series, is_filled=not quantity.is_counter)
