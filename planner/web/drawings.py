@@ -11,7 +11,6 @@ from planner.monitoring.projection import has_planned_level
 from planner.monitoring.snapshot import Snapshot
 from planner.reports import charts
 from planner.reports.axis import TimeAxis, calendar_axis
-from planner.reports.report import supply_gaps
 from planner.service.control.intervals import IntervalSet
 from planner.service.record import PlanRecord
 from planner.web.history import Spans, Today
@@ -25,7 +24,7 @@ def axis_of(snapshot: Snapshot, from_s: float, to_s: float) -> TimeAxis:
 
 
 def no_supply(snapshot: Snapshot, from_s: int, to_s: int) -> Spans:
-    return supply_gaps(snapshot.supply(from_s, to_s), from_s)
+    return snapshot.supply(from_s, to_s).supply_gaps_s(from_s)
 
 
 def today_gantt(

@@ -31,6 +31,17 @@ def pumped_town(tmp_path):
     return planned(bare_network(tmp_path, two_wells()), levels_m3={})
 
 
+def test_a_pumped_town_with_every_pump_held_off_is_short_and_its_alarm_names_the_violations(pumped_town):
+    assert pumped_town.status[:2] == ("ok", "The town should have water today")
+    hold_off(pumped_town)
+    assert pumped_town.status[:2] == ("unsure", "Not sure that the town will have water")  # before the replan
+    assert pumped_town.watch(12).status[:2] == ("short", "The town may be short of water")
+    (alarm,), violations = pumped_town.alarms, pumped_town.plans[-1].plan.violations
+    assert (alarm.kind, alarm.severity) == ("plan_violation", "critical")
+    assert violations and alarm.advice[:-1] == violations
+    assert "village" not in pumped_town.words(*pumped_town.status, *alarm.advice, *alarm.effects)
+
+
 def test_a_pumped_town_whose_pumps_stand_still_against_the_plan_is_short(pumped_town):
     for node in pumped_town.nodes.values():
         node.is_on = lambda _now: False

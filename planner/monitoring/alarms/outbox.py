@@ -51,10 +51,7 @@ class Outbox:
             tone, subject = ("failure", phrases.URGENT_SUBJECT) if is_critical else ("warning", phrases.WARNING_SUBJECT)
             lines = [*(f"- {words(one)}" for one in alarm.effects), words(*alarm.advice), self._link_to(scheme)]
         row = {"scheme": scheme, "alarm": alarm.id, "tone": tone, "queued_s": now_s, "due_s": now_s, "attempts": 0}
-        row |= {
-            "title": words(subject(scheme=scheme, title=alarm.title)),
-            "body": "\n".join(filter(None, lines)),
-        }
+        row |= {"title": words(subject(scheme=scheme, title=alarm.title)), "body": "\n".join(filter(None, lines))}
         connection.execute(delete(outbox).where(_MESSAGE.alarm == alarm.id))
         connection.execute(insert(outbox), [row | {"recipient": digest} for digest in digests])
 
