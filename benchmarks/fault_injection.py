@@ -1,15 +1,16 @@
-"""Things that go wrong in the field, done to a scheme in virtual time. Each strikes now and mends itself later."""
+"""Things that go wrong in the field, done to a scheme in virtual time. Each begins now and ends by itself."""
 
 import math
 import random
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
+from agent.protocol.uplink import Event, Reading
 from planner.scheme.model import DAY_S
 from planner.service import queries
 from planner.service.control.rollout import Step
-from tankwise.twin.virtual.broker import Interference
 from tankwise.twin.virtual.events import Action
 from tankwise.twin.virtual.node import VirtualNode
 from tankwise.twin.virtual.scheme import VirtualScheme
@@ -19,7 +20,22 @@ _SETTLING_S = 300  # for a mended sensor to be believed and the valve to shut
 _WORST_CRYSTAL = 50e-6
 
 
-class Faults:
+@dataclass(frozen=True)
+class Interference:
+    """The chances that a packet is lost, repeated or late. Late packets are overtaken, which reorders them."""
+
+    loss: float = 0.0
+    repeat: float = 0.0
+    late: float = 0.0
+    longest_delay_s: float = 0.0
+
+    def __call__(self, numbers: random.Random) -> list[float]:
+        chance = numbers.random
+        arrivals = (copy for copy in range(1 + (chance() < self.repeat)) if chance() >= self.loss)
+        return [chance() ** 2 * self.longest_delay_s if chance() < self.late else 0.0 for _ in arrivals]
+
+
+class FaultInjector:
     def __init__(self, twin: VirtualScheme, numbers: random.Random, with_devices: bool) -> None:
         self._twin, self._event_queue, self._water, self._numbers = twin, twin.event_queue, twin.water, numbers
         self._kinds: list[Action] = [
@@ -28,32 +44,36 @@ class Faults:
         ]
         if with_devices:
             self._kinds += [self.agent_crash, self.agent_freeze, self.reboot, self.node_power_cut, self.area_power_cut]
-            self._kinds += [self.jammed_valve, self.stuck_level, self.dead_sensor, self.deaf_board, self.failing_disk]
-        self.struck: Counter[str] = Counter()
-        self.struck_in_rollouts: Counter[str] = Counter()
+            self._kinds += [self.jammed_valve, self.stuck_level, self.dead_sensor, self.silent_board, self.failing_disk]
+        self.injected: Counter[str] = Counter()
+        self.injected_in_rollouts: Counter[str] = Counter()
         self._end_s = math.inf
         self._last_event = 0
         self._causes: Counter[object] = Counter()
-        self._sick_overflow_m3 = 0.0
-        for node in twin.nodes.values():
+        self._excused_overflow_m3 = 0.0
+        self._sound_sensors = {node: node.read_sensor for node in twin.nodes.values()}
+        self.readings: dict[tuple[str, str, int], bool] = {}
+        """Every reading taken, by node, stream and sequence number, and whether it reached the node's disk."""
+        for name, node in twin.nodes.items():
+            node.on_record = partial(self._note_record, name)
             node.crystal_rate = 1 + numbers.uniform(-_WORST_CRYSTAL, _WORST_CRYSTAL)
             node.reboot()
 
-    def strike_until(self, end_s: float, a_day: float, share_of_steps: float) -> None:
+    def inject_until(self, end_s: float, a_day: float, share_of_steps: float) -> None:
         """At random times, and at some of the steps of each rollout. By `end_s` all is mended."""
         self._end_s, time_s = end_s, self._event_queue.now_s
         while (time_s := time_s + self._numbers.expovariate(a_day / DAY_S)) < end_s:
-            self._event_queue.at(time_s, self.strike)
+            self._event_queue.at(time_s, self.inject)
         self._twin.service.before_sending = partial(self._watch_rollout, share_of_steps)
 
-    def strike(self) -> None:
+    def inject(self) -> None:
         kind = self._numbers.choice(self._kinds)
-        self.struck[kind.__name__] += 1
+        self.injected[kind.__name__] += 1
         kind()
 
     def overflow_of_healthy_tanks_m3(self) -> float:
         """All of it but what spilt while a tank's own valve or sensor was broken. Ask when all is mended."""
-        return max(0.0, round(self._water.totals().overflow_m3 - self._sick_overflow_m3, 9))
+        return max(0.0, round(self._water.totals().overflow_m3 - self._excused_overflow_m3, 9))
 
     def bad_link(self) -> None:
         self._interfere([self._node()])
@@ -72,7 +92,7 @@ class Faults:
 
     def service_crash(self) -> None:
         service = self._twin.service
-        self._during(self._length_s(2, 12 * HOUR_S), lambda is_so: service.stop() if is_so else service.start())
+        self._during(self._length_s(2, 12 * HOUR_S), lambda is_active: service.stop() if is_active else service.start())
 
     def clock_jump(self) -> None:
         """From a second to decades, either way, as when the clock is set by hand or starts at 1970."""
@@ -116,36 +136,40 @@ class Faults:
 
     def jammed_valve(self) -> None:
         tank = self._numbers.choice(self._water.scheme.tank_ids)
-        self._sicken(tank, partial(self._water.jam, tank), "jam")
+        self._break_part(tank, partial(self._water.jam, tank), "jam")
 
     def stuck_level(self) -> None:
         node = self._twin.nodes[self._numbers.choice(self._water.scheme.tank_ids)]
-        self._spoil_sensor(node, node.read_sensor())
+        self._break_sensor(node, node.read_sensor())
 
     def dead_sensor(self) -> None:
-        self._spoil_sensor(self._node(), None)
+        self._break_sensor(self._node(), None)
 
-    def deaf_board(self) -> None:
+    def silent_board(self) -> None:
         board = self._node().board
-        self._during(self._length_s(5, 6 * HOUR_S), partial(setattr, board, "is_deaf"), board)
+        self._during(self._length_s(5, 6 * HOUR_S), partial(setattr, board, "is_silent"), board)
 
     def failing_disk(self) -> None:
         storage = self._node().storage
         self._during(self._length_s(60, 12 * HOUR_S), partial(setattr, storage, "is_failing"), storage)
 
+    def _note_record(self, node: str, stream: str, record: Reading | Event, is_durable: bool) -> None:
+        if isinstance(record, Reading):
+            self.readings[node, stream, record.seq] = is_durable
+
     def _watch_rollout(self, share_of_steps: float) -> None:
-        """Strikes before the step's packets leave, or while they and their answers are on the way."""
+        """Injects a fault before a step's packets leave, or while they or their answers are on the way."""
         service, step = self._twin.service, Step.DONE
         with service.database.begin() as connection:
             for event in queries.events(connection, service.site.id, self._last_event):
                 self._last_event = event.id
                 step = Step.WIDEN if event.kind == "plan" else Step(event.code) if event.kind == "rollout" else step
         if step != Step.DONE and self._event_queue.now_s < self._end_s - 1 and self._numbers.random() < share_of_steps:
-            self.struck_in_rollouts[step] += 1
+            self.injected_in_rollouts[step] += 1
             if self._numbers.random() < 0.5:
-                self.strike()
+                self.inject()
             else:
-                self._event_queue.after(self._numbers.random(), self.strike)
+                self._event_queue.after(self._numbers.random(), self.inject)
 
     def _interfere(self, nodes: list[VirtualNode]) -> None:
         chance, length_s = self._numbers.random, self._length_s(600, 12 * HOUR_S)
@@ -156,19 +180,19 @@ class Faults:
     def _set_clock(self, jump_s: float, has_ntp: bool) -> None:
         node, offset_s = self._node(), self._numbers.choice((-1, 1)) * jump_s
 
-        def set_wrong(is_so: bool) -> None:
-            node.wall_offset_s, node.has_ntp = (offset_s, has_ntp) if is_so else (0.0, True)
+        def set_wrong(is_active: bool) -> None:
+            node.wall_offset_s, node.has_ntp = (offset_s, has_ntp) if is_active else (0.0, True)
 
         self._during(self._length_s(600, 36 * HOUR_S), set_wrong, (node, "clock"))
 
     def _stop(self, node: VirtualNode, length_s: float) -> None:
-        self._during(length_s, lambda is_so: node.stop() if is_so else node.start())
+        self._during(length_s, lambda is_active: node.stop() if is_active else node.start())
 
     def _cut_power(self, node: VirtualNode, length_s: float) -> None:
         """With no battery its clock starts where it stopped, and is put right only some minutes later."""
 
-        def set_behind(is_so: bool) -> None:
-            node.wall_offset_s, node.has_ntp = (-length_s, False) if is_so else (0.0, True)
+        def set_behind(is_active: bool) -> None:
+            node.wall_offset_s, node.has_ntp = (-length_s, False) if is_active else (0.0, True)
 
         self._stop(node, length_s)
         node.board.set(False)
@@ -176,13 +200,13 @@ class Faults:
         set_behind(True)
         self._during(length_s + self._length_s(30, 6 * HOUR_S), set_behind, (node, "clock"))
 
-    def _spoil_sensor(self, node: VirtualNode, value: float | None) -> None:
-        spoil = partial(_set_while, node, "read_sensor", lambda: value, node.read_sound_sensor)
-        self._sicken(node.config.node, spoil, "sensor")
+    def _break_sensor(self, node: VirtualNode, value: float | None) -> None:
+        spoil = partial(_set_while, node, "read_sensor", lambda: value, self._sound_sensors[node])
+        self._break_part(node.config.node, spoil, "sensor")
 
-    def _sicken(self, device: str, apply: Callable[[bool], object], part: str) -> None:
-        def excuse(is_so: bool) -> None:
-            self._sick_overflow_m3 += self._water.balance(device).overflow_m3 * (-1 if is_so else 1)
+    def _break_part(self, device: str, apply: Callable[[bool], object], part: str) -> None:
+        def excuse(is_active: bool) -> None:
+            self._excused_overflow_m3 += self._water.balance(device).overflow_m3 * (-1 if is_active else 1)
 
         length_s = self._length_s(300, 12 * HOUR_S)
         self._during(length_s, apply, (device, part))
@@ -209,5 +233,5 @@ class Faults:
         return min_s * math.pow(max_s / min_s, self._numbers.random())
 
 
-def _set_while(target: object, name: str, during: object, otherwise: object, is_so: bool) -> None:
-    setattr(target, name, during if is_so else otherwise)
+def _set_while(target: object, name: str, during: object, otherwise: object, is_active: bool) -> None:
+    setattr(target, name, during if is_active else otherwise)

@@ -1,4 +1,4 @@
-"""The real service and nodes through seeded link, clock and device faults. See docs/simulation.md."""
+"""The real service and nodes through seeded link, clock and device faults. See docs/figures.md."""
 
 import argparse
 import json
@@ -18,7 +18,7 @@ import numpy as np
 from sqlalchemy import select
 
 from agent.config import Timing
-from benchmarks.fault_injection import HOUR_S, Faults
+from benchmarks.fault_injection import HOUR_S, FaultInjector
 from planner.flows.base import StateFlow
 from planner.flows.table import TableFlows
 from planner.scheme.model import Limits, Pump, Scheme, Tank, TariffBand
@@ -37,12 +37,12 @@ SHARE_OF_ROLLOUT_STEPS = 0.15
 CATCHING_UP_S = 3 * HOUR_S
 
 HOUSEHOLD = (0.2, 0.2, 0.9, 2.2, 1.7, 1.0, 0.8, 0.8, 1.4, 1.6, 0.8, 0.4)
-KIT = NodeHardware(
+HARDWARE = NodeHardware(
     Timing(poll_s=300, reading_every_s=900, report_every_s=3600, receipt_timeout_s=240),
     valve_lease_s=300,
     pump_lease_s=30,
 )
-TUNING = PlanningSettings(effort=0.002, time_limit_s=None, resend_s=90)
+PLANNING = PlanningSettings(effort=0.002, time_limit_s=None, resend_s=90)
 # With the draw as planned, whatever dead-heads a pump can only be the link's or the clock's doing.
 SENSOR_NOISE_ONLY = Noise(daily_demand=0, hourly_demand=0, branch_flow=0)
 
@@ -54,8 +54,8 @@ class Run:
     totals: Totals
     overflow_m3_healthy_tanks: float
     counts: Counter[str]
-    struck: Counter[str]
-    struck_in_rollouts: Counter[str]
+    injected: Counter[str]
+    injected_in_rollouts: Counter[str]
 
 
 def random_scheme(numbers: random.Random) -> tuple[Scheme, TableFlows]:
@@ -87,26 +87,23 @@ def build(seed: int, numbers: random.Random, noise: Noise) -> VirtualScheme:
     travel_s = numbers.choice([0, 20, 60])
     water = WaterModel(scheme, flows, {}, midnight(scheme), noise, seed, travel_s)
     # Plans that lean on one valve at a time leave no second path to hide a mistake.
-    tuning = TUNING.model_copy(update={"min_open_valves": numbers.choice([1, 2])})
-    return VirtualScheme(water, Sensors(water, noise, seed), flows, KIT, tuning, seed)
+    planning = PLANNING.model_copy(update={"min_open_valves": numbers.choice([1, 2])})
+    return VirtualScheme(water, Sensors(water, noise, seed), flows, HARDWARE, planning, seed)
 
 
 def run_one(seed: int) -> Run:
     """Even seeds have link and clock faults alone. Odd ones add device faults, and demand and flows that stray."""
     with_devices, numbers = seed % 2 == 1, stream(seed, "faults")
     twin = build(seed, numbers, Noise() if with_devices else SENSOR_NOISE_ONLY)
-    faults, end_s = Faults(twin, numbers, with_devices), midnight(twin.water.scheme, DAYS_A_RUN).timestamp()
-    faults.strike_until(end_s, FAULTS_A_DAY, SHARE_OF_ROLLOUT_STEPS)
+    faults, end_s = FaultInjector(twin, numbers, with_devices), midnight(twin.water.scheme, DAYS_A_RUN).timestamp()
+    faults.inject_until(end_s, FAULTS_A_DAY, SHARE_OF_ROLLOUT_STEPS)
     errors = BufferingHandler(capacity=1_000_000)
     logging.getLogger().addHandler(errors)
     with only_errors_logged():
         twin.event_queue.run_until(end_s)
-        written = {
-            (name, *key) for name, node in twin.nodes.items() for key, is_on_disk in node.readings.items() if is_on_disk
-        }
+        written = {key for key, is_on_disk in faults.readings.items() if is_on_disk}
         twin.event_queue.run_until(twin.event_queue.now_s + CATCHING_UP_S)
     logging.getLogger().removeHandler(errors)
-    taken = {(name, *key) for name, node in twin.nodes.items() for key in node.readings}
     reading = tables.readings.c
     with twin.service.database.begin() as connection:
         stored = [tuple(row) for row in connection.execute(select(reading.node, reading.stream, reading.seq))]
@@ -115,12 +112,14 @@ def run_one(seed: int) -> Run:
     counts = Counter(
         readings_written=len(written),
         readings_lost=len(written.difference(stored)),
-        readings_twice=len(stored) - len(taken.intersection(stored)),  # under the same number or under another
+        readings_twice=len(stored) - len(faults.readings.keys() & stored),  # under the same number or under another
         plans=plans,
         errors_logged=len(errors.buffer),
     )
     overflow_m3 = faults.overflow_of_healthy_tanks_m3()
-    return Run(seed, with_devices, twin.water.totals(), overflow_m3, counts, faults.struck, faults.struck_in_rollouts)
+    return Run(
+        seed, with_devices, twin.water.totals(), overflow_m3, counts, faults.injected, faults.injected_in_rollouts
+    )
 
 
 def breaks_a_promise(run: Run) -> bool:
@@ -138,8 +137,8 @@ def figures(runs: list[Run]) -> dict[str, object]:
         **{name: sum(run.counts[name] for run in runs) for name in runs[0].counts},
         "deadhead_s": sum(run.totals.deadhead_s for run in runs),
         "unserved_fraction": sum(run.totals.unserved_m3 for run in runs) / sum(run.totals.demand_m3 for run in runs),
-        "faults": dict(sorted(sum((run.struck for run in runs), Counter()).items())),
-        "faults_in_rollouts": dict(sum((run.struck_in_rollouts for run in runs), Counter())),
+        "faults": dict(sorted(sum((run.injected for run in runs), Counter()).items())),
+        "faults_in_rollouts": dict(sum((run.injected_in_rollouts for run in runs), Counter())),
         "failed_seeds": [run.seed for run in runs if breaks_a_promise(run)],
     }
 
@@ -156,8 +155,8 @@ def main(argv: list[str] | None = None) -> int:
     with ProcessPoolExecutor(args.jobs) as pool:
         for run in pool.map(run_one, range(args.seed, args.seed + max(1, -(-args.days // DAYS_A_RUN)))):
             runs.append(run)
-            verdict = "BROKE A PROMISE" if breaks_a_promise(run) else "ok"
-            print(f"seed {run.seed}: {verdict}, {run.totals.deadhead_s:.0f} s dead-heading", file=sys.stderr)
+            status = "BROKE A PROMISE" if breaks_a_promise(run) else "ok"
+            print(f"seed {run.seed}: {status}, {run.totals.deadhead_s:.0f} s dead-heading", file=sys.stderr)
     result = figures(runs) | {"seconds": round(time.monotonic() - started_s, 1)}
     write_output(args.out, json.dumps(result, indent=2) + "\n")
     print(json.dumps(result, indent=2))

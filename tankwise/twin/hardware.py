@@ -1,12 +1,13 @@
-"""The equipment of the twin's nodes: one node for each tank and pump, with a relay board and one instrument."""
+"""The equipment of the twin's nodes: one node for each device, with a relay board and one instrument."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from agent.config import NodeConfig, Timing
 from agent.runtime.broker import BrokerSettings
 from planner.enrolment.nodes import Node
+from planner.scheme.model import DAY_S, DeviceKind
 from tankwise.twin.water.model import Sensors, WaterModel
 
 RELAY_BOARD, RELAY_UNIT, RELAY_CHANNEL = "waveshare-relay", 1, 1
@@ -14,14 +15,14 @@ INSTRUMENT_UNIT = 2
 OUTPUT, SENSOR = "output", "sensor"
 DEPTH_M = 4.0
 
-_MODBUS_PATIENCE_S = 10.0  # real seconds: a busy machine must not pass for a dead device
-_LONGEST_FILL_S = 86_400.0
+_MODBUS_TIMEOUT_S = 10.0  # real seconds: a busy machine must not pass for a dead device
+_FLOW_METER, _LEVEL_PROBE = ("tuf-2000m", "flow_lps"), ("qdy30a", "level_m")
+_RESERVOIR_FULL = 0.96  # of capacity: early, as the pump that must stop is far away
 _FILL_MARGIN = 0.8
-_NO_FLOW_SHARE = 0.25  # of the least that the pump gives through one valve
+_NO_FLOW_SHARE = 0.25  # of the least that the pump gives
 
 
-@dataclass(frozen=True)
-class Instrument:
+class Instrument(NamedTuple):
     profile: str
     quantity: str
     read: Callable[[], float]
@@ -37,20 +38,18 @@ class NodeHardware:
         self, water: WaterModel, device: str, planner_key: str, broker: BrokerSettings, modbus_port: int = 502
     ) -> NodeConfig:
         """What the node's node.toml would hold."""
-        profile, quantity = _instrument_kind(water, device)
+        kind = water.scheme.devices[device]
+        profile, quantity = _FLOW_METER if kind == DeviceKind.PUMP else _LEVEL_PROBE
         output: dict[str, Any] = {"device": "relays", "channel": RELAY_CHANNEL}
-        outputs = {OUTPUT: output}
-        if device in water.scheme.upstream.reservoir_ids:
-            outputs, worked = {}, {"tanks": {device: _level_table(water, device)}}
-        elif device in water.scheme.all_pump_ids:
+        if kind == DeviceKind.PUMP:
             output |= {"kind": "pump", "lease_s": self.pump_lease_s}
             min_lps = _NO_FLOW_SHARE * water.hydraulics.min_pump_lps(device)
-            worked = {"pumps": {device: {"output": OUTPUT, "flow": SENSOR, "min_flow_lps": min_lps}}}
+            controlled = {"pumps": {device: {"output": OUTPUT, "flow": SENSOR, "min_flow_lps": min_lps}}}
         else:
-            kind = "motorised" if water.travel_s else "solenoid"
-            output |= {"kind": kind, "travel_s": water.travel_s, "lease_s": self.valve_lease_s}
-            worked = {"tanks": {device: _tank_table(water, device)}}
-        bus = {"kind": "tcp", "host": "127.0.0.1", "port": modbus_port, "timeout_s": _MODBUS_PATIENCE_S}
+            valve = "motorised" if water.travel_s else "solenoid"
+            output |= {"kind": valve, "travel_s": water.travel_s, "lease_s": self.valve_lease_s}
+            controlled = {"tanks": {device: _tank_table(water, device)}}
+        bus = {"kind": "tcp", "host": "127.0.0.1", "port": modbus_port, "timeout_s": _MODBUS_TIMEOUT_S}
         return NodeConfig.model_validate(
             {
                 "scheme": water.scheme.name,
@@ -65,53 +64,39 @@ class NodeHardware:
                     "instrument": {"bus": "lan", "profile": profile, "unit_id": INSTRUMENT_UNIT},
                 },
                 "sensors": {SENSOR: {"device": "instrument", "quantity": quantity}},
-                "outputs": outputs,
-                **worked,
+                "outputs": {} if kind == DeviceKind.RESERVOIR else {OUTPUT: output},
+                **controlled,
             }
         )
 
 
 def enrolled_nodes(water: WaterModel) -> tuple[Node, ...]:
-    """As the service lists them."""
+    """What `tankwise enroll` would have recorded."""
     devices = water.scheme.device_ids
     return tuple(Node(id=device, devices=(device,), travel_s=round(water.travel_s)) for device in devices)
 
 
 def instrument_of(water: WaterModel, sensors: Sensors, device: str) -> Instrument:
     """A flow meter for a pump, and a level probe for a tank."""
-    profile, quantity = _instrument_kind(water, device)
-    if device in water.scheme.all_pump_ids:
-        return Instrument(profile, quantity, lambda: sensors.pump_flow_lps(device))
-    store = _store_of(water, device)
-    m_per_m3 = DEPTH_M / water.balance(store).capacity_m3
-    return Instrument(profile, quantity, lambda: sensors.volume_m3(store) * m_per_m3)
+    if water.scheme.devices[device] == DeviceKind.PUMP:
+        return Instrument(*_FLOW_METER, lambda: sensors.pump_flow_lps(device))
+    storage = _storage_at(water, device)
+    m_per_m3 = DEPTH_M / water.balance(storage).capacity_m3
+    return Instrument(*_LEVEL_PROBE, lambda: sensors.volume_m3(storage) * m_per_m3)
 
 
-def _store_of(water: WaterModel, device: str) -> str:
+def _storage_at(water: WaterModel, device: str) -> str:
     """A gravity main's valve is the inlet of its reservoir."""
     upstream = water.scheme.upstream
     return upstream.station_of(device).destination if device in upstream.valve_ids else device
 
 
-def _instrument_kind(water: WaterModel, device: str) -> tuple[str, str]:
-    return ("tuf-2000m", "flow_lps") if device in water.scheme.all_pump_ids else ("qdy30a", "level_m")
-
-
-def _level_table(water: WaterModel, store: str) -> dict[str, Any]:
-    return {"level": SENSOR, "capacity_m3": water.balance(store).capacity_m3, "depth_m": DEPTH_M, "full_level": 0.96}
-
-
-def _tank_table(water: WaterModel, tank: str) -> dict[str, Any]:
-    if tank in water.scheme.upstream.valve_ids:
-        return _level_table(water, _store_of(water, tank)) | {"valve": OUTPUT}
-    capacity_m3 = water.balance(tank).capacity_m3
-    alone = water.flows.pumps_of(tank) | {tank}
-    max_lps = water.flows.in_state(alone).inflow_lps[water.scheme.tank_ids.index(tank)]
-    fill_s = _FILL_MARGIN * 1000 * capacity_m3 / max_lps if max_lps else _LONGEST_FILL_S
-    return {
-        "valve": OUTPUT,
-        "level": SENSOR,
-        "capacity_m3": capacity_m3,
-        "depth_m": DEPTH_M,
-        "fastest_fill_s": min(max(fill_s, 1.0), _LONGEST_FILL_S),
-    }
+def _tank_table(water: WaterModel, device: str) -> dict[str, Any]:
+    scheme, capacity_m3 = water.scheme, water.balance(_storage_at(water, device)).capacity_m3
+    table = {"level": SENSOR, "capacity_m3": capacity_m3, "depth_m": DEPTH_M}
+    table |= {"valve": OUTPUT} if device in scheme.all_valve_ids else {}
+    if device not in scheme.tank_ids:
+        return table | {"full_level": _RESERVOIR_FULL}
+    max_lps = water.flows.in_state(water.flows.pumps_of(device) | {device}).inflow_lps[scheme.tank_ids.index(device)]
+    fill_s = _FILL_MARGIN * 1000 * capacity_m3 / max_lps if max_lps else DAY_S
+    return table | {"fastest_fill_s": min(max(fill_s, 1.0), DAY_S)}

@@ -1,4 +1,4 @@
-"""What a run came to. All but the count of plans is taken from the water."""
+"""A run's figures, as text and as JSON. All but the replans are taken from the water, never from a plan."""
 
 import json
 from collections import Counter

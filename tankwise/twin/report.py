@@ -16,7 +16,7 @@ from tankwise.twin.water.noise import Noise
 from userfiles.words import amount_text, count_text
 
 _DETAIL_DAYS = 3
-_REPLAN_MARK = 0.002  # of the chart's width
+_REPLAN_MARK_WIDTH = 0.002  # of the chart's width
 
 
 def simulation_report(outcome: Outcome, float_valves: Outcome, noise: Noise, seed: int) -> str:
@@ -32,7 +32,7 @@ def simulation_report(outcome: Outcome, float_valves: Outcome, noise: Noise, see
     return page.page(
         f"{water.scheme.name}: {count_text(outcome.days, 'day')} under {policy}",
         f"Simulated with seed {seed}. Demand varies by {noise.daily_demand:.0%} a day and {noise.hourly_demand:.0%} an "
-        f"hour, each branch's flow is off by {noise.branch_flow:.0%}, and sensors have {noise.sensor:.0%} noise.",
+        f"hour, each true flow is off by {noise.branch_flow:.0%}, and sensors have {noise.sensor:.0%} noise.",
         page.figures(tiles),
         page.section("Cost so far", _costs(whole, runs)) if outcome.totals.cost else "",
         page.section("Against float valves", _comparison(outcome, float_valves)) if is_planned else "",
@@ -81,7 +81,7 @@ def _levels(axis: TimeAxis, water: WaterModel) -> str:
 
 
 def _switching(axis: TimeAxis, outcome: Outcome) -> str:
-    water, mark_s = outcome.water, _REPLAN_MARK * (axis.end_s - axis.start_s)
+    water, mark_s = outcome.water, _REPLAN_MARK_WIDTH * (axis.end_s - axis.start_s)
     tracks = [
         charts.Track(pump, _intervals_on(water.history, pump, axis), "pump") for pump in water.scheme.all_pump_ids
     ]

@@ -15,8 +15,8 @@ from tankwise.twin.virtual.scheme import VirtualScheme
 from tankwise.twin.water.model import Sensors, WaterModel
 from tankwise.twin.water.noise import Noise
 
-# Slower than a real node's pace, to save computing. A node still looks more often by itself when it matters.
-_KIT = NodeHardware(Timing(poll_s=100, pump_poll_s=20, reading_every_s=300, report_every_s=900))
+# Slower than a real node, to save computing. A node still polls sooner near full and at each switching.
+_HARDWARE = NodeHardware(Timing(poll_s=100, pump_poll_s=20, reading_every_s=300, report_every_s=900))
 
 
 @dataclass(frozen=True)
@@ -33,9 +33,9 @@ class Simulation:
         water.advance_to(midnight(self.scheme, self.days).timestamp())
         return Outcome(water, water.totals(), self.days)
 
-    def with_planner(self, tuning: PlanningSettings, on_day: Callable[[int], object] = lambda day: None) -> Outcome:
+    def with_planner(self, planning: PlanningSettings, on_day: Callable[[int], object] = lambda day: None) -> Outcome:
         water = self._water(has_floats=False)
-        twin = VirtualScheme(water, Sensors(water, self.noise, self.seed), self.flows, _KIT, tuning, self.seed)
+        twin = VirtualScheme(water, Sensors(water, self.noise, self.seed), self.flows, _HARDWARE, planning, self.seed)
         with only_errors_logged(), closing(twin.service.database) as database:
             for day in range(1, self.days + 1):
                 twin.event_queue.run_until(midnight(self.scheme, day).timestamp())
@@ -44,6 +44,5 @@ class Simulation:
                 return Outcome(water, water.totals(), self.days, stored_replans(connection, self.scheme.name))
 
     def _water(self, has_floats: bool) -> WaterModel:
-        return WaterModel(
-            self.scheme, self.flows, self.volumes_m3, midnight(self.scheme), self.noise, self.seed, TRAVEL_S, has_floats
-        )
+        start = midnight(self.scheme)
+        return WaterModel(self.scheme, self.flows, self.volumes_m3, start, self.noise, self.seed, TRAVEL_S, has_floats)

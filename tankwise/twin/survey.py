@@ -1,14 +1,13 @@
 """A survey of simulated water, which the surveyor sees only through noisy sensors."""
 
 from collections.abc import Callable
-from datetime import datetime
-from zoneinfo import ZoneInfo
 
 from planner.flows.base import Flows
 from planner.flows.readings import Sample, Telemetry
 from planner.scheme.model import Scheme
 from planner.survey.record import SurveyRecord
 from planner.survey.surveyor import Pace, Surveyor
+from tankwise.twin.conditions import midnight
 from tankwise.twin.water.model import Sensors, WaterModel
 from tankwise.twin.water.noise import Noise
 
@@ -25,9 +24,8 @@ def simulate_survey(
     on_progress: Callable[[SurveyRecord], None] = lambda record: None,
 ) -> tuple[SurveyRecord, WaterModel]:
     """Every tank has a level sensor and every pump a power meter; `has_meters` adds a flow meter at each inlet."""
-    start = datetime(2027, 1, 4, tzinfo=ZoneInfo(scheme.timezone))
     volumes_m3 = {tank.id: sum(scheme.working_range_m3(tank)) / 2 for tank in scheme.tanks}
-    water = WaterModel(scheme, truth, volumes_m3, start, _NOISE, record.seed)
+    water = WaterModel(scheme, truth, volumes_m3, midnight(scheme), _NOISE, record.seed)
     sensors = Sensors(water, _NOISE, record.seed)
     surveyor = Surveyor(scheme, record, pace, truth.listed_states())
     telemetry = Telemetry.from_samples(_read(water, sensors, has_meters))
@@ -35,13 +33,8 @@ def simulate_survey(
     telemetry = telemetry.extended(_read(water, sensors, has_meters))
     while order := surveyor.decide(water.time_s, telemetry):
         on_progress(surveyor.record)
-        # Valves open before a pump starts, and close after it stops.
         for device in (*scheme.tank_ids, *scheme.pump_ids):
-            if device in order.on:
-                water.switch(device, True)
-        for device in (*scheme.pump_ids, *scheme.tank_ids):
-            if device not in order.on:
-                water.switch(device, False)
+            water.switch(device, device in order.on)
         samples = _read(water, sensors, has_meters)
         every_s = pace.reading_every_s if order.is_trial else _READING_EVERY_S
         while water.time_s < order.look_again_s:

@@ -20,7 +20,7 @@ def start_demo(folder, *options):
     return subprocess.Popen(command, cwd=folder, env=os.environ | {"TMPDIR": str(folder)}, text=True, **pipes)
 
 
-async def first_topic_heard(port):
+async def first_topic_received(port):
     """Whatever is retained comes first."""
     async with aiomqtt.Client("127.0.0.1", port) as client:
         await client.subscribe("#")
@@ -35,7 +35,14 @@ def test_a_day_of_the_demo_tells_its_story_and_keeps_the_villages_in_water(tmp_p
     assert (demo.returncode, errors) == (0, "")
     assert "\x1b" not in story
     rest = story
-    for words in ("A fair begins", "T5 is too low", "T5 is below", "Node T2 is lost", "Node T2 is back", "Unserved"):
+    for words in (
+        "A fair begins",
+        "T5 asks for a replan: the level is below",
+        "T5 is below",
+        "Node T2 is lost",
+        "Node T2 is back",
+        "Unserved",
+    ):
         _, found, rest = rest.partition(words)
         assert found, story
     figures = json.loads((tmp_path / "demo.json").read_text())
@@ -56,7 +63,7 @@ def test_it_serves_its_page_on_mosquitto_and_ctrl_c_leaves_nothing_there_or_on_d
         _, errors = demo.communicate()
     assert (demo.returncode, errors) == (130, "")
     assert not [*folder.iterdir(), *Path("/dev/shm").glob(f"tankwise-demo-{demo.pid}-*")]
-    assert asyncio.run(first_topic_heard(mosquitto.port)) == "ours"
+    assert asyncio.run(first_topic_received(mosquitto.port)) == "ours"
 
 
 def test_a_broker_that_does_not_answer_is_bad_input(capsys):

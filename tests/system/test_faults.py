@@ -2,7 +2,7 @@ import json
 import random
 
 from benchmarks import faults
-from benchmarks.fault_injection import HOUR_S, Faults
+from benchmarks.fault_injection import HOUR_S, FaultInjector
 from planner.scheme.model import DAY_S
 from planner.service.actions import Actions
 from planner.service.control.state import Announcement
@@ -23,9 +23,9 @@ def test_a_short_run_of_the_fault_benchmark_keeps_every_promise(tmp_path):
 
 def test_faults_can_be_aimed_at_every_step_of_a_rollout():
     twin = faults.build(0, random.Random(0), Noise())
-    mischief = Faults(twin, random.Random(0), with_devices=False)
-    mischief.strike = lambda: None
-    mischief.strike_until(twin.water.start_s + DAY_S, a_day=1, share_of_steps=1)
+    injector = FaultInjector(twin, random.Random(0), with_devices=False)
+    injector.inject = lambda: None
+    injector.inject_until(twin.water.start_s + DAY_S, a_day=1, share_of_steps=1)
     twin.event_queue.run_until(twin.water.start_s + 600)
     for _ in range(3):
         Actions(twin.service.engine, "faults", "tester", twin.water.time_s).announce(
@@ -33,7 +33,7 @@ def test_faults_can_be_aimed_at_every_step_of_a_rollout():
         )
         twin.service.wake()
         twin.event_queue.run_until(twin.water.time_s + 600)
-    assert set(mischief.struck_in_rollouts) == {"widen", "switch", "narrow"}
+    assert set(injector.injected_in_rollouts) == {"widen", "switch", "narrow"}
 
 
 def test_a_pump_whose_valves_all_lose_power_is_stopped_by_its_own_guard_within_a_minute():

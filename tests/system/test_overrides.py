@@ -7,12 +7,12 @@ from itertools import pairwise
 import pytest
 
 from agent.config import Timing
+from benchmarks.fault_injection import Interference
 from planner.scheduling.plan import Plan, Slot
 from planner.scheme.model import DAY_S
 from planner.service.actions import Actions
 from planner.settings import PlanningSettings
 from tankwise.twin.hardware import NodeHardware
-from tankwise.twin.virtual.broker import Interference
 from tankwise.twin.virtual.scheme import VirtualScheme
 from tankwise.twin.water.model import Sensors, WaterModel
 from tankwise.twin.water.noise import Noise
@@ -43,9 +43,9 @@ def test_the_pump_never_runs_without_an_open_path(seed):
     numbers, scheme = random.Random(seed), two_tanks()
     scheme = replace(scheme, tanks=tuple(replace(tank, capacity_m3=1000) for tank in scheme.tanks))  # never full
     water = WaterModel(scheme, PUMPED, {"A": 500, "B": 500}, START, travel_s=numbers.choice([0, 45]))
-    kit = NodeHardware(Timing(poll_s=300, pump_poll_s=30, reading_every_s=300, report_every_s=600))
+    hardware = NodeHardware(Timing(poll_s=300, pump_poll_s=30, reading_every_s=300, report_every_s=600))
     twin = VirtualScheme(
-        water, Sensors(water, Noise()), PUMPED, kit, PlanningSettings(), seed, RandomScheduler(numbers)
+        water, Sensors(water, Noise()), PUMPED, hardware, PlanningSettings(), seed, RandomScheduler(numbers)
     )
     for node in twin.nodes.values() if seed % 2 else ():
         node.link.interference = Interference(loss=0.2, repeat=0.2, late=0.3, longest_delay_s=400)

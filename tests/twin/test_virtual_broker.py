@@ -1,7 +1,8 @@
 import random
 
 from agent.protocol.wire import Packet
-from tankwise.twin.virtual.broker import Broker, Interference, VirtualConnection
+from benchmarks.fault_injection import Interference
+from tankwise.twin.virtual.broker import Broker, VirtualConnection
 from tankwise.twin.virtual.events import EventQueue
 from tankwise.twin.water.model import WaterModel
 from tests.twin.schemes import PUMPED, START, two_tanks
@@ -12,9 +13,11 @@ WILL = Packet("up", b"gone", retain=True)
 class Pair:
     def __init__(self):
         self.event_queue = EventQueue(WaterModel(two_tanks(), PUMPED, {"A": 5, "B": 5}, START))
-        self.broker, self.heard, self.connections = Broker(self.event_queue, random.Random(0)), [], []
-        self.node = VirtualConnection(self.broker, lambda topic: False, self.heard.append, self.connections.append)
-        self.service = VirtualConnection(self.broker, lambda topic: True, self.heard.append, lambda is_connected: None)
+        self.broker, self.received, self.connections = Broker(self.event_queue, random.Random(0)), [], []
+        self.node = VirtualConnection(self.broker, lambda topic: False, self.received.append, self.connections.append)
+        self.service = VirtualConnection(
+            self.broker, lambda topic: True, self.received.append, lambda is_connected: None
+        )
         self.node.open(WILL)
         self.service.open()
         self.wait(1)
@@ -28,7 +31,7 @@ def test_interference_loses_repeats_and_reorders():
     pair.node.interference = Interference(loss=0.2, repeat=0.2, late=0.5, longest_delay_s=100)
     pair.node.send(Packet("up", bytes([number])) for number in range(100))
     pair.wait(101)
-    numbers = [packet.payload[0] for packet in pair.heard]
+    numbers = [packet.payload[0] for packet in pair.received]
     assert 60 < len(set(numbers)) < 100
     assert len(numbers) > len(set(numbers))
     assert numbers != sorted(numbers)
@@ -39,9 +42,9 @@ def test_a_cut_link_swallows_traffic_before_either_end_notices():
     pair.node.cut(True)
     pair.node.send([Packet("up", b"lost")])
     pair.wait(100)
-    assert (pair.heard, pair.connections) == ([], [True])
+    assert (pair.received, pair.connections) == ([], [True])
     pair.wait(200)
-    assert (pair.heard, pair.connections) == ([WILL], [True, False])
+    assert (pair.received, pair.connections) == ([WILL], [True, False])
     pair.node.cut(False)
     pair.wait(30)
     assert pair.connections == [True, False, True]
@@ -54,8 +57,8 @@ def test_retained_packets_reach_a_late_client_unless_the_broker_has_crashed():
     pair.wait(1)
     pair.service.open()
     pair.wait(1)
-    assert [packet.payload for packet in pair.heard] == [b"status"]
+    assert [packet.payload for packet in pair.received] == [b"status"]
     pair.broker.crash(True)
     pair.broker.crash(False)
     pair.wait(30)
-    assert (len(pair.heard), pair.connections) == (1, [True, False, True])
+    assert (len(pair.received), pair.connections) == (1, [True, False, True])

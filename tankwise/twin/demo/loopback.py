@@ -8,6 +8,7 @@ from typing import Self
 
 from amqtt.broker import Broker
 
+from agent.runtime.broker import BrokerSettings
 from firmware_bridge.simulated import SimulatedBus, SimulatedDevice
 from tankwise.twin.hardware import INSTRUMENT_UNIT, RELAY_BOARD, RELAY_UNIT, Instrument
 
@@ -15,16 +16,20 @@ LOOPBACK = "127.0.0.1"
 _CHUNK_BYTES = 65_536
 
 
+def local_broker(port: int) -> BrokerSettings:
+    return BrokerSettings(host=LOOPBACK, port=port, tls=False, longest_retry_s=0.2)
+
+
 @contextlib.asynccontextmanager
-async def embedded_broker() -> AsyncIterator[int]:
-    """Gives its port. It lets anyone on this machine in, so it is for the demo only."""
+async def embedded_broker() -> AsyncIterator[BrokerSettings]:
+    """It lets anyone on this machine in, so it is for the demo only."""
     anyone = {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}}
     # We listen for it, as amqtt cannot say which free port it was given.
     broker = Broker({"listeners": {"default": {"type": "external"}}, "plugins": anyone})
     await broker.start()
     server = await asyncio.start_server(partial(broker.stream_connected, listener_name="default"), LOOPBACK, 0)
     try:
-        yield server.sockets[0].getsockname()[1]
+        yield local_broker(server.sockets[0].getsockname()[1])
     finally:
         server.close()
         await broker.shutdown()

@@ -33,7 +33,7 @@ from planner.web.backend import Backend
 from planner.web.server import serving
 from tankwise.examples import example_path
 from tankwise.twin.conditions import TRAVEL_S, midnight
-from tankwise.twin.demo.loopback import LOOPBACK, MobileLink, embedded_broker, modbus_devices
+from tankwise.twin.demo.loopback import MobileLink, embedded_broker, local_broker, modbus_devices
 from tankwise.twin.demo.stepped_clock import SteppedClock
 from tankwise.twin.demo.view import View
 from tankwise.twin.hardware import NodeHardware, enrolled_nodes, instrument_of
@@ -47,11 +47,12 @@ CUT_OFF_NODE, CUT_OFF_HOURS = "T2", (16, 20)
 
 _NOISE = Noise(daily_demand=0.02, hourly_demand=0.05, branch_flow=0.0, sensor=0.002)
 # A message takes real milliseconds, which are minutes on this clock, so every wait for an answer is long.
-_KIT = NodeHardware(Timing(poll_s=150, pump_poll_s=30, reading_every_s=600, report_every_s=600, receipt_timeout_s=900))
-_TUNING = PlanningSettings(
+_HARDWARE = NodeHardware(
+    Timing(poll_s=150, pump_poll_s=30, reading_every_s=600, report_every_s=600, receipt_timeout_s=900)
+)
+_PLANNING = PlanningSettings(
     effort=0.05, time_limit_s=None, lead_s=600, resend_s=600, ack_timeout_s=1200, lost_after_s=1800
 )
-_REDIAL_S = 0.2
 _CONNECT_S = 120.0
 _USUAL_PORT = 1883
 
@@ -74,13 +75,13 @@ async def run_demo(days: int, pace: Pace, broker: BrokerSettings | None, console
     site, key = Site(scheme, flows, enrolled_nodes(water)), SigningKey.generate()
     addresses = [Address(site.id, node.id) for node in site.nodes]
     clock = SteppedClock(water, len(site.nodes) + 1, lambda: pace.watched_speed if web.is_watched else pace.speed)
-    asyncio.get_running_loop().set_exception_handler(_pass_over_dropped_links)
+    asyncio.get_running_loop().set_exception_handler(_ignore_dropped_links)
 
     async with contextlib.AsyncExitStack() as stack:
         folder = Path(stack.enter_context(_scratch_folder()))
-        broker = await stack.enter_async_context(_given_broker(broker, addresses) if broker else _own_broker())
+        broker = await stack.enter_async_context(_given_broker(broker, addresses) if broker else embedded_broker())
         database = stack.enter_context(contextlib.closing(Database.open(folder / "tankwise.db")))
-        engine = Engine(database, [site], Keyring(0, (key,)), _TUNING)
+        engine = Engine(database, [site], Keyring(0, (key,)), _PLANNING)
         runner = Runner(engine, broker, clock, _plan)
         runner.link = BrokerConnection(
             broker, runner.wake, f"{site.id}-planner", [address.uplink for address in addresses]
@@ -91,7 +92,7 @@ async def run_demo(days: int, pace: Pace, broker: BrokerSettings | None, console
 
         online = dict.fromkeys(links, False)
         view = View(console, water, database, online, days, web.guest_link())
-        stack.enter_context(view.showing(_place(broker), pace.watched_speed < pace.speed))
+        stack.enter_context(view.showing(_address(broker), pace.watched_speed < pace.speed))
         async with asyncio.TaskGroup() as tasks:
             parts = [tasks.create_task(runner.run()), tasks.create_task(view.follow())]
             await _until(lambda: runner.link.is_connected)
@@ -133,7 +134,7 @@ async def _wire_nodes(
         devices = modbus_devices(instrument_of(water, sensors, device), partial(water.switch, device))
         bus = await stack.enter_async_context(devices)
         links[device] = await stack.enter_async_context(MobileLink(broker.host, broker.port or _USUAL_PORT))
-        configs.append(_KIT.node_config(water, device, key.public, _local(links[device].port), bus.port))
+        configs.append(_HARDWARE.node_config(water, device, key.public, local_broker(links[device].port), bus.port))
     return links, configs
 
 
@@ -141,43 +142,33 @@ async def _plan(request: PlanRequest) -> PlanResult:
     return await asyncio.to_thread(make_plan, request)
 
 
-def _pass_over_dropped_links(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+def _ignore_dropped_links(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
     """aiomqtt leaves a second copy of the error for a dropped link, which its owner has already dealt with."""
     if not isinstance(context.get("exception"), aiomqtt.MqttError):
         loop.default_exception_handler(context)
 
 
 @contextlib.asynccontextmanager
-async def _own_broker() -> AsyncIterator[BrokerSettings]:
-    async with embedded_broker() as port:
-        yield _local(port)
-
-
-@contextlib.asynccontextmanager
 async def _given_broker(broker: BrokerSettings, addresses: list[Address]) -> AsyncIterator[BrokerSettings]:
     """Checks that it answers, and afterwards clears what the demo left retained."""
-    client = partial(Connector(broker).client, f"{addresses[0].scheme}-sweeper")
+    client = partial(Connector(broker).client, f"{addresses[0].scheme}-cleaner")
     try:
         async with client():
             pass
     except aiomqtt.MqttError as error:
         remedy = "Start a broker there that needs no password, or leave the option out."
-        raise InputError("--broker", f"cannot connect to {_place(broker)} ({error})", remedy) from None
+        raise InputError("--broker", f"cannot connect to {_address(broker)} ({error})", remedy) from None
     try:
         yield broker
     finally:
         with contextlib.suppress(aiomqtt.MqttError):
-            async with client() as sweeper:
+            async with client() as cleaner:
                 for topic in (one.topic(each) for one in addresses for each in (Channel.TIMELINE, Channel.STATUS)):
-                    await sweeper.publish(topic, b"", qos=1, retain=True)
+                    await cleaner.publish(topic, b"", qos=1, retain=True)
 
 
-def _place(broker: BrokerSettings) -> str:
+def _address(broker: BrokerSettings) -> str:
     return f"{broker.host}:{broker.port or _USUAL_PORT}"
-
-
-def _local(port: int) -> BrokerSettings:
-    return BrokerSettings(host=LOOPBACK, port=port, tls=False, longest_retry_s=_REDIAL_S)
 
 
 def _scratch_folder() -> tempfile.TemporaryDirectory[str]:
@@ -186,7 +177,7 @@ def _scratch_folder() -> tempfile.TemporaryDirectory[str]:
     return tempfile.TemporaryDirectory(prefix=f"tankwise-demo-{os.getpid()}-", dir=memory)
 
 
-async def _until(is_so: Callable[[], bool]) -> None:
+async def _until(is_done: Callable[[], bool]) -> None:
     async with asyncio.timeout(_CONNECT_S):
-        while not is_so():
+        while not is_done():
             await asyncio.sleep(0.02)

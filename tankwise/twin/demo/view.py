@@ -24,12 +24,7 @@ _REFRESH_S = 0.25
 _LEVELS_EVERY_S = 4 * 3600
 _LOW = 0.1
 _STYLES = {"world": "bold yellow", "agent": "magenta", "service": "cyan", "levels": "dim"}
-_REQUESTS = {
-    Cause.LEVEL_LOW: "{device} is too low and asks for a replan: {message}",
-    Cause.LEVEL_HIGH: "{device} is too high and asks for a replan: {message}",
-    Cause.FULL: "{device} is full and shuts its own valve",
-    Cause.GUARD: "{device} is held by its guard: {message}",
-}
+_SHOWN_CAUSES = Cause.LEVEL_LOW, Cause.LEVEL_HIGH, Cause.FULL, Cause.GUARD
 
 
 class View:
@@ -122,7 +117,7 @@ class View:
 
 def _words_for(event: Row[Any]) -> str | None:
     if event.kind == "node_replan":
-        return _REQUESTS.get(event.code, "").format(device=event.device, message=event.message)
+        return f"{event.device} {event.message}" if event.code in _SHOWN_CAUSES else None
     if event.kind == "node_alarm":
         return f"Alarm at {event.device or event.node}: {event.message}"
     is_routine = event.stream or (event.kind == "rollout" and event.code != Step.DONE)

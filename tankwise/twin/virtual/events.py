@@ -24,28 +24,27 @@ class EventQueue:
         self.at(self.now_s + delay_s, action)
 
     def run_until(self, end_s: float) -> None:
-        due, advance_water = self._due, self._water.advance_to
-        while due and due[0][0] <= end_s:
-            self.now_s, _, action = heapq.heappop(due)
-            advance_water(self.now_s)
+        while self._due and self._due[0][0] <= end_s:
+            self.now_s, _, action = heapq.heappop(self._due)
+            self._water.advance_to(self.now_s)
             action()
         self.now_s = max(self.now_s, end_s)
-        advance_water(end_s)
+        self._water.advance_to(end_s)
 
 
 class Timer:
-    """Rings once, at the earliest time that it has been set to since it last rang."""
+    """Calls its action once, at the earliest time that has been asked for since the last call."""
 
     def __init__(self, event_queue: EventQueue, action: Action) -> None:
         self._event_queue, self._action = event_queue, action
         self._due_s = math.inf
 
-    def ring_by(self, time_s: float) -> None:
+    def fire_by(self, time_s: float) -> None:
         if time_s < self._due_s:
             self._due_s = time_s
-            self._event_queue.at(time_s, self._ring)
+            self._event_queue.at(time_s, self._fire)
 
-    def _ring(self) -> None:
+    def _fire(self) -> None:
         if self._due_s <= self._event_queue.now_s:
             self._due_s = math.inf
             self._action()

@@ -23,21 +23,21 @@ _TICK_S = 1e-3  # Unix times lose their last digits, which must not wake a node 
 class RelayBoard:
     def __init__(self, event_queue: EventQueue, water: WaterModel, device: str) -> None:
         self.is_on = False
-        self.is_deaf = False
-        """It answers nothing, though its timer still runs."""
+        self.is_silent = False
+        """It answers nothing, though a lease still runs out."""
         self._event_queue, self._water, self._device = event_queue, water, device
         self._until_s = math.inf
-        self._timer = Timer(event_queue, self._run_out)
+        self._timer = Timer(event_queue, self._end_lease)
 
     def set(self, is_on: bool, for_s: float | None = None) -> None:
         self.is_on, self._until_s = is_on, self._event_queue.now_s + (for_s or math.inf)
         self._water.switch(self._device, is_on)
-        self._timer.ring_by(self._until_s)
+        self._timer.fire_by(self._until_s)
 
-    def _run_out(self) -> None:
+    def _end_lease(self) -> None:
         if self._until_s <= self._event_queue.now_s:
             self.set(False)
-        self._timer.ring_by(self._until_s)
+        self._timer.fire_by(self._until_s)
 
 
 class VirtualNode:
@@ -50,7 +50,7 @@ class VirtualNode:
         numbers: random.Random,
     ) -> None:
         self.config = config
-        self.read_sensor = self.read_sound_sensor = read_sensor
+        self.read_sensor = read_sensor
         self.storage = MemoryStorage()
         self.board = RelayBoard(broker.event_queue, water, config.node)
         downlink = config.address.downlink.removesuffix("#")
@@ -60,11 +60,10 @@ class VirtualNode:
         self.has_ntp = True
         self.wall_offset_s = 0.0
         self.crystal_rate = 1.0
-        """Takes effect at the next boot."""
-        self.readings: dict[tuple[str, int], bool] = {}
-        """Every reading that it took, by stream and sequence number, and whether it reached the disk."""
+        """How fast its clock runs against true time. A change takes effect at the next boot."""
+        self.on_record: Callable[[str, Reading | Event, bool], None] | None = None
         self._event_queue, self._numbers = broker.event_queue, numbers
-        self._alarm = Timer(broker.event_queue, self._cycle)
+        self._timer = Timer(broker.event_queue, self._cycle)
         self._node: Node | None = None
         self._boot_s, self._rate = broker.event_queue.now_s, 1.0
         self._stops = 1
@@ -78,7 +77,7 @@ class VirtualNode:
         self._node = node = Node(
             self.config, self.storage, self._monotonic_s(), wall_s, str(self._boot_s), self._numbers
         )
-        node.on_record = self._note_record
+        node.on_record = self.on_record
         self._actuators = {name: make_actuator(output) for name, output in self.config.outputs.items()}
         self._read_back: dict[str, OutputState] = {}
         self.link.open(node.will)
@@ -112,8 +111,10 @@ class VirtualNode:
     def _drive(self, name: str, is_wanted_on: bool, now_s: float) -> OutputState:
         board = self.board
         for _ in range(MAX_STEPS):
-            step = self._actuators[name].step(is_wanted_on, now_s, Seen(None) if board.is_deaf else _SEEN[board.is_on])
-            if not step.writes or board.is_deaf:
+            step = self._actuators[name].step(
+                is_wanted_on, now_s, Seen(None) if board.is_silent else _SEEN[board.is_on]
+            )
+            if not step.writes or board.is_silent:
                 break
             for write in step.writes:
                 board.set(write.is_on, write.for_s)
@@ -132,8 +133,4 @@ class VirtualNode:
             node.disconnected()
 
     def _wake_when_due(self, node: Node) -> None:
-        self._alarm.ring_by(max(self._boot_s + node.due_s / self._rate, self._event_queue.now_s) + _TICK_S)
-
-    def _note_record(self, stream: str, record: Reading | Event, is_durable: bool) -> None:
-        if isinstance(record, Reading):
-            self.readings[stream, record.seq] = is_durable
+        self._timer.fire_by(max(self._boot_s + node.due_s / self._rate, self._event_queue.now_s) + _TICK_S)

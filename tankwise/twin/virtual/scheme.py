@@ -26,8 +26,8 @@ class VirtualScheme:
         water: WaterModel,
         sensors: Sensors,
         flows: Flows,
-        kit: NodeHardware,
-        tuning: PlanningSettings,
+        hardware: NodeHardware,
+        planning: PlanningSettings,
         seed: int = 0,
         scheduler: SchedulerFor = scheduler_for,
     ) -> None:
@@ -35,10 +35,10 @@ class VirtualScheme:
         self.water, self.event_queue = water, EventQueue(water)
         self.broker = Broker(self.event_queue, stream(seed, "links"))
         site = Site(water.scheme, flows, enrolled_nodes(water))
-        self.service = VirtualService(self.broker, site, Keyring(0, (key,)), tuning, scheduler)
+        self.service = VirtualService(self.broker, site, Keyring(0, (key,)), planning, scheduler)
         self.nodes = {
             node.id: VirtualNode(
-                kit.node_config(water, node.id, key.public, _NEVER_DIALLED),
+                hardware.node_config(water, node.id, key.public, _NEVER_DIALLED),
                 self.broker,
                 water,
                 instrument_of(water, sensors, node.id).read,

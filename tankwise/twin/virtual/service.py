@@ -20,12 +20,12 @@ log = logging.getLogger(__name__)
 
 PLANNING_S = 20.0
 """How long a plan takes on the scheme's clock."""
-_GATHER_S = 0.1
+_BATCH_S = 0.1  # messages that come within this time are handled together
 
 
 class VirtualService:
     def __init__(
-        self, broker: Broker, site: Site, keyring: Keyring, tuning: PlanningSettings, scheduler: SchedulerFor
+        self, broker: Broker, site: Site, keyring: Keyring, planning: PlanningSettings, scheduler: SchedulerFor
     ) -> None:
         self.site, self.database = site, Database.in_memory()
         self.engine: Engine | None = None
@@ -34,9 +34,9 @@ class VirtualService:
         )
         self.before_sending: Callable[[], None] = lambda: None
         """Called when decisions are stored and their timelines are about to go."""
-        self._new_engine = partial(Engine, self.database, [site], keyring, tuning)
+        self._new_engine = partial(Engine, self.database, [site], keyring, planning)
         self._event_queue, self._scheduler = broker.event_queue, scheduler
-        self._alarm = Timer(broker.event_queue, self._pass)
+        self._timer = Timer(broker.event_queue, self._work)
         self._inbox: list[tuple[str, bytes]] = []
         self._is_listening = False
         self._stops = 1
@@ -56,7 +56,7 @@ class VirtualService:
         self.link.close()
 
     def wake(self) -> None:
-        self._alarm.ring_by(self._event_queue.now_s + _GATHER_S)
+        self._timer.fire_by(self._event_queue.now_s + _BATCH_S)
 
     def _receive(self, packet: Packet) -> None:
         self._inbox.append((packet.topic, packet.payload))
@@ -68,7 +68,7 @@ class VirtualService:
             self.engine.listening_since_s = int(self._event_queue.now_s)
         self.wake()
 
-    def _pass(self) -> None:
+    def _work(self) -> None:
         if (engine := self.engine) is None:
             return
         now_s = self._event_queue.now_s
@@ -85,7 +85,7 @@ class VirtualService:
                 self.before_sending()
             self.link.send(outcome.packets)
             due_s = engine.next_due_s()
-        self._alarm.ring_by(max(due_s, now_s + _GATHER_S))
+        self._timer.fire_by(max(due_s, now_s + _BATCH_S))
 
     def _plan(self, engine: Engine, job: Job) -> None:
         try:

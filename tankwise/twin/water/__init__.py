@@ -1,1 +1,1 @@
-"""The simulated water: tanks, flows and draws that differ from the scheme file."""
+"""The simulated water, whose flows and demand differ from the scheme file's. Begin with model.py."""

@@ -1,13 +1,9 @@
 """A top-fed scheme as most are run today, by float valves and float switches: what plans are compared with."""
 
-from datetime import datetime
-
 from planner.reports.baselines import FLOAT_OPENS_AT
-from planner.scheme.model import ALL_OFF, Scheme, State
+from planner.scheme.model import ALL_OFF, State
 from tankwise.twin.water.hydraulics import Balances, Rates
-from tankwise.twin.water.noise import Noise
 from tankwise.twin.water.top_fed import TopFed
-from tankwise.twin.water.true_flows import TrueFlows
 
 # Fractions of capacity.
 _ASSIST_AT = 0.25
@@ -17,9 +13,8 @@ _STATION_FULL, _SUMP_DRY, _SUMP_WET = 0.97, 0.05, 0.2
 class FloatControlled(TopFed):
     """Each valve opens at half full and closes at full. Floats act at once, on the true level."""
 
-    def __init__(self, scheme: Scheme, flows: TrueFlows, start: datetime, noise: Noise, seed: int) -> None:
-        super().__init__(scheme, flows, start, noise, seed)
-        self._opened = self._low = self._lifting = ALL_OFF
+    _opened = _low = _lifting = ALL_OFF
+    """The tanks whose valves are open, those that call for every pump, and the stations' devices that are on."""
 
     def rates(self, time_s: float, on: State, has_supply: bool, balances: Balances) -> Rates:
         scheme, levels = self._scheme, {tank: balances[tank].level for tank in self._scheme.tank_ids}

@@ -11,7 +11,7 @@ class Noise:
     daily_demand: float = 0.10
     hourly_demand: float = 0.20
     branch_flow: float = 0.05
-    """Drawn once for each tank's branch; it holds for the whole run."""
+    """Drawn once for each tank's branch, station and pump curve; it holds for the whole run."""
     sensor: float = 0.01
     """Of a tank's capacity for levels, and of the reading for flows."""
 

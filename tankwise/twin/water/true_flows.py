@@ -29,10 +29,7 @@ class TrueFlows:
         self._origins = Origins(scheme, self._suppliers)
         self._pumps = frozenset(scheme.pump_ids)
         self._solved: dict[State, MainsFlow] = {}
-        self.paths = {
-            pump: frozenset(tank for tank in tanks_fed_by(scheme, flows, pump) if not self._ignores(tank, pump))
-            for pump in scheme.pump_ids
-        }
+        self.paths = {pump: tanks_fed_by(scheme, flows, pump) for pump in scheme.pump_ids}
         """The tanks on each pump's own part of the mains."""
 
     def in_state(self, on: State) -> MainsFlow:
@@ -66,12 +63,6 @@ class TrueFlows:
             pump: math.fsum(inflow_lps[tank] / len(self.pumps_of(tank) & on) for tank in self.paths[pump])
             for pump in on & self._pumps
         }
-
-    def _ignores(self, tank: str, pump: str) -> bool:
-        """Whether the tank fills by gravity, and no faster while the pump runs."""
-        index, states = self._tank_ids.index(tank), (frozenset({tank}), frozenset({tank, pump}))
-        alone_lps, pumped_lps = (self._flows.in_state(s).inflow_lps[index] if self._is_known(s) else 0 for s in states)
-        return bool(alone_lps > 0 and pumped_lps <= 1.001 * alone_lps)
 
     def _nearest(self, on: State, tank: str | None = None) -> State:
         """The known state from which to take a tank's inflow or, with no tank, the pumps' power.

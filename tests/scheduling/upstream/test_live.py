@@ -41,9 +41,9 @@ def water_of(folder, upstream, has_floats=False, **volumes_m3):
 
 @contextmanager
 def running(water):
-    kit = NodeHardware(Timing(poll_s=60, pump_poll_s=20, reading_every_s=300, report_every_s=600))
-    tuning = PlanningSettings(effort=0.03, time_limit_s=None)
-    twin = VirtualScheme(water, Sensors(water, NO_NOISE), load_flows(water.scheme), kit, tuning)
+    hardware = NodeHardware(Timing(poll_s=60, pump_poll_s=20, reading_every_s=300, report_every_s=600))
+    planning = PlanningSettings(effort=0.03, time_limit_s=None)
+    twin = VirtualScheme(water, Sensors(water, NO_NOISE), load_flows(water.scheme), hardware, planning)
     with closing(twin.service.database):
         yield twin
 
