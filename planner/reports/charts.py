@@ -12,6 +12,7 @@ from markupsafe import Markup, escape
 
 from planner.arrays import Floats
 from planner.reports.axis import TimeAxis, value_ticks
+from userfiles.words import amount_text
 
 Colour: TypeAlias = Literal["water", "pump", "price", "muted", "alert", "good"]
 Key: TypeAlias = Colour | Literal["shade", "band"]
@@ -135,7 +136,8 @@ def level_curves(axis: TimeAxis, levels: Sequence[Level], shaded: Sequence[Span]
             height_px=72,
             shaded=shaded,
         )
-        caption = f"{round(np.nanmin(percent))} to {round(np.nanmax(percent))}% of {level.capacity_m3:,.8g} m\u00b3"
+        capacity = amount_text(level.capacity_m3).removesuffix(".0")
+        caption = f"{round(np.nanmin(percent))} to {round(np.nanmax(percent))}% of {capacity} m\u00b3"
         figure = Markup("<figure><figcaption><b><bdi>{}</bdi></b> <span>{}</span></figcaption>{}</figure>")
         figures.append(figure.format(level.label, caption, chart))
     return Markup('<div class="multiples">{}</div>').format(Markup().join(figures))

@@ -43,10 +43,6 @@ def plan_report(summary: Summary, day: Horizon, volumes: tuple[Floats, Floats], 
     )
 
 
-def supply_gaps(horizon: Horizon, from_s: float = 0) -> list[Span]:
-    return horizon.supply_gaps_s(from_s)
-
-
 def _cubed(text: str) -> str:
     return text.replace("m3", "m\u00b3")
 

@@ -15,7 +15,7 @@ from planner.reports.timetable import Timetable
 from planner.scheduling.plan import Plan, count_operations
 from planner.scheme.model import Scheme, Tank
 from userfiles.phrase import sentences
-from userfiles.words import amount_text, clock_text, count_text, duration_text
+from userfiles.words import amount_text, clock_text, count_text, duration_text, listing
 
 NO_VALID_PLAN = "No valid plan was found. This is the nearest, and it must not be run as it is."
 _MAX_SHORTFALL_ROWS = 20
@@ -74,6 +74,8 @@ class Summary:
         return sentences(one for one in self.plan.limited_by if one not in self.plan.violations)
 
     def warnings(self) -> list[str]:
+        if dry := [tank.id for tank in self.scheme.villages if tank.daily_demand_m3 and self.share(tank) < 0.005]:
+            return [f"This plan gives no water to {listing(dry)}."]
         return replays.warnings(self.plan.epanet_check) if self.plan.epanet_check and not self.plan.violations else []
 
     def notes(self) -> list[str]:
@@ -135,7 +137,7 @@ class Summary:
             f"{self.title}: {self.subtitle}",
             paragraphs("Violations", self.violations()),
             timetable_text(self.timetable),
-            *(columns(*listing) for listing in listings if listing.rows),
+            *(columns(*one) for one in listings if one.rows),
             self._shortfall_text(),
             pairs((name, f"{value}  ({remark})" if remark else value) for name, value, remark in self.figures()),
             paragraphs("What limits it", self.limits()),
@@ -148,9 +150,9 @@ class Summary:
     def _demand_met(self) -> Figure:
         shares = [self.share(tank) for tank in self.scheme.villages] or [self.plan.served_fraction]
         low, high = (f"{100 * share:.1f}".removesuffix(".0") for share in (min(shares), max(shares)))
-        met = f"{low}%" if low == high else f"{low} to {high}%"
         if self.plan.violations:
-            return "Demand met", "not assured", f"at most {met}, as the plan breaks its limits"
+            return "Demand met", "not assured", f"the worst-served gets at most {low}%"
+        met = f"{low}%" if low == high else f"{low} to {high}%"
         return "Demand met", met, f"{amount_text(self.delivered_m3)} m3 delivered" * bool(self.scheme.villages)
 
     def _bound_remark(self) -> str:

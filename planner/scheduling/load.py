@@ -5,7 +5,7 @@ from pathlib import Path
 
 from planner.flows.base import Flows
 from planner.flows.load import load_flows_and_notices
-from planner.scheme.load import names_bare_network, scheme_file, scheme_of
+from planner.scheme.load import scheme_file, scheme_of
 from planner.scheme.model import NetworkRules, Scheme
 from userfiles.errors import InputError
 
@@ -19,7 +19,7 @@ def load_any_scheme(path: Path, flows_file: Path | None = None) -> Scheme:
         )
         raise InputError(path, "a network alone does not say where it is or what its rules are", remedy)
     file = scheme_file(path)
-    if names_bare_network(file):
+    if "network" in file.values and "tanks" not in file.values:
         from planner.scheduling.network.load import load_bare_scheme
 
         return load_bare_scheme(file, flows_file)

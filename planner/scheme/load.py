@@ -23,15 +23,7 @@ _OTHER_FILES = {
 
 def load_scheme(path: Path) -> Scheme:
     """A scheme of tanks. The file that [flows] names is read later, as one that awaits its survey has none yet."""
-    file = scheme_file(path)
-    if names_bare_network(file):
-        remedy = "Give a scheme.toml with [[tanks]]. `tankwise init` drafts one from an EPANET network."
-        raise InputError(file.place("network"), "this file names a bare network, and is not a scheme", remedy)
-    return scheme_of(file)
-
-
-def names_bare_network(file: TomlFile) -> bool:
-    return "network" in file.values and "tanks" not in file.values
+    return scheme_of(scheme_file(path))
 
 
 def scheme_of(file: TomlFile) -> Scheme:

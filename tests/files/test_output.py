@@ -126,6 +126,11 @@ def test_a_plan_with_violations_says_so_first_and_claims_neither_water_nor_a_sav
     assert "must not be run" in epanet_controls(summary.plan, {"P": "P"})
 
 
+def test_a_village_that_gets_nothing_is_named():
+    summary = summary_of("AB", served_fraction=0.0, shares={"A": 1.0, "B": 0.0})
+    assert all("This plan gives no water to B." in shown for shown in (summary.text(), report_of(summary)))
+
+
 def test_pages_keep_names_as_text_and_need_no_other_file():
     summary = summary_of(['"><img src=x>', "ಹಳ್ಳಿ"], limited_by=(Phrase.of_sentence("<img src=y>"),))
     for html in (report_of(summary), run_sheet(summary)):

@@ -20,7 +20,6 @@ MIN_SERVED = 0.99  # with pressure-driven demand a consumer can go short, and EP
 END_TOLERANCE = 0.001  # these are in the file's units
 PRESSURE_TOLERANCE = 0.001
 SATURATION_TOLERANCE = 0.0001
-_TRICKLE_M3 = 0.1
 
 _WARNINGS = {
     1: phrases.NOT_CONVERGED,
@@ -30,6 +29,32 @@ _WARNINGS = {
     5: phrases.VALVE_SHORT,
     6: phrases.NEGATIVE_PRESSURE,
 }
+
+
+class _Supply:
+    """Adds up a day's water: what each consumer wants and goes without, and what each source gives."""
+
+    def __init__(self, days: Days) -> None:
+        self._days, self._network = days, days.network
+        self._wanted_m3, self._lacked_m3 = np.zeros((2, len(days.network.consumers)))
+        self.given_m3 = dict.fromkeys(days.network.sources, 0.0)
+
+    def add(self, length_s: int) -> None:
+        """With fixed demands EPANET delivers at any pressure, so water at too low a pressure counts as lacking."""
+        network, project, m3_per_flow = self._network, self._days.project, length_s * self._days.m3_per_s_per_flow_unit
+        wanted, deficit, pressure = (
+            np.nan_to_num(project.node_values(quantity)[network.consumers])
+            for quantity in (EN.EN_FULLDEMAND, EN.EN_DEMANDDEFICIT, EN.EN_PRESSURE)
+        )
+        self._wanted_m3 += m3_per_flow * wanted.clip(0)
+        self._lacked_m3 += m3_per_flow * np.where(pressure < network.floors - PRESSURE_TOLERANCE, wanted, deficit).clip(
+            0
+        )
+        for source, node in network.sources.items():
+            self.given_m3[source] -= m3_per_flow * project.call("EN_getnodevalue", node, EN.EN_DEMAND)
+
+    def shares(self) -> Floats:
+        return np.clip(1 - self._lacked_m3 / np.maximum(self._wanted_m3, 1e-12), 0, 1)
 
 
 @dataclass(frozen=True)
@@ -45,14 +70,11 @@ class Replay:
     """For each pump."""
     violation: float
     """0 for a day that keeps the rules. Otherwise it ranks days by how near they come."""
-    shares: Floats
-    """Of its demand, what each consumer gets while it has the pressure that it needs."""
-    given_m3: dict[str, float]
-    """By source."""
+    supply: _Supply
 
     @property
     def served_fraction(self) -> float:
-        return float(self.shares.min(initial=1))
+        return float(self.supply.shares().min(initial=1))
 
     def totals(self, violations: tuple[Phrase, ...] = ()) -> ReplayTotals:
         is_valid = not self.violation and self.served_fraction >= MIN_SERVED
@@ -68,10 +90,8 @@ class PlanChecker:
     def replay(self, schedule: Schedule | None, step_s: int | None = None, spare_steps: int = DAY_S) -> Replay:
         """At the file's own hydraulic step, unless given one."""
         step_s = step_s or self.network.step_s
-        supplies: list[tuple[Floats, Floats, Floats]] = []
-        run = self._days.run(schedule, step_s, spare_steps, lambda: supplies.append(self._supply()))
-        m3_per_flow = np.diff(run.time_s, append=DAY_S).clip(0) * self._days.m3_per_s_per_flow_unit
-        wanted_m3, lacked_m3, given_m3 = (m3_per_flow @ np.array(flows) for flows in zip(*supplies, strict=True))
+        supply = _Supply(self._days)
+        run = self._days.run(schedule, step_s, spare_steps, supply.add)
         bad = (run.code > 0) | self._is_short(run) | self._is_saturated(run).any(1)
         hours = (np.diff(run.time_s, append=DAY_S) + FINE_STEP_S) / 3600
         violation = float(hours @ (bad * (0.1 + shortfall_m(run.margin_m, run.code))))
@@ -87,12 +107,7 @@ class PlanChecker:
             real_cost=run.total(self.network.real_cost_per_s(run.power_kw, run.time_s)),
             churning_s=np.diff(run.time_s).astype(float) @ is_churning[:-1],
             violation=violation,
-            shares=np.clip(1 - lacked_m3 / np.maximum(wanted_m3, 1e-12), 0, 1),
-            given_m3={
-                source: max(m3, 0.0)
-                for source, m3 in zip(self.network.sources, given_m3.tolist(), strict=True)
-                if m3 > -_TRICKLE_M3  # or else it is an outlet
-            },
+            supply=supply,
         )
 
     def violations(self, schedule: Schedule | None, replay: Replay) -> tuple[Phrase, ...]:
@@ -105,7 +120,7 @@ class PlanChecker:
         if (is_short := self._is_short(run)).any():
             found += self._shortfalls(schedule, replay, is_short)
         if replay.served_fraction < MIN_SERVED:
-            worst = self._consumer_id(int(replay.shares.argmin()))
+            worst = self._consumer_id(int(replay.supply.shares().argmin()))
             found.append(phrases.UNSERVED(junction=worst, share=replay.served_fraction))
         for tank, is_saturated, level in zip(network.tanks, self._is_saturated(run).T, run.level.T, strict=True):
             if is_saturated.any():
@@ -117,20 +132,6 @@ class PlanChecker:
             kind = phrases.ENDS_BELOW_START if tank.end == tank.start else phrases.ENDS_BELOW_TARGET
             found.append(kind(tank=tank.id, depth=lack, unit=network.length_unit))
         return tuple(found)
-
-    def _supply(self) -> tuple[Floats, Floats, Floats]:
-        """In the last solution: what each consumer wants, what it goes without, and what each source gives.
-
-        With fixed demands EPANET delivers at any pressure, so what comes at too low a pressure counts as lacking.
-        """
-        network, project = self.network, self._days.project
-        wanted, deficit, pressure = (
-            np.nan_to_num(project.node_values(quantity)[network.consumers])
-            for quantity in (EN.EN_FULLDEMAND, EN.EN_DEMANDDEFICIT, EN.EN_PRESSURE)
-        )
-        lacked = np.where(pressure < network.floors - PRESSURE_TOLERANCE, wanted, deficit)
-        given = [-project.call("EN_getnodevalue", node, EN.EN_DEMAND) for node in network.sources.values()]
-        return wanted.clip(0), lacked.clip(0), np.nan_to_num(np.array(given, float))
 
     def _consumer_id(self, index: int) -> str:
         return str(self._days.project.call("EN_getnodeid", int(self.network.consumers[index]) + 1))

@@ -117,9 +117,9 @@ class Days(Solver):
     """Runs whole days, under whatever controls its `inp` holds."""
 
     def run(
-        self, schedule: Schedule | None, step_s: int, spare_steps: int, on_solved: Callable[[], None] = lambda: None
+        self, schedule: Schedule | None, step_s: int, spare_steps: int, on_step: Callable[[int], None] = lambda _: None
     ) -> Run:
-        """With no schedule, the pumps are left to the file.
+        """With no schedule, the pumps are left to the file. `on_step` is told how long each solution holds.
 
         Two full tanks can open and shut in turn every second. The day is cut short after `spare_steps` of that.
         """
@@ -131,9 +131,10 @@ class Days(Solver):
             tanks = self.of_tanks(EN.EN_HEAD) + self.of_tanks(EN.EN_DEMAND)
             rows.append([*tanks, *self.of_pumps(EN.EN_ENERGY), *self.of_pumps(EN.EN_FLOW), self.margin_m()])
             valves.append(self._valves())
-            on_solved()
             is_over = codes[-1] >= FIRST_ERROR_CODE or len(codes) > max_steps
-            if is_over or not (length_s := toolkit.EN_nextH(handle)[1]):
+            length_s = 0 if is_over else toolkit.EN_nextH(handle)[1]
+            on_step(length_s or max(DAY_S - times_s[-1], 0))
+            if not length_s:
                 return self._as_run(np.array(times_s), np.nan_to_num(np.array(rows)), np.array(codes), valves)
             times_s.append(times_s[-1] + length_s)
 

@@ -22,6 +22,7 @@ from planner.scheduling.solver.budget import Budget, OutOfTime
 from planner.scheme.model import DAY_S
 
 _FINISHING_S = 0.3  # to name the violations
+_OUTLET_M3 = 0.1  # an EPANET reservoir that takes more in a day is not a source
 _MIN_SEARCH_S = 0.5  # a slow start must not leave the search with nothing
 
 
@@ -110,6 +111,7 @@ def _with_violations(checker: PlanChecker, schedule: Schedule | None, replay: Re
 def _as_plan(network: Network, best: CheckedSchedule, check: EpanetCheck, notes: tuple[str, ...]) -> Plan:
     slots, replay = as_slots(best.schedule, network.pump_ids), best.replay
     last_levels = zip(network.tanks, replay.run.level[-1], strict=True)
+    given_m3 = {source: max(m3, 0.0) for source, m3 in replay.supply.given_m3.items() if m3 > -_OUTLET_M3}
     return Plan(
         slots,
         {tank.id: tank.dead_m3 + tank.volume_m3(tank.start) for tank in network.tanks},
@@ -122,6 +124,6 @@ def _as_plan(network: Network, best: CheckedSchedule, check: EpanetCheck, notes:
         limited_by=check.replay.violations,
         notes=notes,
         violations=check.replay.violations,
-        sources={source: SourceProduction(m3, m3, 0.0) for source, m3 in replay.given_m3.items()},
+        sources={source: SourceProduction(m3, m3, 0.0) for source, m3 in given_m3.items()},
         epanet_check=check,
     )

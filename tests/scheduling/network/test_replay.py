@@ -3,7 +3,7 @@ import pytest
 from planner.scheduling.network.check import PlanChecker
 from planner.scheduling.network.schedule import Timeline
 from planner.scheduling.solver.budget import Budget
-from tests.scheduling.network.support import HOUR, network, one_tank
+from tests.scheduling.network.support import HOUR, network, one_tank, planned
 from userfiles.phrase import sentences
 
 ALWAYS, NEVER = (Timeline(True),), (Timeline(),)
@@ -103,8 +103,9 @@ def test_on_is_the_declared_speed_even_for_a_pump_that_starts_closed():
 
 def test_a_source_is_a_reservoir_or_a_negative_demand_but_not_an_outlet():
     more = "[JUNCTIONS]\nSpring 0 -1\n[RESERVOIRS]\nFarm 0\n[PIPES]\nIn Spring T 9 99 130\nSpur T Farm 900 50 130"
-    replay = PlanChecker(network(one_tank(diameter=200, more=more)), Budget()).replay(running(7, 14))
-    assert replay.given_m3 == pytest.approx({"Spring": 86.4, "Well": 7 * 36}, rel=0.003)
+    plan = planned(one_tank(diameter=200, more=more), effort=0.02)
+    given_m3 = {source: its.drawn_m3 for source, its in plan.sources.items()}
+    assert given_m3 == pytest.approx({"Spring": 86.4, "Well": plan.epanet_check.replay.pumped_m3}, rel=0.003)
 
 
 def test_water_at_too_low_a_pressure_is_not_served():
