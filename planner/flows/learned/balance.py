@@ -14,10 +14,13 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from planner.arrays import Bools, Floats, Ints
+from planner.flows.base import Flows, known_states
 from planner.flows.learned.measurement import Measurement, carries_water
+from planner.flows.origins import Origins
+from planner.flows.paths import gravity_fed
 from planner.flows.readings import LONGEST_SILENCE_S, Series, Spell, Telemetry
 from planner.scheme.horizon import Horizon, horizon_between
-from planner.scheme.model import DAY_S, Scheme, State
+from planner.scheme.model import ALL_OFF, DAY_S, Scheme, State
 
 _DAY_SPREAD = 0.2
 _HOUR_SPREAD = 0.2  # of that hour's draw
@@ -38,12 +41,25 @@ class Estimate(NamedTuple):
 
 
 class Balance:
-    def __init__(self, scheme: Scheme, telemetry: Telemetry, spells: Sequence[Spell]) -> None:
-        """`spells` must join end to end, and there must be at least one."""
+    def __init__(
+        self, scheme: Scheme, telemetry: Telemetry, spells: Sequence[Spell], flows: Flows | None = None
+    ) -> None:
+        """`spells` must join end to end, and there must be at least one.
+
+        `flows` tell which tanks fill by gravity, and what a balancing reservoir passes on.
+        """
         self.scheme, self.telemetry, self.spells = scheme, telemetry, spells
         self.edges_s = np.array([spells[0].start_s, *(spell.end_s for spell in spells)])
         self._is_known = np.array([spell.on is not None for spell in spells])
-        self.is_flowing = np.array([carries_water(scheme, spell.on or frozenset()) for spell in spells])
+        states = [spell.on or ALL_OFF for spell in spells]
+        by_gravity = gravity_fed(scheme, flows) if flows else ALL_OFF
+        self.is_flowing = np.array([carries_water(scheme, on) or not by_gravity.isdisjoint(on) for on in states])
+        self._passed_on_lps = np.zeros((len(spells), len(scheme.tanks)))
+        if flows and scheme.balancing_ids:
+            is_known, origins = known_states(flows), Origins(scheme, scheme.tank_ids)
+            self._is_known &= [is_known(on) for on in states]
+            for spell in np.flatnonzero(self._is_known):
+                self._passed_on_lps[spell] = origins.outflow_lps(flows.in_state(states[spell]))
 
     def is_on(self, device: str) -> Bools:
         return np.array([device in (spell.on or ()) for spell in self.spells])
@@ -104,6 +120,8 @@ class Balance:
             return Estimate(np.zeros(unknowns), np.full(unknowns, np.inf))
         vague = _VAGUE * capacity_m3 * 1000 / DAY_S / np.maximum(np.abs(rates).max(axis=0), 1e-12)
         drawn_m3 = _volumes_m3(self._hours.edges_s + int(self.edges_s[0]), self._draws_lps(index), times_s)
+        if self.scheme.tanks[index].is_balancing:
+            drawn_m3 = _volumes_m3(self.edges_s, np.outer(self._passed_on_lps[:, index], [1, _DAY_SPREAD]), times_s)
         gained_m3 = _volumes_m3(self.edges_s, rates * vague, times_s)
         table = np.column_stack([gained_m3, drawn_m3[:, 1:], volumes_m3 + drawn_m3[:, 0]]) / noise_m3
         # Each stretch starts from a level of its own.

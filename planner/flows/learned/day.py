@@ -1,15 +1,17 @@
 """A day's telemetry held against the scheme's own flows."""
 
 from functools import cached_property
+from itertools import filterfalse
 
 import numpy as np
 
 from planner.arrays import Floats
-from planner.flows.base import Flows, StateFlow
+from planner.flows.base import Flows, StateFlow, known_states
 from planner.flows.learned.balance import Balance, Estimate
 from planner.flows.learned.measurement import as_measurements, carries_water
 from planner.flows.learned.model import FlowModel, fit_model
 from planner.flows.learned.predicted import PredictedFlows
+from planner.flows.paths import is_one_main
 from planner.scheme.model import State
 
 
@@ -27,8 +29,7 @@ class Day:
     @cached_property
     def expected(self) -> list[StateFlow]:
         """By state. A valve that shuts by itself makes states that a table does not list."""
-        listed = self.flows.listed_states()
-        unlisted = set() if listed is None else set(self.states).difference(listed)
+        unlisted = set(filterfalse(known_states(self.flows), self.states))
         nothing = StateFlow(np.zeros(len(self.scheme.tanks)), 0.0, is_predicted=True)
         predicted = PredictedFlows(self.model, {}) if unlisted and self.model else None
         return [
@@ -62,7 +63,9 @@ class Day:
 
     @cached_property
     def model(self) -> FlowModel | None:
-        """Of the scheme's own flows."""
+        """Of the scheme's own flows. Only one branched main can be modelled."""
+        if not is_one_main(self.scheme, self.flows):
+            return None
         if isinstance(self.flows, PredictedFlows):
             return self.flows.model
         rng, most = np.random.default_rng(0), min(8 * len(self.scheme.tanks), 200)

@@ -46,6 +46,9 @@ class PredictedFlows:
 
 
 def predict_missing(scheme: Scheme, table: Flows) -> PredictedFlows:
+    if scheme.balancing_ids:
+        cause = "the states of a scheme with balancing reservoirs on its mains cannot be predicted"
+        raise InputError(scheme.path or scheme.name, cause, "Remove `predict` from [flows], or give a network.")
     states = list(table.listed_states() or ())
     drawn = np.random.default_rng(0).permutation(len(states))[:_MAX_FITTED]
     measurements = as_measurements(scheme, table, [states[index] for index in sorted(drawn)])

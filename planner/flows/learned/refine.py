@@ -53,7 +53,7 @@ def refine(scheme: Scheme, flows: Flows, previous: FlowsVersion | None, telemetr
     if not spells:
         return previous.model_copy(update={"number": previous.number + 1})
     spells[0] = spells[0]._replace(start_s=max(spells[0].start_s, previous.made_at_s))
-    day = Day(flows, Balance(scheme, telemetry, spells))
+    day = Day(flows, Balance(scheme, telemetry, spells, flows))
     corrections = {
         tank: _corrected(previous.corrections.get(tank, Correction()), float(ratio), float(error))
         for tank, ratio, error in zip(scheme.tank_ids, *day.overall, strict=True)

@@ -11,6 +11,7 @@ from planner.flows.learned.balance import Estimate
 from planner.flows.learned.day import Day
 from planner.flows.learned.model import FlowModel, switches
 from planner.flows.learned.version import FindingKind
+from planner.flows.paths import is_one_main
 from planner.scheme.model import DAY_S
 
 _BLOCKED = 0.25  # of a tank's inflow
@@ -34,7 +35,7 @@ class Sign(NamedTuple):
 
 
 def signs_of(day: Day) -> list[Sign]:
-    signs = [*_lost_flow(day), *_tank_signs(day), *_main_leaks(day)]
+    signs = [*_lost_flow(day), *_tank_signs(day), *(_main_leaks(day) if is_one_main(day.scheme, day.flows) else ())]
     return [sign for sign in signs if np.isfinite(sign.error)]
 
 

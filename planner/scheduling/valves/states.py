@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from planner.arrays import Bools, Floats
 from planner.flows.base import Flows, StateFlow
 from planner.flows.origins import NetFlows
-from planner.flows.paths import MIN_FLOW_LPS, USEFUL_PUMP_GAIN, gravity_lps, tanks_fed_by
+from planner.flows.paths import MIN_FLOW_LPS, USEFUL_PUMP_GAIN, gravity_fed, is_one_main, tanks_fed_by
 from planner.scheduling.solver.budget import Budget
 from planner.scheme.model import Scheme, State
 
@@ -52,11 +52,11 @@ class States:
         self.solve_s = 3e-5 + 1.1e-6 * self.tank_count
         """The nominal work of asking for one state's flows."""
 
-        is_unpumped = gravity_lps(scheme, flows) > 0 if scheme.pumps else np.ones(self.tank_count, bool)
-        self.starter_mask = self.pump_mask | self.mask_of(self._names[: self.tank_count][is_unpumped])
+        by_gravity = gravity_fed(scheme, flows)
+        self.starter_mask = self.pump_mask | self.mask_of(by_gravity)
         """Nothing flows unless one of these is on: the pumps, and the valves of tanks that fill by gravity."""
         self._has_gravity = bool(self.pump_mask and self.starter_mask != self.pump_mask)
-        is_split = self._has_gravity or self.balancing
+        is_split = not is_one_main(scheme, flows)
         paths = [tanks_fed_by(scheme, flows, pump) if is_split else scheme.tank_ids for pump in scheme.pump_ids]
         self.is_path = np.array([[tank in path for path in paths] for tank in scheme.tank_ids], bool)
         """[tank, pump]: whether the tank's valve gives the pump a way out."""
@@ -70,7 +70,7 @@ class States:
         """True when every state that there is has a row."""
         for on in listed or ():
             self._add(self.mask_of(on), flows.in_state(on))
-        self.may_idle_open = ~is_unpumped & (not self._is_listed)
+        self.may_idle_open = np.array([not (self._is_listed or tank in by_gravity) for tank in scheme.tank_ids])
         """By tank: whether its valve can stay open while nothing flows. A table would have to list each such state."""
 
     def __len__(self) -> int:
