@@ -4,7 +4,7 @@ import numpy as np
 
 from planner.arrays import Floats
 from planner.flows.base import Flows
-from planner.scheme.model import Scheme
+from planner.scheme.model import Scheme, State
 
 MIN_FLOW_LPS = 0.011
 """Less is no flow: a pump that moves so little runs against closed valves."""
@@ -32,6 +32,17 @@ def gravity_fed(scheme: Scheme, flows: Flows) -> frozenset[str]:
 def is_one_main(scheme: Scheme, flows: Flows) -> bool:
     """Whether all its water passes its pumps, or all falls from one source, on the way straight to the villages."""
     return not (scheme.balancing_ids or (scheme.pumps and gravity_fed(scheme, flows)))
+
+
+def separate_mains(scheme: Scheme, flows: Flows) -> list[State]:
+    """The tanks and pumps, in groups whose flows do not depend on one another: they draw on different storages."""
+    mixed = flows.in_state(frozenset(scheme.tank_ids + scheme.pump_ids)).mixed_origins or {}
+    links = [{tank.id, *(("from", one) for one in mixed.get(tank.id, [tank.origin]))} for tank in scheme.tanks]
+    links += [{pump, *tanks_fed_by(scheme, flows, pump)} for pump in scheme.pump_ids]
+    groups: list[set[object]] = []
+    for link in links:
+        groups = [*(one for one in groups if one.isdisjoint(link)), {*link}.union(*(g for g in groups if g & link))]
+    return [frozenset(device for device in group if isinstance(device, str)) for group in groups]
 
 
 def tanks_fed_by(scheme: Scheme, flows: Flows, pump: str) -> frozenset[str]:

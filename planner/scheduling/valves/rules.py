@@ -81,12 +81,14 @@ class Rules:
         self.held_off = np.array([self.states.bits_of(zone.held_off) for zone in self.zones])
         self.has_holds = bool(self.held_on.any() or self.held_off.any())
         self._may_supply = np.array([zone.may_supply for zone in self.zones])
-        self._may_idle = np.zeros(len(self.zones), bool)
         for zone in self.zones:
             if zone.may_supply:
                 self.seed_states(zone)
-        is_forced = np.array([bool(zone.held_on & self.states.starter_mask) for zone in self.zones])
-        self._may_idle = ~(is_forced & self.allowed(np.arange(len(self.states))).any(axis=0))
+        self._may_idle: dict[int, Bools] = {}
+        for main in {-1, *self.states.main_masks}:
+            is_forced = np.array([bool(zone.held_on & self.states.starter_mask & main) for zone in self.zones])
+            self._may_idle[main] = np.zeros(len(self.zones), bool)
+            self._may_idle[main] = ~(is_forced & self.allowed(self.states.rows_of(main), main).any(axis=0))
 
     def seed_states(self, zone: Zone) -> list[int]:
         """Every valve open, with each pump alone and with more and more of them."""
@@ -99,13 +101,14 @@ class Rules:
     def zone_at(self, time_h: Floats) -> Ints:
         return np.searchsorted(self.zone_edges_h[1:-1], time_h, side="right")
 
-    def allowed(self, rows: Ints) -> Bools:
-        """[state, zone]"""
+    def allowed(self, rows: Ints, main: int = -1) -> Bools:
+        """[state, zone]. Only the holds on the devices of `main` count, which by default is all of them."""
         allowed = np.tile(self._may_supply, (len(rows), 1))
         if self.has_holds:
             bits = self.states.bits[rows].astype(np.float32)
-            allowed &= bits @ self.held_off.T + (1 - bits) @ self.held_on.T == 0
-        allowed[rows == IDLE] = self._may_idle
+            held_on = self.held_on & self.states.bits_of(main)
+            allowed &= bits @ self.held_off.T + (1 - bits) @ held_on.T == 0
+        allowed[rows == IDLE] = self._may_idle[main]
         return allowed
 
     def positions(self, rows: Ints) -> Bools:

@@ -1,15 +1,15 @@
 """The states priced so far, as rows of arrays. A state is a bit mask: the tanks first, then the pumps."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from planner.arrays import Bools, Floats
+from planner.arrays import Bools, Floats, Ints
 from planner.flows.base import Flows, StateFlow
 from planner.flows.origins import NetFlows
-from planner.flows.paths import MIN_FLOW_LPS, USEFUL_PUMP_GAIN, gravity_fed, is_one_main, tanks_fed_by
+from planner.flows.paths import MIN_FLOW_LPS, USEFUL_PUMP_GAIN, gravity_fed, is_one_main, separate_mains, tanks_fed_by
 from planner.scheduling.solver.budget import Budget
 from planner.scheme.model import Scheme, State
 
@@ -66,8 +66,12 @@ class States:
 
         self._is_network, self._has_unsolved = scheme.network is not None, False
         listed = flows.listed_states()
-        self._is_listed = self.is_complete = listed is not None
-        """True when every state that there is has a row."""
+        self._is_listed = self.is_complete = self.are_mains_complete = listed is not None
+        """True when every state that there is has a row; or at least every state of each main, with the others off."""
+        self.main_masks = [self.valve_mask | self.pump_mask]
+        """The devices, in groups that the relaxation schedules apart."""
+        can_separate = self.balancing and not self._is_listed
+        self._separate_mains = [self.mask_of(main) for main in separate_mains(scheme, flows)] if can_separate else []
         for on in listed or ():
             self._add(self.mask_of(on), flows.in_state(on))
         self.may_idle_open = np.array([not (self._is_listed or tank in by_gravity) for tank in scheme.tank_ids])
@@ -90,11 +94,16 @@ class States:
         return sum(self._bit[device] for device in set(on) if device in self._bit)
 
     def bits_of(self, mask: int) -> Bools:
+        mask &= self.valve_mask | self.pump_mask
         packed = np.frombuffer(mask.to_bytes(len(self.devices) // 8 + 1, "little"), np.uint8)
         return np.unpackbits(packed, count=len(self.devices), bitorder="little").view(np.bool_)
 
     def state_of(self, bits: Bools) -> State:
         return frozenset(self._names[bits].tolist())
+
+    def rows_of(self, main: int) -> Ints:
+        """The states so far in which only these devices are on."""
+        return np.flatnonzero(~self.bits[: len(self), ~self.bits_of(main)].any(axis=1))
 
     def find(self, mask: int) -> int:
         """The state's row, or NO_STATE when it is not listed or would dead-head a pump."""
@@ -119,15 +128,24 @@ class States:
         return self._net_flows.net_lps(flow) * 3.6 / self.unit_m3, flow.power_kw
 
     def enumerate_all(self, budget: Budget) -> None:
-        """Where there are few enough, and there is time."""
-        if self.is_complete or self.valve_mask * max(self.pump_mask >> self.tank_count, 1) > _MAX_ENUMERATED:
+        """Where there are few enough, and there is time. Failing that, the states of each main on its own."""
+        if self.is_complete:
             return
-        for pumps in range(self.starter_mask == self.pump_mask, (self.pump_mask >> self.tank_count) + 1):
-            for step in range(1, self.valve_mask + 1):
-                self.find(pumps << self.tank_count | step ^ step >> 1)  # Gray code: one valve moves at a time
-                if budget.seconds_left() < 0:
-                    return
-        self.is_complete = True
+        for mains in (self.main_masks, self._separate_mains):
+            if not mains or sum(map(self._count_states, mains)) > _MAX_ENUMERATED:
+                continue
+            for main in mains:
+                for pumps in sorted(_subsets(main & self.pump_mask)):
+                    for valves in _subsets(main & self.valve_mask):
+                        self.find(pumps | valves)
+                        if budget.seconds_left() < 0:
+                            return
+            self.main_masks, self.are_mains_complete, self.is_complete = mains, True, len(mains) == 1
+            return
+
+    def _count_states(self, main: int) -> int:
+        valves, pumps = ((1 << (main & mask).bit_count()) - 1 for mask in (self.valve_mask, self.pump_mask))
+        return valves * max(pumps, 1)
 
     def _deadheads(self, mask: int) -> bool:
         return any(mask & pump and not mask & path for pump, path in self._path_masks)
@@ -169,6 +187,15 @@ class States:
         if self.balancing:  # net flows would hide what a pump lifts from one storage to another
             return float(self._ask(mask).inflow_lps.sum())
         return float(self.probe(mask)[0] @ self.unit_m3 / 3.6)
+
+
+def _subsets(mask: int) -> Iterator[int]:
+    """In Gray code, so that one device moves at a time."""
+    bits, subset = [1 << place for place in range(mask.bit_length()) if mask >> place & 1], 0
+    yield subset
+    for step in range(1, 1 << len(bits)):
+        subset ^= bits[(step & -step).bit_length() - 1]
+        yield subset
 
 
 def _doubled(values: NDArray[_Item]) -> NDArray[_Item]:

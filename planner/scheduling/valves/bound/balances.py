@@ -16,12 +16,12 @@ _LEVEL_SIGNS = np.array([1.0, -1.0, -1.0, 1.0, 1.0])
 
 @dataclass(frozen=True)
 class Balances:
-    """Rows: the balances [period, tank], the ends [tank], the lengths [period]. Columns: the levels' five parts
+    """Rows: the balances [period, tank], the ends [tank], the lengths [period, main]. Columns: the levels' five parts
     [part, edge, tank], ending low and high [2, tank], the shares [group].
 
     level[e+1, j] - level[e, j] + drawn[e, j] share[j] - sum over states of fill[s, j] hours[e, s] = 0
     level[last, j] - (level[0, j] on a repeating day) + low[j] - high[j] = end[j]
-    sum over states of hours[e, s] = length[e]
+    sum over each main's states of hours[e, s] = length[e]
     """
 
     edges_h: Floats
@@ -57,7 +57,8 @@ def balances(problem: Problem) -> Balances:
     )
     is_hard = np.repeat([False, False, True, False, True], level_cost[0].size)
     is_breach = np.concatenate([is_hard, ~levels.end_is_soft, ~levels.end_is_soft])
-    target = np.concatenate([np.zeros(len(first) * tanks), levels.end, np.diff(edges_h)])
+    lengths_h = np.repeat(np.diff(edges_h), len(problem.states.main_masks))
+    target = np.concatenate([np.zeros(len(first) * tanks), levels.end, lengths_h])
     tariff = np.minimum.reduceat(problem.price, first)
     return Balances(edges_h, tariff, cost, bounds, target, _matrix(problem, first, level_cost.shape), is_breach, tanks)
 

@@ -19,7 +19,13 @@ class Prices:
     zone: Ints
     water: Floats
     """[period, tank]"""
-    time: Floats
+    time_by_main: Floats
+    """[period, main]"""
+
+    @property
+    def time(self) -> Floats:
+        time: Floats = self.time_by_main.sum(axis=1)
+        return time
 
     def period_at(self, time_h: Floats | float) -> Ints:
         return np.asarray(np.searchsorted(self.edges_h[1:-1], time_h, side="right"))
@@ -28,11 +34,15 @@ class Prices:
         """For the problem's own periods, which may be shorter than these."""
         return self.water[self.period_at(problem.edges_h[:-1] + 1e-9)]
 
-    def reduced_costs(self, problem: Problem, rows: Ints) -> Floats:
-        """[period, state]: what an hour of the state loses against the LP's own choice. Infinite where it is barred."""
+    def reduced_costs(self, problem: Problem, rows: Ints, main: int | None = None) -> Floats:
+        """[period, state]: what an hour of the state loses against the LP's own choice. Infinite where it is barred.
+
+        With `main`, an index, the states are that main's own.
+        """
+        time, mask = (self.time, -1) if main is None else (self.time_by_main[:, main], problem.states.main_masks[main])
         priced, flat = problem.hourly_costs(rows)
-        reduced = self.tariff[:, None] * priced + flat - self.water @ problem.states.fill[rows].T - self.time[:, None]
-        return np.where(problem.rules.allowed(rows).T[self.zone], reduced, np.inf)
+        reduced = self.tariff[:, None] * priced + flat - self.water @ problem.states.fill[rows].T - time[:, None]
+        return np.where(problem.rules.allowed(rows, mask).T[self.zone], reduced, np.inf)
 
 
 def candidates(problem: Problem, prices: Prices) -> Ints:

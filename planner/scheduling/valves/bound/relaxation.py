@@ -1,6 +1,8 @@
 """The LP over how long each state lasts in each period. It ignores their order and the switching rules."""
 
 from dataclasses import dataclass
+from itertools import pairwise, product
+from typing import TypeAlias
 
 import highspy
 import numpy as np
@@ -20,6 +22,9 @@ _PRIMAL_SIMPLEX = 4  # new columns leave the last answer feasible
 _SPREAD, _PULL = 0.1, 0.7
 _SCARCITY = 8.0  # times its fair price: water this dear is not to be had at all
 
+_Column: TypeAlias = tuple[int, int, int]
+"""A period, a main, and one of that main's states."""
+
 
 @dataclass(frozen=True)
 class Relaxed:
@@ -37,7 +42,10 @@ class Relaxed:
 
 
 class Relaxation:
-    """Columns are generated: a state enters a period when the duals say that it would pay there."""
+    """Columns are generated: a state enters a period when the duals say that it would pay there.
+
+    Mains that meet only at balancing reservoirs each have states of their own, which keeps their number small.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._fixed = problem, (fixed := balances(problem))
@@ -45,12 +53,14 @@ class Relaxation:
         self._zone = problem.rules.zone_at((fixed.edges_h[:-1] + fixed.edges_h[1:]) / 2)
         self._solver = highs.new_solver(presolve="off", simplex_strategy=_PRIMAL_SIMPLEX)
         highs.load(self._solver, _SCALE * fixed.cost, fixed.bounds, (fixed.target, fixed.target), fixed.matrix)
-        self._market = None if problem.states.is_complete else _DualStabiliser(problem, self._solver, self._periods)
+        self._mains, is_exact = len(problem.states.main_masks), problem.states.are_mains_complete
+        self._market = None if is_exact else _DualStabiliser(problem, self._solver, self._periods)
         self._first_state_column = self._solver.getNumCol()
-        self._columns: dict[tuple[int, int], None] = {}
+        self._columns: dict[_Column, None] = {}
         free = self._prices(np.zeros(len(fixed.target)))
         self._add_best(free, most=2, below=np.inf)
-        self._add([(period, IDLE) for period in sorted(set(range(self._periods)) - {p for p, _ in self._columns})])
+        unfilled = set(product(range(self._periods), range(self._mains))) - {column[:2] for column in self._columns}
+        self._add([(period, main, IDLE) for period, main in sorted(unfilled)])
 
     def solve(self, budget: Budget) -> Relaxed:
         problem, rng, relaxed = self._problem, np.random.default_rng(0), None
@@ -77,24 +87,30 @@ class Relaxation:
 
     def _prices(self, duals: Floats) -> Prices:
         water = -duals[: self._periods * self._tanks].reshape(self._periods, self._tanks)
-        return Prices(self._fixed.edges_h, self._fixed.tariff, self._zone, water, duals[-self._periods :])
+        time = duals[-self._periods * self._mains :].reshape(self._periods, self._mains)
+        return Prices(self._fixed.edges_h, self._fixed.tariff, self._zone, water, time)
 
     def _add_best(self, prices: Prices, most: int, below: float) -> Floats:
         """Returns each period's least reduced cost."""
-        reduced = prices.reduced_costs(self._problem, np.arange(len(self._problem.states)))
-        best: Ints = np.argpartition(reduced, min(most, reduced.shape[1] - 1), axis=1)[:, :most]
-        period, rank = np.nonzero(np.take_along_axis(reduced, best, axis=1) < below)
-        self._add(list(zip(period.tolist(), best[period, rank].tolist(), strict=True)))
-        least: Floats = reduced.min(axis=1)
+        states, least = self._problem.states, np.zeros(self._periods)
+        for main, mask in enumerate(states.main_masks):
+            rows = states.rows_of(mask)
+            reduced = prices.reduced_costs(self._problem, rows, main)
+            best: Ints = np.argpartition(reduced, min(most, reduced.shape[1] - 1), axis=1)[:, :most]
+            periods, ranks = np.nonzero(np.take_along_axis(reduced, best, axis=1) < below)
+            self._add(
+                [(p, main, r) for p, r in zip(periods.tolist(), rows[best[periods, ranks]].tolist(), strict=True)]
+            )
+            least += np.minimum(reduced.min(axis=1), 0)
         return least
 
-    def _add(self, columns: list[tuple[int, int]]) -> None:
+    def _add(self, columns: list[_Column]) -> None:
         if not (columns := [column for column in columns if column not in self._columns]):
             return
-        period, row = np.array(columns).T
+        period, main, row = np.array(columns).T
         priced, flat = self._problem.hourly_costs(row)
         values = np.column_stack([-self._problem.states.fill[row], np.ones(len(row))])
-        length_row = (self._periods + 1) * self._tanks + period
+        length_row = (self._periods + 1) * self._tanks + period * self._mains + main
         places = np.column_stack([period[:, None] * self._tanks + np.arange(self._tanks), length_row])
         used = np.abs(values) > 1e-9
         starts = np.cumsum(used.sum(axis=1)) - used.sum(axis=1)
@@ -107,12 +123,14 @@ class Relaxation:
         self, values: Floats, objective: float, prices: Prices, reduced: Floats, *, is_converged: bool
     ) -> Relaxed:
         fixed, shares = self._fixed, self._problem.shares
-        hours: list[dict[int, float]] = [{} for _ in range(self._periods)]
-        for (period, row), length_h in zip(self._columns, values[self._first_state_column :].tolist(), strict=False):
+        by_main: list[list[dict[int, float]]] = [[{} for _ in range(self._mains)] for _ in range(self._periods)]
+        lengths_h = values[self._first_state_column :].tolist()
+        for (period, main, row), length_h in zip(self._columns, lengths_h, strict=False):
             if length_h > 1e-7:
-                hours[period][row] = length_h
+                by_main[period][main][row] = length_h
+        hours = [self._side_by_side(its, zone) for its, zone in zip(by_main, self._zone, strict=True)]
         objective += float(shares.reward @ shares.most)
-        bound = objective + float(np.minimum(reduced, 0) @ np.diff(fixed.edges_h))
+        bound = objective + float(reduced @ np.diff(fixed.edges_h))
         is_feasible = bool(values[: len(fixed.is_breach)] @ fixed.is_breach < 1e-6)
         if self._market:
             is_feasible &= bool(prices.water.mean(axis=0).sum() < _SCARCITY * self._market.fair.sum())
@@ -120,6 +138,19 @@ class Relaxation:
         return Relaxed(
             prices, fixed.levels(values), fixed.shares(values), hours, objective, bound, is_feasible, is_converged
         )
+
+    def _side_by_side(self, by_main: list[dict[int, float]], zone: int) -> dict[int, float]:
+        """The hours of the whole scheme's states, when each main runs through its own in turn."""
+        if len(by_main) == 1:
+            return by_main[0]
+        states, hours = self._problem.states, dict[int, float]()
+        held_open = self._problem.rules.zones[zone].held_on & ~states.starter_mask
+        turns = [([states.masks[row] for row in its], np.cumsum([*its.values()])) for its in by_main]
+        for from_h, to_h in pairwise(np.unique(np.concatenate([[0.0], *(ends_h for _, ends_h in turns)]).round(7))):
+            mask = sum(masks[np.searchsorted(ends_h[:-1], (from_h + to_h) / 2)] for masks, ends_h in turns)
+            row = max(states.find(mask | held_open), IDLE)
+            hours[row] = hours.get(row, 0.0) + to_h - from_h
+        return hours
 
 
 class _DualStabiliser:
