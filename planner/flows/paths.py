@@ -12,7 +12,7 @@ USEFUL_PUMP_GAIN = 1e-3
 """The share by which a pump must raise a flow to be of any use to it."""
 
 
-def _gravity_lps(scheme: Scheme, flows: Flows) -> Floats:
+def gravity_lps(scheme: Scheme, flows: Flows) -> Floats:
     """The most that each tank gets while every pump is off."""
     listed = flows.listed_states()
     if listed is None:
@@ -26,7 +26,7 @@ def gravity_fed(scheme: Scheme, flows: Flows) -> frozenset[str]:
     """The tanks that fill while every pump is off."""
     if not scheme.pumps:
         return frozenset(scheme.tank_ids)
-    return frozenset(scheme.tank_ids[index] for index in np.flatnonzero(_gravity_lps(scheme, flows)))
+    return frozenset(scheme.tank_ids[index] for index in np.flatnonzero(gravity_lps(scheme, flows)))
 
 
 def is_one_main(scheme: Scheme, flows: Flows) -> bool:
@@ -53,7 +53,7 @@ def tanks_fed_by(scheme: Scheme, flows: Flows, pump: str) -> frozenset[str]:
     else:
         in_company = [state for state in listed if pump in state]
         alone = [state for state in in_company if len(state & pumps) == 1]
-    unaided_lps = _gravity_lps(scheme, flows) * (1 + USEFUL_PUMP_GAIN)
+    unaided_lps = gravity_lps(scheme, flows) * (1 + USEFUL_PUMP_GAIN)
     # A booster fills nothing alone, so its paths are those that it has with the others.
     for states in (alone, in_company):
         is_fed = [flows.in_state(state).inflow_lps > unaided_lps for state in states]
