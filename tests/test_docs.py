@@ -44,8 +44,8 @@ STAND_INS = {
     "water.example.org": "localhost",
 }
 TUTORIAL_PORT = "18883"
-# Added to a command, where they outrank the page's own. The effort ends a search, so a busy machine gets the same plan.
-QUICKLY = {"plan": "--effort 0.02 --time-limit 200", "simulate": "--days 1 --effort 0.002", "serve": "--port 0"}
+# Added to a command, where they outrank the page's own.
+QUICKLY = {"plan": "--effort 0.02", "simulate": "--days 1 --effort 0.002", "serve": "--port 0"}
 QUICK_SERVICE = "[planning]\neffort = 0.02\ndebounce_s = 1\nresend_s = 1\n"
 # A command that goes on: what it prints once it works, and its exit code when it is then terminated.
 LONG_RUNNING = {
@@ -125,6 +125,8 @@ class Reader:
     def run(self, words, exit_code):
         typed = shlex.join(["tankwise", *words])
         self.prepare(words)
+        # The small effort ends a search, and not the clock, so that a busy machine gets the same plan.
+        words = shlex.split(re.sub(r" --time-limit \d+", "", shlex.join(words)))
         words = [*map(self.on_this_machine, words), *QUICKLY.get(words[0], "").split()]
         if signs := next((signs for pattern, signs in LONG_RUNNING.items() if re.match(pattern, typed)), None):
             self.start([sys.executable, "-u", "-m", "tankwise", *words], *signs)
