@@ -72,7 +72,7 @@ def open_inlets(inp: Inp) -> None:
 
 
 def _sources(graph: Graph, heads: dict[str, float], inflows: list[str], named: Collection[str]) -> list[str]:
-    """Reservoirs that can only give, or whose names say so; and the highest store wherever those leave a zone dry."""
+    """Reservoirs that can only give, or whose names say so; and the highest storage wherever those leave a zone dry."""
     outlets = {end for pump in graph.pumps for end in graph.ends[pump][1:]}
     sources = [
         node
@@ -100,7 +100,7 @@ def _sources(graph: Graph, heads: dict[str, float], inflows: list[str], named: C
 
 
 def _feeder(graph: Graph, sources: list[str]) -> str | None:
-    """A store that others can be filled only through."""
+    """A storage that others can be filled only through."""
     main = mains(graph, sources)
     for node in sorted((graph.storages & main) - set(sources)):
         beyond = graph.reach([node], without=graph.closed, stop_at=graph.storages | main, flowing=True)

@@ -1,4 +1,4 @@
-"""What joins what in a network."""
+"""The nodes and links of an EPANET network, as a graph."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable

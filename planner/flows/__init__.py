@@ -1,1 +1,1 @@
-"""One question: what flows, and what power, in this state?"""
+"""The flow into each tank, and the power drawn, for any combination of pumps and valves."""

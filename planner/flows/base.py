@@ -1,4 +1,4 @@
-"""What every source of flows answers."""
+"""The interface to a scheme's flows, whether they come from a table, from EPANET or from a fitted model."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol

@@ -50,4 +50,8 @@ def with_violations(
         for kind, is_broken in broken.items():
             if is_broken and storage.id not in skipped:
                 found.setdefault(kind, []).append(storage.id)
-    return replace(plan, violations=(*plan.violations, *(kind(tanks=tanks) for kind, tanks in found.items())))
+    violations = [*plan.violations, *(kind(tanks=tanks) for kind, tanks in found.items())]
+    is_free_to_supply = horizon.may_supply.any() and not (situation and situation.holds)
+    if is_free_to_supply and plan.supply_s == 0 and plan.served_fraction < 1:
+        violations.append(phrases.NO_WATER())
+    return replace(plan, violations=tuple(violations))

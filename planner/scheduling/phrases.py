@@ -88,6 +88,9 @@ STATION_LIMITS_SET_ASIDE = wording(
 )
 
 # Found by replaying the slots.
+NO_WATER = wording(
+    "plan.no_water", "No plan was found that sends any water. More time, or looser limits on switching, may help."
+)
 BELOW_RANGE = wording("plan.below_range", "The level falls below the working range in {tanks:list}.")
 ABOVE_RANGE = wording("plan.above_range", "The level rises above the working range in {tanks:list}.")
 RUNS_EMPTY = wording("plan.runs_empty", "More is drawn from {tanks:list} than there is.")

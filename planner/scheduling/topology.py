@@ -15,7 +15,7 @@ from planner.scheme.model import Scheme, State
 
 @dataclass(frozen=True)
 class VillageFlows:
-    """The villages' flows, for states that also list the devices of the works, which have no bearing on them."""
+    """The villages' flows, for states that also list the stations' devices, which have no bearing on them."""
 
     flows: Flows
     upstream: State
@@ -32,7 +32,7 @@ def village_flows(scheme: Scheme, flows: Flows) -> Flows:
 
 
 class Topology:
-    """What joins what. Nodes are the reservoirs, then the sources."""
+    """Which station and which tank draws on which node. Nodes are the reservoirs, then the sources."""
 
     def __init__(self, scheme: Scheme) -> None:
         upstream = self._upstream = scheme.upstream

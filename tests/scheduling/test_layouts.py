@@ -11,6 +11,7 @@ from planner.scheduling import phrases
 from planner.scheduling.check import with_violations
 from planner.scheduling.plan import Plan, Slot
 from planner.scheduling.request import Hold, Settings, Situation
+from planner.scheduling.valves.bound.proof import lower_bound
 from planner.scheduling.volumes import balances_m3
 from planner.scheme.horizon import nominal_day
 from planner.scheme.load import load_scheme
@@ -183,3 +184,23 @@ def test_violations_come_from_the_slots(first_m3, hours, keeps_range, broken):
     settings = Settings(ration_to_keep_range=keeps_range)
     plan = with_violations(Plan(slots, {"A": first_m3}, 0, 0), scheme, flows, nominal_day(scheme), None, settings)
     assert plan.violations == tuple(kind(tanks=["A"]) for kind in broken)
+
+
+def test_a_day_with_no_water_is_not_passed_off_as_rationing():
+    assert plan_day(*one_tank(20, max_pump_starts=0, min_slot_s=600, supply=[(0, 4)]), QUICK).violations == (
+        phrases.NO_WATER(),
+    )
+
+
+def test_mains_with_too_many_states_together_are_bounded_apart(tmp_path, monkeypatch):
+    network = write(tmp_path / "n.inp", random_network(5))
+    assert main(["init", str(network), "--out", str(tmp_path / "s.toml")]) == 0
+    scheme = load_scheme(tmp_path / "s.toml")
+    flows = load_flows(scheme)
+    together = lower_bound(scheme, flows)
+    monkeypatch.setattr("planner.scheduling.valves.states._MAX_ENUMERATED", 60)
+    apart = lower_bound(scheme, flows)
+    assert together.is_proven and not apart.is_proven and apart.objective == pytest.approx(together.objective, rel=2e-3)
+    plan = plan_day(scheme, flows, Settings(effort=0.1, ration_to_keep_range=True))
+    assert (plan.violations, plan.served_fraction, switching_faults(scheme, flows, plan)) == ((), 1, [])
+    assert plan.cost < 1.05 * apart.objective

@@ -1,4 +1,4 @@
-"""A day's telemetry held against the scheme's own flows."""
+"""A day's telemetry compared with the scheme's own flows."""
 
 from functools import cached_property
 from itertools import filterfalse

@@ -1,4 +1,4 @@
-"""A plan of the villages and a schedule of the works, put together and judged."""
+"""A plan of the villages and a schedule of the stations, put together and scored."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -55,21 +55,21 @@ class Evaluation:
         return volumes_m3
 
     @cached_property
-    def strayed_m3(self) -> dict[Tank, tuple[float, float]]:
+    def excess_m3(self) -> dict[Tank, tuple[float, float]]:
         """How far each tank and reservoir goes under its range and over it; or further, if it starts outside."""
-        problem, strayed_m3 = self.problem, {}
+        problem, excess_m3 = self.problem, {}
         tanks_m3 = planned_volumes_m3(problem.scheme, problem.flows, problem.horizon, self.villages)[1]
         tanks_m3 = tanks_m3[:, : len(problem.scheme.tanks)]
         out = problem.situation.out_of_service if problem.situation else ()
-        for store, volumes_m3 in zip(problem.scheme.storages, [*tanks_m3.T, *self.reservoir_m3.T], strict=True):
-            low_m3, high_m3 = problem.scheme.working_range_m3(store)
+        for storage, volumes_m3 in zip(problem.scheme.storages, [*tanks_m3.T, *self.reservoir_m3.T], strict=True):
+            low_m3, high_m3 = problem.scheme.working_range_m3(storage)
             if problem.situation:
                 low_m3, high_m3 = min(low_m3, volumes_m3[0]), max(high_m3, volumes_m3[0])
-            if store.pattern and store.id not in out:
+            if storage.pattern and storage.id not in out:
                 past_m3 = np.array([low_m3 - volumes_m3.min(), volumes_m3.max() - high_m3])
-                under_m3, over_m3 = np.where(past_m3 > NOTICEABLE * store.capacity_m3, past_m3, 0).tolist()
-                strayed_m3[store] = under_m3, over_m3
-        return strayed_m3
+                under_m3, over_m3 = np.where(past_m3 > NOTICEABLE * storage.capacity_m3, past_m3, 0).tolist()
+                excess_m3[storage] = under_m3, over_m3
+        return excess_m3
 
     @cached_property
     def given_m3(self) -> Floats:
@@ -98,33 +98,33 @@ class Evaluation:
 
     @property
     def is_impossible(self) -> bool:
-        """It counts on water that is not there to be had, or on storing more than a reservoir holds."""
+        """Whether it counts on water that is not there to be had, or on storing more than a reservoir holds."""
         capacity_m3 = np.array([one.capacity_m3 for one in self.problem.scheme.upstream.reservoirs])
         max_m3 = capacity_m3 if self.problem.start_m3 is None else np.maximum(capacity_m3, self.problem.start_m3)
         past_m3 = np.maximum(-self.reservoir_m3, self.reservoir_m3 - max_m3)
         return bool((past_m3 > NOTICEABLE * capacity_m3).any() or self.overdrawn_m3.any())
 
     @property
-    def bearable_share(self) -> float:
-        """Roughly how much of what the villages take the works could bear within their ranges and daily limits."""
+    def deliverable_share(self) -> float:
+        """Roughly how much of what the villages take could be delivered within every range and daily limit."""
         problem, reservoirs = self.problem, self.problem.scheme.upstream.reservoirs
-        strayed_m3 = np.array([sum(self.strayed_m3[reservoir]) for reservoir in reservoirs])
-        by_storage = 1 - strayed_m3 / np.maximum(np.ptp(self.reservoir_m3, axis=0), 1e-9)
+        excess_m3 = np.array([sum(self.excess_m3[reservoir]) for reservoir in reservoirs])
+        by_storage = 1 - excess_m3 / np.maximum(np.ptp(self.reservoir_m3, axis=0), 1e-9)
         lacking_m3 = self.overdrawn_m3.sum() - self.missed_band_m3.clip(max=0).sum() * (problem.situation is None)
         return float(by_storage.min(initial=1 - lacking_m3 / max(problem.demand_m3 @ self.shares, 1e-9)))
 
     @property
-    def tanks_strayed_m3(self) -> float:
-        """Out of their ranges, and in a repeating day away from where they began."""
+    def tanks_excess_m3(self) -> float:
+        """How far the tanks go out of their ranges, and in a repeating day away from where they began."""
         tanks, first_m3, last_m3 = self.problem.scheme.tanks, self.villages.initial_m3, self.villages.final_m3
         drifts_m3 = (abs(last_m3[tank.id] - first_m3[tank.id]) - NOTICEABLE * tank.capacity_m3 for tank in tanks)
         drift_m3 = 0 if self.problem.situation else sum(max(m3, 0) for m3 in drifts_m3)
-        return drift_m3 + sum(sum(self.strayed_m3.get(tank, ())) for tank in tanks)
+        return drift_m3 + sum(sum(self.excess_m3.get(tank, ())) for tank in tanks)
 
     @property
-    def is_sound(self) -> bool:
-        """Whether the works keep their limits. From given levels, the end band may be more than a day away."""
-        strays = any(any(self.strayed_m3[reservoir]) for reservoir in self.problem.scheme.upstream.reservoirs)
+    def keeps_limits(self) -> bool:
+        """Those upstream of the villages. From given levels, the end band may be more than a day away."""
+        strays = any(any(self.excess_m3[reservoir]) for reservoir in self.problem.scheme.upstream.reservoirs)
         misses = self.problem.situation is None and self.missed_band_m3.any()
         return not (strays or self.overdrawn_m3.any() or misses or self.lifts.set_aside)
 
@@ -136,12 +136,12 @@ class Evaluation:
 
     @cached_property
     def score(self) -> float:
-        """In the MILP's terms."""
+        """Cost, shortfall and broken limits as one number, in the MILP's units. Lower is better."""
         problem = self.problem
         member, reward = groups_of(problem, problem.demand_m3 > 0)
         short_m3 = np.array([self.villages.shortfall_m3[tank] for tank in problem.scheme.tank_ids])
         unserved = reward @ (short_m3 @ member / (problem.demand_m3 @ member))
-        own = self.villages.cost / problem.unit_cost + unserved + PAST_RANGE * self.tanks_strayed_m3 / problem.unit_m3
+        own = self.villages.cost / problem.unit_cost + unserved + PAST_RANGE * self.tanks_excess_m3 / problem.unit_m3
         return float(self.lifts.solution.objective + own)
 
     def targets(self, margin: Margin) -> ProductionTargets:

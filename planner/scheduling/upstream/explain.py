@@ -1,4 +1,4 @@
-"""Says what in the works keeps a plan from doing all that was asked."""
+"""Says what, upstream of the villages, keeps a plan from doing all that was asked."""
 
 from collections.abc import Iterator
 
@@ -16,16 +16,18 @@ _ALL_OF_RANGE = 0.8
 _ABOUT_LEVELS = {one.code for one in (phrases.STARTS_LOW, phrases.STARTS_HIGH, phrases.GOES_LOW, phrases.GOES_HIGH)}
 
 
-def limits(evaluation: Evaluation, targets: ProductionTargets, unfitted: Plan) -> Iterator[Phrase]:
-    """`targets` are the day's first, and `unfitted` is the villages' plan from before it was fitted to the works."""
+def limits(evaluation: Evaluation, targets: ProductionTargets, first_plan: Plan) -> Iterator[Phrase]:
+    """`targets` and `first_plan`, the villages', are from before they were fitted to the stations."""
     problem = evaluation.problem
     if (targets.shares < 1 - NOTICEABLE / 4)[problem.demand_m3 > 0].any():
         yield from bottlenecks(problem, targets)
     # What the first plan says of the tanks' levels does not hold for one that replaced it.
-    yield from (one for one in unfitted.limited_by if evaluation.villages is unfitted or one.code not in _ABOUT_LEVELS)
-    if any(evaluation.villages.shares[tank] < share - NOTICEABLE / 4 for tank, share in unfitted.shares.items()):
+    yield from (
+        one for one in first_plan.limited_by if evaluation.villages is first_plan or one.code not in _ABOUT_LEVELS
+    )
+    if any(evaluation.villages.shares[tank] < share - NOTICEABLE / 4 for tank, share in first_plan.shares.items()):
         yield from _timing(evaluation)
-    yield from _breaches(evaluation, with_tanks=evaluation.villages is not unfitted)
+    yield from _breaches(evaluation, with_tanks=evaluation.villages is not first_plan)
 
 
 def bottlenecks(problem: Problem, targets: ProductionTargets) -> Iterator[Phrase]:
@@ -74,11 +76,11 @@ def _timing(evaluation: Evaluation) -> Iterator[Phrase]:
 
 def _breaches(evaluation: Evaluation, with_tanks: bool) -> Iterator[Phrase]:
     problem, upstream = evaluation.problem, evaluation.problem.scheme.upstream
-    strayed_m3 = {
-        store: m3 for store, m3 in evaluation.strayed_m3.items() if with_tanks or store in upstream.reservoirs
+    excess_m3 = {
+        storage: m3 for storage, m3 in evaluation.excess_m3.items() if with_tanks or storage in upstream.reservoirs
     }
     for side, what in enumerate((phrases.GOES_LOW, phrases.GOES_HIGH)):
-        if names := [store.id for store, past_m3 in strayed_m3.items() if past_m3[side]]:
+        if names := [storage.id for storage, past_m3 in excess_m3.items() if past_m3[side]]:
             yield what(tanks=names)
     rows = zip(
         upstream.reservoirs, evaluation.reservoir_m3[0], problem.range_m3.T, evaluation.missed_band_m3, strict=True

@@ -1,4 +1,4 @@
-"""The villages as the works' MILP sees them: how long each of a few states lasts in each hour, in any order."""
+"""The villages as the stations' MILP sees them: how long each of a few states lasts in each hour, in any order."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The MILP for the works: flows and pump combinations in 15-minute steps (Hirano's section 6.2).
+"""The MILP for the stations: flows and pump combinations in 15-minute steps (Hirano's section 6.2).
 
 Volumes are in `unit_m3` and money in `unit_cost`. Every limit on a level can be broken at a price, so there
 is always a schedule, and the prices say what gives way first.
@@ -22,11 +22,11 @@ _PAST_PRODUCTION = 0.02
 _ENDING_LOW = 1.5  # more than the water would cost, so that no plan looks cheap by draining a reservoir
 _SLOW_RECOVERY_AN_HOUR = 1.0
 _PAST_BAND_FROM_LEVELS = UNSERVED / 5
-PAST_RANGE, _PAST_WALLS = 30 * UNSERVED, 300 * UNSERVED
+PAST_RANGE, _PAST_CAPACITY = 30 * UNSERVED, 300 * UNSERVED
 
 
 class Withdrawals(Protocol):
-    """What the villages take from the works."""
+    """What the villages take from the reservoirs and sources."""
 
     times_s: Floats
     """Between these, and the steps' edges, they take it evenly."""
@@ -112,12 +112,12 @@ class LiftModel:
         start = None if problem.start_m3 is None else problem.start_m3[index] / problem.unit_m3
         if start is not None:
             program.row(start, start, (volume[0], 1))
-        for sign, limit, wall in ((-1, -low, 0.0), (1, high, capacity)):
+        for sign, limit, extreme in ((-1, -low, 0.0), (1, high, capacity)):
             if start is not None and sign * start > limit:  # it starts outside, and is to come back soon
                 outside = program.variables(points - 1, cost=_SLOW_RECOVERY_AN_HOUR * np.diff(self._times_s) / 3600)
                 program.rows(points - 1, -np.inf, limit, (volume[1:], sign), (outside, -1))
                 limit = sign * start
-            furthest = program.variables(2, high=[max(wall - limit, 0), np.inf], cost=[PAST_RANGE, _PAST_WALLS])
+            furthest = program.variables(2, high=[max(extreme - limit, 0), np.inf], cost=[PAST_RANGE, _PAST_CAPACITY])
             program.rows(points, -np.inf, limit, (volume, sign), (np.tile(furthest, (points, 1)), -1))
         self._add_end_band(index, volume, capacity)
         return volume
@@ -149,7 +149,7 @@ class LiftModel:
         for day in problem.days if source.max_daily_m3 is not None else ():
             within = (self._times_s[:-1] >= day.start_s) & (self._times_s[:-1] < day.end_s)
             program.at_most(
-                1, problem.allowance_m3(day)[index] / problem.unit_m3, 3 * _PAST_WALLS, (given[within][None], 1)
+                1, problem.allowance_m3(day)[index] / problem.unit_m3, 3 * _PAST_CAPACITY, (given[within][None], 1)
             )
 
     def _add_links(self) -> None:

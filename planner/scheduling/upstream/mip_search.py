@@ -1,4 +1,4 @@
-"""Solves the works' MILP from coarse to fine.
+"""Solves the stations' MILP from coarse to fine.
 
 Whole, it takes HiGHS seconds to find a usable schedule. With switchings only on the hour, and then with each free to
 move by some quarter hours, it takes a fraction of one, and the schedule is no worse.
@@ -52,7 +52,7 @@ class MipSearch:
         self._deadline_s = self._last_s = np.inf
 
     def run(self, effort: float, seed: int, seconds: tuple[float, float], hint: Lifts | None = None) -> Lifts:
-        """It has the first of `seconds`, or the second for as long as its best schedule breaks a limit."""
+        """`seconds` are its time limit, and a longer one that holds while its best schedule breaks a limit."""
         if not self._choices:
             return self.model.lifts(self.relaxed)
         self._deadline_s, self._last_s = (time.monotonic() + length_s for length_s in seconds)

@@ -75,7 +75,7 @@ class Problem:
 
     @cached_property
     def edges_s(self) -> Floats:
-        """Of the steps: the clock's quarter hours, and wherever a hold on the works starts or ends."""
+        """The edges of the steps: the clock's quarter hours, and wherever a hold on the stations starts or ends."""
         length_s, switched = self.horizon.length_s, self.scheme.upstream.switched
         holds = [hold for hold in (self.situation.holds if self.situation else ()) if hold.device in switched]
         edges_s = [0, length_s, *range(-self.horizon.start_clock_s % STEP_S, length_s, STEP_S)]
@@ -98,12 +98,12 @@ class Problem:
 
     @cached_property
     def unit_m3(self) -> float:
-        """The programs count volumes in this, so that their numbers are near 1."""
-        return max(float(self.demand_m3.sum()), 0.01 * sum(store.capacity_m3 for store in self.scheme.storages))
+        """The unit of volume in the linear programs, so that their numbers are near 1."""
+        return max(float(self.demand_m3.sum()), 0.01 * sum(storage.capacity_m3 for storage in self.scheme.storages))
 
     @cached_property
     def unit_cost(self) -> float:
-        """And money in this: about what that volume would cost by the dearest way, at the dearest hour."""
+        """Their unit of money: about what `unit_m3` would cost by the dearest way, at the dearest hour."""
         upstream, price = self.scheme.upstream, float(np.abs(self.horizon.price_per_kwh).max())
         kwh_per_m3 = sum(max(c.power_kw / c.flow_lps / 3.6 for c in one.combinations) for one in upstream.stations)
         everything = frozenset(self.scheme.pump_ids + self.scheme.tank_ids)

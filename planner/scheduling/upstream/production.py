@@ -21,9 +21,9 @@ class ProductionTargets:
     production_m3: Floats
     """By source, with the margin."""
     margin_m3: float
-    """As much of the margin as the works can deliver."""
+    """As much of the margin as the stations can deliver."""
     shares: Floats
-    """By tank: the most of its demand that the works can deliver."""
+    """By tank: the most of its demand that the stations can deliver."""
     full_sources: list[str]
     full_stations: list[str]
     full_links: list[str]

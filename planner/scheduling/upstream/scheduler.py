@@ -1,9 +1,9 @@
-"""Plan a scheme with its works as one.
+"""The scheduler for a scheme that names its sources, and any lift stations and reservoirs before the villages' main.
 
-The daily LP sets production and the most that can be served. The scheduler plans the villages for that, and the MILP
-schedules the works beneath them. Where the works cannot follow, or could save by leading, the MILP leads: it chooses
-their schedule and the share together with a rough plan of the villages, the scheduler plans those anew within the
-reservoirs' ranges, and the MILP is fitted to the result.
+A daily LP sets each source's production, and the most that can be served. The valve scheduler plans the villages for
+that, and a MILP schedules the stations to *follow* them. Where the stations cannot follow, or would save by going
+first, the MILP *leads*: it chooses their schedule and the share with a rough model of the villages, the valve
+scheduler plans those again within the reservoirs' ranges, and the MILP is fitted to the result.
 """
 
 import math
@@ -34,7 +34,7 @@ from userfiles.phrase import Phrase
 
 _WORTH_LEADING = 0.02  # of the cost
 _CUSHIONS = (0.02, 0.1, 0.2)
-"""For each round in which the works lead: how much of each reservoir's range is left for the villages to vary in."""
+"""For each round in which the stations lead: how much of each reservoir's range is left for the villages to vary in."""
 _SHARE_WORTH_A_ROUND = 0.02
 _VILLAGE_EFFORT = 0.6  # as the villages are often planned twice
 _MIN_SEARCH_S = 0.15
@@ -79,19 +79,19 @@ class _Planning:
         self._targets = first_targets(problem, self._margin, self._refill_m3())
         self._effort = _VILLAGE_EFFORT * settings.effort
         self._promised, self._promised_score = np.zeros(len(problem.scheme.tanks)), 0.0
-        """The shares and the score that the works last led the villages to expect."""
+        """The shares and the score that the stations last led the villages to expect."""
 
     def run(self) -> Plan:
-        unfitted = self._villages(self._targets.shares, 0.3)
-        if not (unfitted.is_within_range or self._problem.situation) and self._effort < _VILLAGE_EFFORT / 2:
+        first_plan = self._villages(self._targets.shares, 0.3)
+        if not (first_plan.is_within_range or self._problem.situation) and self._effort < _VILLAGE_EFFORT / 2:
             self._effort *= 4  # all that follows is built on it
-            unfitted = self._villages(self._targets.shares, 0.3)
-        evaluation = self._coordinated(unfitted)
-        limited_by = tuple(dict.fromkeys(self._limits(evaluation, unfitted)))
+            first_plan = self._villages(self._targets.shares, 0.3)
+        evaluation = self._coordinated(first_plan)
+        limited_by = tuple(dict.fromkeys(self._limits(evaluation, first_plan)))
         return evaluation.plan(self._margin, evaluation.targets(self._margin), limited_by)
 
-    def _limits(self, evaluation: Evaluation, unfitted: Plan) -> list[Phrase]:
-        day, limits = self._problem.repeating, list(explain.limits(evaluation, self._targets, unfitted))
+    def _limits(self, evaluation: Evaluation, first_plan: Plan) -> list[Phrase]:
+        day, limits = self._problem.repeating, list(explain.limits(evaluation, self._targets, first_plan))
         is_short_as_usual = day and max(day.served_fraction, evaluation.villages.served_fraction) < 1
         return [*day.limited_by, *limits] if day and is_short_as_usual else limits
 
@@ -109,37 +109,40 @@ class _Planning:
             refill_m3[: problem.topology.reservoirs] += problem.target_m3 - problem.start_m3
         return refill_m3
 
-    def _coordinated(self, unfitted: Plan) -> Evaluation:
-        problem, withdrawals = self._problem, FlexibleWithdrawals(self._problem, unfitted)
-        following, leading = self._search(FixedWithdrawals(problem, unfitted)), self._search(withdrawals, _CUSHIONS[0])
-        bound = following.relaxed.objective + unfitted.cost / problem.unit_cost
+    def _coordinated(self, first_plan: Plan) -> Evaluation:
+        problem, withdrawals = self._problem, FlexibleWithdrawals(self._problem, first_plan)
+        following, leading = (
+            self._search(FixedWithdrawals(problem, first_plan)),
+            self._search(withdrawals, _CUSHIONS[0]),
+        )
+        bound = following.relaxed.objective + first_plan.cost / problem.unit_cost
         saving = bound - leading.relaxed.objective
         should_lead = saving > _WORTH_LEADING * abs(bound)
         tried = []
         # Following is the quicker, so when time is short it goes first, unless even its LP breaks a limit.
         if not should_lead or (self._is_timed and saving < 1):
-            tried.append(Evaluation(problem, unfitted, self._lifts(following, 0.3)))
-        if not tried or not self._is_done(tried, unfitted, should_lead):
+            tried.append(Evaluation(problem, first_plan, self._lifts(following, 0.3)))
+        if not tried or not self._is_done(tried, first_plan, should_lead):
             tried.append(self._led(leading, withdrawals))
-            if len(tried) == 1 and self._might_beat(following, unfitted, tried[0]):
-                tried.append(Evaluation(problem, unfitted, self._lifts(following, 0.3)))
+            if len(tried) == 1 and self._might_beat(following, first_plan, tried[0]):
+                tried.append(Evaluation(problem, first_plan, self._lifts(following, 0.3)))
         for cushion in _CUSHIONS[1:]:
-            if not self._is_done(tried, unfitted, should_lead=False):
+            if not self._is_done(tried, first_plan, should_lead=False):
                 self._effort = max(self._effort, min(4 * self._effort, 1))
                 tried.append(self._led(self._search(withdrawals, cushion), withdrawals))
-        return self._bearable(min(tried, key=_rank))
+        return self._rationed(min(tried, key=_rank))
 
-    def _might_beat(self, following: MipSearch, unfitted: Plan, led: Evaluation) -> bool:
-        at_best = Evaluation(self._problem, unfitted, following.model.lifts(following.relaxed)).score
+    def _might_beat(self, following: MipSearch, first_plan: Plan, led: Evaluation) -> bool:
+        at_best = Evaluation(self._problem, first_plan, following.model.lifts(following.relaxed)).score
         return max(at_best, self._promised_score) < led.score - _WORTH_LEADING / 2 and self._seconds_left > 0
 
-    def _is_done(self, tried: list[Evaluation], unfitted: Plan, should_lead: bool) -> bool:
+    def _is_done(self, tried: list[Evaluation], first_plan: Plan, should_lead: bool) -> bool:
         best = min(tried, key=_rank)
-        if self._seconds_left < (0 if best.is_sound else -_GRACE_S / 2):
+        if self._seconds_left < (0 if best.keeps_limits else -_GRACE_S / 2):
             return True
-        unavoidable_m3 = Evaluation(self._problem, unfitted, best.lifts).tanks_strayed_m3 * (1 + NOTICEABLE)
+        unavoidable_m3 = Evaluation(self._problem, first_plan, best.lifts).tanks_excess_m3 * (1 + NOTICEABLE)
         is_as_promised = bool((best.shares >= self._promised - _SHARE_WORTH_A_ROUND).all())
-        return best.is_sound and is_as_promised and best.tanks_strayed_m3 <= unavoidable_m3 and not should_lead
+        return best.keeps_limits and is_as_promised and best.tanks_excess_m3 <= unavoidable_m3 and not should_lead
 
     def _led(self, leading: MipSearch, withdrawals: FlexibleWithdrawals) -> Evaluation:
         lifts = self._lifts(leading, 0.4)
@@ -153,14 +156,14 @@ class _Planning:
             self._problem, villages, self._lifts(self._search(FixedWithdrawals(self._problem, villages)), 0.8, lifts)
         )
 
-    def _bearable(self, best: Evaluation) -> Evaluation:
-        """The last resort: the share is cut until the works can bear it, and failing that, no water is promised."""
+    def _rationed(self, best: Evaluation) -> Evaluation:
+        """The last resort: cut the share until the stations can deliver it. Failing that, promise no water."""
         problem, latest = self._problem, best
         for _ in range(_MAX_CUTS):
-            must_cut = best.is_impossible or (self._settings.ration_to_keep_range and best.bearable_share < 1)
+            must_cut = best.is_impossible or (self._settings.ration_to_keep_range and best.deliverable_share < 1)
             if not must_cut or self._seconds_left < -_GRACE_S:
                 break
-            cut = max(latest.bearable_share * (1 - 5 * NOTICEABLE), 0)
+            cut = max(latest.deliverable_share * (1 - 5 * NOTICEABLE), 0)
             latest = self._fitted(latest.shares * cut, latest.lifts)
             best = min(best, latest, key=_rank)
         if not best.is_impossible or (problem.situation and problem.situation.holds):

@@ -31,7 +31,7 @@ class Switching:
         program.rows(
             self._new.size, 0, np.inf, (self._enters.ravel(), 1), (self._new.ravel(), -1), (self._old.ravel(), 1)
         )
-        self._add_least_time()
+        self._add_min_time()
         self._add_gentle_changes()
         self._add_daily_counts()
 
@@ -54,7 +54,7 @@ class Switching:
     def _at_most(self, count: int, most: float | Floats, *terms: Term) -> None:
         self._excess.append(self._program.at_most(count, most, self._price, *terms))
 
-    def _add_least_time(self) -> None:
+    def _add_min_time(self) -> None:
         """Equation 16, in a tighter form: a combination that was entered within the least time is still running."""
         problem, min_s, times_s = self._problem, self._station.min_switch_s, self._times_s
         if min_s <= np.diff(problem.edges_s).min():

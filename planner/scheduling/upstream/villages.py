@@ -1,4 +1,4 @@
-"""The villages' stage, planned by the ordinary scheduler within what the works allow."""
+"""The villages' stage, planned by the ordinary scheduler within what the stations deliver."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from planner.arrays import Bools, Floats, Ints
-from planner.scheduling.valves.problem import ABOVE_CEILING, BELOW_RESERVE_AN_HOUR, ENDING_HIGH, Problem, Schedule
+from planner.scheduling.valves.problem import ABOVE_RANGE, BELOW_RANGE_AN_HOUR, ENDING_HIGH, Problem, Schedule
 
 TOLERANCE = 2e-4
 """Of a tank: how far past a limit still counts as on it."""
@@ -23,7 +23,7 @@ class Limit(NamedTuple):
     """The limit less the level."""
     under: Floats
     over: Floats
-    """The price of a unit below the limit, and above it. For a wall, 1 or 0: the search sets its price."""
+    """The price of a unit below the limit, and above it. For a hard limit, 1 or 0: the search sets its price."""
     is_hard: Bools
     """A limit that a valid schedule keeps."""
     is_end: Bools
@@ -31,7 +31,8 @@ class Limit(NamedTuple):
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Points are the switchings and the edges of periods; levels run straight over the pieces between them."""
+    """A schedule's levels and cost. Points are the switchings and the edges of periods.
+    Levels run straight over the pieces between them."""
 
     problem: Problem
     schedule: Schedule
@@ -50,7 +51,7 @@ class Evaluation:
     """Of running, and of the shares not served."""
     soft_penalty: float
     breach: Floats
-    """For each tank, how far it goes through its walls in all."""
+    """For each tank, how far it goes past its hard limits in all."""
     worst_breach: float
 
     @property
@@ -103,20 +104,20 @@ def _limits(problem: Problem, slope: Floats, level: Floats, period: Ints) -> Lim
     is_turn[:-1] &= direction[:-1] != direction[1:]
     piece, tank = np.nonzero(is_turn)
     is_top = direction[piece, tank] > 0
-    hard_limit = np.where(is_top, levels.hard_max[period[piece], tank], levels.floor[tank])
+    hard_limit = np.where(is_top, levels.hard_max[period[piece], tank], levels.hard_min[tank])
     group = piece + 1, tank, hard_limit - level[piece + 1, tank], 1.0 - is_top, 1.0 * is_top, tank >= 0
     groups = [group if (is_bounded := np.isfinite(hard_limit)).all() else tuple(values[is_bounded] for values in group)]
 
     if (has_headroom := levels.hard_max[-1] > levels.soft_max[-1]).any():
         piece, tank = np.nonzero(is_turn & (direction > 0) & has_headroom)
         missed, none = levels.soft_max[period[piece], tank] - level[piece + 1, tank], np.zeros(len(tank))
-        groups.append((piece + 1, tank, missed, none, ABOVE_CEILING * value[tank], none > 0))
-    if (has_reserve := levels.reserve > levels.floor).any():
+        groups.append((piece + 1, tank, missed, none, ABOVE_RANGE * value[tank], none > 0))
+    if (has_soft_min := levels.soft_min > levels.hard_min).any():
         is_period_end = np.append(period[1:] != period[:-1], True)
-        piece, tank = np.nonzero(has_reserve & (is_period_end[:, None] | is_turn & (direction < 0)))
+        piece, tank = np.nonzero(has_soft_min & (is_period_end[:, None] | is_turn & (direction < 0)))
         hours = np.where(is_period_end[piece], np.diff(problem.edges_h)[period[piece]], 0.5)
-        missed, none = levels.reserve[tank] - level[piece + 1, tank], np.zeros(len(tank))
-        groups.append((piece + 1, tank, missed, BELOW_RESERVE_AN_HOUR * value[tank] * hours, none, none > 0))
+        missed, none = levels.soft_min[tank] - level[piece + 1, tank], np.zeros(len(tank))
+        groups.append((piece + 1, tank, missed, BELOW_RANGE_AN_HOUR * value[tank] * hours, none, none > 0))
 
     missed = levels.end - level[-1] + (level[0] if levels.start is None else 0)
     under, over = (np.where(levels.end_is_soft, price * value, 1.0) for price in (levels.ending_low, ENDING_HIGH))

@@ -61,14 +61,14 @@ def _shortage(scheme: Scheme, evaluation: Evaluation, relaxed: Relaxed) -> Itera
 
 def _range(scheme: Scheme, evaluation: Evaluation) -> Iterator[Phrase]:
     levels = evaluation.problem.levels
-    is_tracked = np.isfinite(levels.reserve)
+    is_tracked = np.isfinite(levels.soft_min)
     high = np.array([scheme.working_range_m3(tank)[1] / tank.capacity_m3 for tank in scheme.tanks])
     first, lowest, highest = evaluation.level[0], evaluation.level.min(axis=0), evaluation.level.max(axis=0)
-    starts_low, starts_high = first < levels.reserve - ROUNDED_TOLERANCE, first > high + ROUNDED_TOLERANCE
+    starts_low, starts_high = first < levels.soft_min - ROUNDED_TOLERANCE, first > high + ROUNDED_TOLERANCE
     cases = (
         (starts_low, phrases.STARTS_LOW),
         (starts_high, phrases.STARTS_HIGH),
-        (~starts_low & (lowest < levels.reserve - ROUNDED_TOLERANCE), phrases.GOES_LOW),
+        (~starts_low & (lowest < levels.soft_min - ROUNDED_TOLERANCE), phrases.GOES_LOW),
         (~starts_high & (highest > high + ROUNDED_TOLERANCE), phrases.GOES_HIGH),
     )
     for is_so, what in cases:

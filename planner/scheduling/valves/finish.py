@@ -33,7 +33,7 @@ def polished(timed: Timed, budget: Budget) -> Evaluation:
 def _as_early_as_it_can_be(evaluation: Evaluation) -> Evaluation:
     """Where no level is tracked, any hour of a period costs the same. People expect the first."""
     problem, schedule = evaluation.problem, evaluation.schedule
-    if np.isfinite(problem.levels.reserve).any():
+    if np.isfinite(problem.levels.soft_min).any():
         return evaluation
     rows = schedule.rows[evaluation.slot]
     order = np.lexsort((rows == IDLE, evaluation.period))
@@ -50,7 +50,7 @@ def _as_early_as_it_can_be(evaluation: Evaluation) -> Evaluation:
 def _without_unmet_draw(evaluation: Evaluation) -> Problem:
     """The model lets a tank owe water. A real one just runs dry, and then fills from empty."""
     problem = evaluation.problem
-    is_tracked = np.isfinite(problem.levels.reserve) & ~np.isfinite(problem.levels.floor)
+    is_tracked = np.isfinite(problem.levels.soft_min) & ~np.isfinite(problem.levels.hard_min)
     owed = -np.minimum.accumulate(np.minimum(evaluation.level, 0), axis=0) * is_tracked
     if owed.max() <= TOLERANCE:
         return problem
@@ -89,7 +89,7 @@ def as_plan(scheme: Scheme, horizon: Horizon, evaluation: Evaluation, out_of_ser
         return dict(zip(scheme.tank_ids, values.tolist(), strict=True))
 
     outside = np.maximum(
-        problem.levels.reserve - evaluation.level, evaluation.level - problem.levels.soft_max.min(axis=0)
+        problem.levels.soft_min - evaluation.level, evaluation.level - problem.levels.soft_max.min(axis=0)
     )
     half_m3 = np.array([tank.capacity_m3 / 2 for tank in scheme.tanks])
     return Plan(

@@ -75,9 +75,9 @@ def replan_problems(
     empty = np.where(_among(scheme, frozenset(scheme.balancing_ids)) & is_tracked, 0.0, -np.inf)
 
     def attainable(problem: Problem) -> Problem:
-        """A floor that a tank is bound to break is priced instead: it should recover, without starving the others."""
-        floor = np.where((lowest < problem.levels.floor) | is_held, empty, problem.levels.floor)
-        return replace(problem, levels=replace(problem.levels, floor=floor), draw=draw)
+        """A tank that is bound to go under `hard_min` pays instead, so that it recovers without starving others."""
+        hard_min = np.where((lowest < problem.levels.hard_min) | is_held, empty, problem.levels.hard_min)
+        return replace(problem, levels=replace(problem.levels, hard_min=hard_min), draw=draw)
 
     def in_turn(problem: Problem) -> Iterator[Problem]:
         if (share[is_free] < 1).any():
@@ -100,10 +100,10 @@ def replan_problems(
 def _widened(problem: Problem) -> Problem:
     """With the whole of each tank open to use, at a price."""
     levels = problem.levels
-    floor, hard_max = np.minimum(levels.floor, 0.0), np.maximum(levels.hard_max, 1.0)
-    if (floor == levels.floor).all() and (hard_max == levels.hard_max).all():
+    hard_min, hard_max = np.minimum(levels.hard_min, 0.0), np.maximum(levels.hard_max, 1.0)
+    if (hard_min == levels.hard_min).all() and (hard_max == levels.hard_max).all():
         return problem
-    return replace(problem, levels=replace(levels, floor=floor, hard_max=hard_max))
+    return replace(problem, levels=replace(levels, hard_min=hard_min, hard_max=hard_max))
 
 
 def _among(scheme: Scheme, tanks: frozenset[str]) -> Bools:

@@ -1,4 +1,4 @@
-"""The question in the solver's terms: hours, tank units, and an objective of about 1 a day."""
+"""A scheduling problem in the solver's units: hours, tank units, and an objective of about 1 a day."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -28,12 +28,12 @@ class Shares:
 
 @dataclass(frozen=True)
 class Levels:
-    """Arrays over tanks. From `reserve` to `soft_max` is the working range. Leaving it has a price, and passing the
-    `floor` or the `hard_max` is forbidden; these are the same unless the range cannot be kept. Infinite is no limit.
+    """Arrays over tanks. From `soft_min` to `soft_max` is the working range, and leaving it has a price. Passing
+    `hard_min` or `hard_max` is forbidden. Soft and hard are the same unless the range cannot be kept.
     """
 
-    floor: Floats
-    reserve: Floats
+    hard_min: Floats
+    soft_min: Floats
     soft_max: Floats
     hard_max: Floats
     """Both [period, tank]: a tank that starts above its range has time to drain."""
@@ -60,8 +60,8 @@ class Rates:
 
 
 # Prices as multiples of what the same water costs on average.
-BELOW_RESERVE_AN_HOUR = 4.0
-ABOVE_CEILING = 6.0
+BELOW_RANGE_AN_HOUR = 4.0
+ABOVE_RANGE = 6.0
 ENDING_HIGH = 1.5
 _FEW_PATHS_SURCHARGE = 0.3
 _NO_PATH_SURCHARGE = 300.0

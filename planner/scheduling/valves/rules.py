@@ -16,7 +16,7 @@ SECOND_H = 1 / 3600
 
 
 class Zone(NamedTuple):
-    """A stretch over which the same states are allowed."""
+    """A stretch of time over which the same states are allowed."""
 
     may_supply: bool
     held_on: int
@@ -198,7 +198,7 @@ class Rules:
         return True
 
     def _runs(self, switched: Bools, times_h: Floats) -> tuple[Ints, Ints, Floats]:
-        """The two ends of each spell that a device spends on or off, and its least length."""
+        """The two ends of each run that a device spends on or off, and its least length."""
         if not self.is_cyclic and self.before.bits is None:
             switched = switched.copy()
             switched[[0, -1]] = True  # whatever comes before and after, the limits then hold across the join

@@ -1,4 +1,12 @@
-"""The scheduler for pumps and inlet valves: it solves the relaxation, then searches for an order of states."""
+"""The scheduler for the pumps and inlet valves of tanks that fill from the top.
+
+Flows then depend only on the *state*: which pumps and valves are on. A plan is a timed order of states.
+
+1. `formulation` poses the problems to try: the whole demand within the working range first, and rationing last.
+2. `bound` solves each as an LP that ignores the order of the states. That gives a lower bound, and a price for water.
+3. `search` looks for a cheap order that keeps the switching limits, and a small LP times each that it tries.
+4. `finish` rounds the best to whole seconds, and `explain` says what holds it back.
+"""
 
 import math
 import time

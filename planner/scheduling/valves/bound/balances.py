@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from planner.arrays import Bools, Floats, Ints
-from planner.scheduling.valves.problem import ABOVE_CEILING, BELOW_RESERVE_AN_HOUR, ENDING_HIGH, Problem
+from planner.scheduling.valves.problem import ABOVE_RANGE, BELOW_RANGE_AN_HOUR, ENDING_HIGH, Problem
 
 _MAX_BALANCE_ROWS = 800
 _MAX_PERIODS = 48
 _MARGIN = 0.04  # of the working range
 _LEVEL_SIGNS = np.array([1.0, -1.0, -1.0, 1.0, 1.0])
-"""A level is the sum of five columns: in range, under the reserve, under the floor, over the ceiling, over the brim."""
+"""A level is the sum of five columns: in range, under the soft and the hard minimum, and over each maximum."""
 
 
 @dataclass(frozen=True)
@@ -67,15 +67,15 @@ def _level_columns(problem: Problem, edges_h: Floats, first: Ints) -> tuple[Floa
     """Cost, least and most, each [part, edge, tank]."""
     levels, period = problem.levels, np.append(first, len(problem.price) - 1)
     cost, least, most = np.zeros((3, len(_LEVEL_SIGNS), len(edges_h), problem.tank_count))
-    is_tracked = np.isfinite(levels.reserve)
-    cost[1] = BELOW_RESERVE_AN_HOUR * problem.water_value * np.append(0.0, np.diff(edges_h))[:, None]
-    cost[3], cost[[2, 4]] = ABOVE_CEILING * problem.water_value, problem.hard_price
+    is_tracked = np.isfinite(levels.soft_min)
+    cost[1] = BELOW_RANGE_AN_HOUR * problem.water_value * np.append(0.0, np.diff(edges_h))[:, None]
+    cost[3], cost[[2, 4]] = ABOVE_RANGE * problem.water_value, problem.hard_price
     # Levels swing further within a long period than its edges show, so a large scheme keeps clear of its limits.
     margin = (
-        0.0 if problem.states.is_complete else _MARGIN * np.where(is_tracked, levels.soft_max[-1] - levels.reserve, 0)
+        0.0 if problem.states.is_complete else _MARGIN * np.where(is_tracked, levels.soft_max[-1] - levels.soft_min, 0)
     )
-    least[0], most[0], most[[2, 4]] = levels.reserve + margin, levels.soft_max[period] - margin, np.inf
-    np.subtract(least[0], levels.floor, out=most[1], where=is_tracked)
+    least[0], most[0], most[[2, 4]] = levels.soft_min + margin, levels.soft_max[period] - margin, np.inf
+    np.subtract(least[0], levels.hard_min, out=most[1], where=is_tracked)
     np.subtract(levels.hard_max[period], most[0], out=most[3], where=is_tracked)
     if levels.start is not None:
         least[0, 0], most[0, 0], most[1:, 0] = levels.start, levels.start, 0

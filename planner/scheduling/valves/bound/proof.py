@@ -89,7 +89,7 @@ def proven_bound(evaluation: Evaluation, relaxed: Relaxed, budget: Budget) -> fl
             rates=replace(rates, min_open_valves=1, unreliable_valves=rates.unreliable_valves & False),
             levels=replace(
                 levels,
-                reserve=levels.floor,
+                soft_min=levels.hard_min,
                 soft_max=levels.hard_max,
                 end=levels.end if levels.start is None else evaluation.level[-1],
                 end_is_soft=levels.end_is_soft & False,

@@ -54,7 +54,7 @@ class Relaxation:
         self._solver = highs.new_solver(presolve="off", simplex_strategy=_PRIMAL_SIMPLEX)
         highs.load(self._solver, _SCALE * fixed.cost, fixed.bounds, (fixed.target, fixed.target), fixed.matrix)
         self._mains, is_exact = len(problem.states.main_masks), problem.states.are_mains_complete
-        self._market = None if is_exact else _DualStabiliser(problem, self._solver, self._periods)
+        self._stabiliser = None if is_exact else _DualStabiliser(problem, self._solver, self._periods)
         self._first_state_column = self._solver.getNumCol()
         self._columns: dict[_Column, None] = {}
         free = self._prices(np.zeros(len(fixed.target)))
@@ -72,18 +72,18 @@ class Relaxation:
             budget.charge(1e-10 * len(problem.states) * self._periods * (200 + self._tanks))
             solution, objective = self._solver.getSolution(), self._solver.getObjectiveValue() / _SCALE
             values, prices = np.array(solution.col_value), self._prices(np.array(solution.row_dual) / _SCALE)
-            if self._market:
+            if self._stabiliser:
                 climb(problem, prices, rng, budget)
             known = len(self._columns)
-            reduced = self._add_best(prices, most=6 if self._market else 3, below=_WORTH_ADDING)
+            reduced = self._add_best(prices, most=6 if self._stabiliser else 3, below=_WORTH_ADDING)
             relaxed = self._read(values, objective, prices, reduced, is_converged=len(self._columns) == known)
             if relaxed.is_converged or budget.is_spent():
                 return relaxed
-            if self._market:
-                is_close = max(relaxed.objective - relaxed.bound, self._market.traded(values)) < _CLOSE_ENOUGH
+            if self._stabiliser:
+                is_close = max(relaxed.objective - relaxed.bound, self._stabiliser.traded(values)) < _CLOSE_ENOUGH
                 if is_close or (problem.shares.are_fixed and not relaxed.is_feasible):
                     return relaxed
-                self._market.follow(prices.water)
+                self._stabiliser.follow(prices.water)
 
     def _prices(self, duals: Floats) -> Prices:
         water = -duals[: self._periods * self._tanks].reshape(self._periods, self._tanks)
@@ -132,9 +132,9 @@ class Relaxation:
         objective += float(shares.reward @ shares.most)
         bound = objective + float(reduced @ np.diff(fixed.edges_h))
         is_feasible = bool(values[: len(fixed.is_breach)] @ fixed.is_breach < 1e-6)
-        if self._market:
-            is_feasible &= bool(prices.water.mean(axis=0).sum() < _SCARCITY * self._market.fair.sum())
-            is_converged &= self._market.traded(values) < 1e-9
+        if self._stabiliser:
+            is_feasible &= bool(prices.water.mean(axis=0).sum() < _SCARCITY * self._stabiliser.fair.sum())
+            is_converged &= self._stabiliser.traded(values) < 1e-9
         return Relaxed(
             prices, fixed.levels(values), fixed.shares(values), hours, objective, bound, is_feasible, is_converged
         )

@@ -30,7 +30,7 @@ class Annealing:
         """With no valid schedule in sight it gives up early, after `patience_s` of work at least. None: it does not."""
         scorer, budget, rng = self.scorer, self._budget, self._rng
         current = initial_solution(scorer, self._relaxed, hints, rng, budget)
-        moves = Moves(scorer.problem, self._relaxed, scorer.heat, rng, budget)
+        moves = Moves(scorer.problem, self._relaxed, scorer.temperature, rng, budget)
         began, adapted_at, steps, stuck = min(budget.progress(), 0.99), 0.0, 0, 0
         give_up_at = (
             max(_GIVE_UP_AT, began + 0.3) if patience_s is not None else 1.0 if scorer.problem.is_final else _OVERTIME
@@ -51,7 +51,7 @@ class Annealing:
                 current, adapted_at, steps = scorer.adapt(current), progress, 0
                 gains, work_s = 0.03 + _MEMORY * gains, 1e-3 + _MEMORY * work_s
             kind, spent_s = rng.choices(range(len(gains)), ((gains / work_s) ** _KEENNESS).tolist())[0], budget.spent_s
-            temperature = scorer.heat * _HOT * (_COLD / _HOT) ** min((progress - began) / (1 - began), 1)
+            temperature = scorer.temperature * _HOT * (_COLD / _HOT) ** min((progress - began) / (1 - began), 1)
             score = scorer.score(current)
             threshold = score - temperature * math.log(1 - rng.random())
             if stuck > _STUCK_AFTER_STEPS and not scorer.has_valid:  # the way to a valid one may start uphill
@@ -59,7 +59,7 @@ class Annealing:
             budget.charge(2e-4)
             schedule = moves.propose(current, kind)
             if schedule and (timed := scorer.time(schedule, threshold)) and scorer.score(timed) < threshold:
-                gain = (score - scorer.score(timed)) / scorer.heat
+                gain = (score - scorer.score(timed)) / scorer.temperature
                 gains[kind] += 1.0 if gain > 0.25 else 0.2
                 current, stuck = scorer.admit(timed), stuck * (abs(gain) < 4)
             work_s[kind] += budget.spent_s - spent_s

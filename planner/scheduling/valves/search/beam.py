@@ -1,7 +1,7 @@
 """First orders of states that keep the switching rules, by a beam search through the day in short steps.
 
 A partial day is scored by what its states lose against the LP, its valve moves, how far its levels have left their
-range or are heading to, and how far they have strayed from a course that would end where they should.
+range or are heading to, and how far they have strayed from levels that would end where they should.
 """
 
 from collections.abc import Iterator
@@ -27,14 +27,14 @@ _AHEAD = 0.4
 
 @dataclass(frozen=True)
 class BeamWeights:
-    """What a beam minds most. Which works best differs from scheme to scheme, so the search tries several."""
+    """The weights in a beam's score. Which works best differs from scheme to scheme, so the search tries several."""
 
     move_price: float
     hard_limit: float
     stray: float
     """Both as multiples of the water's price."""
     trust: float
-    """In the LP's own course for the levels, against an even one."""
+    """In the LP's own levels, against an even rate of filling."""
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class Beam:
         self._drawn = (np.diff(problem.drawn_by(self._grid_h), axis=0) * (problem.shares.member @ relaxed.shares))[
             self._order
         ]
-        self._course = np.cumsum(self._expected_inflow() - self._drawn, axis=0)
+        self._expected = np.cumsum(self._expected_inflow() - self._drawn, axis=0)
         self._reduced = np.minimum(prices.reduced_costs(problem, rows), _AGAINST_RULES**2)
         self._water = np.maximum(np.abs(prices.water).mean(axis=0), problem.water_value / 2)
         self._turns_on = states.bits[rows].astype(float)
@@ -128,7 +128,7 @@ class Beam:
         parent, choice = np.nonzero(cost < cost.min() + _AGAINST_RULES / 2)
         change = days.change[parent] + self._problem.states.fill[self._rows[choice]] * length_h - self._drawn[step]
         lowest, highest = np.minimum(days.lowest[parent], change), np.maximum(days.highest[parent], change)
-        score = cost[parent, choice] + self._outlook(change, lowest, highest, step)
+        score = cost[parent, choice] + self._level_penalty(change, lowest, highest, step)
         self._budget.charge(2.5e-4 + 4e-8 * change.size + 2e-8 * cost.size)
         best = np.argsort(score, kind="stable")[: 4 * width]
         likeness = (
@@ -175,10 +175,10 @@ class Beam:
         total: Floats = (price * days.is_on) @ self._turns_off.T + starting @ self._turns_on.T + new_slot
         return total
 
-    def _outlook(self, change: Floats, lowest: Floats, highest: Floats, step: int) -> Floats:
-        weights, strayed, ahead = self._weights, change - self._course[step], self._course[step:]
+    def _level_penalty(self, change: Floats, lowest: Floats, highest: Floats, step: int) -> Floats:
+        weights, strayed, ahead = self._weights, change - self._expected[step], self._expected[step:]
         left_h = self._elapsed_h[-1] - self._elapsed_h[step + 1]
-        # What has strayed is partly made up by the time that the course reaches its next extremes.
+        # What has strayed is partly made up by the time that the expected level next turns.
         extremes = [
             ahead[at, np.arange(ahead.shape[1])]
             + strayed * np.exp((self._elapsed_h[step + 1] - self._elapsed_h[step + 1 + at]) / _STRAY_FADES_H)
@@ -188,17 +188,17 @@ class Beam:
             np.minimum(lowest, extremes[0] - _ROOM / 2), np.maximum(highest, extremes[1] + _ROOM / 2)
         )
         outside = self._outside(lowest, highest) + _AHEAD * heading * (left_h > 0)
-        outlook: Floats = (
+        penalty: Floats = (
             weights.hard_limit * outside + weights.stray * strayed**2 / (left_h / 3 + 0.15)
         ) @ self._water
-        return outlook
+        return penalty
 
     def _outside(self, lowest: Floats, highest: Floats) -> Floats:
         levels = self._problem.levels
         outside: Floats
         if levels.start is None:
-            outside = np.maximum(highest - lowest - (levels.soft_max[0] - levels.reserve), 0)
+            outside = np.maximum(highest - lowest - (levels.soft_max[0] - levels.soft_min), 0)
         else:
-            outside = np.maximum(levels.reserve - levels.start - lowest, 0)
+            outside = np.maximum(levels.soft_min - levels.start - lowest, 0)
             outside += np.maximum(levels.start + highest - levels.soft_max[-1], 0)
         return outside

@@ -21,7 +21,7 @@ _WORTH_REROUTING = 0.015  # of a tank: the LP can mend less than this by itself
 _NEARLY_THERE = 0.04
 _OVERTIME = 1.3  # of its part of the budget: nothing else is as likely to find a first valid schedule
 _LEARNING = 1.0
-_SWEEP_WALL = 10.0  # times the annealing's first price
+_SWEEP_PENALTY = 10.0  # times the annealing's first penalty weights
 
 
 class CoordinateDescent:
@@ -36,7 +36,7 @@ class CoordinateDescent:
             budget,
         )
         self._water_price = relaxed.prices.water_by_period(scorer.problem)
-        self._penalty_weight = np.minimum(scorer.penalty_weight * _SWEEP_WALL, scorer.problem.hard_price)
+        self._penalty_weight = np.minimum(scorer.penalty_weight * _SWEEP_PENALTY, scorer.problem.hard_price)
         self._step_h = step_length_h(scorer.problem, relaxed)
 
     def run(self) -> Timed | None:

@@ -38,7 +38,7 @@ def as_solved(problem: Problem, relaxed: Relaxed) -> Schedule:
 
 
 def in_steps(problem: Problem, schedule: Schedule, step_h: float) -> Schedule:
-    """The same, with no slot shorter than a step: each takes the state at its middle."""
+    """The schedule with no slot shorter than a step: each takes the state at its middle."""
     rules, pump_mask = problem.rules, problem.states.pump_mask
     kinds = np.array([problem.states.masks[row] & pump_mask if row != IDLE else -1 for row in schedule.rows], object)
     cuts_h = rules.zone_edges_h.tolist()
@@ -69,7 +69,7 @@ def cut_into_steps_h(cuts_h: Floats, step_h: float) -> Floats:
 
 
 def at_rest(problem: Problem, relaxed: Relaxed) -> Schedule:
-    """As little as the rules allow."""
+    """The schedule that pumps as little as the rules allow."""
     rules, states = problem.rules, problem.states
     allowed = rules.allowed(np.arange(len(states)))
     rows, lengths_h = allowed.argmax(axis=0), np.diff(rules.zone_edges_h)

@@ -19,9 +19,9 @@ from planner.scheduling.valves.search.timing_lp import Timed
 
 _SWEEPS_FROM_TANKS = 10
 _SWEEPS_GET_HALF_AT_TANKS = 40
-_MAX_TANKS_TO_PASS_WALLS = 48  # with more, steps are too slow to find the way back
+_MAX_TANKS_TO_CROSS_LIMITS = 48  # with more, steps are too slow to find the way back
 _MIN_AIM = 0.975
-_FIRM = 5.0  # times the first price of the walls
+_FIRM = 5.0  # times the first penalty weights
 _ON_TRACK = 0.06  # above the LP: an earlier plan this good is not worth starting afresh from
 _BEAM_STATES, _MAX_BEAMS = 80, 30
 _BEAMS_PART, _BEAMS_PART_WHEN_SHORT = 0.1, 0.35
@@ -59,7 +59,7 @@ def _swept(scorer: Scorer, relaxed: Relaxed, schedule: Schedule, rng: random.Ran
     part = budget.part(tanks / (tanks + _SWEEPS_GET_HALF_AT_TANKS))
     if (last := CoordinateDescent(scorer, relaxed, schedule, rng, part).run()) is None:
         return None
-    if tanks > _MAX_TANKS_TO_PASS_WALLS:
+    if tanks > _MAX_TANKS_TO_CROSS_LIMITS:
         scorer.penalty_weight = scorer.problem.hard_price
     return min([last, scorer.best or last], key=scorer.score)
 

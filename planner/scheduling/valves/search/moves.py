@@ -40,11 +40,11 @@ class Moves:
             self._swap,
             self._reverse,
             self._shift_block,
-            self._drop_spell,
+            self._drop_run,
             self._shift_switching,
             self._part_switchings,
-            self._add_spell,
-            self._move_spell,
+            self._add_run,
+            self._move_run,
             self._trade,
             self._reroute,
         ]
@@ -169,13 +169,13 @@ class Moves:
     def _reroute(self, slot_list: SlotList) -> bool:
         """One valve's whole day anew."""
         day = Rerouting(self._problem, self._current.schedule, self._water, self._step_h, self._budget)
-        tank = self._troubled_tank()
+        tank = self._tank_out_of_range()
         tank = self._rng.randrange(self._problem.tank_count) if tank is None else tank
         day.reroute(tank, self._move_price * 3 ** self._rng.uniform(-1, 1), 0.0, self._rng.gauss(0, 0.1))
         slot_list.rows, slot_list.lengths_h = (rerouted := SlotList(day.schedule())).rows, rerouted.lengths_h
         return True
 
-    def _troubled_tank(self) -> int | None:
+    def _tank_out_of_range(self) -> int | None:
         """Half the time, one that is out of its range."""
         evaluation = self._current.evaluation
         if evaluation.is_valid or self._rng.random() < 0.5:
@@ -190,35 +190,35 @@ class Moves:
                     return False
         return True
 
-    def _spell(self) -> tuple[int, int, int] | None:
-        """A device, and the first slot and the slot after one of its spells on or off. That may be past midnight."""
+    def _run(self) -> tuple[int, int, int] | None:
+        """A device, and the first slot and the slot after one of its runs, on or off. That may be past midnight."""
         switched = self._problem.rules.switchings(self._current.schedule.rows)[:-1]
         slots, devices = np.nonzero(switched)
         if not len(slots):
             return None
-        troubled = np.flatnonzero(devices == self._troubled_tank())
-        pick = self._rng.choice(troubled.tolist() or range(len(slots)))
+        preferred = np.flatnonzero(devices == self._tank_out_of_range())
+        pick = self._rng.choice(preferred.tolist() or range(len(slots)))
         first, device = int(slots[pick]), int(devices[pick])
         own: Ints = slots[devices == device]
         later = own[own > first]
         wrapped = len(switched) + (int(own[0]) if self._problem.rules.is_cyclic else 0)
         return device, first, int(later[0]) if len(later) else wrapped
 
-    def _short_spell(self) -> tuple[int, int, int] | None:
+    def _short_run(self) -> tuple[int, int, int] | None:
         times_h: Floats = self._current.schedule.times_h
         twice_h = np.concatenate([times_h, times_h[1:] + times_h[-1]])
-        spells = [spell for _ in range(3) if (spell := self._spell())]
-        return min(spells, key=lambda spell: twice_h[spell[2]] - twice_h[spell[1]], default=None)
+        runs = [run for _ in range(3) if (run := self._run())]
+        return min(runs, key=lambda run: twice_h[run[2]] - twice_h[run[1]], default=None)
 
-    def _drop_spell(self, slot_list: SlotList) -> bool:
-        spell = self._short_spell()
-        return spell is not None and self._flip(slot_list, spell[0], range(*spell[1:]))
+    def _drop_run(self, slot_list: SlotList) -> bool:
+        run = self._short_run()
+        return run is not None and self._flip(slot_list, run[0], range(*run[1:]))
 
-    def _move_spell(self, slot_list: SlotList) -> bool:
-        """A spell joins the one before or after it, which saves two moves and keeps the device's hours."""
-        if not (spell := self._short_spell()):
+    def _move_run(self, slot_list: SlotList) -> bool:
+        """A run joins the one before or after it, which saves two moves and keeps the device's hours."""
+        if not (run := self._short_run()):
             return False
-        device, first, after = spell
+        device, first, after = run
         left_h = sum(slot_list.lengths_h[slot % len(slot_list)] for slot in range(first, after))
         is_on, step = self._states.bits[slot_list.rows[first], device], self._rng.choice((-1, 1))
         if not self._flip(slot_list, device, range(first, after)):
@@ -238,9 +238,9 @@ class Moves:
 
     def _shift_switching(self, slot_list: SlotList) -> bool:
         """One device switches a few slots sooner or later."""
-        if not (spell := self._spell()):
+        if not (run := self._run()):
             return False
-        device, first, _ = spell
+        device, first, _ = run
         count = self._rng.choice((1, 1, 1, 2, 3))
         return self._flip(
             slot_list, device, range(first, first + count) if self._rng.random() < 0.5 else range(first - count, first)
@@ -248,14 +248,14 @@ class Moves:
 
     def _part_switchings(self, slot_list: SlotList) -> bool:
         """One device switches apart from the others that switch with it, at no cost in moves."""
-        if not (spell := self._spell()):
+        if not (run := self._run()):
             return False
-        device, first, _ = spell
+        device, first, _ = run
         row = self._states.find(self._states.masks[slot_list.rows[first - self._rng.randrange(2)]] ^ 1 << device)
         slot_list.insert(first, row, max(self._problem.rules.min_slot_h, 0.02))
         return row != NO_STATE
 
-    def _add_spell(self, slot_list: SlotList) -> bool:
+    def _add_run(self, slot_list: SlotList) -> bool:
         first = self._rng.randrange(len(slot_list))
         device = self._rng.randrange(len(self._states.devices))
         return self._flip(slot_list, device, range(first, min(first + self._rng.choice((1, 1, 2, 3)), len(slot_list))))

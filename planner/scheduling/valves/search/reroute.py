@@ -79,7 +79,7 @@ class Rerouting:
             is_running=is_running,
             may_switch=may_switch & (starts_h <= rules.length_h - rules.after.quiet_h[tank]),
             run_end=run_end,
-            low=levels.reserve[tank] + _MARGIN,
+            low=levels.soft_min[tank] + _MARGIN,
             high=levels.soft_max[self._period, tank] - _MARGIN,
             end=levels.end[tank],
             is_cyclic=is_cyclic,

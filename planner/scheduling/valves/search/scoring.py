@@ -1,4 +1,4 @@
-"""Scores schedules for the search, prices the walls, and keeps the best schedule seen."""
+"""Scores schedules for the search, weights the penalties on hard limits, and keeps the best schedule seen."""
 
 from dataclasses import replace
 
@@ -12,12 +12,12 @@ from planner.scheduling.valves.problem import Problem, Schedule
 from planner.scheduling.valves.search.timing_lp import Timed, Timing
 
 _MOVE_PRICE = 2.4e-4  # of a day's cost
-_MOVES_WHEN_SHORT, _HEAT_WHEN_SHORT = 0.2, 2.0
+_MOVES_WHEN_SHORT, _TEMPERATURE_WHEN_SHORT = 0.2, 2.0
 _PUMP_MOVE_WEIGHT = 1.5
 _INVALID = 0.5  # of a day's cost, or of the demand: a valid plan wins unless it is this much worse
 # Times the water's price:
-_BREACH, _FIRST_WALL_PRICE, _MIN_WALL_PRICE = 30.0, 0.3, 0.01
-# Factors on a wall's price, when it is broken, when that has gone on too long, when all are kept, and when only it is:
+_BREACH, _FIRST_PENALTY, _MIN_PENALTY = 30.0, 0.3, 0.01
+# Factors on a tank's penalty weight: while it breaks a limit, when that lasts, while no tank does, and while others do.
 _HARDEN, _HARDEN_FAST, _SOFTEN, _SOFTEN_SLOWLY = 1.15, 1.5, 1 / 1.15, 1 / 1.03
 
 
@@ -28,10 +28,10 @@ class Scorer:
         self.timing = Timing(self.problem, budget)
         self.move_price: float = _MOVE_PRICE * min(1.0, 8 / problem.tank_count) ** 0.6
         """A fraction of a day's cost. One move of many matters less, and none matters beside a village's water."""
-        self.heat = self.move_price if problem.shares.are_fixed else self.move_price * _HEAT_WHEN_SHORT
+        self.temperature = self.move_price if problem.shares.are_fixed else self.move_price * _TEMPERATURE_WHEN_SHORT
         self.move_price *= 1 if problem.shares.are_fixed else _MOVES_WHEN_SHORT
         self._water_price = np.maximum(np.abs(water).mean(axis=0), problem.water_value / 2)
-        self.penalty_weight = np.minimum(self._water_price * _FIRST_WALL_PRICE, hard)
+        self.penalty_weight = np.minimum(self._water_price * _FIRST_PENALTY, hard)
         self.best: Timed | None = None
 
     @property
@@ -86,7 +86,7 @@ class Scorer:
             self.best = timed
 
     def adapt(self, current: Timed) -> Timed:
-        """Each tank's walls are soft enough to pass through, and harden while the search stays outside them."""
+        """Penalties are light, so that the search can cross invalid schedules, and rise while it stays among them."""
         harden = (
             _HARDEN if self.has_valid and self.rank(self.best or current) < self.score(current) + 0.05 else _HARDEN_FAST
         )
@@ -94,7 +94,7 @@ class Scorer:
             current.evaluation.breach > TOLERANCE, harden, _SOFTEN if current.evaluation.is_valid else _SOFTEN_SLOWLY
         )
         self.penalty_weight = np.clip(
-            self.penalty_weight * factor, self._water_price * _MIN_WALL_PRICE, self.problem.hard_price
+            self.penalty_weight * factor, self._water_price * _MIN_PENALTY, self.problem.hard_price
         )
         again = self.timing.improve(
             current.schedule, self.penalty_weight, self.radius_h(current.schedule) / 2, rounds=3

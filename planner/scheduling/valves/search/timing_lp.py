@@ -23,6 +23,8 @@ _AGREEMENT = 4e-6
 
 @dataclass(frozen=True)
 class Timed:
+    """An order of states with the best times that the LP found for it."""
+
     evaluation: Evaluation
     spacing: Spacing
     water_price: Floats
@@ -49,7 +51,7 @@ class Timing:
         changes = np.flatnonzero(np.diff(problem.price)) + 1
         self._price_edges_h, self._price_steps = problem.edges_h[changes], np.diff(problem.price)[changes - 1]
         self._free_groups = np.flatnonzero(problem.shares.least < problem.shares.most)
-        self._tracked = np.flatnonzero(np.isfinite(problem.levels.floor) & (problem.levels.start is None))
+        self._tracked = np.flatnonzero(np.isfinite(problem.levels.hard_min) & (problem.levels.start is None))
 
     def improve(
         self, schedule: Schedule, penalty_weight: Floats, radius_h: float, good_enough: float = np.inf, rounds: int = 5
@@ -151,7 +153,7 @@ class Timing:
         levels, shares, free = self.problem.levels, self.problem.shares, self._free_groups
         earliest_h, latest_h = spacing.earliest_h - schedule.times_h, spacing.latest_h - schedule.times_h
         start = schedule.start[self._tracked]
-        least = np.clip(-radius_h, earliest_h, latest_h), levels.floor[self._tracked] - start
+        least = np.clip(-radius_h, earliest_h, latest_h), levels.hard_min[self._tracked] - start
         most = np.clip(radius_h, earliest_h, latest_h), levels.hard_max[0, self._tracked] - start
         return (
             np.concatenate([*least, (shares.least - schedule.shares)[free]]),

@@ -10,7 +10,7 @@ from planner.arrays import Bools, Floats, Ints
 NEVER = 1e3
 _LEVELS = 72
 _NEAR_END = 0.02
-_WALL_PRICE, _END_PRICE = 2.5, 5.0  # times the water's value; a wall is charged at every step
+_LIMIT_PRICE, _END_PRICE = 2.5, 5.0  # times the water's value; a broken limit is charged at every step
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class ValvePath:
 
     def _outside(self, level: Floats, high: Floats) -> Floats:
         outside: Floats = np.maximum(self.low - level, 0) + np.maximum(level - high, 0)
-        return _WALL_PRICE * self.water_value * outside
+        return _LIMIT_PRICE * self.water_value * outside
 
     def _at_end(self, level: Floats, start: float) -> Floats:
         short = self.end + (start if self.is_cyclic else 0) - level
