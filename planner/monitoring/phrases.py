@@ -75,7 +75,7 @@ RATIONED = plural(
     "Water is rationed: {tanks:list} gets {share:.0%} of the demand",
     "Water is rationed: {tanks:list} get as little as {share:.0%} of the demand",
 )
-TOWN_RATIONED = wording("alarm.town_rationed", "The town gets {share:.0%} of its demand")
+TOWN_RATIONED = wording("alarm.town_rationed", "Part of the town gets as little as {share:.0%} of its demand")
 MORE_EFFECTS = wording("alarm.more_effects", "and {count} more")
 
 # What to do.
