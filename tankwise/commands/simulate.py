@@ -70,22 +70,23 @@ def run(args: argparse.Namespace) -> int:
     noise = Noise(**{name: getattr(args, name) for name in _NOISE_OPTIONS})
     simulation = Simulation(scheme, load_any_flows(scheme)[0], volumes_m3, args.days, noise, args.seed)
 
-    outcome = float_valves = simulation.with_float_valves()
+    outcome = floats = simulation.with_floats()
     more: dict[str, object] = {"policy": args.policy, "seed": args.seed, "noise": asdict(noise)}
     saving = None
     if args.policy == "planner":
         # A time limit would make the plans depend on the machine.
         outcome = _with_planner(simulation, planning.model_copy(update={"effort": args.effort, "time_limit_s": None}))
-        more["saving_over_float"] = saving = outcome.saving_over(float_valves)
+        more["saving_over_float"] = saving = outcome.saving_over(floats)
 
     if args.json:
         write_output(args.json, outcome.json_text(**more))
     if args.report:
-        write_output(args.report, simulation_report(outcome, float_valves, noise, args.seed))
+        write_output(args.report, simulation_report(outcome, floats, noise, args.seed))
     print(f"{scheme.name}: {count_text(args.days, 'day')}, policy {args.policy}, seed {args.seed}\n")
     print(outcome.summary_text())
     if saving is not None:
-        print(f"\nEach m3 cost {abs(saving):.1%} {'less' if saving >= 0 else 'more'} than with float valves.")
+        change = f"{abs(saving):.1%} {'less' if saving >= 0 else 'more'}"
+        print(f"\nEach m3 cost {change} than with {outcome.water.hydraulics.baseline}.")
     return 0
 
 

@@ -19,14 +19,15 @@ _DETAIL_DAYS = 3
 _REPLAN_MARK_WIDTH = 0.002  # of the chart's width
 
 
-def simulation_report(outcome: Outcome, float_valves: Outcome, noise: Noise, seed: int) -> str:
-    """`outcome` may be `float_valves` itself."""
-    water, is_planned = outcome.water, outcome is not float_valves
-    policy = "the planner" if is_planned else "float valves"
+def simulation_report(outcome: Outcome, floats: Outcome, noise: Noise, seed: int) -> str:
+    """`outcome` may be `floats` itself."""
+    water, is_planned = outcome.water, outcome is not floats
+    baseline = water.hydraulics.baseline
+    policy = "the planner" if is_planned else baseline
     tiles = outcome.summary()
-    if is_planned and (saving := outcome.saving_over(float_valves)) is not None:
-        tiles.insert(1, ("Saving", f"{saving:.1%}", "per m3, against float valves"))
-    whole, runs = _axis(water, water.start_s), {policy: outcome, "float valves": float_valves}
+    if is_planned and (saving := outcome.saving_over(floats)) is not None:
+        tiles.insert(1, ("Saving", f"{saving:.1%}", f"per m3, against {baseline}"))
+    whole, runs = _axis(water, water.start_s), {policy: outcome, baseline: floats}
     detail_s = max(water.start_s, water.time_s - _DETAIL_DAYS * DAY_S)
     detail = "Switching" if detail_s == water.start_s else f"Switching in the last {_DETAIL_DAYS} days"
     return page.page(
@@ -35,7 +36,7 @@ def simulation_report(outcome: Outcome, float_valves: Outcome, noise: Noise, see
         f"hour, each true flow is off by {noise.branch_flow:.0%}, and sensors have {noise.sensor:.0%} noise.",
         page.figures(tiles),
         page.section("Cost so far", _costs(whole, runs)) if outcome.totals.cost else "",
-        page.section("Against float valves", _comparison(outcome, float_valves)) if is_planned else "",
+        page.section(f"Against {baseline}", _comparison(outcome, floats)) if is_planned else "",
         page.section("Levels", _levels(whole, water), charts.legend([("working range", "band")]))
         if water.scheme.storages
         else "",
@@ -58,15 +59,16 @@ def _costs(axis: TimeAxis, runs: dict[str, Outcome]) -> str:
     return charts.line_chart(axis, lines, "Cost since the start")
 
 
-def _comparison(planned: Outcome, float_valves: Outcome) -> str:
+def _comparison(planned: Outcome, floats: Outcome) -> str:
     rows = [
-        (name, ours, theirs[1])
-        for (name, ours, _), theirs in zip(planned.summary(), float_valves.summary(), strict=True)
+        (name, ours, theirs[1]) for (name, ours, _), theirs in zip(planned.summary(), floats.summary(), strict=True)
     ]
-    per_m3 = (amount_text(run.cost_per_m3 or 0) for run in (planned, float_valves))
-    starts = (f"{run.totals.pump_starts:,}" for run in (planned, float_valves))
+    per_m3 = (amount_text(run.cost_per_m3 or 0) for run in (planned, floats))
+    starts = (f"{run.totals.pump_starts:,}" for run in (planned, floats))
     return page.table(
-        ["", "Planner", "Float valves"], [("Cost per m3", *per_m3), *rows, ("Pump starts", *starts)], {1, 2}
+        ["", "Planner", planned.water.hydraulics.baseline.capitalize()],
+        [("Cost per m3", *per_m3), *rows, ("Pump starts", *starts)],
+        {1, 2},
     )
 
 

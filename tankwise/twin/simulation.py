@@ -1,4 +1,4 @@
-"""Days or weeks of one scheme in virtual time, under the planner or under float valves."""
+"""Days or weeks of one scheme in virtual time, under the planner or under its own floats."""
 
 from collections.abc import Callable, Mapping
 from contextlib import closing
@@ -28,7 +28,7 @@ class Simulation:
     noise: Noise
     seed: int
 
-    def with_float_valves(self) -> Outcome:
+    def with_floats(self) -> Outcome:
         water = self._water(has_floats=True)
         water.advance_to(midnight(self.scheme, self.days).timestamp())
         return Outcome(water, water.totals(), self.days)

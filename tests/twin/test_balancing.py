@@ -14,6 +14,7 @@ from planner.flows.load import load_flows
 from planner.flows.table import TableFlows
 from planner.scheme.load import load_scheme
 from tankwise.cli import main
+from tankwise.examples import example_path
 from tankwise.twin.water.model import WaterModel
 from tankwise.twin.water.noise import Noise
 from tests.twin.schemes import HOUR_S, START, START_S
@@ -124,3 +125,13 @@ def test_simulate_lists_the_reservoirs_apart_from_the_villages(scheme, tmp_path)
     assert (figures["unserved_m3"], figures["overflow_m3"], figures["deadhead_s"]) == approx((0, 0, 0), abs=1e-4)
     assert figures["pumped_m3"] == approx(figures["demand_m3"] + figures["stored_change_m3"], abs=1e-4)
     assert "Reservoir upper" in report.read_text()
+
+
+def test_the_planner_and_the_nodes_keep_a_network_with_balancing_reservoirs_in_water(tmp_path):
+    out = tmp_path / "out.json"
+    options = ["--days", "1", "--effort", "0.02", "--json", str(out)]
+    assert main(["simulate", str(example_path("ridge/scheme.toml")), *options]) == 0
+    figures = json.loads(out.read_text())
+    assert (figures["unserved_m3"], figures["overflow_m3"], figures["deadhead_s"]) == (0, 0, 0)
+    assert [reservoir["dry_s"] for reservoir in figures["reservoirs"].values()] == [0, 0]
+    assert figures["pumped_m3"] > 0.5 * figures["demand_m3"]

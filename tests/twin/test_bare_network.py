@@ -125,4 +125,4 @@ def test_simulate_runs_hill_town_for_less_than_its_own_controls(tmp_path):
     assert figures["saving_over_float"] > 0.1
     assert figures["sources"]["River"]["daily_m3"] == approx([figures["pumped_m3"]], rel=1e-4)
     assert figures["pumped_m3"] == approx(figures["demand_m3"] + figures["stored_change_m3"], rel=1e-4)
-    assert "Reservoir Hill" in report.read_text()
+    assert "Reservoir Hill" in report.read_text() and "float valves" not in report.read_text().lower()

@@ -30,6 +30,8 @@ class Rates(NamedTuple):
 
 
 class Hydraulics(Protocol):
+    baseline: str
+    """What runs the scheme when no plan does."""
     source_ids: tuple[str, ...]
     starting_m3: dict[str, float]
     """What each storage holds at first, unless the run says otherwise."""

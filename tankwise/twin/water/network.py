@@ -29,6 +29,8 @@ _EXTRA_TRIALS = 10
 class SteppedNetwork:
     """The file's first day repeats. With `has_floats` its own controls work the pumps."""
 
+    baseline = "the file's own controls"
+
     def __init__(
         self, scheme: Scheme, network: Network, start: datetime, noise: Noise, seed: int, has_floats: bool
     ) -> None:
@@ -44,15 +46,8 @@ class SteppedNetwork:
         self._demand_multiplier = project.call("EN_getoption", EN.EN_DEMANDMULT)
         project.call("EN_initH", EN.EN_INITFLOW)
         self._solve()
-        junctions = {project.nodes[line.id] - 1 for line in inp.lines("JUNCTIONS")}
-        base_demands, tanks = project.node_values(EN.EN_BASEDEMAND), {tank.id for tank in network.tanks}
-        self._sources = {
-            name: node - 1
-            for name, node in project.nodes.items()
-            if (base_demands[node - 1] < 0 if node - 1 in junctions else name not in tanks)
-        }
-        self._consumers = sorted(junctions.difference(self._sources.values()))
-        self.source_ids = tuple(self._sources)
+        self._consumers = [project.nodes[one.id] - 1 for one in inp.lines("JUNCTIONS") if one.id not in network.sources]
+        self.source_ids = tuple(network.sources)
         self.supplied = (_CONSUMERS, *scheme.storages)
         self.starting_m3 = {tank.id: tank.dead_m3 + tank.volume_m3(tank.start) for tank in network.tanks}
         self.starting_m3[_CONSUMERS.id] = 0.0
@@ -70,7 +65,7 @@ class SteppedNetwork:
         drawn_lps = project.node_values(EN.EN_DEMAND) * project.lps_per_flow_unit
         lacking_lps = np.maximum(project.node_values(EN.EN_DEMANDDEFICIT), 0) * project.lps_per_flow_unit
         inflow_lps = dict.fromkeys(balances, 0.0)
-        outflow_lps = inflow_lps | {name: -float(drawn_lps[node]) for name, node in self._sources.items()}
+        outflow_lps = inflow_lps | {name: -float(drawn_lps[node - 1]) for name, node in network.sources.items()}
         inflow_lps |= {tank.id: float(drawn_lps[tank.node - 1]) for tank in network.tanks}
         # In a network that has run dry EPANET may not converge, and then it shows consumers water that nothing gave.
         given_lps = math.inf if has_converged else max(sum(outflow_lps.values()) - sum(inflow_lps.values()), 0.0)

@@ -25,6 +25,8 @@ class _Transfer(NamedTuple):
 class TopFed:
     """A full tank or reservoir overflows. An empty reservoir passes on only what flows into it."""
 
+    baseline = "float valves"
+
     def __init__(self, scheme: Scheme, flows: TrueFlows, start: datetime, noise: Noise, seed: int) -> None:
         self.source_ids, self.supplied = scheme.upstream.source_ids, scheme.villages
         ranges_m3 = {tank.id: scheme.working_range_m3(tank) for tank in scheme.storages}
