@@ -141,13 +141,13 @@ def _in_full(problem: Problem, plan: Plan, cut: Floats) -> Plan:
     tanks = problem.scheme.tank_ids
     shares = cut * [plan.shares.get(tank, plan.served_fraction) for tank in tanks]
     shortfall_m3 = problem.demand_m3 * (1 - cut) + [plan.shortfall_m3.get(tank, 0.0) for tank in tanks]
-    own = {*tanks, *problem.scheme.pump_ids}
+    own, has_demand = {*tanks, *problem.scheme.pump_ids}, problem.demand_m3 > 0
     return replace(
         plan,
         slots=joined(Slot(slot.start_s, slot.end_s, slot.on & own, slot.is_predicted) for slot in plan.slots),
         initial_m3={tank: plan.initial_m3[tank] for tank in tanks},
         final_m3={tank: plan.final_m3[tank] for tank in tanks},
-        served_fraction=float(shares[problem.demand_m3 > 0].min(initial=1.0)),
+        served_fraction=float(1 - (shortfall_m3[has_demand] / problem.demand_m3[has_demand]).max(initial=0.0)),
         shares=dict(zip(tanks, shares.tolist(), strict=True)),
         shortfall_m3=dict(zip(tanks, shortfall_m3.tolist(), strict=True)),
         limited_by=tuple(one for one in plan.limited_by if own.issuperset(one.get("tanks", ()))),
