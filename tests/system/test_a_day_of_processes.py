@@ -15,6 +15,7 @@ from planner.scheme.model import DAY_S
 from planner.service.record import RECORD
 from planner.web.links import scheme_path
 from tankwise.cli import main
+from tankwise.examples import example_path
 from tankwise.twin.conditions import midnight
 from tankwise.twin.demo.stepped_clock import SteppedClock
 from tankwise.twin.hardware import NodeHardware
@@ -99,3 +100,8 @@ async def test_a_staged_scheme_takes_what_its_cheap_source_allows_and_the_rest_f
     assert shown_m3.keys() == given_m3.keys()
     assert 90 < given_m3["river"] <= 121 and given_m3["borewell"] > 50
     assert all(given_m3[name] <= shown_m3[name] + 10 for name in given_m3)
+
+
+async def test_a_bare_network_draws_what_the_page_says(run_a_day):
+    water, shown_m3 = await run_a_day(example_path("hill-town/town.toml"))
+    assert shown_m3 == approx({"River": water.balance("River").demand_m3}, rel=0.1)

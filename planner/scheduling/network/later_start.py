@@ -9,22 +9,36 @@ from planner.epanet.inp import Inp, Line
 from planner.epanet.project import EN, Project
 from planner.scheduling.network.check import FINE_STEP_S
 from planner.scheduling.network.hydraulics import Run, Valves
-from planner.scheduling.network.model import Network, copy_inp, network_of
+from planner.scheduling.network.model import Network, Tank, copy_inp, network_of
 from planner.scheme.model import DAY_S
 from userfiles.words import clock_text
 
 
-def begun_at(network: Network, clock_s: int, day: Run, volumes_m3: Mapping[str, float]) -> Network:
-    """Each tank must end at its level in the repeating `day`, and starts there too if `volumes_m3` leaves it out."""
+def begun_at(network: Network, clock_s: int, day: Run, volumes_m3: Mapping[str, float], reserve: float) -> Network:
+    """Each tank must end at its level in the repeating `day`, and starts there too if `volumes_m3` leaves it out.
+
+    The lowest `reserve` of each tank, or half of what it holds now, is kept out of the plan's reach.
+    """
     elapsed_s = (clock_s - network.start_clock_s) % DAY_S
-    now = network_of(_begun_later(network, elapsed_s, day.valves_at(elapsed_s)), network.rules)
-    tanks = []
-    for tank, levels in zip(now.tanks, day.level.T, strict=True):
-        usual = float(np.interp(elapsed_s, day.time_s, levels))
+    inp, starts, ends = _begun_later(network, elapsed_s, day.valves_at(elapsed_s)), [], []
+    for tank, levels in zip(network.tanks, day.level.T, strict=True):
+        ends.append(usual := float(np.interp(elapsed_s, day.time_s, levels)))
         start = tank.level(volumes_m3[tank.id] - tank.dead_m3) if tank.id in volumes_m3 else usual
         # EPANET shuts an empty tank's outlet, so that no plan from there could be valid.
-        tanks.append(replace(tank, start=max(start, tank.level(0.005 * tank.capacity_m3)), end=usual))
+        starts.append(max(start, tank.level(0.005 * tank.capacity_m3)))
+        _raise_lowest_level(inp, tank, tank.level(min(reserve * tank.capacity_m3, tank.volume_m3(start) / 2)))
+    now = network_of(inp, network.rules)
+    tanks = (replace(tank, start=start, end=end) for tank, start, end in zip(now.tanks, starts, ends, strict=True))
     return replace(now, tanks=tuple(tanks))
+
+
+def _raise_lowest_level(inp: Inp, tank: Tank, level: float) -> None:
+    inp.sections["TANKS"] = [
+        line._replace(words=(*line.words[:2], str(max(tank.start, level)), str(level), *line.words[4:]))
+        if line.id == tank.id
+        else line
+        for line in inp.sections["TANKS"]
+    ]
 
 
 def _begun_later(network: Network, elapsed_s: int, valves: Valves) -> Inp:

@@ -22,6 +22,8 @@ from planner.scheme.horizon import Horizon
 from planner.scheme.model import DAY_S
 from userfiles.errors import InputError
 
+_RESERVE = 0.15  # of each tank's working volume, kept where possible for demand that the file does not foresee
+
 
 @dataclass(frozen=True)
 class NetworkScheduler:
@@ -45,14 +47,19 @@ class NetworkScheduler:
             remedy = "Run `tankwise plan` on it with the same rules to see the nearest."
             raise InputError(self.network.inp.path, f"no valid plan was found. {failures[0]}", remedy)
         known_m3 = {tank: m3 for tank, m3 in situation.volumes_m3.items() if tank not in situation.never_read}
-        now = begun_at(self.network, horizon.start_clock_s, self._repeated(day, 0), known_m3)
-        cuts = (Hold(pump, round(a), round(b), False) for a, b in horizon.supply_gaps_s() for pump in now.pump_ids)
+        pumps, usual = self.network.pump_ids, self._repeated(day, 0)
+        cuts = (Hold(pump, round(a), round(b), False) for a, b in horizon.supply_gaps_s() for pump in pumps)
         holds = tuple(
             replace(hold, end_s=min(hold.end_s, DAY_S))
             for hold in (*situation.holds, *cuts)
-            if hold.device in now.pump_ids and hold.start_s < DAY_S
+            if hold.device in pumps and hold.start_s < DAY_S
         )
-        return best_plan(replace(now, holds=holds), settings, self._schedule(day, horizon.start_clock_s))
+        for reserve in (_RESERVE, 0):
+            now = replace(begun_at(self.network, horizon.start_clock_s, usual, known_m3, reserve), holds=holds)
+            plan = best_plan(now, settings, self._schedule(day, horizon.start_clock_s))
+            if not plan.violations or not now.tanks:
+                break
+        return plan
 
     def volumes_m3(self, plan: Plan, horizon: Horizon) -> tuple[Floats, Floats]:
         """As EPANET found them. A plan that was stored without its replay is taken for a repeating day."""
