@@ -15,7 +15,7 @@ from pathlib import Path
 import psutil
 
 from agent.protocol.downlink import Timeline
-from agent.protocol.schedule import Band, Schedule, spells_between
+from agent.protocol.schedule import Band, Schedule, intervals_between
 from agent.protocol.uplink import Reading
 from agent.runtime.clock import FastClock, SystemClock
 from tests.agent.field import Field, until
@@ -93,7 +93,7 @@ async def _day(folder: Path, seconds: float) -> dict:
 def _timeline(revision: int, now_s: int) -> Timeline:
     """Of a planner's size: a day and a half of ON intervals and half-hourly band points, and the repeating day."""
     end_s = now_s + 36 * HOUR_S
-    on = spells_between(Schedule(daily_on=INTERVALS), now_s, end_s)
+    on = intervals_between(Schedule(daily_on=INTERVALS), now_s, end_s)
     points, daily = ([(s, 12.345, 87.654) for s in range(*span, 1800)] for span in ((now_s, end_s), (0, DAY_S + 1)))
     schedule = Schedule(on=on, repeat_from_s=end_s, daily_on=INTERVALS)
     return Timeline(revision=revision, schedules={"T1": schedule}, bands={"T1": Band(points=points, daily=daily)})

@@ -19,7 +19,7 @@ from planner.scheme.horizon import nominal_day
 from planner.scheme.load import load_scheme
 from planner.scheme.model import DAY_S, Scheme
 from planner.survey.record import SurveyRecord
-from planner.survey.surveyor import Pace
+from planner.survey.surveyor import TrialSettings
 from planner.survey.table import table_of
 from tankwise.examples import example_path
 from tankwise.twin.survey import simulate_survey
@@ -47,7 +47,7 @@ def _measure(scheme: Scheme, args: argparse.Namespace) -> dict[str, object]:
     for seed in range(args.seeds):
         started_s = time.process_time()
         record = SurveyRecord(budget=round(args.per_tank * len(scheme.tanks)), seed=seed)
-        record, water = simulate_survey(scheme, truth, record, Pace(), args.meters)
+        record, water = simulate_survey(scheme, truth, record, TrialSettings(), args.meters)
         read = table_of(scheme, record.measurements).states
         cpu_s = time.process_time() - started_s
         true = {on: truth.in_state(on) for on in read}

@@ -34,7 +34,7 @@ class OutputState(NamedTuple):
     fault: Fault | None = None
 
 
-class Seen(NamedTuple):
+class Feedback(NamedTuple):
     """What was just read. None: it could not be read, or there is no such switch."""
 
     relays: Mapping[int, bool] | None
@@ -67,7 +67,7 @@ class Actuator(ABC):
         self._written_s = self._released_s = -math.inf
 
     @abstractmethod
-    def step(self, want_on: bool, now_s: float, feedback: Seen) -> Step:
+    def step(self, want_on: bool, now_s: float, feedback: Feedback) -> Step:
         """The next thing to do. `now_s` is any clock that never jumps."""
 
     def _write(self, writes: tuple[Write, ...], now_s: float, state: OutputState, wait_s: float = 0.0) -> Step:
@@ -89,7 +89,7 @@ class Actuator(ABC):
         self._released_s = now_s
         return Step(_UNREACHABLE, tuple(Write(channel, False) for channel in self.output.channels))
 
-    def _position(self, target: bool, elapsed_s: float, feedback: Seen) -> OutputState:
+    def _position(self, target: bool, elapsed_s: float, feedback: Feedback) -> OutputState:
         """Where the output is, `elapsed_s` after it was sent towards `target`. Switches outrank the travel time."""
         output = self.output
         on, off = feedback.on_switch, feedback.off_switch
@@ -114,7 +114,7 @@ class OneRelay(Actuator):
         self._changed_s = -math.inf
         self._leased_s = -math.inf
 
-    def step(self, want_on: bool, now_s: float, feedback: Seen) -> Step:
+    def step(self, want_on: bool, now_s: float, feedback: Feedback) -> Step:
         output = self.output
         energise = want_on != output.invert
         if feedback.relays is None:
@@ -149,7 +149,7 @@ class TwoRelay(Actuator):
         self._started_s: float | None = None  # when the relay towards the target was first seen on
         self._is_done = False
 
-    def step(self, want_on: bool, now_s: float, feedback: Seen) -> Step:
+    def step(self, want_on: bool, now_s: float, feedback: Feedback) -> Step:
         if want_on != self._target:
             self._target, self._started_s, self._is_done = want_on, None, False
         if feedback.relays is None:

@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import Self
 
-from firmware_bridge.actuators import MAX_STEPS, OutputState, Seen, make_actuator
+from firmware_bridge.actuators import MAX_STEPS, Feedback, OutputState, make_actuator
 from firmware_bridge.config import HardwareConfig
 from firmware_bridge.drivers import Driver, GpioDriver, ModbusDriver, StreamDriver
 from firmware_bridge.errors import DeviceError
@@ -84,12 +84,14 @@ class Hardware:
         pumps_first = sorted(self.outputs.items(), key=lambda item: item[1].kind != "pump")
         return {name: await self.drive(name, output.is_safe_on) for name, output in pumps_first}
 
-    async def _read_feedback(self, name: str) -> Seen:
+    async def _read_feedback(self, name: str) -> Feedback:
         try:
             output, relays = self.outputs[name], await self.read_relays(name)
         except DeviceError:
-            return Seen(None)
-        return Seen(relays, await self._switch_or_none(output.on_switch), await self._switch_or_none(output.off_switch))
+            return Feedback(None)
+        return Feedback(
+            relays, await self._switch_or_none(output.on_switch), await self._switch_or_none(output.off_switch)
+        )
 
     async def _switch_or_none(self, switch: str | None) -> bool | None:
         try:

@@ -29,6 +29,8 @@ _FORMATS: dict[str, Format] = {
     "duration": duration_text,
     "when": lambda time_s: f"{datetime.fromtimestamp(time_s, UTC):%d %b %H:%M} UTC",
     "list": lambda names: listing(map(str, names)),
+    "clauses": "; ".join,
+    "sentences": lambda parts: ". ".join(part.removesuffix(".") for part in parts),
 }
 _WORDINGS: dict[str, "Wording"] = {}
 
@@ -53,7 +55,7 @@ class Phrase:
         return self.sentence()
 
     def sentence(self, **formats: Format) -> str:
-        """A field may name one of these formats, as in "{until_s:when}": amount, clock, duration, when and list.
+        """A field may name one of `_FORMATS`, as in "{until_s:when}".
 
         `formats` replace or add to those. Give `when` to show Unix times in a scheme's own zone.
         """

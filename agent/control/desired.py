@@ -8,7 +8,7 @@ from agent.downlink_state import DownlinkState
 from agent.protocol import phrases
 from agent.protocol.base import DAY_S
 from agent.protocol.downlink import Timeline
-from agent.protocol.schedule import Schedule, merge, spells_between
+from agent.protocol.schedule import Schedule, intervals_between, merge
 from agent.protocol.uplink import Cause, Override, Why
 from agent.timekeeper import Moment
 
@@ -90,7 +90,7 @@ class DesiredState:
 def _next_switching(schedule: Schedule, utc_s: float, allowance_s: int) -> tuple[float, bool]:
     """Its time, a day ahead at most, and the state until then. Each ON interval gains `allowance_s` at both ends."""
     end_s, reach_s = int(utc_s) + DAY_S, abs(allowance_s) + 1
-    intervals = spells_between(schedule, int(utc_s) - reach_s, end_s + reach_s)
+    intervals = intervals_between(schedule, int(utc_s) - reach_s, end_s + reach_s)
     for start_s, stop_s in merge((start_s - allowance_s, stop_s + allowance_s) for start_s, stop_s in intervals):
         if utc_s < stop_s:
             return (min(stop_s, end_s), True) if start_s <= utc_s else (start_s, False)

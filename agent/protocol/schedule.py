@@ -14,9 +14,9 @@ from pydantic import model_validator
 
 from agent.protocol.base import DAY_S, Instant, Value
 
-Spell: TypeAlias = tuple[int, int]
+Interval: TypeAlias = tuple[int, int]
 """From its start up to, but not including, its end."""
-Spells: TypeAlias = tuple[Spell, ...]
+Intervals: TypeAlias = tuple[Interval, ...]
 BandPoint: TypeAlias = tuple[int, float, float]
 """A time, and the lowest and highest volume in m3 expected then."""
 
@@ -24,9 +24,9 @@ BandPoint: TypeAlias = tuple[int, float, float]
 class Schedule(Value):
     """`on` holds before `repeat_from_s`, and `daily_on` for ever after. The default is always OFF."""
 
-    on: Spells = ()
+    on: Intervals = ()
     repeat_from_s: Instant = 0
-    daily_on: Spells = ()
+    daily_on: Intervals = ()
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -50,9 +50,9 @@ class Band(Value):
         return self
 
 
-def merge(intervals: Iterable[Spell]) -> Spells:
+def merge(intervals: Iterable[Interval]) -> Intervals:
     """Sorted, with empty intervals dropped and those that touch or overlap joined."""
-    merged: list[Spell] = []
+    merged: list[Interval] = []
     for start_s, end_s in sorted(interval for interval in intervals if interval[0] < interval[1]):
         if merged and start_s <= merged[-1][1]:
             merged[-1] = merged[-1][0], max(merged[-1][1], end_s)
@@ -61,11 +61,11 @@ def merge(intervals: Iterable[Spell]) -> Spells:
     return tuple(merged)
 
 
-def clip(intervals: Iterable[Spell], from_s: int, to_s: int) -> Spells:
+def clip(intervals: Iterable[Interval], from_s: int, to_s: int) -> Intervals:
     return merge((max(start_s, from_s), min(end_s, to_s)) for start_s, end_s in intervals)
 
 
-def fold_into_day(intervals: Iterable[Spell]) -> Spells:
+def fold_into_day(intervals: Iterable[Interval]) -> Intervals:
     """`daily_on` from one day's intervals in UTC instants. They may start at any hour and cross midnight."""
     shifted = [(start_s % DAY_S, start_s % DAY_S + end_s - start_s) for start_s, end_s in intervals]
     return clip([*shifted, *((start_s - DAY_S, end_s - DAY_S) for start_s, end_s in shifted)], 0, DAY_S)
@@ -77,7 +77,7 @@ def is_on_at(schedule: Schedule, at_s: float) -> bool:
     return index > 0 and time_s < intervals[index - 1][1]
 
 
-def spells_between(schedule: Schedule, from_s: int, to_s: int) -> Spells:
+def intervals_between(schedule: Schedule, from_s: int, to_s: int) -> Intervals:
     """Every ON interval in that time, with the repeating day written out."""
     repeat_s = max(from_s, schedule.repeat_from_s)
     midnights = range(repeat_s - repeat_s % DAY_S, to_s, DAY_S)

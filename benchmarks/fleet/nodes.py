@@ -12,7 +12,7 @@ from pydantic_core import to_json
 from agent.config import Timing
 from agent.protocol.base import DAY_S
 from agent.protocol.downlink import Receipt, Timeline
-from agent.protocol.schedule import is_on_at, merge, spells_between
+from agent.protocol.schedule import intervals_between, is_on_at, merge
 from agent.protocol.topics import Address, Channel
 from agent.protocol.uplink import MAX_RECORDS, Ack, Event, Status, Telemetry
 from agent.protocol.wire import decode_downlink, encode_uplink
@@ -197,7 +197,7 @@ class Fleet:
 
         def on_intervals(node, from_s):
             schedule = node.timeline and node.timeline.schedules[node.device]
-            return spells_between(schedule, from_s, now_s + 3 * DAY_S) if schedule else ()
+            return intervals_between(schedule, from_s, now_s + 3 * DAY_S) if schedule else ()
 
         has_path = merge((a + TRAVEL_S, b) for valve in valves for a, b in on_intervals(valve, now_s - TRAVEL_S))
         self.timelines += 1

@@ -151,10 +151,10 @@ class Trial:
         """Nothing is wanted, and every node holds just what the service believes it does."""
         with self.rig.engine.database.begin() as connection:
             state = queries.scheme_state(connection, scheme)
-        if state.planning or state.wishes or state.rollout.step != Step.DONE:
+        if state.planning or state.replan_requests or state.rollout.step != Step.DONE:
             return False
         held = {node.device: node.timeline and node.timeline.revision for node in self.fleet.schemes[scheme]}
-        return held == {node: timelines.latest.revision for node, timelines in state.rollout.holdings.items()}
+        return held == {node: timelines.latest.revision for node, timelines in state.rollout.timelines.items()}
 
     async def kills(self):
         """Each part is killed with no warning, amid plans, rollouts and backlog, and is started again."""

@@ -33,7 +33,7 @@ class Series(NamedTuple):
         return Series(self.times_s[first:last], self.values[first:last])
 
 
-class Spell(NamedTuple):
+class Interval(NamedTuple):
     start_s: float
     end_s: float
     on: State | None
@@ -42,7 +42,7 @@ class Spell(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Telemetry:
-    tracks: Mapping[str, Floats]
+    tables: Mapping[str, Floats]
     """By device, rows of a Sample's numbers in order of time, with NaN for None."""
 
     @classmethod
@@ -51,19 +51,19 @@ class Telemetry:
 
     def extended(self, samples: Iterable[Sample], keep_from_s: float = -np.inf) -> Self:
         """Samples may come late, twice or out of order; of two for one moment, the later to come counts."""
-        rows: dict[str, list[tuple[float | None, ...]]] = {device: [] for device in self.tracks}
+        rows: dict[str, list[tuple[float | None, ...]]] = {device: [] for device in self.tables}
         for sample in samples:
             rows.setdefault(sample.device, []).append((sample.time_s, *sample[2:]))
-        tracks = {}
+        tables = {}
         for device, new in rows.items():
-            track = np.vstack([self._track(device), np.array(new, float).reshape(-1, 5)])[::-1]
-            track = track[np.unique(track[:, 0], return_index=True)[1]]
-            tracks[device] = track[track[:, 0] >= keep_from_s]
-        return type(self)(tracks)
+            table = np.vstack([self._table(device), np.array(new, float).reshape(-1, 5)])[::-1]
+            table = table[np.unique(table[:, 0], return_index=True)[1]]
+            tables[device] = table[table[:, 0] >= keep_from_s]
+        return type(self)(tables)
 
     @property
     def end_s(self) -> float | None:
-        return max((float(track[-1, 0]) for track in self.tracks.values() if len(track)), default=None)
+        return max((float(table[-1, 0]) for table in self.tables.values() if len(table)), default=None)
 
     def positions(self, device: str) -> Series:
         return self._series(device, 1)
@@ -77,37 +77,37 @@ class Telemetry:
     def powers_kw(self, pump: str) -> Series:
         return self._series(pump, 4)
 
-    def spells(self, scheme: Scheme) -> list[Spell]:
+    def intervals(self, scheme: Scheme) -> list[Interval]:
         """The states that the devices were really in, from the first sample to the last."""
         devices = (*scheme.pump_ids, *scheme.tank_ids)
-        tracks = [self._track(device) for device in devices]
-        if not all(len(track) for track in tracks):
+        tables = [self._table(device) for device in devices]
+        if not all(len(table) for table in tables):
             return []
-        last_s = max(track[-1, 0] for track in tracks)
-        changes = [_changes(track, last_s) for track in tracks]
+        last_s = max(table[-1, 0] for table in tables)
+        changes = [_changes(table, last_s) for table in tables]
         edges_s = np.unique(np.concatenate([[last_s], *(change.times_s for change in changes)]))
         positions = np.column_stack(
             [np.append(values, -1)[np.searchsorted(times_s, edges_s[:-1], "right") - 1] for times_s, values in changes]
         )
-        spells: list[Spell] = []
+        intervals: list[Interval] = []
         for start_s, end_s, row in zip(edges_s[:-1].tolist(), edges_s[1:].tolist(), positions, strict=True):
             on = None if (row < 0).any() else frozenset(devices[index] for index in np.flatnonzero(row))
-            goes_on = spells and spells[-1].on == on
-            spells.append(Spell(spells.pop().start_s if goes_on else start_s, end_s, on))
-        return spells
+            goes_on = intervals and intervals[-1].on == on
+            intervals.append(Interval(intervals.pop().start_s if goes_on else start_s, end_s, on))
+        return intervals
 
-    def _track(self, device: str) -> Floats:
-        return self.tracks.get(device, np.empty((0, 5)))
+    def _table(self, device: str) -> Floats:
+        return self.tables.get(device, np.empty((0, 5)))
 
     def _series(self, device: str, column: int) -> Series:
-        track = self._track(device)
-        known = np.isfinite(track[:, column])
-        return Series(track[known, 0], track[known, column])
+        table = self._table(device)
+        known = np.isfinite(table[:, column])
+        return Series(table[known, 0], table[known, column])
 
 
-def _changes(track: Floats, last_s: float) -> Series:
+def _changes(table: Floats, last_s: float) -> Series:
     """When a device's position became 1, 0, or -1 for unknown. A long silence is unknown from its start."""
-    is_unknown = np.isnan(track[:, 1]) | (np.diff(track[:, 0], append=last_s) > LONGEST_SILENCE_S)
-    positions = np.where(is_unknown, -1.0, track[:, 1])
+    is_unknown = np.isnan(table[:, 1]) | (np.diff(table[:, 0], append=last_s) > LONGEST_SILENCE_S)
+    positions = np.where(is_unknown, -1.0, table[:, 1])
     changed = np.diff(positions, prepend=-1) != 0
-    return Series(track[changed, 0], positions[changed])
+    return Series(table[changed, 0], positions[changed])

@@ -70,15 +70,15 @@ def has_planned_level(tank: Tank) -> bool:
 def project_level(
     context: SchemeContext, tank: Tank, reading: LevelReading | None, curve: Curve | None
 ) -> LevelProjection:
-    now_s, tuning = context.now_s, context.tuning
+    now_s, settings = context.now_s, context.settings
     bottom_m3 = context.site.scheme.working_range_m3(tank)[0]
-    low_m3 = max(bottom_m3 - _TOLERANCE * tank.capacity_m3, tuning.dry_level * tank.capacity_m3)
+    low_m3 = max(bottom_m3 - _TOLERANCE * tank.capacity_m3, settings.dry_level * tank.capacity_m3)
     curve = curve if has_planned_level(tank) else None
     if reading is None and curve is None:
         return LevelProjection(tank, None, None, is_estimated=True, low_m3=low_m3)
-    level = level_at(tank, now_s, reading and reading[:2], curve, now_s - tuning.fresh_s)
+    level = level_at(tank, now_s, reading and reading[:2], curve, now_s - settings.fresh_s)
     volume_m3 = level.volume_m3 if reading is None or level.is_estimated else max(reading.volume_m3, 0.0)
-    ahead = _ahead(tank, curve, now_s, level.volume_m3, tuning.look_ahead_s) if curve else ()
+    ahead = _ahead(tank, curve, now_s, level.volume_m3, settings.look_ahead_s) if curve else ()
     return LevelProjection(tank, reading, volume_m3, level.is_estimated, low_m3, ahead)
 
 

@@ -58,7 +58,7 @@ class SnapshotReader:
             capacity_m3 = {tank.id: tank.capacity_m3 for tank in context.site.scheme.storages}
             readings, levels = {}, {}
             for device in context.site.scheme.device_ids:
-                key = {"scheme": scheme, "device": device, "to_s": context.now_s + 4 * context.tuning.clock_error_s}
+                key = {"scheme": scheme, "device": device, "to_s": context.now_s + 4 * context.settings.clock_error_s}
                 if (row := connection.execute(_LATEST, key).first()) is None:
                     continue
                 if own := row if row.stream != BY_EYE else connection.execute(_LATEST_FROM_NODE, key).first():

@@ -11,7 +11,7 @@ from planner.monitoring.locale import Locale
 from planner.monitoring.projection import LevelProjection, LevelReading, project_level
 from planner.scheme.horizon import Horizon, horizon_between
 from planner.scheme.model import Scheme
-from planner.service.control.availability import ForcedState, fixed_devices
+from planner.service.control.availability import ForcedState, forced_states
 from planner.service.control.context import SchemeContext
 from planner.service.record import PlanRecord
 from userfiles.phrase import Phrase
@@ -85,13 +85,13 @@ class Snapshot:
             for name, node in self.context.state.nodes.items()
             if node.is_lost
             or self.now_s - self.heard_s.get(name, node.known_since_s)
-            > max(self.context.tuning.lost_after_s, _MISSED_REPORTS * self.report_every_s(name))
+            > max(self.context.settings.lost_after_s, _MISSED_REPORTS * self.report_every_s(name))
         )
 
     @cached_property
     def forced(self) -> dict[str, ForcedState]:
         """The devices that are overridden, failed, out of service or out of contact."""
-        return fixed_devices(self.context, {device: reading.is_on for device, reading in self.readings.items()})
+        return forced_states(self.context, {device: reading.is_on for device, reading in self.readings.items()})
 
     @cached_property
     def short_shares(self) -> dict[str, float]:
@@ -132,6 +132,6 @@ class Snapshot:
     def supply(self, from_s: int, to_s: int) -> Horizon:
         """The supply hours, less the announced power cuts. Its seconds count from `from_s`."""
         horizon = horizon_between(self.scheme, self.locale.local(from_s), self.locale.local(to_s))
-        for cut in (one for one in self.context.state.notices if one.tank is None):
+        for cut in (one for one in self.context.state.announcements if one.tank is None):
             horizon = horizon.without_supply(cut.start_s - from_s, cut.end_s - from_s)
         return horizon

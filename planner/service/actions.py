@@ -86,7 +86,7 @@ class Actions:
             raise ActionRefused(self._site.id, phrases.NO_FLOWS(), phrases.SURVEY_FIRST())
         with self._engine.database.begin() as connection:
             context = self._engine.read_context(connection, self._site.id, self._now_s)
-            context.state.notices.append(announcement)
+            context.state.announcements.append(announcement)
             words = phrases.PREVIEW_CUT if announcement.tank is None else phrases.PREVIEW_DEMAND
             reasons = [Reason(Trigger.OPERATOR, context.localised(words(**vars(announcement))))]
             return build_request(connection, context, self._site.flows, Job(self._site.id, 0), reasons)
@@ -95,19 +95,19 @@ class Actions:
         self._check_announcement(announcement)
         words = phrases.ANNOUNCED_CUT if announcement.tank is None else phrases.ANNOUNCED_DEMAND
         with self._lock() as (_, context):
-            if len(context.state.notices) >= _MAX_ANNOUNCEMENTS:
+            if len(context.state.announcements) >= _MAX_ANNOUNCEMENTS:
                 raise ActionRefused("notice", phrases.TOO_MANY(count=_MAX_ANNOUNCEMENTS), phrases.WITHDRAW_ONE())
-            if announcement not in context.state.notices:
-                context.state.notices.append(announcement)
+            if announcement not in context.state.announcements:
+                context.state.announcements.append(announcement)
             phrase = words(actor=self._actor, **vars(announcement))
             self._log(context, "announce", phrase, announcement.tank, replan_after_s=0)
 
-    def withdraw_notice(self, announcement: Announcement) -> None:
+    def withdraw(self, announcement: Announcement) -> None:
         words = phrases.WITHDREW_CUT if announcement.tank is None else phrases.WITHDREW_DEMAND
         with self._lock() as (_, context):
-            if announcement not in context.state.notices:
+            if announcement not in context.state.announcements:
                 raise ActionRefused("notice", phrases.NOT_ANNOUNCED(), phrases.SEE_LIST())
-            context.state.notices.remove(announcement)
+            context.state.announcements.remove(announcement)
             phrase = words(actor=self._actor, **vars(announcement))
             self._log(context, "withdraw_notice", phrase, announcement.tank, replan_after_s=0)
 
@@ -123,7 +123,7 @@ class Actions:
         with self._lock() as (connection, context):
             upsert(connection, tables.readings, [row])
             phrase = phrases.ENTERED_LEVEL(actor=self._actor, tank=tank, volume_m3=volume_m3)
-            self._log(context, "enter_level", phrase, tank, replan_after_s=context.tuning.debounce_s)
+            self._log(context, "enter_level", phrase, tank, replan_after_s=context.settings.debounce_s)
 
     def enter_weather(self, start_s: int, hourly: Mapping[str, Sequence[float | None]]) -> None:
         """It makes no replan: the next plan's forecast takes it up."""
@@ -140,7 +140,7 @@ class Actions:
             upsert(connection, tables.documents, [row])
             self._log(context, "enter_weather", phrases.ENTERED_WEATHER(actor=self._actor, start_s=start_s))
 
-    def drive(self, on: Collection[str], until_s: float, read_every_s: int | None = None) -> None:
+    def hold(self, on: Collection[str], until_s: float, read_every_s: int | None = None) -> None:
         """For a survey: holds this state, which is rolled out as safely as a plan, and then returns to the plan.
 
         The return is in the timelines, so it happens even if the survey, the service or the link is gone by then.
@@ -150,7 +150,7 @@ class Actions:
         self._check_end(until_s, DAY_S)
         words = phrases.HOLDS if on else phrases.HOLDS_ALL_OFF
         with self._lock() as (_, context):
-            context.state.drive = SurveyHold(tuple(sorted(on)), int(until_s))
+            context.state.survey_hold = SurveyHold(tuple(sorted(on)), int(until_s))
             begin_rollout(context)
             for node in context.state.nodes if read_every_s else ():
                 queue_command(context, node, Action.WATCH, until_s=int(until_s), every_s=read_every_s)
@@ -159,8 +159,8 @@ class Actions:
     def release(self) -> None:
         """Ends a survey's hold now."""
         with self._lock() as (_, context):
-            if context.state.drive:
-                context.state.drive = None
+            if context.state.survey_hold:
+                context.state.survey_hold = None
                 begin_rollout(context)
             self._log(context, "release", phrases.RELEASED(actor=self._actor), replan_after_s=0)
 

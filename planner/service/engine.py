@@ -35,12 +35,11 @@ from planner.service.control import decide
 from planner.service.control.context import Job, SchemeContext
 from planner.service.control.node_events import sync_with_site
 from planner.service.control.rollout import Step
-from planner.service.control.state import STATE, SchemeState
-from planner.service.control.urgency import Urgency, urgency_of
+from planner.service.control.state import STATE, SchemeState, Urgency, urgency_of
 from planner.service.jobs.request import build_request
 from planner.service.jobs.run import PlanRequest, PlanResult
 from planner.service.jobs.save import store_result
-from planner.service.mqtt.ingest import NEWS, Batch
+from planner.service.mqtt.ingest import INBOX_MODELS, Batch
 from planner.service.site import Site
 from planner.settings import PlanningSettings
 from planner.store import tables
@@ -78,15 +77,15 @@ class _AlreadyClaimed(Exception):
 
 class Engine:
     def __init__(
-        self, database: Database, sites: Iterable[Site], keyring: Keyring, tuning: PlanningSettings | None = None
+        self, database: Database, sites: Iterable[Site], keyring: Keyring, settings: PlanningSettings | None = None
     ) -> None:
-        self.database, self.keyring, self.tuning = database, keyring, tuning or PlanningSettings()
+        self.database, self.keyring, self.settings = database, keyring, settings or PlanningSettings()
         self.sites: dict[str, Site] = {}
         self.listening_since_s = 0
         """Silence before this, when the service was down or had no broker, is not held against a node."""
         self.ignored: Counter[str] = Counter()
         """Bad messages, by scheme."""
-        self.editions: dict[str, str] = {}
+        self.versions: dict[str, str] = {}
         """By scheme, the digest of the stored version that is loaded. An outdated one gets no decisions here."""
         self.enqueue: Callable[[Connection, str, Urgency, bool], None] | None = None
         """Puts a scheme's job in the database's queue, in the same transaction. The flag is whether it is new."""
@@ -110,7 +109,7 @@ class Engine:
     def drop_site(self, scheme: str) -> None:
         """Its history stays, and its nodes go on with the timelines that they hold."""
         self.sites = {name: site for name, site in self.sites.items() if name != scheme}
-        for kept in (self._nodes, self._cache, self.editions):
+        for kept in (self._nodes, self._cache, self.versions):
             kept.pop(scheme, None)
 
     def resume(self, now_s: float) -> None:
@@ -203,7 +202,7 @@ class Engine:
         with self.context(result.job.scheme, now_s) as (connection, context):
             if context.state.planning and context.state.planning.serial == result.job.serial:
                 store_result(connection, context, result)
-                decide.adopt_plan(context, result.record.tracks, result.record.bands)
+                decide.adopt_plan(context, result.record.on_times, result.record.bands)
 
     def fail(self, job: Job, cause: str, now_s: float) -> None:
         if job.scheme not in self.sites:
@@ -214,7 +213,7 @@ class Engine:
 
     def read_context(self, connection: Connection, scheme: str, now_s: float) -> SchemeContext:
         """A copy of the scheme's state, without its lock. Changes to it are not stored."""
-        context = SchemeContext(self.sites[scheme], self.tuning, queries.scheme_state(connection, scheme), int(now_s))
+        context = SchemeContext(self.sites[scheme], self.settings, queries.scheme_state(connection, scheme), int(now_s))
         sync_with_site(context)
         return context
 
@@ -234,7 +233,7 @@ class Engine:
             if state is None or cached_version != version - 1:
                 before = connection.execute(_STORED, key).scalar_one()
                 state = STATE.validate_json(before)
-            context = SchemeContext(self.sites[scheme], self.tuning, state, int(now_s))
+            context = SchemeContext(self.sites[scheme], self.settings, state, int(now_s))
             sync_with_site(context)
             yield connection, context
             after = STATE.dump_json(state).decode()
@@ -263,7 +262,7 @@ class Engine:
                 connection.execute(_SAVE, {"id": scheme, "due_s": int(now_s) + _RETRY_BROKEN_S})
 
     def _is_current(self, scheme: str, digest: str | None) -> bool:
-        return scheme in self.sites and self.editions.get(scheme, digest) == digest
+        return scheme in self.sites and self.versions.get(scheme, digest) == digest
 
     def _signed(self, address: Address, message: Downlink) -> Packet:
         """With the former keys too, unless the node is known to have the current one."""
@@ -291,4 +290,4 @@ def _take_inbox(connection: Connection, scheme: str) -> list[tuple[str, Status |
     rows = connection.execute(_READ_INBOX, {"id": scheme}).all()
     if rows:
         connection.execute(_CLEAR_INBOX, [{"read": row.id} for row in rows])
-    return [(row.node, NEWS[row.kind].model_validate_json(row.body)) for row in rows]
+    return [(row.node, INBOX_MODELS[row.kind].model_validate_json(row.body)) for row in rows]

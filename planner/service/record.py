@@ -1,10 +1,10 @@
 """A plan as it is stored: what it is, why it was made, and what it started from."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import TypeAdapter
+from pydantic import ConfigDict, Field, TypeAdapter
 
 from agent.protocol.schedule import Band
 from planner.scheduling.plan import Plan
@@ -37,6 +37,8 @@ class Curve:
 
 @dataclass(frozen=True)
 class PlanRecord:
+    __pydantic_config__ = ConfigDict(serialize_by_alias=True)
+
     number: int
     reasons: tuple[Reason, ...]
     asked_s: int
@@ -51,7 +53,7 @@ class PlanRecord:
     tanks: tuple[Tank, ...]
     """As `repeating` was planned for them: with their forecast, and as much reserve and headroom as costs no water."""
     levels: dict[str, Level]
-    tracks: dict[str, IntervalSet]
+    on_times: Annotated[dict[str, IntervalSet], Field(alias="tracks")]
     """When each device is on, in Unix time: with the valves' overlaps, and with the repeating day from `end_s`."""
     curves: dict[str, Curve]
     bands: dict[str, Band]

@@ -13,7 +13,7 @@ from agent.protocol.wire import BadMessage
 from agent.runtime.broker import BrokerSettings
 from agent.runtime.clock import Clock
 from planner.service.control.context import Job
-from planner.service.control.urgency import Urgency
+from planner.service.control.state import Urgency
 from planner.service.engine import Engine
 from planner.service.jobs.run import PlanRequest, PlanResult
 from planner.service.mqtt.connection import BrokerConnection
@@ -43,7 +43,7 @@ class Runner:
     ) -> None:
         """`plan` is called for up to `workers` jobs at a time. `upkeep` runs about once a second, between passes."""
         self.engine, self.wake = engine, asyncio.Event()
-        self.link = BrokerConnection(broker, self.wake)
+        self.connection = BrokerConnection(broker, self.wake)
         self._clock, self._plan, self._workers, self._upkeep = clock, plan, workers, upkeep
         self._limiter, self._queue = RateLimiter(engine.node_at, clock.monotonic_s), InboundQueue()
         self._batch: list[Message] = []
@@ -63,7 +63,7 @@ class Runner:
         try:
             await self.call(self.engine.resume, self._clock.utc_s())
             async with asyncio.TaskGroup() as tasks:
-                tasks.create_task(self.link.run(self._admit))
+                tasks.create_task(self.connection.run(self._admit))
                 for loop in (self._pass_for_ever, self._poll, *[self._run_jobs] * self._workers):
                     tasks.create_task(loop())
         finally:
@@ -85,9 +85,9 @@ class Runner:
         was_listening = False
         while True:
             self.wake.clear()
-            if not (was_listening and self.link.is_connected):
+            if not (was_listening and self.connection.is_connected):
                 self.engine.listening_since_s = int(self._clock.utc_s())
-            was_listening, began_s = self.link.is_connected, time.monotonic()
+            was_listening, began_s = self.connection.is_connected, time.monotonic()
             try:
                 due_s = await self._pass()
             except OperationalError as error:
@@ -106,16 +106,16 @@ class Runner:
     async def _pass(self) -> float:
         """Stores a batch of messages and runs the decisions that are due. Returns when the next are."""
         engine = self.engine
-        await self.link.drain()
+        await self.connection.drain()
         self._batch = self._batch or self._queue.take()
         if self._batch:
             receipts = await self.call(lambda: engine.receive(self._batch, self._clock.utc_s()))
             self._batch = []
-            await self.link.publish(receipts)
+            await self.connection.publish(receipts)
         outcome = await self.call(lambda: engine.decide(self._clock.utc_s(), _MAX_SCHEMES_A_PASS))
         if engine.enqueue is None:
             self._queue_jobs(outcome.jobs, outcome.urgency)
-        await self.link.publish(outcome.packets)
+        await self.connection.publish(outcome.packets)
         return await self.call(engine.next_due_s)
 
     def _queue_jobs(self, jobs: list[Job], urgency: dict[str, Urgency]) -> None:

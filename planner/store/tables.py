@@ -7,7 +7,7 @@ metadata = MetaData(naming_convention={"pk": "pk_%(table_name)s"})
 _Serial = BigInteger().with_variant(Integer, "sqlite")  # only INTEGER counts by itself in SQLite
 
 # The quantities with columns of their own. Any other is kept by its name in the JSON object `more`.
-MEASURES = ("level_m", "volume_m3", "flow_lps", "total_m3", "pressure_m", "power_kw", "energy_kwh")
+QUANTITY_COLUMNS = ("level_m", "volume_m3", "flow_lps", "total_m3", "pressure_m", "power_kw", "energy_kwh")
 
 
 def _scheme_key() -> Column[str]:
@@ -68,7 +68,7 @@ readings = Table(
     Column("is_on", Boolean),
     Column("why", Text),
     Column("more", Text),
-    *(Column(name, Double) for name in MEASURES),
+    *(Column(name, Double) for name in QUANTITY_COLUMNS),
     Index("readings_by_time", "scheme", "device", "time_s"),
 )
 
@@ -81,7 +81,7 @@ hourly_readings = Table(
     Column("time_s", BigInteger, primary_key=True),
     Column("readings", Integer, nullable=False),
     Column("on_share", Double),
-    *(Column(name, Double) for name in MEASURES),
+    *(Column(name, Double) for name in QUANTITY_COLUMNS),
     Column("least_m3", Double),
     Column("most_m3", Double),
     Column("more", Text),

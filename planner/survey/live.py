@@ -16,7 +16,7 @@ from planner.service.control.state import SchemeState
 from planner.service.engine import Engine
 from planner.survey import phrases
 from planner.survey.record import SurveyRecord
-from planner.survey.surveyor import Instruction, Pace, Surveyor
+from planner.survey.surveyor import Instruction, Surveyor, TrialSettings
 from userfiles.errors import InputError
 from userfiles.phrase import Phrase
 
@@ -36,7 +36,14 @@ def stored_survey(connection: Connection, scheme: str) -> SurveyRecord | None:
 
 class LiveSurvey:
     def __init__(
-        self, engine: Engine, scheme: str, wanted: SurveyRecord, pace: Pace, now_s: float, *, restart: bool = False
+        self,
+        engine: Engine,
+        scheme: str,
+        wanted: SurveyRecord,
+        pace: TrialSettings,
+        now_s: float,
+        *,
+        restart: bool = False,
     ) -> None:
         """Resumes the stored survey, with the budget now `wanted`, unless told to restart."""
         self._engine, self._site = engine, engine.sites[scheme]
@@ -51,7 +58,7 @@ class LiveSurvey:
             )
             raise InputError(scheme, "the service has heard from no node lately", remedy)
         travel_s = max(node.travel_s for node in self._site.nodes)
-        self._pace = replace(pace, lag_s=2 * (travel_s + engine.tuning.clock_error_s) + _REPORT_LAG_S)
+        self._pace = replace(pace, lag_s=2 * (travel_s + engine.settings.clock_error_s) + _REPORT_LAG_S)
         self._surveyor = Surveyor(self._site.scheme, record, self._pace)
         self._is_watching = False
 
@@ -77,7 +84,7 @@ class LiveSurvey:
             return None
         self._save(now_s)
         self._hold(instruction, state, now_s)
-        return instruction.look_again_s
+        return instruction.check_again_s
 
     def stop(self, now_s: float) -> None:
         """Hands the scheme back at once, keeping what has been measured."""
@@ -88,11 +95,11 @@ class LiveSurvey:
 
     def _hold(self, instruction: Instruction, state: SchemeState, now_s: float) -> None:
         """Renews the hold only when it must, as that sends every node a timeline."""
-        hold, (on, check_s, is_trial) = state.drive, instruction
+        hold, (on, check_s, is_trial) = state.survey_hold, instruction
         lasts = hold and frozenset(hold.on) == on and hold.until_s > check_s + _HOLD_BEYOND_S / 3
         if not lasts or (is_trial and not self._is_watching):
             every_s = self._pace.reading_every_s if is_trial else None
-            self._actions(now_s).drive(on, check_s + _HOLD_BEYOND_S, every_s)
+            self._actions(now_s).hold(on, check_s + _HOLD_BEYOND_S, every_s)
             self._is_watching = is_trial
 
     def _reason_to_pause(self, state: SchemeState, telemetry: Telemetry, now_s: float) -> Phrase | None:
@@ -103,7 +110,7 @@ class LiveSurvey:
             return phrases.OUT_OF_SERVICE(tank=state.out_of_service[0])
         if state.overrides:
             return phrases.OVERRIDDEN(device=state.overrides[0].device)
-        if any(one.start_s - _HOLD_BEYOND_S < now_s < one.end_s for one in state.notices):
+        if any(one.start_s - _HOLD_BEYOND_S < now_s < one.end_s for one in state.announcements):
             return phrases.ANNOUNCED()
         if self._site.flows is not None:
             for tank in self._site.scheme.tank_ids:

@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from planner.flows.learned.measurement import describe
-from planner.flows.readings import Spell, Telemetry
+from planner.flows.readings import Interval, Telemetry
 from planner.scheme.model import ALL_OFF, DAY_S, Scheme, State
 from planner.survey import phrases
 from planner.survey.choice import StateSelector
@@ -33,7 +33,7 @@ _MAX_WAIT_S = 4 * DAY_S
 
 
 @dataclass(frozen=True)
-class Pace:
+class TrialSettings:
     """How precise a trial must be, and how long things may take."""
 
     precision: float = 0.05
@@ -52,7 +52,7 @@ class Pace:
 
 class Instruction(NamedTuple):
     on: State
-    look_again_s: float
+    check_again_s: float
     """The time at which to ask again."""
     is_trial: bool = False
 
@@ -72,7 +72,7 @@ def check_surveyable(scheme: Scheme) -> None:
 
 class Surveyor:
     def __init__(
-        self, scheme: Scheme, record: SurveyRecord, pace: Pace, allowed: Sequence[State] | None = None
+        self, scheme: Scheme, record: SurveyRecord, pace: TrialSettings, allowed: Sequence[State] | None = None
     ) -> None:
         """`record` is new or stored. Store `self.record` again after each `decide`."""
         check_surveyable(scheme)
@@ -95,7 +95,7 @@ class Surveyor:
         """None when the survey is over. `telemetry` should reach back `memory_s`."""
         self._update(updated_s=now_s)
         headroom = TankHeadroom(self._scheme, telemetry, self._selector.model, now_s)
-        periods, step = telemetry.spells(self._scheme), self.record.step
+        periods, step = telemetry.intervals(self._scheme), self.record.step
         if step and step.purpose == "trial":
             if instruction := self._continue_trial(step, now_s, telemetry, periods, headroom):
                 return instruction
@@ -118,7 +118,7 @@ class Surveyor:
         self._update(step=None, status=status, updated_s=now_s)
 
     def _continue_trial(
-        self, step: Step, now_s: float, telemetry: Telemetry, periods: list[Spell], headroom: TankHeadroom
+        self, step: Step, now_s: float, telemetry: Telemetry, periods: list[Interval], headroom: TankHeadroom
     ) -> Instruction | None:
         """None when the trial has ended, and its result or its failure is in the record."""
         pace, name = self._pace, describe(self._scheme, step.on)
@@ -173,7 +173,7 @@ class Surveyor:
             return 0.0
         return max(0.0, min(float(check_s), headroom.supply_left_s - self._pace.lag_s))
 
-    def _next(self, now_s: float, periods: list[Spell], headroom: TankHeadroom) -> Instruction:
+    def _next(self, now_s: float, periods: list[Interval], headroom: TankHeadroom) -> Instruction:
         pace, scheme = self._pace, self._scheme
         unread = [tank for tank, m3 in zip(scheme.tank_ids, headroom.volumes_m3, strict=True) if np.isnan(m3)]
         is_all_known = bool(periods) and periods[-1].on is not None and not unread

@@ -6,7 +6,7 @@ import numpy as np
 
 from planner.flows.learned.balance import Balance
 from planner.flows.learned.measurement import Measurement
-from planner.flows.readings import Series, Spell, Telemetry
+from planner.flows.readings import Interval, Series, Telemetry
 from planner.scheme.model import Scheme
 
 HISTORY_S = 7200.0
@@ -19,7 +19,7 @@ class TrialResult(NamedTuple):
     """The worst over its tanks, as a share of the flow. Infinite while one is unread or the flow has not settled."""
 
 
-def read_trial(scheme: Scheme, telemetry: Telemetry, periods: list[Spell], settle_s: float) -> TrialResult:
+def read_trial(scheme: Scheme, telemetry: Telemetry, periods: list[Interval], settle_s: float) -> TrialResult:
     """Of the last of `periods`. Its first `settle_s` are left out, or more if the meters show it still changing."""
     held = periods[-1]
     assert held.on is not None

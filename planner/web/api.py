@@ -58,7 +58,7 @@ def get_scheme(access: Viewer) -> Json:
         "status": found.status,
         "headline": access.locale.words(found.headline),
         **_coded(found.headline),
-        "devices": [_device(one) | (_level(one.course) if one.course else {}) for one in devices.values()],
+        "devices": [_device(one) | (_level(one.projection) if one.projection else {}) for one in devices.values()],
         "overrides": [
             {"device": one.device, "on": one.is_on, "until": _iso(one.until_s), "by": one.actor}
             | {"pending": one.stage != Stage.CONFIRMED}
@@ -66,7 +66,7 @@ def get_scheme(access: Viewer) -> Json:
         ],
         "announcements": [
             {"start": _iso(one.start_s), "until": _iso(one.end_s), "tank": one.tank, "extra_m3": one.extra_m3}
-            for one in state.notices
+            for one in state.announcements
         ],
         **_listed("pending", [one.what for one in present.pending_plans(snapshot)]),
     }
@@ -145,7 +145,7 @@ async def preview(access: Operator, body: Body) -> Json:
 
 
 def _device(device: present.Device) -> Json:
-    reading = device.seen
+    reading = device.reading
     return {
         "id": device.id,
         "kind": device.kind,

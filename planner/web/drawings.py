@@ -44,8 +44,8 @@ def today_gantt(
 
 def plan_gantt(snapshot: Snapshot, record: PlanRecord) -> Markup:
     span_s, scheme = (record.start_s, record.end_s), snapshot.scheme
-    devices = [device for device in (*scheme.all_pump_ids, *scheme.all_valve_ids) if device in record.tracks]
-    rows = {device: record.tracks[device].within(*span_s) for device in devices}
+    devices = [device for device in (*scheme.all_pump_ids, *scheme.all_valve_ids) if device in record.on_times]
+    rows = {device: record.on_times[device].within(*span_s) for device in devices}
     return _gantt(snapshot, rows, axis_of(snapshot, *span_s), no_supply(snapshot, *span_s), snapshot.now_s)
 
 

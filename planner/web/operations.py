@@ -98,7 +98,7 @@ def perform(access: Access, operation: Operation) -> None:
         case SetService(tank=tank, in_service=is_in_service):
             act.set_in_service(tank, is_in_service)
         case Announce(action=action):
-            (act.announce if action == "announce" else act.withdraw_notice)(announcement_of(access, operation))
+            (act.announce if action == "announce" else act.withdraw)(announcement_of(access, operation))
         case EnterLevel(tank=tank, percent=percent):
             capacity_m3 = {one.id: one.capacity_m3 for one in access.site.scheme.storages}
             if tank not in capacity_m3:
@@ -121,10 +121,12 @@ async def preview(access: Access, operation: Operation) -> PlanRecord:
     backend.previewing.add(scheme)
     try:
         request = await run_in_threadpool(_actions(access).preview, announcement_of(access, operation))
-        tuning = request.tuning
-        search_s = min(tuning.time_limit_s or _PREVIEW_SEARCH_S, _PREVIEW_SEARCH_S)
-        tuning = tuning.model_copy(update={"effort": min(tuning.effort, _PREVIEW_EFFORT), "time_limit_s": search_s})
-        return (await backend.plan(replace(request, tuning=tuning))).record
+        settings = request.settings
+        search_s = min(settings.time_limit_s or _PREVIEW_SEARCH_S, _PREVIEW_SEARCH_S)
+        settings = settings.model_copy(
+            update={"effort": min(settings.effort, _PREVIEW_EFFORT), "time_limit_s": search_s}
+        )
+        return (await backend.plan(replace(request, settings=settings))).record
     finally:
         backend.previewing.discard(scheme)
 

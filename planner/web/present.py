@@ -49,8 +49,8 @@ class Device:
     node: str
     link: LinkStatus
     health: Health
-    seen: LatestReading | None
-    course: LevelProjection | None
+    reading: LatestReading | None
+    projection: LevelProjection | None
     """Of a tank or a reservoir."""
 
     @property
@@ -112,7 +112,7 @@ def _health(snapshot: Snapshot, device: str, link: LinkStatus) -> Health:
 def coming_tracks(snapshot: Snapshot) -> dict[str, IntervalSet]:
     """What the nodes were last told, with overrides and failures laid over it."""
     context, forced = snapshot.context, snapshot.forced
-    told = context.state.rollout.latest_tracks(context.layout)
+    told = context.state.rollout.latest_on_times(context.layout)
     return {
         device: forced[device].applied_to(told[device]) if device in forced else told.get(device, NEVER)
         for device in (*snapshot.scheme.all_pump_ids, *snapshot.scheme.all_valve_ids)
@@ -145,12 +145,15 @@ def override_stage(snapshot: Snapshot, override: Override) -> Phrase:
 def pending_plans(snapshot: Snapshot) -> Iterator[Pending]:
     """What people asked for that needs a plan, until every node has confirmed that plan."""
     state = snapshot.context.state
-    asked = [*(state.planning.reasons if state.planning else ()), *(request.reason for request in state.wishes)]
+    asked = [
+        *(state.planning.reasons if state.planning else ()),
+        *(request.reason for request in state.replan_requests),
+    ]
     for phrase in dict.fromkeys(reason.phrase for reason in asked if reason.trigger == Trigger.OPERATOR):
         yield Pending(phrase, phrases.BEING_PLANNED())
     if snapshot.plan is None:
         return
-    holdings = {node: state.rollout.holding(node) for node in state.nodes}
+    holdings = {node: state.rollout.timelines_of(node) for node in state.nodes}
     behind = [node for node, held in holdings.items() if not held.is_settled or held.latest.issued_s < state.planned_s]
     if behind and (state.rollout.step != Step.DONE or snapshot.silent.intersection(behind)):
         waiting = phrases.UNCONFIRMED(count=len(behind), nodes=behind)

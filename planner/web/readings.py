@@ -12,7 +12,11 @@ from planner.store import tables
 from userfiles.quantities import QUANTITIES
 
 _READING, _HOURLY = tables.readings.c, tables.hourly_readings.c
-_RESERVED = ("time", "on", *tables.MEASURES)  # keys of a reading in the API, which a node's `more` may not replace
+_RESERVED = (
+    "time",
+    "on",
+    *tables.QUANTITY_COLUMNS,
+)  # keys of a reading in the API, which a node's `more` may not replace
 
 
 class History(NamedTuple):
@@ -46,7 +50,7 @@ def _values(connection: Connection, scheme: str, device: str, from_s: int, to_s:
     more = cast(past.more, JSON) if connection.dialect.name == "postgresql" else type_coerce(past.more, JSON)
     columns = []
     for name, quantity in QUANTITIES.items():
-        value = past[name] if name in tables.MEASURES else more[name].as_float()
+        value = past[name] if name in tables.QUANTITY_COLUMNS else more[name].as_float()
         columns.append(case((value.between(quantity.min_value, quantity.max_value), value)).label(name))
     return select(past.time_s, past.span_s, past.seq, *columns).subquery()
 
@@ -58,7 +62,7 @@ def _past(scheme: str, device: str, from_s: int, to_s: int) -> Subquery:
         (_READING, 0, (_READING.seq, _READING.is_on)),
         (_HOURLY, 3600, (literal(0), _HOURLY.on_share >= 0.5)),
     ):
-        part = select(row.time_s, literal(span_s).label("span_s"), *own, *row[(*tables.MEASURES, "more")])
+        part = select(row.time_s, literal(span_s).label("span_s"), *own, *row[(*tables.QUANTITY_COLUMNS, "more")])
         parts.append(part.where(row.scheme == scheme, row.device == device, row.time_s >= from_s, row.time_s < to_s))
     return union_all(parts[0].where(~_READING.is_time_guessed), parts[1]).subquery()
 
@@ -78,7 +82,7 @@ def listed(connection: Connection, scheme: str, device: str, from_s: int, to_s: 
 
 def values_of(row: Row[Any]) -> dict[str, float]:
     """Every quantity in a row from `listed`, declared or not."""
-    values = {name: value for name in tables.MEASURES if (value := getattr(row, name)) is not None}
+    values = {name: value for name in tables.QUANTITY_COLUMNS if (value := getattr(row, name)) is not None}
     return values | {name: value for name, value in json.loads(row.more or "{}").items() if name not in _RESERVED}
 
 

@@ -93,7 +93,7 @@ async def _serve(installation: Installation, broker: BrokerSettings, workers: in
 
             share(runner, broker)
             loops += [Worker(engine, pool, clock, runner.call).run] if workers else []
-        backend = Backend(engine, clock.utc_s, pool.plan, settings, {"broker": lambda: runner.link.is_connected})
+        backend = Backend(engine, clock.utc_s, pool.plan, settings, {"broker": lambda: runner.connection.is_connected})
         async with serving(backend, installation.settings.notify) as web:
             print(f"The web page is at {web.url}", flush=True)
             await run_until_stopped(*loops)

@@ -18,7 +18,7 @@ from planner.survey.choice import StateSelector
 from planner.survey.record import SurveyRecord
 from planner.survey.sheet import sheet_csv, sheet_html
 from planner.survey.sheet_reader import MAX_TRIALS, read_sheets
-from planner.survey.surveyor import Pace, check_surveyable
+from planner.survey.surveyor import TrialSettings, check_surveyable
 from planner.survey.table import outliers, table_of
 from tankwise import arguments
 from tankwise.commands.enroll import add_data_option
@@ -39,7 +39,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--precision",
         type=arguments.number(0.5, 25),
-        default=100 * Pace.precision,
+        default=100 * TrialSettings.precision,
         metavar="PERCENT",
         help=precision_help,
     )
@@ -64,7 +64,7 @@ def run(args: argparse.Namespace) -> int:
     if args.out:
         check_output(args.out, inputs)
     record = SurveyRecord(budget=args.budget or 4 * len(scheme.tanks), seed=args.seed)
-    pace = Pace(precision=args.precision / 100)
+    pace = TrialSettings(precision=args.precision / 100)
     if args.sheet or args.read:
         measurements = _by_hand(args, scheme, record)
     elif args.simulate:
@@ -112,7 +112,7 @@ class _Progress:
         self._shown, self._status = len(record.measurements), str(record.status)
 
 
-def _live(args: argparse.Namespace, scheme: Scheme, wanted: SurveyRecord, pace: Pace) -> Sequence[Measurement]:
+def _live(args: argparse.Namespace, scheme: Scheme, wanted: SurveyRecord, pace: TrialSettings) -> Sequence[Measurement]:
     from planner.service.installation import Installation  # slow to import, and only needed here
     from planner.survey.live import LiveSurvey
 

@@ -6,7 +6,7 @@ from planner.flows.base import Flows
 from planner.flows.readings import Sample, Telemetry
 from planner.scheme.model import Scheme
 from planner.survey.record import SurveyRecord
-from planner.survey.surveyor import Pace, Surveyor
+from planner.survey.surveyor import Surveyor, TrialSettings
 from tankwise.twin.conditions import midnight
 from tankwise.twin.water.model import Sensors, WaterModel
 from tankwise.twin.water.noise import Noise
@@ -19,7 +19,7 @@ def simulate_survey(
     scheme: Scheme,
     truth: Flows,
     record: SurveyRecord,
-    pace: Pace,
+    pace: TrialSettings,
     has_meters: bool = False,
     on_progress: Callable[[SurveyRecord], None] = lambda record: None,
 ) -> tuple[SurveyRecord, WaterModel]:
@@ -37,8 +37,8 @@ def simulate_survey(
             water.switch(device, device in order.on)
         samples = _read(water, sensors, has_meters)
         every_s = pace.reading_every_s if order.is_trial else _READING_EVERY_S
-        while water.time_s < order.look_again_s:
-            water.advance_to(min(water.time_s + every_s, order.look_again_s))
+        while water.time_s < order.check_again_s:
+            water.advance_to(min(water.time_s + every_s, order.check_again_s))
             samples += _read(water, sensors, has_meters)
         telemetry = telemetry.extended(samples, water.time_s - surveyor.memory_s)
     on_progress(surveyor.record)

@@ -8,7 +8,7 @@ from agent.protocol.downlink import Receipt, TimeAnswer
 from agent.protocol.uplink import Ack, Event, Reading, Status, Telemetry, TimeRequest
 from agent.protocol.wire import decode_uplink, encode_downlink
 from agent.storage import MemoryStorage
-from firmware_bridge.actuators import MAX_STEPS, Seen, make_actuator
+from firmware_bridge.actuators import MAX_STEPS, Feedback, make_actuator
 from tests.agent.nodes import ADDRESS, KEY, MIDNIGHT_S, command, merged
 
 
@@ -129,7 +129,7 @@ class Rig:
 
     def _drive(self, name, is_on):
         for _ in range(MAX_STEPS):
-            step = self.actuators[name].step(is_on, self.monotonic_s, Seen(self.relays))
+            step = self.actuators[name].step(is_on, self.monotonic_s, Feedback(self.relays))
             for write in step.writes:
                 if self.writes_to_ignore > 0:
                     self.writes_to_ignore -= 1

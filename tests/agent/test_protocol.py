@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from pydantic import ValidationError
 
 from agent.protocol.downlink import Command, Receipt
-from agent.protocol.schedule import Band, Schedule, band_at, clip, fold_into_day, is_on_at, merge, spells_between
+from agent.protocol.schedule import Band, Schedule, band_at, clip, fold_into_day, intervals_between, is_on_at, merge
 from agent.protocol.signing import SigningKey
 from agent.protocol.topics import Address, Channel, parse_topic
 from agent.protocol.uplink import Backlog, Status
@@ -44,7 +44,7 @@ def test_foreign_topics_and_second_spellings_are_not_ours(topic):
 
 @given(schedule=SCHEDULES, from_s=HOURS)
 def test_the_intervals_of_a_schedule_are_where_it_is_on_for_ever(schedule, from_s):
-    intervals = spells_between(schedule, from_s, 7 * DAY_S)
+    intervals = intervals_between(schedule, from_s, 7 * DAY_S)
     for at_s in range(from_s, 7 * DAY_S, 3600):
         assert is_on_at(schedule, at_s) == any(start <= at_s < end for start, end in intervals)
 

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from firmware_bridge.actuators import MAX_STEPS, Fault, OutputState, Seen, Write, make_actuator
+from firmware_bridge.actuators import MAX_STEPS, Fault, Feedback, OutputState, Write, make_actuator
 from firmware_bridge.config import Output
 
 ON, OFF, MOVING = OutputState(True), OutputState(False), OutputState(None, is_moving=True)
@@ -24,7 +24,7 @@ class Rig:
     def drive(self, want_on, after_s=0.0):
         self.now_s += after_s
         for _ in range(MAX_STEPS):
-            seen = Seen(None) if self.is_silent else Seen(dict(self.relays), *self.switches)
+            seen = Feedback(None) if self.is_silent else Feedback(dict(self.relays), *self.switches)
             step = self.actuator.step(want_on, self.now_s, seen)
             if not step.writes:
                 break

@@ -117,10 +117,10 @@ def test_a_restore_under_a_running_service_turns_back_history_but_not_what_the_n
     for _ in range(2):
         bench.act().replan()
         bench.run(900)
-    holdings = bench.state.rollout.holdings
+    holdings = bench.state.rollout.timelines
     assert (db(data, "restore", tmp_path / "backup.db"), "--replace" in capsys.readouterr().err) == (2, True)
     assert db(data, "restore", tmp_path / "backup.db", "--replace") == 0
-    assert (len(bench.plans), bench.state.rollout.holdings) == (1, holdings)
+    assert (len(bench.plans), bench.state.rollout.timelines) == (1, holdings)
     with database.begin() as connection:
         assert connection.scalar(select(func.max(tables.readings.c.time_s))) == NOON + 600
     assert bench.run(HOUR).reasons() == [["A backup was restored"]]

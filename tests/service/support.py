@@ -114,11 +114,11 @@ class Stub:
 class Bench:
     """An engine and its nodes in virtual time. Every step checks that the pump has a path."""
 
-    def __init__(self, site=None, now=NOON, scheduler=None, database=None, **tuning):
+    def __init__(self, site=None, now=NOON, scheduler=None, database=None, **settings):
         self.site, self.now, self.scheduler = site or three_tanks(), now, scheduler or InTurn()
-        self.database, self.tuning = (
+        self.database, self.settings = (
             database or Database.in_memory(),
-            PlanningSettings(effort=0.02, time_limit_s=None, **tuning),
+            PlanningSettings(effort=0.02, time_limit_s=None, **settings),
         )
         self.nodes = {node.id: Stub(self.site.id, node.id) for node in self.site.nodes}
         self.requests, self.keyring = [], KEYRING
@@ -127,7 +127,7 @@ class Bench:
             self.say(name, node.status())
 
     def restart(self):
-        self.engine = Engine(self.database, [self.site], self.keyring, self.tuning)
+        self.engine = Engine(self.database, [self.site], self.keyring, self.settings)
         self.engine.resume(self.now)
 
     def say(self, node, message):

@@ -80,12 +80,12 @@ def test_a_tank_out_of_service_stays_shut_and_raises_no_requests(bench):
 
 def test_a_preview_changes_nothing(bench):
     notice, before = Announcement(NOON + HOUR, NOON + 3 * HOUR), bench.state
-    assert bench.act().preview(notice).notices == (notice,)
+    assert bench.act().preview(notice).announcements == (notice,)
     assert bench.state == before
     bench.act().announce(notice)
-    assert bench.run(1).requests[-1].notices == (notice,)
-    bench.act().withdraw_notice(notice)
-    assert bench.run(1).requests[-1].notices == ()
+    assert bench.run(1).requests[-1].announcements == (notice,)
+    bench.act().withdraw(notice)
+    assert bench.run(1).requests[-1].announcements == ()
 
 
 def test_a_level_read_by_eye_is_planned_from(bench):
@@ -97,18 +97,18 @@ def test_a_level_read_by_eye_is_planned_from(bench):
 
 def test_a_survey_drives_a_scheme_with_no_flows_and_falls_back_by_itself():
     bench = Bench(replace(three_tanks(), flows=None)).run(100)
-    bench.act().drive({"P", "B"}, bench.now + HOUR, read_every_s=5)
+    bench.act().hold({"P", "B"}, bench.now + HOUR, read_every_s=5)
     assert (bench.run(1).on(), bench.run(60).on()) == ({"B"}, {"P", "B"})
-    bench.act().drive({"P", "C"}, bench.now + HOUR)
+    bench.act().hold({"P", "C"}, bench.now + HOUR)
     assert (bench.run(1).on(), bench.run(120).on()) == ({"P", "B", "C"}, {"P", "C"})
-    bench.act().drive({"P"}, bench.now + HOUR)
+    bench.act().hold({"P"}, bench.now + HOUR)
     assert bench.run(120).on() == set()
-    bench.act().drive({"P", "A"}, bench.now + HOUR)
+    bench.act().hold({"P", "A"}, bench.now + HOUR)
     assert (bench.run(120).on(), bench.on(bench.now + HOUR), bench.plans) == ({"P", "A"}, set(), [])
 
 
 def test_the_plan_returns_when_a_survey_lets_go(bench):
-    bench.act().drive({"P", "C"}, bench.now + HOUR)
+    bench.act().hold({"P", "C"}, bench.now + HOUR)
     assert (bench.run(200).on(), bench.on(bench.now + HOUR)) == ({"P", "C"}, {"P", "A"})
     bench.act().release()
     assert bench.run(400).on() == {"P", "B"}

@@ -38,7 +38,7 @@ def test_a_plan_covers_the_local_day_and_keeps_to_its_power_hours(zone, midnight
     bench = Bench(three_tanks(timezone=zone, supply=NIGHT), at(midnight), scheduler_for, **SELDOM)
     first, second = bench.run(hours * HOUR + 600, HOUR).plans
     assert (first.end_s - first.start_s, second.start_s) == (hours * HOUR, first.end_s)
-    pump, morning = first.tracks["P"], at(power_ends)
+    pump, morning = first.on_times["P"], at(power_ends)
     assert pump.within(first.start_s, morning)
     assert pump.within(morning + 30 * DAY - 60, morning + 30 * DAY)  # water is short, so it uses all the power
     assert not pump.within(morning, morning + 16 * HOUR)
@@ -75,7 +75,7 @@ def test_a_pump_keeps_its_least_run_across_a_replan():
         bench.nodes[tank].volume_m3 = 70
     bench.scheduler, started = scheduler_for, bench.plans[0].start_s
     bench.engine.set_site(replace(bench.site, fingerprint="edited"))
-    assert bench.run(60).plans[-1].tracks["P"].within(started, started + 3 * HOUR) == ((started, started + 3 * HOUR),)
+    assert bench.run(60).plans[-1].on_times["P"].within(started, started + 3 * HOUR) == ((started, started + 3 * HOUR),)
 
 
 def test_a_preview_plans_for_a_power_cut_and_an_extra_demand_in_another_process():
@@ -83,16 +83,16 @@ def test_a_preview_plans_for_a_power_cut_and_an_extra_demand_in_another_process(
     bench.act().announce(Announcement(NOON + 2 * HOUR, NOON + 4 * HOUR, "A", 30))
     request = bench.act().preview(Announcement(NOON + HOUR, NOON + 9 * HOUR))
     record = make_plan(pickle.loads(pickle.dumps(request))).record
-    assert not record.tracks["P"].within(NOON + HOUR, NOON + 9 * HOUR)
+    assert not record.on_times["P"].within(NOON + HOUR, NOON + 9 * HOUR)
     assert sum(record.hourly_draw_m3["A"]) == pytest.approx(72 + 30, abs=0.1)
 
 
 def test_the_repeating_day_also_fits_around_a_lost_pump():
     bench = Bench(scheduler=scheduler_for).run(600)
-    held = bench.plans[0].tracks["P"]
+    held = bench.plans[0].on_times["P"]
     bench.nodes["P"].is_linked, bench.nodes["A"].volume_m3 = False, 20
     record = bench.run(HOUR).plans[-1]
-    assert record.tracks["P"].agrees_with(held, bench.now)
+    assert record.on_times["P"].agrees_with(held, bench.now)
     assert all(bench.on(time) != {"P"} for time in range(bench.now, bench.now + 3 * DAY, 30))
     assert all(0 < curve.at(record.end_s + DAY) < 100 for curve in record.curves.values())
 

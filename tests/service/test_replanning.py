@@ -181,7 +181,7 @@ def test_a_failed_job_is_logged_and_tried_again(bench):
 
 
 def test_two_services_can_take_turns_on_one_database(bench):
-    engines = [bench.engine, Engine(bench.database, [bench.site], KEYRING, bench.tuning)]
+    engines = [bench.engine, Engine(bench.database, [bench.site], KEYRING, bench.settings)]
     bench.act().replan()
     for step in range(6):
         bench.engine = engines[step % 2]

@@ -30,7 +30,7 @@ def feeding(valve, from_hour, to_hour):
 
 def acknowledge(rollout, nodes, now, uncertainty=SURE):
     for node in nodes:
-        rollout.holding(node).acknowledge(rollout.holding(node).latest.revision, now)
+        rollout.timelines_of(node).acknowledge(rollout.timelines_of(node).latest.revision, now)
     rollout.advance(APART, uncertainty, now)
 
 
@@ -43,7 +43,7 @@ def finish(rollout, target, now, uncertainty=SURE):
 
 def sent(rollout, device):
     """Tomorrow's spells, in hours."""
-    spells = rollout.holding(device).latest.tracks[device].within(T0 + DAY, T0 + 2 * DAY)
+    spells = rollout.timelines_of(device).latest.on_times[device].within(T0 + DAY, T0 + 2 * DAY)
     return [(round((a - T0 - DAY) / HOUR), round((b - T0 - DAY) / HOUR)) for a, b in spells]
 
 
@@ -78,7 +78,7 @@ def test_a_pump_does_not_count_on_a_valve_that_never_got_the_plan():
 def test_a_plan_whose_start_has_passed_waits_for_the_valve_to_travel():
     now = T0 + 3 * HOUR
     rollout = finish(Rollout(), feeding("A", 2, 4), now)
-    assert rollout.holding("P").latest.tracks["P"].within(now, T0 + DAY) == ((now + MARGIN, T0 + 4 * HOUR),)
+    assert rollout.timelines_of("P").latest.on_times["P"].within(now, T0 + DAY) == ((now + MARGIN, T0 + 4 * HOUR),)
 
 
 def test_only_switchings_that_need_an_overlap_get_one():
@@ -136,12 +136,12 @@ def test_no_reachable_mix_of_held_timelines_ever_dead_heads(layout, seed):
         if chance.random() < 0.1:
             uncertainty = Uncertainty(unreachable={name for name in nodes if chance.random() < 0.25})
         for name, node in nodes.items():
-            node.sent |= {issued.revision: issued.tracks for issued in rollout.holding(name).issued}
+            node.sent |= {issued.revision: issued.on_times for issued in rollout.timelines_of(name).issued}
             if chance.random() < 0.5:
                 revision = chance.choice(sorted(node.sent)[-2:])
                 node.did, node.revision = node.if_it_took(revision, now), max(revision, node.revision)
             if chance.random() < 0.6:
-                rollout.holding(name).acknowledge(node.revision, now)
+                rollout.timelines_of(name).acknowledge(node.revision, now)
         if chance.random() < 0.1:
             shut = {chance.choice(VALVES): IntervalSet.between(now, now + HOUR)}
             rollout.protect(layout, Uncertainty(uncertainty.unreachable, shut), now)

@@ -23,7 +23,7 @@ from planner.settings import PlanningSettings
 from planner.survey import phrases
 from planner.survey.live import LiveSurvey, stored_survey
 from planner.survey.record import SurveyRecord
-from planner.survey.surveyor import Pace
+from planner.survey.surveyor import TrialSettings
 from tankwise.cli import main
 from tankwise.twin.demo.loopback import modbus_devices
 from tankwise.twin.demo.stepped_clock import SteppedClock
@@ -58,7 +58,7 @@ class Field:
 
     def survey(self, budget, **more):
         return LiveSurvey(
-            self.twin.service.engine, "three", SurveyRecord(budget=budget), Pace(), self.water.time_s, **more
+            self.twin.service.engine, "three", SurveyRecord(budget=budget), TrialSettings(), self.water.time_s, **more
         )
 
     def run(self, survey, until=lambda record: False):
@@ -113,7 +113,7 @@ def test_it_gives_way_to_an_operator(tmp_path):
     survey.step(field.water.time_s)
     with engine.database.begin() as connection:
         assert stored_survey(connection, "three").status == phrases.OVERRIDDEN(device="A")
-        assert queries.scheme_state(connection, "three").drive is None
+        assert queries.scheme_state(connection, "three").survey_hold is None
     field.run(survey)
     assert len(survey.record.measurements) == 2
     assert field.water.totals().deadhead_s == 0
@@ -160,7 +160,7 @@ class Rig(SystemClock):
                         run_agent(config, self.folder / device / "node.toml", self.clock, self.stop, on_link)
                     )
                 )
-            while not (self.runner.link.is_connected and sum(online.values()) == 4):
+            while not (self.runner.connection.is_connected and sum(online.values()) == 4):
                 await asyncio.sleep(0.02)
             await self._advance(400)
             self.ready.set_result(None)

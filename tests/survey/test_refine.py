@@ -5,7 +5,7 @@ import pytest
 
 from planner.flows.learned.refine import RefinedFlows, refine
 from planner.flows.learned.version import FlowsVersion
-from planner.flows.readings import Sample, Spell, Telemetry
+from planner.flows.readings import Interval, Sample, Telemetry
 from planner.flows.table import TableFlows
 from tests.survey.cases import example, loaded, mean_error, random_states, three_tanks, true_lps
 from tests.survey.days import BLOCKED, WORN, Passing, Village, edited_network, with_draw
@@ -17,11 +17,11 @@ def test_spells_come_from_samples_in_any_order_and_a_silence_is_unknown(tmp_path
     samples += [
         Sample(t, "A", is_on) for t, is_on in [(6000, False), (0, True), (900, False), (1500, False), (5400, False)]
     ]
-    assert Telemetry.from_samples(samples + samples[:5]).spells(scheme) == [
-        Spell(0, 900, frozenset("PAB")),
-        Spell(900, 1500, frozenset("PB")),
-        Spell(1500, 5400, None),
-        Spell(5400, 6000, frozenset("PB")),
+    assert Telemetry.from_samples(samples + samples[:5]).intervals(scheme) == [
+        Interval(0, 900, frozenset("PAB")),
+        Interval(900, 1500, frozenset("PB")),
+        Interval(1500, 5400, None),
+        Interval(5400, 6000, frozenset("PB")),
     ]
 
 

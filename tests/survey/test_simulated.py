@@ -9,7 +9,7 @@ from planner.flows.table import TableFlows
 from planner.scheduling.valves.bound.proof import lower_bound
 from planner.scheme.model import Limits, SupplyWindow
 from planner.survey.record import SurveyRecord
-from planner.survey.surveyor import Pace
+from planner.survey.surveyor import TrialSettings
 from tankwise.cli import main
 from tankwise.examples import example_path
 from tankwise.twin.survey import simulate_survey
@@ -56,7 +56,9 @@ def test_it_keeps_to_supply_hours_headroom_and_pump_starts_and_keeps_the_village
         if record.step:
             steps[record.step.since_s] = record.step.on
 
-    record, water = simulate_survey(scheme, truth, SurveyRecord(budget=7), Pace(precision=0.01), on_progress=note)
+    record, water = simulate_survey(
+        scheme, truth, SurveyRecord(budget=7), TrialSettings(precision=0.01), on_progress=note
+    )
     assert len(record.measurements) == 7
     for (from_s, on), (to_s, _) in pairwise(steps.items()):
         assert not on or 2 * 3600 <= (from_s - water.start_s) % 86_400 <= 20 * 3600 - (to_s - from_s)
@@ -69,7 +71,7 @@ def test_it_keeps_to_supply_hours_headroom_and_pump_starts_and_keeps_the_village
 def test_meters_make_it_quicker_and_better(tmp_path):
     scheme, truth = loaded(three_tanks(tmp_path))
     (_, slow), (record, quick) = (
-        simulate_survey(scheme, truth, SurveyRecord(budget=5), Pace(), m) for m in (False, True)
+        simulate_survey(scheme, truth, SurveyRecord(budget=5), TrialSettings(), m) for m in (False, True)
     )
     assert quick.time_s < slow.time_s
     for measurement in record.measurements:
@@ -79,7 +81,7 @@ def test_meters_make_it_quicker_and_better(tmp_path):
 def test_only_the_states_of_a_partial_table_are_tried(tmp_path):
     scheme, truth = loaded(three_tanks(tmp_path))
     some = TableFlows(scheme, {on: flow for on, flow in truth.states.items() if len(on) == 3})
-    record, _ = simulate_survey(scheme, some, SurveyRecord(budget=12), Pace())
+    record, _ = simulate_survey(scheme, some, SurveyRecord(budget=12), TrialSettings())
     assert {measurement.on for measurement in record.measurements} == set(some.states)
 
 

@@ -20,7 +20,7 @@ def read(held_s, draw_lps=2.0, lag_s=1e-9, has_meter=False, spoil=lambda time_s,
         meter_lps = 5 * risen * rng.normal(1, 0.01) if has_meter else None
         samples.append(Sample(time_s, "A", time_s >= OPENS_S, spoil(time_s, volume_m3), meter_lps))
     telemetry = Telemetry.from_samples(samples)
-    return read_trial(SCHEME, telemetry, telemetry.spells(SCHEME), 120)
+    return read_trial(SCHEME, telemetry, telemetry.intervals(SCHEME), 120)
 
 
 def test_the_flow_is_the_rise_plus_the_draw_that_was_seen_not_the_one_on_file():

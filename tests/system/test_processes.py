@@ -123,7 +123,7 @@ async def test_the_plan_and_the_readings_survive_kills_of_the_service_the_broker
 
     assert sorted(node for node, _ in rig.records()) == ["A", "A", "B", "P"]
     [(body,)] = rig.query("SELECT body FROM plans")
-    tracks = RECORD.validate_json(body).tracks
+    tracks = RECORD.validate_json(body).on_times
     # A busy machine may make a switching late, but each is towards what the plan has just asked for.
     for time_s, device, is_on in rig.switchings[rolled_out:]:
         wanted = tracks[device] if is_on else ~tracks[device]

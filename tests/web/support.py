@@ -88,7 +88,11 @@ class Served(Watched):
 
     def store_readings(self, rows):
         """Each is a time, a device and the values."""
-        blank = dict.fromkeys(("is_on", *tables.MEASURES)) | {"scheme": self.site.id, "node": "", "stream": "past"}
+        blank = dict.fromkeys(("is_on", *tables.QUANTITY_COLUMNS)) | {
+            "scheme": self.site.id,
+            "node": "",
+            "stream": "past",
+        }
         rows = [
             blank
             | {"seq": time_s, "time_s": time_s, "stored_s": 0, "is_time_guessed": False, "device": device}
@@ -138,7 +142,7 @@ def busy(count, **more):
             {"is_on": track.is_on(time_s + later_s)}
             | ({"volume_m3": curve.at(time_s + later_s)} if (curve := record.curves.get(device)) else {}),
         )
-        for device, track in record.tracks.items()
+        for device, track in record.on_times.items()
         for time_s in range(served.now - 12 * 3600, served.now - 600, 600)
     )
     return served

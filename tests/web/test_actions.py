@@ -55,9 +55,9 @@ def test_a_preview_stores_nothing_and_its_button_applies_it(served, asha):
     cut = {"start": NOON + 2 * HOUR, "until": NOON + 4 * HOUR}
     assert all(f'name="{name}" value="{value}"' in page for name, value in cut.items())
     asha.submit(ACT, action="announce", **cut)
-    assert served.state.notices == [Announcement(*cut.values())]
+    assert served.state.announcements == [Announcement(*cut.values())]
     asha.submit(ACT, action="withdraw", extra_m3="0.0", **cut)
-    assert served.state.notices == []
+    assert served.state.announcements == []
 
 
 def test_a_preview_says_who_would_run_dry(asha):

@@ -40,7 +40,7 @@ def test_an_announcement_is_withdrawn_with_the_fields_that_it_is_listed_with(ser
     )
     (listed,) = program.get(HERE).json()["announcements"]
     program.post(f"{HERE}/actions", json={"action": "withdraw", **listed})
-    assert served.state.notices == []
+    assert served.state.announcements == []
 
 
 def test_later_weather_replaces_earlier_and_bad_weather_changes_nothing(served):

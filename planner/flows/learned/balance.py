@@ -1,8 +1,8 @@
 """Inflows from telemetry: by meter where there is one, else from the rise in level less the draw.
 
-Every question is a regression on *rates*, a [spell, unknown] array: in each spell the tank gains `rates @ unknowns`
-L/s. The draw is never taken as known. It is the scheme's pattern with a loose prior for the day and for each hour,
-which the levels tighten while the valve is shut; what doubt remains is in the errors.
+Every question is a regression on *rates*, an [interval, unknown] array: in each interval the tank gains `rates @
+unknowns` L/s. The draw is never taken as known. It is the scheme's pattern with a loose prior for the day and for each
+hour, which the levels tighten while the valve is shut; what doubt remains is in the errors.
 """
 
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ from planner.flows.base import Flows, known_states
 from planner.flows.learned.measurement import Measurement, carries_water
 from planner.flows.origins import Origins
 from planner.flows.paths import gravity_fed
-from planner.flows.readings import LONGEST_SILENCE_S, Series, Spell, Telemetry
+from planner.flows.readings import LONGEST_SILENCE_S, Interval, Series, Telemetry
 from planner.scheme.horizon import Horizon, horizon_between
 from planner.scheme.model import ALL_OFF, DAY_S, Scheme, State
 
@@ -42,30 +42,30 @@ class Estimate(NamedTuple):
 
 class Balance:
     def __init__(
-        self, scheme: Scheme, telemetry: Telemetry, spells: Sequence[Spell], flows: Flows | None = None
+        self, scheme: Scheme, telemetry: Telemetry, intervals: Sequence[Interval], flows: Flows | None = None
     ) -> None:
-        """`spells` must join end to end, and there must be at least one.
+        """`intervals` must join end to end, and there must be at least one.
 
         `flows` tell which tanks fill by gravity, and what a balancing reservoir passes on.
         """
-        self.scheme, self.telemetry, self.spells = scheme, telemetry, spells
-        self.edges_s = np.array([spells[0].start_s, *(spell.end_s for spell in spells)])
-        self._is_known = np.array([spell.on is not None for spell in spells])
-        states = [spell.on or ALL_OFF for spell in spells]
+        self.scheme, self.telemetry, self.intervals = scheme, telemetry, intervals
+        self.edges_s = np.array([intervals[0].start_s, *(interval.end_s for interval in intervals)])
+        self._is_known = np.array([interval.on is not None for interval in intervals])
+        states = [interval.on or ALL_OFF for interval in intervals]
         by_gravity = gravity_fed(scheme, flows) if flows else ALL_OFF
         self.is_flowing = np.array([carries_water(scheme, on) or not by_gravity.isdisjoint(on) for on in states])
-        self._passed_on_lps = np.zeros((len(spells), len(scheme.tanks)))
+        self._passed_on_lps = np.zeros((len(intervals), len(scheme.tanks)))
         if flows and scheme.balancing_ids:
             is_known, origins = known_states(flows), Origins(scheme, scheme.tank_ids)
             self._is_known &= [is_known(on) for on in states]
-            for spell in np.flatnonzero(self._is_known):
-                self._passed_on_lps[spell] = origins.outflow_lps(flows.in_state(states[spell]))
+            for interval in np.flatnonzero(self._is_known):
+                self._passed_on_lps[interval] = origins.outflow_lps(flows.in_state(states[interval]))
 
     def is_on(self, device: str) -> Bools:
-        return np.array([device in (spell.on or ()) for spell in self.spells])
+        return np.array([device in (interval.on or ()) for interval in self.intervals])
 
     def measure(self, groups: Ints, states: Sequence[State]) -> list[Measurement]:
-        """One measurement for each state, from the spells whose `groups` entry is its index. -1: in no group."""
+        """One measurement for each state, from the intervals whose `groups` entry is its index. -1: in no group."""
         member = groups[:, None] == np.arange(len(states))
         flows: list[dict[str, float]] = [{} for _ in states]
         errors: list[dict[str, float]] = [{} for _ in states]
@@ -93,12 +93,12 @@ class Balance:
         return Estimate(*np.where(metered.errors <= levelled.errors, metered, levelled))
 
     def by_meter(self, readings: Series, rates: Floats) -> Estimate:
-        """No spell may have a rate for two unknowns."""
+        """No interval may have a rate for two unknowns."""
         times_s, values = readings.between(self.edges_s[0], self.edges_s[-1])
-        spell = self._spell_at(times_s)
-        is_steady = self._is_known[spell] & (times_s >= self._switched_s[spell] + _METER_LAG_S)
+        interval = self._interval_at(times_s)
+        is_steady = self._is_known[interval] & (times_s >= self._switched_s[interval] + _METER_LAG_S)
         estimate = Estimate(np.zeros(rates.shape[1]), np.full(rates.shape[1], np.inf))
-        for unknown, rate in enumerate(rates[spell[is_steady]].T):
+        for unknown, rate in enumerate(rates[interval[is_steady]].T):
             read, rate = values[is_steady][rate != 0], rate[rate != 0]
             if len(read) >= 3:
                 misses = np.abs(read - rate * np.median(read / rate))
@@ -142,9 +142,9 @@ class Balance:
         bends = np.abs(np.diff(volumes_m3, 2))
         noise_m3 = max(float(np.median(bends)) / 0.6745 / 6**0.5, _MIN_LEVEL_NOISE * capacity_m3)
         smooth_m3 = median_filter(volumes_m3, 7, mode="nearest")
-        spell = self._spell_at(times_s)
-        holds = self._is_known[spell] & (smooth_m3 > _EMPTY * capacity_m3) & (smooth_m3 < _FULL * capacity_m3)
-        unknown_so_far = np.cumsum(~self._is_known)[spell]
+        interval = self._interval_at(times_s)
+        holds = self._is_known[interval] & (smooth_m3 > _EMPTY * capacity_m3) & (smooth_m3 < _FULL * capacity_m3)
+        unknown_so_far = np.cumsum(~self._is_known)[interval]
         breaks = ~holds | (np.diff(unknown_so_far, prepend=0) > 0) | (np.diff(times_s, prepend=0) > LONGEST_SILENCE_S)
         is_spike = np.abs(volumes_m3 - median_filter(volumes_m3, 7, mode="mirror")) > 2 * _SPIKE * noise_m3
         return np.where(holds & ~is_spike, np.cumsum(breaks), -1), noise_m3
@@ -158,19 +158,23 @@ class Balance:
         by_hour = (hour[:, None] == np.arange(hour[-1] + 1)) * spread_lps[:, None]
         return np.column_stack([draw_lps, _DAY_SPREAD * draw_lps, by_hour])
 
-    def _power_kw(self, on: State, spells: Bools) -> float | None:
+    def _power_kw(self, on: State, intervals: Bools) -> float | None:
         pumps = on.intersection(self.scheme.pump_ids)
-        each = [self.by_meter(self.telemetry.powers_kw(pump), spells[:, None].astype(float)) for pump in sorted(pumps)]
+        each = [
+            self.by_meter(self.telemetry.powers_kw(pump), intervals[:, None].astype(float)) for pump in sorted(pumps)
+        ]
         is_read = each and all(np.isfinite(power.errors[0]) for power in each)
         return float(sum(power.values[0] for power in each)) if is_read else None
 
-    def _spell_at(self, times_s: Floats) -> Ints:
+    def _interval_at(self, times_s: Floats) -> Ints:
         return _step_at(self.edges_s, times_s)
 
     @cached_property
     def _switched_s(self) -> Floats:
-        """By spell, when its state began: a caller may have cut one state into several spells."""
-        is_new = [index == 0 or spell.on != self.spells[index - 1].on for index, spell in enumerate(self.spells)]
+        """By interval, when its state began: a caller may have cut one state into several intervals."""
+        is_new = [
+            index == 0 or interval.on != self.intervals[index - 1].on for index, interval in enumerate(self.intervals)
+        ]
         return np.maximum.accumulate(np.where(is_new, self.edges_s[:-1], -np.inf))
 
     @cached_property

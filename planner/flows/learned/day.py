@@ -18,12 +18,15 @@ from planner.scheme.model import State
 class Day:
     def __init__(self, flows: Flows, balance: Balance) -> None:
         self.scheme, self.flows, self.balance = balance.scheme, flows, balance
-        flowing = [spell.on if is_so else None for spell, is_so in zip(balance.spells, balance.is_flowing, strict=True)]
+        flowing = [
+            interval.on if is_so else None
+            for interval, is_so in zip(balance.intervals, balance.is_flowing, strict=True)
+        ]
         self.states = list(dict.fromkeys(on for on in flowing if on))
         index = {on: number for number, on in enumerate(self.states)}
-        self.state_of_spell = np.array([index[on] if on else -1 for on in flowing])
+        self.state_of_interval = np.array([index[on] if on else -1 for on in flowing])
         lengths_s = np.diff(balance.edges_s)
-        self.seconds = np.bincount(self.state_of_spell + 1, lengths_s, len(self.states) + 1)[1:]
+        self.seconds = np.bincount(self.state_of_interval + 1, lengths_s, len(self.states) + 1)[1:]
         """By state."""
 
     @cached_property
@@ -42,15 +45,15 @@ class Day:
         """[state, tank]"""
         return np.array([flow.inflow_lps for flow in self.expected]).reshape(len(self.states), len(self.scheme.tanks))
 
-    def by_spell(self, by_state: Floats) -> Floats:
-        """Zero for the spells in which nothing flowed."""
-        by_spell: Floats = np.concatenate([by_state, np.zeros((1, *by_state.shape[1:]))])[self.state_of_spell]
-        return by_spell
+    def by_interval(self, by_state: Floats) -> Floats:
+        """Zero for the intervals in which nothing flowed."""
+        by_interval: Floats = np.concatenate([by_state, np.zeros((1, *by_state.shape[1:]))])[self.state_of_interval]
+        return by_interval
 
     def ratios(self, groups: Floats) -> Estimate:
         """[group, tank]: what flowed over what was expected, for [state, group] memberships."""
         each = [
-            self.balance.inflow(tank, self.by_spell(groups * self.expected_lps[:, [column]]))
+            self.balance.inflow(tank, self.by_interval(groups * self.expected_lps[:, [column]]))
             for column, tank in enumerate(self.scheme.tank_ids)
         ]
         return Estimate(*np.array(each).transpose(1, 2, 0))

@@ -49,16 +49,16 @@ class RefinedFlows:
 def refine(scheme: Scheme, flows: Flows, previous: FlowsVersion | None, telemetry: Telemetry) -> FlowsVersion:
     """`flows` are the scheme's own, and `telemetry` is about a day's. What `previous` has seen is not counted again."""
     previous = _for_flows(scheme, flows, previous or FlowsVersion())
-    spells = [spell for spell in telemetry.spells(scheme) if spell.end_s > previous.made_at_s]
-    if not spells:
+    intervals = [interval for interval in telemetry.intervals(scheme) if interval.end_s > previous.made_at_s]
+    if not intervals:
         return previous.model_copy(update={"number": previous.number + 1})
-    spells[0] = spells[0]._replace(start_s=max(spells[0].start_s, previous.made_at_s))
-    day = Day(flows, Balance(scheme, telemetry, spells, flows))
+    intervals[0] = intervals[0]._replace(start_s=max(intervals[0].start_s, previous.made_at_s))
+    day = Day(flows, Balance(scheme, telemetry, intervals, flows))
     corrections = {
         tank: _corrected(previous.corrections.get(tank, Correction()), float(ratio), float(error))
         for tank, ratio, error in zip(scheme.tank_ids, *day.overall, strict=True)
     }
-    measured = day.balance.measure(day.state_of_spell, day.states)
+    measured = day.balance.measure(day.state_of_interval, day.states)
     power_factor = _power_factor(day, measured, previous.power_factor)
     states = {state.on: _aged(state, previous, corrections) for state in _still_valid(scheme, previous.states)}
     for measurement, expected, seconds in zip(measured, day.expected, day.seconds, strict=True):
@@ -66,11 +66,11 @@ def refine(scheme: Scheme, flows: Flows, previous: FlowsVersion | None, telemetr
             known = states.get(measurement.on) or _expected(scheme, measurement.on, expected, corrections, power_factor)
             states[measurement.on] = _updated(known, measurement)
     watches = tuple(watch for watch in previous.watches if watch.device in (*scheme.pump_ids, *scheme.tank_ids))
-    if sum(spell.end_s - spell.start_s for spell in spells if spell.on is not None) >= _MIN_DAY_S:
-        watches = watched(watches, signs_of(day), spells[0].start_s)
+    if sum(interval.end_s - interval.start_s for interval in intervals if interval.on is not None) >= _MIN_DAY_S:
+        watches = watched(watches, signs_of(day), intervals[0].start_s)
     return FlowsVersion(
         number=previous.number + 1,
-        made_at_s=spells[-1].end_s,
+        made_at_s=intervals[-1].end_s,
         basis_lps=previous.basis_lps,
         corrections=corrections,
         power_factor=power_factor,

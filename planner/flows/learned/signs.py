@@ -93,9 +93,9 @@ def _wear(day: Day, model: FlowModel, groups: Floats, ratios: Estimate) -> tuple
 def _tank_signs(day: Day) -> Iterator[Sign]:
     """A leak draws at all hours, which people do not. A passing valve fills while it is shut and water flows."""
     balance, scheme = day.balance, day.scheme
-    has_pressure = balance.is_flowing if scheme.pumps else np.ones(len(balance.spells), bool)
+    has_pressure = balance.is_flowing if scheme.pumps else np.ones(len(balance.intervals), bool)
     for column, tank in enumerate(scheme.tanks):
-        inflow_lps = day.by_spell(day.expected_lps[:, column])
+        inflow_lps = day.by_interval(day.expected_lps[:, column])
         mean_lps = max(tank.daily_demand_m3, tank.capacity_m3 / 2) * 1000 / DAY_S
         leak = balance.by_level(tank.id, np.column_stack([-np.ones_like(inflow_lps), inflow_lps]))
         yield Sign("leak", tank.id, float(leak.values[0]), float(leak.errors[0]), _TANK_LEAK * mean_lps, True)
@@ -111,7 +111,7 @@ def _main_leaks(day: Day) -> Iterator[Sign]:
     """What the pumps' meters show and no tank gets. It is laid at the first pump, whichever ran."""
     balance, seconds = day.balance, np.diff(day.balance.edges_s)
     running = np.array([balance.is_on(pump) for pump in day.scheme.pump_ids]).reshape(-1, len(seconds))
-    shared_lps = day.by_spell(day.expected_lps.sum(axis=1)) * running / np.maximum(running.sum(axis=0), 1)
+    shared_lps = day.by_interval(day.expected_lps.sum(axis=1)) * running / np.maximum(running.sum(axis=0), 1)
     pumped_l = 0.0
     for pump, rates in zip(day.scheme.pump_ids, shared_lps, strict=True):
         ratio = balance.by_meter(balance.telemetry.flows_lps(pump), rates[:, None])

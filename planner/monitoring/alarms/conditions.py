@@ -63,8 +63,8 @@ def _planned_but_held_off(snapshot: Snapshot, record: PlanRecord) -> list[str]:
     return [
         pump
         for pump in snapshot.scheme.all_pump_ids
-        if pump in snapshot.forced and pump in record.tracks and snapshot.node_of[pump] not in snapshot.silent
-        if (record.tracks[pump] & snapshot.forced[pump].off).within(max(snapshot.now_s, record.start_s), record.end_s)
+        if pump in snapshot.forced and pump in record.on_times and snapshot.node_of[pump] not in snapshot.silent
+        if (record.on_times[pump] & snapshot.forced[pump].off).within(max(snapshot.now_s, record.start_s), record.end_s)
     ]
 
 

@@ -41,7 +41,7 @@ def _stoppage_advice(snapshot: Snapshot) -> Phrase | None:
     state = snapshot.context.state
     if held := [one.device for one in state.overrides if one.device in snapshot.scheme.all_pump_ids and not one.is_on]:
         return phrases.PUMP_OVERRIDDEN(pump=held[0])
-    has_cut = any(one.tank is None and one.start_s < snapshot.now_s + DAY_S for one in state.notices)
+    has_cut = any(one.tank is None and one.start_s < snapshot.now_s + DAY_S for one in state.announcements)
     return phrases.STORE_WATER() if has_cut else None
 
 

@@ -61,7 +61,7 @@ def _silences(snapshot: Snapshot) -> Iterator[Condition]:
             title, advice = phrases.REVOKED, phrases.REPLACE_NODE
         elif heard_s is None:
             title = phrases.NEVER_HEARD
-        elif snapshot.now_s - heard_s < snapshot.context.tuning.lost_after_s:
+        elif snapshot.now_s - heard_s < snapshot.context.settings.lost_after_s:
             title = phrases.UNCONFIRMED
         has_level = any(device in snapshot.projections for device in node.devices)
         yield Condition(

@@ -25,7 +25,9 @@ def limits(
     if is_cut_off.any():
         yield phrases.UNREACHED(tanks=_ids(scheme, is_cut_off))
     shares = np.array([plan.shares[tank] for tank in scheme.tank_ids])
-    if not problem.shares.are_fixed and (shares < 1)[in_service & ~is_cut_off].any():
+    could_supply = any(zone.may_supply and not zone.held_off for zone in problem.rules.zones)
+    has_failed = could_supply and not plan.supply_s  # the LP's prices say nothing of why a search found no plan
+    if not problem.shares.are_fixed and not has_failed and (shares < 1)[in_service & ~is_cut_off].any():
         yield from _shortage(scheme, evaluation, relaxed)
     yield from _range(scheme, evaluation)
     if evaluation.worst_breach > ROUNDED_TOLERANCE and not problem.is_final:

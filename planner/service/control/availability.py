@@ -53,7 +53,7 @@ def uncertainty_of(context: SchemeContext) -> Uncertainty:
         if end_s > now_s and is_valve != is_on:
             unsure = may_shut if is_valve else may_run
             # The node ends it by its own clock.
-            unsure[device] = unsure.get(device, NEVER) | _during(start_s, end_s + 2 * context.tuning.clock_error_s)
+            unsure[device] = unsure.get(device, NEVER) | _during(start_s, end_s + 2 * context.settings.clock_error_s)
     return Uncertainty({name for name, node in state.nodes.items() if node.is_lost}, may_shut, may_run)
 
 
@@ -73,12 +73,12 @@ def unreliable_valves(context: SchemeContext) -> frozenset[str]:
     return frozenset(off_timeline | lost if 2 * len(lost) <= len(valves) else off_timeline)
 
 
-def fixed_devices(context: SchemeContext, seen_on: Mapping[str, bool | None]) -> dict[str, ForcedState]:
+def forced_states(context: SchemeContext, seen_on: Mapping[str, bool | None]) -> dict[str, ForcedState]:
     """Later causes outrank earlier ones. `seen_on` has each device's position in its latest reading."""
     state, pumps = context.state, context.layout.pumps
     forced = dict.fromkeys(state.out_of_service, ForcedState(off=ALWAYS))
     for name, node in state.nodes.items():
-        timelines = state.rollout.holding(name)
+        timelines = state.rollout.timelines_of(name)
         for device in context.layout.devices[name]:
             if node.is_lost:
                 times = timelines.maybe_on(device) if device in pumps else timelines.surely_on(device)
@@ -107,9 +107,13 @@ def disruptions(context: SchemeContext) -> Iterator[Disruption]:
 
 def deadlines_s(context: SchemeContext) -> list[int]:
     """When what the nodes have reported begins or ends a disruption, with no further message."""
-    untrusted_s = [node.adrift_since_s for node in context.state.nodes.values() if node.adrift_since_s is not None]
+    untrusted_s = [
+        node.clock_untrusted_since_s
+        for node in context.state.nodes.values()
+        if node.clock_untrusted_since_s is not None
+    ]
     ends_s = [until_s for _, _, until_s in _local_overrides(context)]
-    return ends_s + [since_s + context.tuning.ack_timeout_s for since_s in untrusted_s]
+    return ends_s + [since_s + context.settings.ack_timeout_s for since_s in untrusted_s]
 
 
 def _during(start_s: int, end_s: int) -> IntervalSet:
@@ -120,9 +124,11 @@ def _during(start_s: int, end_s: int) -> IntervalSet:
 def _is_off_timeline(context: SchemeContext, name: str) -> bool:
     """Whether it lacks its timeline or a trusted clock. That must last to count, as it is usual just after a start."""
     node = context.state.nodes[name]
-    if node.revision < context.state.rollout.holding(name).acknowledged:
+    if node.revision < context.state.rollout.timelines_of(name).acknowledged:
         return node.is_lost
-    return node.adrift_since_s is not None and context.is_due(node.adrift_since_s + context.tuning.ack_timeout_s)
+    return node.clock_untrusted_since_s is not None and context.is_due(
+        node.clock_untrusted_since_s + context.settings.ack_timeout_s
+    )
 
 
 def _overrides(context: SchemeContext) -> list[tuple[str, bool, int]]:

@@ -27,7 +27,7 @@ class Job(NamedTuple):
 @dataclass
 class SchemeContext:
     site: Site
-    tuning: PlanningSettings
+    settings: PlanningSettings
     state: SchemeState
     now_s: int
     outgoing: list[tuple[str, Downlink]] = field(default_factory=list)
@@ -54,7 +54,7 @@ class SchemeContext:
             for valve in (device for device in node.devices if device not in self.site.paths):
                 travel_s = max(node.travel_s, math.ceil(reported[valve].travel_s) if valve in reported else 0)
                 # Two nodes' clocks can be wrong in opposite directions.
-                margin_s[valve] = min(travel_s, _MAX_TRAVEL_S) + 2 * self.tuning.clock_error_s
+                margin_s[valve] = min(travel_s, _MAX_TRAVEL_S) + 2 * self.settings.clock_error_s
         devices = {node.id: node.devices for node in self.site.nodes}
         self.layout = Layout(devices, self.site.paths, margin_s, self.site.scheme.limits.min_pump_s)
 
@@ -72,9 +72,9 @@ class SchemeContext:
     def request_replan(self, trigger: Trigger, phrase: Phrase, after_s: int | None = None) -> None:
         """By default after a short wait, so that a burst of requests makes one plan."""
         reason = Reason(trigger, self.localised(phrase))
-        due_s = self.now_s + (self.tuning.debounce_s if after_s is None else after_s)
-        if not any(request.reason == reason and request.due_s <= due_s for request in self.state.wishes):
-            self.state.wishes.append(ReplanRequest(reason, due_s))
+        due_s = self.now_s + (self.settings.debounce_s if after_s is None else after_s)
+        if not any(request.reason == reason and request.due_s <= due_s for request in self.state.replan_requests):
+            self.state.replan_requests.append(ReplanRequest(reason, due_s))
 
     def log(self, kind: str, phrase: Phrase, **columns: str | None) -> None:
         """Adds an event to the scheme's log. `columns` may give its code, node, device and actor."""
@@ -86,9 +86,5 @@ class SchemeContext:
     def localised(self, phrase: Phrase) -> Phrase:
         """With the English that is stored beside its code, whose times are in the scheme's zone."""
         zone = ZoneInfo(self.site.scheme.timezone)
-        sentence = phrase.sentence(
-            when=lambda time_s: f"{datetime.fromtimestamp(time_s, zone):%d %b %H:%M}",
-            clauses="; ".join,
-            sentences=lambda parts: ". ".join(part.removesuffix(".") for part in parts),
-        )
+        sentence = phrase.sentence(when=lambda time_s: f"{datetime.fromtimestamp(time_s, zone):%d %b %H:%M}")
         return replace(phrase, stored_sentence=sentence)

@@ -62,7 +62,7 @@ def decide(
     release_overrides(context)
     _send_unacknowledged(context, keys)
     if context.site.flows is None:
-        context.state.wishes.clear()
+        context.state.replan_requests.clear()
     else:
         _request_daily_plan(context)
         _start_planning(context)
@@ -72,9 +72,9 @@ def decide(
 def adopt_plan(context: SchemeContext, on_times: Mapping[str, IntervalSet], bands: Mapping[str, Band]) -> None:
     state = context.state
     state.planned_s, state.planning = context.now_s, None
-    state.plan_tracks, state.bands = dict(on_times), dict(bands)
+    state.plan_on_times, state.bands = dict(on_times), dict(bands)
     # The new bands answer these; a node that is outside its new band will ask again.
-    state.wishes = [request for request in state.wishes if request.reason.trigger != Trigger.LEVEL]
+    state.replan_requests = [request for request in state.replan_requests if request.reason.trigger != Trigger.LEVEL]
     state.full = {
         valve: on_times[valve].within(from_s, from_s + DAY_S)[0]
         for valve, (from_s, _) in state.full.items()
@@ -86,8 +86,8 @@ def adopt_plan(context: SchemeContext, on_times: Mapping[str, IntervalSet], band
 def begin_rollout(context: SchemeContext) -> None:
     """Of the latest plan, which a survey's hold replaces for as long as that lasts."""
     state, layout, now_s, uncertainty = context.state, context.layout, context.now_s, uncertainty_of(context)
-    target = {device: state.plan_tracks.get(device, NEVER) for node in layout.devices.values() for device in node}
-    if hold := state.drive:
+    target = {device: state.plan_on_times.get(device, NEVER) for node in layout.devices.values() for device in node}
+    if hold := state.survey_hold:
         during = IntervalSet.between(now_s, hold.until_s)
         held = target.keys() - context.site.scheme.upstream.switched  # lift stations go on filling the reservoirs
         target |= {d: target[d].since(hold.until_s) | (during if d in hold.on else NEVER) for d in held}
@@ -108,11 +108,11 @@ def _drop_expired(context: SchemeContext) -> None:
     expire_commands(context)
     state.full = {valve: (from_s, to_s) for valve, (from_s, to_s) in state.full.items() if to_s > now_s}
     state.faults = {device: fault for device, fault in state.faults.items() if fault.until_s + DAY_S > now_s}
-    state.notices = [announcement for announcement in state.notices if announcement.end_s > now_s]
-    if hold := state.drive:
+    state.announcements = [announcement for announcement in state.announcements if announcement.end_s > now_s]
+    if hold := state.survey_hold:
         context.wake_at(hold.until_s)
         if context.is_due(hold.until_s):
-            state.drive = None
+            state.survey_hold = None
             context.request_replan(Trigger.SURVEY, phrases.SURVEY_HOLD_ENDED())
 
 
@@ -138,36 +138,36 @@ def _send_unacknowledged(context: SchemeContext, keys: KeySet | None) -> None:
         if node.timeline and node.revision < node.timeline.revision:
             unanswered.append(node.timeline)
             node.awaited_since_s = node.awaited_since_s or context.now_s
-            context.wake_at(node.awaited_since_s + context.tuning.ack_timeout_s)
+            context.wake_at(node.awaited_since_s + context.settings.ack_timeout_s)
         unanswered += [reissued(command, context.now_s) for command in node.commands]
         if unanswered and not enrolled.is_revoked:
             if context.is_due(node.resend_s):
                 context.outgoing += [(enrolled.id, message) for message in unanswered]
-                node.resend_s = context.now_s + context.tuning.resend_s * (_LOST_RESEND_FACTOR if node.is_lost else 1)
+                node.resend_s = context.now_s + context.settings.resend_s * (_LOST_RESEND_FACTOR if node.is_lost else 1)
             context.wake_at(node.resend_s)
 
 
 def _update_timeline(context: SchemeContext, node_id: str, node: NodeState) -> None:
     """Makes the message for the latest timeline that the rollout has issued to this node."""
-    timelines = context.state.rollout.holding(node_id)
+    timelines = context.state.rollout.timelines_of(node_id)
     if node.revision > timelines.latest.revision > 0:  # the database was restored from a backup
-        timelines.issue(timelines.latest.tracks, context.now_s, above=node.revision)
+        timelines.issue(timelines.latest.on_times, context.now_s, above=node.revision)
     latest = timelines.latest
     if latest.revision == (node.timeline.revision if node.timeline else 0):
         return
-    bands = {} if context.state.drive else context.state.bands
+    bands = {} if context.state.survey_hold else context.state.bands
     node.timeline = Timeline(
         revision=latest.revision,
-        schedules={device: times.as_schedule() for device, times in latest.tracks.items()},
-        bands={device: bands[device] for device in latest.tracks if device in bands},
-        clock_error_s=context.tuning.clock_error_s,
+        schedules={device: times.as_schedule() for device, times in latest.on_times.items()},
+        bands={device: bands[device] for device in latest.on_times if device in bands},
+        clock_error_s=context.settings.clock_error_s,
     )
     node.resend_s = 0
 
 
 def _request_daily_plan(context: SchemeContext) -> None:
     """Once for each local date, so not twice when the clocks go back, and late if the service was down."""
-    zone, at = context.site.scheme.timezone, context.tuning.daily_at
+    zone, at = context.site.scheme.timezone, context.settings.daily_at
     day = datetime.fromtimestamp(context.now_s, ZoneInfo(zone)).date()
     if not context.is_due(_daily_time_s(zone, at, day)):
         day -= timedelta(days=1)
@@ -191,14 +191,14 @@ def _start_planning(context: SchemeContext) -> None:
     state.fingerprint = context.site.fingerprint
     _request_replans_for_disruptions(context)
     if state.planning is None:
-        requests = [*state.wishes, *state.changes.values()]
+        requests = [*state.replan_requests, *state.changes.values()]
         if not any(context.is_due(request.due_s) for request in requests):
             for request in requests:
                 context.wake_at(request.due_s)
             return
         state.serial += 1
         state.planning = Planning(state.serial, list(dict.fromkeys(one.reason for one in requests)), context.now_s)
-        state.wishes, state.changes = [], {}
+        state.replan_requests, state.changes = [], {}
         state.planned_around = {one.key: one.ended for one in disruptions(context)}
     if context.is_due(state.planning.ask_again_s):
         state.planning.ask_again_s = context.now_s + _RETRY_JOB_S
@@ -213,5 +213,5 @@ def _request_replans_for_disruptions(context: SchemeContext) -> None:
     changes |= {key: began for key, began in present.items() if key not in state.planned_around}
     earlier, state.changes = state.changes, {}
     for key, reason in changes.items():
-        wait_s = 0 if reason.trigger == Trigger.OVERRIDE else context.tuning.debounce_s
+        wait_s = 0 if reason.trigger == Trigger.OVERRIDE else context.settings.debounce_s
         state.changes[key] = earlier.get(key) or ReplanRequest(reason, context.now_s + wait_s)

@@ -5,20 +5,25 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
+from typing import Annotated
 
-from agent.protocol.schedule import Schedule, Spell, clip, fold_into_day
+from pydantic import ConfigDict, Field
+
+from agent.protocol.schedule import Interval, Schedule, clip, fold_into_day
 from planner.scheme.model import DAY_S
 
 
 @dataclass(frozen=True, slots=True)
 class IntervalSet:
-    spells: tuple[Spell, ...] = ()
+    __pydantic_config__ = ConfigDict(serialize_by_alias=True)
+
+    intervals: Annotated[tuple[Interval, ...], Field(alias="spells")] = ()
     """In Unix seconds, in order and apart, up to a day after `repeat_from_s`."""
     repeat_from_s: int = 0
     """The 24 hours from here repeat for ever."""
 
     @staticmethod
-    def of(intervals: Iterable[Spell], repeat_from_s: int) -> "IntervalSet":
+    def of(intervals: Iterable[Interval], repeat_from_s: int) -> "IntervalSet":
         """From intervals in any order. Whatever lies beyond the repeating day is dropped."""
         return IntervalSet(clip(intervals, 0, repeat_from_s + DAY_S), repeat_from_s)
 
@@ -26,23 +31,23 @@ class IntervalSet:
     def between(start_s: int, end_s: int) -> "IntervalSet":
         return IntervalSet.of([(start_s, end_s)], end_s)
 
-    def within(self, start_s: int, end_s: int) -> tuple[Spell, ...]:
+    def within(self, start_s: int, end_s: int) -> tuple[Interval, ...]:
         """The intervals of a stretch of time, cut at its ends."""
         first_s = self.repeat_from_s
         if end_s <= first_s + DAY_S:
-            return tuple((max(a, start_s), min(b, end_s)) for a, b in self.spells if a < end_s and b > start_s)
-        day = [(max(a, first_s), b) for a, b in self.spells if b > first_s]
+            return tuple((max(a, start_s), min(b, end_s)) for a, b in self.intervals if a < end_s and b > start_s)
+        day = [(max(a, first_s), b) for a, b in self.intervals if b > first_s]
         if day == [(first_s, first_s + DAY_S)]:
-            return clip([*self.spells, (first_s, end_s)], start_s, end_s)
+            return clip([*self.intervals, (first_s, end_s)], start_s, end_s)
         days = range(max(1, (start_s - first_s) // DAY_S), (end_s - first_s) // DAY_S + 1)
         repeats = [(a + n * DAY_S, b + n * DAY_S) for a, b in day for n in days]
-        return clip([*self.spells, *repeats], start_s, end_s)
+        return clip([*self.intervals, *repeats], start_s, end_s)
 
     def is_on(self, time_s: float) -> bool:
         if time_s >= self.repeat_from_s:
             time_s = self.repeat_from_s + (time_s - self.repeat_from_s) % DAY_S
-        index = bisect_right(self.spells, time_s, key=lambda interval: interval[0])
-        return index > 0 and time_s < self.spells[index - 1][1]
+        index = bisect_right(self.intervals, time_s, key=lambda interval: interval[0])
+        return index > 0 and time_s < self.intervals[index - 1][1]
 
     def since(self, start_s: int) -> "IntervalSet":
         """Off before then."""
@@ -61,7 +66,7 @@ class IntervalSet:
         return ~(~self).widened(by_s)
 
     def __invert__(self) -> "IntervalSet":
-        edges = [0, *(edge for interval in self.spells for edge in interval), self.repeat_from_s + DAY_S]
+        edges = [0, *(edge for interval in self.intervals for edge in interval), self.repeat_from_s + DAY_S]
         gaps = zip(edges[::2], edges[1::2], strict=True)
         return IntervalSet(tuple((a, b) for a, b in gaps if a < b), self.repeat_from_s)
 
@@ -75,7 +80,7 @@ class IntervalSet:
         return self & ~other if other else self
 
     def __bool__(self) -> bool:
-        return bool(self.spells)
+        return bool(self.intervals)
 
     def agrees_with(self, other: "IntervalSet", since_s: int) -> bool:
         end_s = max(self.repeat_from_s, other.repeat_from_s, since_s) + DAY_S
@@ -117,7 +122,7 @@ def at_least(count: int, sets: Iterable[IntervalSet]) -> IntervalSet:
     return IntervalSet.of(_overlaps(steps, count), repeat_from_s)
 
 
-def _overlaps(steps: list[tuple[int, int]], count: int) -> Iterator[Spell]:
+def _overlaps(steps: list[tuple[int, int]], count: int) -> Iterator[Interval]:
     depth = 0
     for (time_s, step), (next_s, _) in pairwise(steps):
         depth += step

@@ -20,12 +20,12 @@ def sync_with_site(context: SchemeContext) -> None:
     """Adds the state of new nodes, and drops that of nodes and devices which the scheme no longer has."""
     state = context.state
     state.nodes = {node.id: state.nodes.get(node.id) or NodeState(context.now_s) for node in context.site.nodes}
-    state.rollout.holdings = {node: state.rollout.holding(node) for node in state.nodes}
+    state.rollout.timelines = {node: state.rollout.timelines_of(node) for node in state.nodes}
     devices = {device for node in context.site.nodes for device in node.devices}
     state.overrides = [override for override in state.overrides if override.device in devices]
     state.out_of_service = [tank for tank in state.out_of_service if tank in devices]
     state.faults = {device: fault for device, fault in state.faults.items() if device in devices}
-    state.notices = [one for one in state.notices if one.tank is None or one.tank in devices]
+    state.announcements = [one for one in state.announcements if one.tank is None or one.tank in devices]
 
 
 def handle_message(context: SchemeContext, node_id: str, message: Status | Ack | Event) -> None:
@@ -52,22 +52,22 @@ def handle_message(context: SchemeContext, node_id: str, message: Status | Ack |
 
 def detect_lost_nodes(context: SchemeContext, heard_s: Mapping[str, int], listening_since_s: int) -> None:
     """A node is lost when it is silent, or leaves a timeline unanswered, for too long while the service listens."""
-    tuning = context.tuning
+    settings = context.settings
     for enrolled in context.site.nodes:
         node = context.state.nodes[enrolled.id]
         if enrolled.is_revoked:
             node.status = None  # it may have been stolen, so what it said is not trusted
         last_s = heard_s.get(enrolled.id, node.known_since_s)
-        timeout_s = float(tuning.lost_after_s)
+        timeout_s = float(settings.lost_after_s)
         if node.is_online and node.status:
             timeout_s = max(timeout_s, 3 * min(node.status.report_every_s or 0, DAY_S))
         from_s = 0 if node.is_lost else listening_since_s
         deadline_s = max(last_s, from_s) + timeout_s
         if node.awaited_since_s is not None:
-            deadline_s = min(deadline_s, max(node.awaited_since_s, from_s) + tuning.ack_timeout_s)
+            deadline_s = min(deadline_s, max(node.awaited_since_s, from_s) + settings.ack_timeout_s)
         is_lost = enrolled.is_revoked or context.is_due(deadline_s)
         # A lost node may come back with only readings, which do not wake a scheme.
-        context.wake_at(context.now_s + tuning.lost_after_s if is_lost else deadline_s)
+        context.wake_at(context.now_s + settings.lost_after_s if is_lost else deadline_s)
         if is_lost != node.is_lost:
             node.is_lost = is_lost
             kind, words = ("lost", phrases.NODE_UNREACHABLE) if is_lost else ("back", phrases.NODE_BACK)
@@ -95,15 +95,15 @@ def _handle_status(context: SchemeContext, node_id: str, node: NodeState, status
         node.old_streams = [*node.old_streams[-3:], last.stream]
     node.status, node.is_online, node.resend_s = status, True, 0
     if status.is_clock_trusted is not False:
-        node.adrift_since_s = None
-    elif node.adrift_since_s is None:
-        node.adrift_since_s = context.now_s
+        node.clock_untrusted_since_s = None
+    elif node.clock_untrusted_since_s is None:
+        node.clock_untrusted_since_s = context.now_s
     # Within one run a node never goes back, so a lower number is a status that an acknowledgement overtook.
     _handle_revision(context, node_id, max(status.revision or 0, node.revision if is_same_run else 0))
 
 
 def _handle_revision(context: SchemeContext, node_id: str, revision: int) -> None:
-    node, timelines = context.state.nodes[node_id], context.state.rollout.holding(node_id)
+    node, timelines = context.state.nodes[node_id], context.state.rollout.timelines_of(node_id)
     node.revision = revision if revision < _HIGHEST_REVISION else 0
     timelines.acknowledge(revision, context.now_s)
     if revision == timelines.latest.revision:
@@ -141,18 +141,18 @@ def _handle_request(context: SchemeContext, event: Event) -> None:
         stop_pumps(context, device, is_full=False)
         # It may drain by gravity, with no pump whose override would make the replan.
         context.request_replan(Trigger.DEVICE, phrases.NEARLY_EMPTY(reservoir=device), after_s=0)
-    elif event.code in (Cause.LEVEL_LOW, Cause.LEVEL_HIGH) and state.drive is None:
+    elif event.code in (Cause.LEVEL_LOW, Cause.LEVEL_HIGH) and state.survey_hold is None:
         is_low = event.code == Cause.LEVEL_LOW
         # No valve shuts by itself to keep a reservoir from running dry, or one with no valve from overflowing.
-        gap_s = 0 if is_valveless or (is_balancing and is_low) else context.tuning.replan_gap_s
-        wait_s = max(context.tuning.debounce_s, state.planned_s + gap_s - context.now_s)
+        gap_s = 0 if is_valveless or (is_balancing and is_low) else context.settings.replan_gap_s
+        wait_s = max(context.settings.debounce_s, state.planned_s + gap_s - context.now_s)
         words = phrases.BELOW_BAND if is_low else phrases.ABOVE_BAND
         context.request_replan(Trigger.LEVEL, words(tank=device), after_s=wait_s)
     elif event.code in (Cause.NEARLY_FULL, Cause.FULL):
         # Its valve will shut itself. That makes a replan only if the rollout finds a pump left with no path.
         warned_s = (event.until_s or 0) - context.now_s if event.code == Cause.NEARLY_FULL else 0
         from_s = context.now_s + min(max(warned_s, 0), _LONGEST_WARNING_S)
-        on_times = state.rollout.latest_tracks(context.layout).get(device, NEVER)
+        on_times = state.rollout.latest_on_times(context.layout).get(device, NEVER)
         if intervals := on_times.within(from_s, from_s + DAY_S):
             state.full[device] = (from_s, intervals[0][1])
     elif event.code == Cause.GUARD:
@@ -167,12 +167,12 @@ def _end_fault(context: SchemeContext, device: str, *, is_sure: bool) -> None:
     Once plans leave a device as it stands, it agrees with its timeline even if it is still stuck.
     """
     state, failed = context.state, phrases.DEVICE_FAILED(device=device)
-    waiting = [request.reason.phrase for request in state.wishes if request.reason.trigger == Trigger.DEVICE]
+    waiting = [request.reason.phrase for request in state.replan_requests if request.reason.trigger == Trigger.DEVICE]
     # A request stored by release 0.1.0 has no code to tell its device by. It may be this one's, and it stays.
     if any(phrase == failed or not phrase.code for phrase in waiting):
-        state.wishes = [request for request in state.wishes if request.reason.phrase != failed]
+        state.replan_requests = [request for request in state.replan_requests if request.reason.phrase != failed]
         state.faults.pop(device, None)
-    elif is_sure and (fault := state.faults.get(device)) and fault.until_s > context.now_s + context.tuning.lead_s:
+    elif is_sure and (fault := state.faults.get(device)) and fault.until_s > context.now_s + context.settings.lead_s:
         fault.until_s = context.now_s
         context.request_replan(Trigger.DEVICE, phrases.DEVICE_RECOVERED(device=device))
 
@@ -181,7 +181,7 @@ def _record_fault(context: SchemeContext, device: str, until_s: int | None) -> N
     last = context.state.faults.get(device)
     if last and context.now_s < last.until_s:
         return
-    length_s = min(2 * last.length_s, _LONGEST_FAULT_S) if last else context.tuning.retry_device_s
+    length_s = min(2 * last.length_s, _LONGEST_FAULT_S) if last else context.settings.retry_device_s
     until_s = min(until_s or context.now_s + length_s, context.now_s + DAY_S)
     context.state.faults[device] = Fault(until_s, length_s)
     context.request_replan(Trigger.DEVICE, phrases.DEVICE_FAILED(device=device))

@@ -11,6 +11,9 @@ with a margin on either side, in every timeline that the valve's node may hold.
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import Annotated
+
+from pydantic import ConfigDict, Field
 
 from planner.service.control.intervals import ALWAYS, NEVER, IntervalSet, all_of, any_of, at_least
 
@@ -52,8 +55,10 @@ class Uncertainty:
 class IssuedTimeline:
     """A timeline that was sent to a node."""
 
+    __pydantic_config__ = ConfigDict(serialize_by_alias=True)
+
     revision: int
-    tracks: dict[str, IntervalSet]
+    on_times: Annotated[dict[str, IntervalSet], Field(alias="tracks")]
     issued_s: int
     replaced_s: int | None = None
     """When the node acknowledged a later one. Until then it may hold this one."""
@@ -91,10 +96,10 @@ class NodeTimelines:
 
     def surely_on(self, device: str) -> IntervalSet:
         known_from_s = self.issued[0].issued_s
-        return all_of(old.tracks.get(device, NEVER) | ~_held(old) for old in self.issued).since(known_from_s)
+        return all_of(old.on_times.get(device, NEVER) | ~_held(old) for old in self.issued).since(known_from_s)
 
     def maybe_on(self, device: str) -> IntervalSet:
-        return any_of(old.tracks.get(device, NEVER) & _held(old) for old in self.issued)
+        return any_of(old.on_times.get(device, NEVER) & _held(old) for old in self.issued)
 
 
 def _held(issued: IssuedTimeline) -> IntervalSet:
@@ -106,7 +111,9 @@ def _held(issued: IssuedTimeline) -> IntervalSet:
 
 @dataclass
 class Rollout:
-    holdings: dict[str, NodeTimelines] = field(default_factory=dict)
+    __pydantic_config__ = ConfigDict(serialize_by_alias=True)
+
+    timelines: Annotated[dict[str, NodeTimelines], Field(alias="holdings")] = field(default_factory=dict)
     target: dict[str, IntervalSet] = field(default_factory=dict)
     step: Step = Step.DONE
 
@@ -131,19 +138,21 @@ class Rollout:
 
     def protect(self, layout: Layout, uncertainty: Uncertainty, now_s: int) -> bool:
         """Stops the pumps wherever the uncertainty leaves them no sure path. True if that changed a timeline."""
-        on_times = _with_path(self.latest_tracks(layout), self.surely_open(layout), layout, uncertainty, now_s)
+        on_times = _with_path(self.latest_on_times(layout), self.surely_open(layout), layout, uncertainty, now_s)
         return self._issue(on_times, layout, uncertainty, now_s, is_forced=False)
 
     def awaited(self, layout: Layout, uncertainty: Uncertainty) -> list[str]:
         return [
-            node for node in layout.devices if node not in uncertainty.unreachable and not self.holding(node).is_settled
+            node
+            for node in layout.devices
+            if node not in uncertainty.unreachable and not self.timelines_of(node).is_settled
         ]
 
-    def holding(self, node: str) -> NodeTimelines:
-        return self.holdings.get(node) or NodeTimelines()
+    def timelines_of(self, node: str) -> NodeTimelines:
+        return self.timelines.get(node) or NodeTimelines()
 
-    def latest_tracks(self, layout: Layout) -> dict[str, IntervalSet]:
-        return {device: its.latest.tracks.get(device, NEVER) for device, its in self._by_device(layout)}
+    def latest_on_times(self, layout: Layout) -> dict[str, IntervalSet]:
+        return {device: its.latest.on_times.get(device, NEVER) for device, its in self._by_device(layout)}
 
     def surely_open(self, layout: Layout) -> dict[str, IntervalSet]:
         return {device: its.surely_on(device) for device, its in self._by_device(layout) if device in layout.margin_s}
@@ -156,7 +165,7 @@ class Rollout:
         return self._uncovered(self.surely_open(layout), layout, uncertainty, now_s)
 
     def _by_device(self, layout: Layout) -> list[tuple[str, NodeTimelines]]:
-        return [(device, self.holding(node)) for node, devices in layout.devices.items() for device in devices]
+        return [(device, self.timelines_of(node)) for node, devices in layout.devices.items() for device in devices]
 
     def _uncovered(
         self, valves: Mapping[str, IntervalSet], layout: Layout, uncertainty: Uncertainty, from_s: int
@@ -191,8 +200,8 @@ class Rollout:
         """To each reachable node whose devices it changes; if `is_forced`, even with no change. True if to any."""
         has_issued = False
         for node, devices in layout.devices.items():
-            timelines = self.holdings.setdefault(node, NodeTimelines())
-            held = {device: timelines.latest.tracks.get(device, NEVER) for device in devices}
+            timelines = self.timelines.setdefault(node, NodeTimelines())
+            held = {device: timelines.latest.on_times.get(device, NEVER) for device in devices}
             new = {device: on_times[device] for device in devices if device in on_times}
             if node in uncertainty.unreachable or not new:
                 continue

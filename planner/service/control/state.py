@@ -1,7 +1,7 @@
 """All that the service must remember about one scheme. It is stored as JSON, so a renamed field needs an alias."""
 
 from dataclasses import dataclass, field
-from enum import StrEnum
+from enum import IntEnum, StrEnum
 from typing import Annotated, Literal
 
 from pydantic import ConfigDict, Field, TypeAdapter
@@ -26,7 +26,7 @@ class Trigger(StrEnum):
     SURVEY = "survey"
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True)
 class Reason:
     """Why a plan is made."""
 
@@ -34,9 +34,6 @@ class Reason:
 
     trigger: Trigger
     phrase: Annotated[Phrase, Field(alias="message")]
-
-    def __init__(self, trigger: Trigger, phrase: Phrase | str) -> None:
-        vars(self).update(trigger=trigger, phrase=Phrase.from_json(phrase))
 
     @property
     def message(self) -> str:
@@ -63,6 +60,8 @@ class Planning:
 
 @dataclass
 class NodeState:
+    __pydantic_config__ = ConfigDict(serialize_by_alias=True)
+
     known_since_s: int
     status: Status | None = None
     """The newest that it sent while online."""
@@ -71,7 +70,7 @@ class NodeState:
     """Its earlier runs, whose late messages are ignored."""
     revision: int = 0
     """The timeline that it says it holds."""
-    adrift_since_s: int | None = None
+    clock_untrusted_since_s: Annotated[int | None, Field(alias="adrift_since_s")] = None
     """Since when it has had no trusted clock, and so follows no timeline."""
     is_lost: bool = False
     timeline: Timeline | None = None
@@ -130,17 +129,19 @@ class SurveyHold:
 
 @dataclass
 class SchemeState:
+    __pydantic_config__ = ConfigDict(serialize_by_alias=True)
+
     format: Literal[1] = 1
     nodes: dict[str, NodeState] = field(default_factory=dict)
     rollout: Rollout = field(default_factory=Rollout)
 
     planned_s: int = 0
-    plan_tracks: dict[str, IntervalSet] = field(default_factory=dict)
+    plan_on_times: Annotated[dict[str, IntervalSet], Field(alias="plan_tracks")] = field(default_factory=dict)
     bands: dict[str, Band] = field(default_factory=dict)
 
     daily_date: str = ""
     """The local date of the last daily job."""
-    wishes: list[ReplanRequest] = field(default_factory=list)
+    replan_requests: Annotated[list[ReplanRequest], Field(alias="wishes")] = field(default_factory=list)
     planning: Planning | None = None
     serial: int = 0
     planned_around: dict[str, Reason] = field(default_factory=dict)
@@ -154,8 +155,28 @@ class SchemeState:
     full: dict[str, tuple[int, int]] = field(default_factory=dict)
     """When each valve is expected to be shut by its own tank being full."""
     out_of_service: list[str] = field(default_factory=list)
-    notices: list[Announcement] = field(default_factory=list)
-    drive: SurveyHold | None = None
+    announcements: Annotated[list[Announcement], Field(alias="notices")] = field(default_factory=list)
+    survey_hold: Annotated[SurveyHold | None, Field(alias="drive")] = None
 
 
 STATE = TypeAdapter(SchemeState)
+
+
+class Urgency(IntEnum):
+    """Which scheme goes first when many want a plan or a decision. The numbers are stored."""
+
+    NONE = 0
+    DAILY = 1
+    ROUTINE = 2
+    URGENT = 3
+
+
+# After an outage every scheme has a node that is back, and those plans must not hold up one for a tank running dry.
+_BY_TRIGGER = {Trigger.DAILY: Urgency.DAILY, Trigger.LINK: Urgency.ROUTINE, Trigger.SCHEME: Urgency.ROUTINE}
+
+
+def urgency_of(state: SchemeState) -> Urgency:
+    """Of the plan being made or requested. A request waits for the job under way, so that job takes on its urgency."""
+    reasons = [request.reason for request in (*state.replan_requests, *state.changes.values())]
+    reasons += state.planning.reasons if state.planning else []
+    return max((_BY_TRIGGER.get(reason.trigger, Urgency.URGENT) for reason in reasons), default=Urgency.NONE)

@@ -9,7 +9,7 @@ from procrastinate.schema import SchemaManager
 from sqlalchemy import Connection, text
 
 from planner.service import queries
-from planner.service.control.urgency import Urgency
+from planner.service.control.state import Urgency
 from planner.store import tables
 from planner.store.database import Database, lock_schema, upsert
 

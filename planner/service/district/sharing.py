@@ -21,7 +21,7 @@ def share(runner: Runner, broker: BrokerSettings) -> None:
     runner.engine.enqueue = queue.enqueue
     broker = broker.model_copy(update={"keepalive_s": min(broker.keepalive_s, _KEEPALIVE_S)})
     filters = [f"$share/{_ensure_group(database)}/{EVERY_UPLINK}"]
-    runner.link = BrokerConnection(broker, runner.wake, f"planner-{secrets.token_hex(6)}", filters)
+    runner.connection = BrokerConnection(broker, runner.wake, f"planner-{secrets.token_hex(6)}", filters)
 
 
 def _ensure_group(database: Database) -> str:

@@ -91,18 +91,18 @@ def _curve_of(tank: Tank, times_s: Floats, volumes_m3: Floats) -> Curve:
     return Curve(tuple(np.rint(times_s[kept]).astype(int).tolist()), tuple(_rounded(tank, volumes_m3[kept]).tolist()))
 
 
-def band_of(tank: Tank, curve: Curve, end_s: int, tuning: PlanningSettings) -> Band:
+def band_of(tank: Tank, curve: Curve, end_s: int, planning: PlanningSettings) -> Band:
     """The levels outside which the tank's node asks for a replan.
 
     A shortfall matters only if it would leave the tank nearly dry within the look-ahead. An excess matters little, as
     the node shuts its valve at full. A level-only reservoir has no valve, so its band also keeps it from filling.
     """
     times_s = np.append(np.arange(curve.times_s[0], end_s, _BAND_STEP_S), end_s).astype(float)
-    ahead_s = np.arange(0, tuning.look_ahead_s + 1, _BAND_STEP_S)
+    ahead_s = np.arange(0, planning.look_ahead_s + 1, _BAND_STEP_S)
     coming_m3 = np.interp(times_s[:, None] + ahead_s, curve.times_s, curve.volumes_m3)
     planned_m3, capacity_m3 = coming_m3[:, 0], tank.capacity_m3
-    spare_m3 = np.maximum(coming_m3.min(axis=1) - tuning.dry_level * capacity_m3, _NARROWEST_BAND * capacity_m3)
-    room_m3 = np.maximum((1 - tuning.dry_level) * capacity_m3 - coming_m3.max(axis=1), _NARROWEST_BAND * capacity_m3)
+    spare_m3 = np.maximum(coming_m3.min(axis=1) - planning.dry_level * capacity_m3, _NARROWEST_BAND * capacity_m3)
+    room_m3 = np.maximum((1 - planning.dry_level) * capacity_m3 - coming_m3.max(axis=1), _NARROWEST_BAND * capacity_m3)
     excess_m3 = room_m3 if isinstance(tank, Reservoir) else _WIDEST_EXCESS * capacity_m3
     limits_m3 = np.column_stack([planned_m3 - spare_m3, planned_m3 + excess_m3])
     limits_m3 = np.clip(limits_m3, -capacity_m3, 1.1 * capacity_m3)

@@ -8,7 +8,7 @@ import numpy as np
 from planner.arrays import Bools, Floats
 from planner.flows.base import Flows, known_states
 from planner.flows.paths import gravity_lps
-from planner.flows.readings import Spell, Telemetry
+from planner.flows.readings import Interval, Telemetry
 from planner.forecast.draws import Draws, recover_draws
 from planner.scheme.horizon import Horizon, horizon_between
 from planner.scheme.model import DAY_S, Scheme
@@ -21,11 +21,11 @@ _MIN_EXCESS = 0.05  # of capacity: less could be the sensor's noise
 
 def recovered_draws(scheme: Scheme, flows: Flows, telemetry: Telemetry) -> dict[str, Draws]:
     """Inflow is what the flows give for the states that really ran, so an error in them shows up as draw."""
-    spells = telemetry.spells(scheme)
-    if not spells:
+    intervals = telemetry.intervals(scheme)
+    if not intervals:
         return {}
-    edges_s = np.array([spells[0].start_s, *(spell.end_s for spell in spells)])
-    inflows_lps = _inflows_lps(scheme, flows, spells)
+    edges_s = np.array([intervals[0].start_s, *(interval.end_s for interval in intervals)])
+    inflows_lps = _inflows_lps(scheme, flows, intervals)
     draws = {}
     for tank, inflow_lps in zip(scheme.tanks, inflows_lps.T, strict=True):
         times_s, volumes_m3 = telemetry.volumes_m3(tank.id)
@@ -84,12 +84,12 @@ def _usual_m3(scheme: Scheme, index: int, draws: Draws, hours_s: Floats) -> floa
     return sum(float(np.median([m3, *3.6 * draws.lps[same]])) for m3, same in zip(nominal_m3, earlier, strict=True))
 
 
-def _inflows_lps(scheme: Scheme, flows: Flows, spells: list[Spell]) -> Floats:
+def _inflows_lps(scheme: Scheme, flows: Flows, intervals: list[Interval]) -> Floats:
     """[spell, tank], with NaN where the state or its flows are unknown."""
     is_known = known_states(flows)
     has_gravity = scheme.balancing_ids or (flows.listed_states() and gravity_lps(scheme, flows).any())
-    inflows_lps = np.full((len(spells), len(scheme.tanks)), np.nan)
-    for row, (_, _, on) in zip(inflows_lps, spells, strict=True):
+    inflows_lps = np.full((len(intervals), len(scheme.tanks)), np.nan)
+    for row, (_, _, on) in zip(inflows_lps, intervals, strict=True):
         if on is None:
             continue
         if is_known(on):

@@ -15,7 +15,7 @@ from planner.scheduling.request import Situation
 from planner.scheduling.topology import slots_of
 from planner.scheme.model import DAY_S, Scheme
 from planner.service import queries
-from planner.service.control.availability import ForcedState, fixed_devices, uncertainty_of, unreliable_valves
+from planner.service.control.availability import ForcedState, forced_states, uncertainty_of, unreliable_valves
 from planner.service.control.context import Job, SchemeContext
 from planner.service.control.cut_offs import is_plausible, reported_full_m3
 from planner.service.control.intervals import IntervalSet
@@ -33,13 +33,13 @@ def build_request(
     connection: Connection, context: SchemeContext, flows: Flows, job: Job, reasons: Sequence[Reason]
 ) -> PlanRequest:
     site, state, now_s = context.site, context.state, context.now_s
-    start_s = now_s + context.tuning.lead_s
+    start_s = now_s + context.settings.lead_s
     # A node whose clock runs a little ahead still counts; one that is far ahead does not.
-    samples = queries.samples(connection, site, now_s - _RECENT_S, now_s + 4 * context.tuning.clock_error_s)
+    samples = queries.samples(connection, site, now_s - _RECENT_S, now_s + 4 * context.settings.clock_error_s)
     telemetry = Telemetry.from_samples(samples)
     last = queries.latest_plan(connection, site.id)
-    in_force = state.rollout.latest_tracks(context.layout)
-    fixed = fixed_devices(context, {sample.device: sample.is_on for sample in samples})
+    in_force = state.rollout.latest_on_times(context.layout)
+    fixed = forced_states(context, {sample.device: sample.is_on for sample in samples})
     planned = {device: fixed.get(device, ForcedState()).applied_to(times) for device, times in in_force.items()}
     # Timelines keep only the last hour, so the rest of the day is known only from the readings.
     actual = {device: _as_read(telemetry.positions(device), times) for device, times in planned.items()}
@@ -51,13 +51,13 @@ def build_request(
         start_s=start_s,
         scheme=under_cut_offs(site.scheme, cut_offs) if cut_offs else site.scheme,
         flows=flows,
-        tuning=context.tuning,
+        settings=context.settings,
         layout=context.layout,
         levels=levels,
         situation=_situation(context, flows, levels, planned, actual, start_s),
         fixed=fixed,
-        doubts=uncertainty_of(context),
-        notices=tuple(state.notices),
+        uncertainty=uncertainty_of(context),
+        announcements=tuple(state.announcements),
         in_force=in_force,
         basis=repr((site.fingerprint, sorted(state.out_of_service))),
         last=last,
@@ -85,7 +85,7 @@ def _levels(context: SchemeContext, telemetry: Telemetry, last: PlanRecord | Non
         times_s, volumes_m3 = telemetry.volumes_m3(tank.id)
         reading = (int(times_s[-1]), float(volumes_m3[-1])) if len(times_s) else None
         curve = last.curves.get(tank.id) if last else None
-        levels[tank.id] = level_at(tank, start_s, reading, curve, context.now_s - context.tuning.fresh_s)
+        levels[tank.id] = level_at(tank, start_s, reading, curve, context.now_s - context.settings.fresh_s)
     return levels
 
 

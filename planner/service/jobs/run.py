@@ -41,14 +41,14 @@ class PlanRequest:
     start_s: int
     scheme: Scheme
     flows: Flows
-    tuning: PlanningSettings
+    settings: PlanningSettings
     layout: Layout
     levels: dict[str, Level]
     situation: Situation
     """Without its holds, which depend on the stretch of time being planned."""
     fixed: dict[str, ForcedState]
-    doubts: Uncertainty
-    notices: tuple[Announcement, ...]
+    uncertainty: Uncertainty
+    announcements: tuple[Announcement, ...]
     in_force: dict[str, IntervalSet]
     """What the nodes go on doing until the start."""
     basis: str
@@ -78,9 +78,9 @@ class PlanResult:
 
 def make_plan(request: PlanRequest, scheduler_for: SchedulerFor = scheduler_for) -> PlanResult:
     """Learns from the readings, forecasts the demand, and plans the next day and the repeating day after it."""
-    tuning, scheme = request.tuning, request.scheme
+    planning, scheme = request.settings, request.scheme
     refined = None
-    if request.is_daily and scheme.tanks and request.telemetry.spells(scheme):
+    if request.is_daily and scheme.tanks and request.telemetry.intervals(scheme):
         refined = refine(scheme, request.flows, request.flows_version, request.telemetry)
     version = refined or request.flows_version
     flows = village_flows(scheme, RefinedFlows(scheme, request.flows, version) if version else request.flows)
@@ -113,9 +113,9 @@ def make_plan(request: PlanRequest, scheduler_for: SchedulerFor = scheduler_for)
         basis=request.basis,
         tanks=steady.tanks,
         levels=request.levels,
-        tracks=tracks,
+        on_times=tracks,
         curves=curves,
-        bands={tank.id: band_of(tank, curves[tank.id], end_s, tuning) for tank in watched},
+        bands={tank.id: band_of(tank, curves[tank.id], end_s, planning) for tank in watched},
         hourly_draw_m3={tank: tuple(m3) for tank, m3 in zip(scheme.tank_ids, hourly_m3.T.tolist(), strict=True)},
         reserve_m3=forecast.reserve_m3,
     )
@@ -125,10 +125,10 @@ def make_plan(request: PlanRequest, scheduler_for: SchedulerFor = scheduler_for)
 def _forecast(request: PlanRequest, history: Mapping[str, Draws]) -> DemandForecast:
     """Of the scheme with its headroom, for a day by the local clock: 23 or 25 hours when that changes."""
     start = datetime.fromtimestamp(request.start_s, ZoneInfo(request.scheme.timezone))
-    scheme, end = with_headroom(request.scheme, request.tuning.headroom, request.cut_offs), start + timedelta(days=1)
+    scheme, end = with_headroom(request.scheme, request.settings.headroom, request.cut_offs), start + timedelta(days=1)
     if not scheme.villages:
         return DemandForecast(scheme, horizon_between(scheme, start, end), {}, np.zeros((0, 0)))
-    return forecast_demand(scheme, history, start, end, request.tuning.demand, request.weather)
+    return forecast_demand(scheme, history, start, end, request.settings.demand, request.weather)
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,7 +167,9 @@ class _Searches:
     def tail(self, steady: Scheme, day: Plan, horizon: Horizon, plan: Plan) -> Plan:
         """The day that nodes repeat after the plan. It too must fit around what an unreachable node repeats."""
         request, end_s = self.request, self.request.start_s + plan.length_s
-        unreachable = {d: request.fixed[d] for node in request.doubts.unreachable for d in request.layout.devices[node]}
+        unreachable = {
+            d: request.fixed[d] for node in request.uncertainty.unreachable for d in request.layout.devices[node]
+        }
         if not unreachable:
             return _rotated(day, horizon.start_clock_s)
         now, holds = request.situation, _holds(unreachable, end_s, end_s + DAY_S)
@@ -178,12 +180,12 @@ class _Searches:
 
     @property
     def _settings(self) -> Settings:
-        tuning = self.request.tuning
-        return Settings(tuning.time_limit_s, effort=tuning.effort, min_open_valves=tuning.min_open_valves)
+        planning = self.request.settings
+        return Settings(planning.time_limit_s, effort=planning.effort, min_open_valves=planning.min_open_valves)
 
 
 def _with_announcements(horizon: Horizon, request: PlanRequest) -> Horizon:
-    for one in request.notices:
+    for one in request.announcements:
         span_s = one.start_s - request.start_s, one.end_s - request.start_s
         if one.tank is None:
             horizon = horizon.without_supply(*span_s)
@@ -221,4 +223,4 @@ def _tracks(request: PlanRequest, plan: Plan, tail: Plan, end_s: int) -> dict[st
         planned = request.fixed.get(device, ForcedState()).applied_to(IntervalSet.of(intervals, end_s))
         tracks[device] = in_force.until(start_s) | planned.since(start_s)
     longest_s = max(request.layout.margin_s.values(), default=0)
-    return with_overlaps(tracks, request.layout, request.doubts, start_s - longest_s)
+    return with_overlaps(tracks, request.layout, request.uncertainty, start_s - longest_s)

@@ -12,6 +12,7 @@ from sqlalchemy import Connection, Select, Table, delete, func, select, text, up
 from sqlalchemy.exc import DBAPIError
 
 from planner.service.control.state import STATE, Reason, ReplanRequest, Trigger
+from planner.service.phrases import BACKUP_RESTORED
 from planner.store import tables
 from planner.store.database import Database, insert_many, lock_schema
 from userfiles.errors import InputError
@@ -24,7 +25,7 @@ _TABLES = sorted(tables.metadata.sorted_tables, key=lambda one: (one is not tabl
 # These say what the nodes hold and which files are in force. A restore cannot turn that back, so it only adds to them.
 _MERGED = (tables.nodes, tables.editions, tables.schemes)
 _ROWS_AT_ONCE = 2000
-_RESTORED = Reason(Trigger.SCHEME, "A backup was restored")
+_RESTORED = Reason(Trigger.SCHEME, BACKUP_RESTORED())
 _SCHEME, _DOCUMENT = tables.schemes.c, tables.documents.c
 
 
@@ -151,7 +152,10 @@ def _request_replans(connection: Connection) -> None:
     for scheme, version, stored in connection.execute(select(_SCHEME.scheme, _SCHEME.version, _SCHEME.state)).all():
         state = STATE.validate_json(stored)
         reasons = [*(state.planning.reasons if state.planning else ()), _RESTORED]
-        state.wishes, state.planning = [*state.wishes, *(ReplanRequest(reason, 0) for reason in reasons)], None
+        state.replan_requests, state.planning = (
+            [*state.replan_requests, *(ReplanRequest(reason, 0) for reason in reasons)],
+            None,
+        )
         row = {"version": version + 1, "due_s": 0, "state": STATE.dump_json(state).decode()}
         connection.execute(update(tables.schemes).where(_SCHEME.scheme == scheme).values(row))
 

@@ -110,7 +110,10 @@ def _hour(rows: Sequence[Row[Any]], earlier: dict[str, Any]) -> dict[str, Any]:
     columns = dict(zip(rows[0]._fields, zip(*rows, strict=True), strict=True))
     columns["on_share"] = columns["is_on"]
     weight = earlier.get("readings", 0)
-    hour = {name: _summary(name, columns[name], earlier.get(name), weight) for name in ("on_share", *tables.MEASURES)}
+    hour = {
+        name: _summary(name, columns[name], earlier.get(name), weight)
+        for name in ("on_share", *tables.QUANTITY_COLUMNS)
+    }
     volumes_m3 = _plausible("volume_m3", [*columns["volume_m3"], earlier.get("least_m3"), earlier.get("most_m3")])
     before, *mores = [json.loads(text or "{}") for text in (earlier.get("more"), *filter(None, columns["more"]))]
     names = sorted(set(before).union(*mores), key=lambda name: (name not in QUANTITIES, name))[:MAX_MORE_QUANTITIES]

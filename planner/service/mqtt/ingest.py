@@ -11,14 +11,14 @@ from agent.protocol.base import Value
 from agent.protocol.explain import event_phrase
 from agent.protocol.topics import Address
 from agent.protocol.uplink import Ack, Backlog, Event, EventKind, Status, Telemetry
-from planner.service.control.urgency import Urgency
+from planner.service.control.state import Urgency
 from planner.store import tables
 from planner.store.database import insert_many, insert_new, upsert
 
-NEWS: dict[str, type[Status | Ack | Event]] = {"status": Status, "ack": Ack, "event": Event}
-_KINDS: dict[type[Value], str] = {model: kind for kind, model in NEWS.items()}
+INBOX_MODELS: dict[str, type[Status | Ack | Event]] = {"status": Status, "ack": Ack, "event": Event}
+_KINDS: dict[type[Value], str] = {model: kind for kind, model in INBOX_MODELS.items()}
 _Row = dict[str, Any]
-_MEASURES = attrgetter(*tables.MEASURES)
+_MEASURES = attrgetter(*tables.QUANTITY_COLUMNS)
 _SCHEME = tables.schemes.c
 _RAISED = case((bindparam("is_asking", type_=Boolean), int(Urgency.URGENT)), else_=_SCHEME.urgency)
 _WAKE = update(tables.schemes).where(_SCHEME.scheme == bindparam("id")).values(due_s=0, urgency=_RAISED)

@@ -105,11 +105,11 @@ def follow(engine: Engine, scheme: str) -> None:
     """Gives the engine the stored version of a scheme, or drops the scheme if there is none."""
     with engine.database.begin() as connection:
         digest = connection.scalar(select(_SCHEME.edition).where(_SCHEME.scheme == scheme))
-        if digest and digest == engine.editions.get(scheme):
+        if digest and digest == engine.versions.get(scheme):
             return
         version = stored(connection, scheme)
     if version is None or digest is None:
         engine.drop_site(scheme)
     else:
         engine.follow(version.load())
-        engine.editions[scheme] = digest
+        engine.versions[scheme] = digest

@@ -69,7 +69,7 @@ class SchemeWatcher:
         with engine.database.begin() as connection:
             versions.store(connection, site.id, found.path, found.edition)
         engine.follow(site)
-        engine.editions[site.id] = found.edition.digest
+        engine.versions[site.id] = found.edition.digest
         if site.flows is None:
             table = site.scheme.table or "its table of flows"
             log.warning("%s gets no plans, as %s is not there. `tankwise survey` measures one.", site.id, table)
@@ -83,7 +83,7 @@ class SchemeWatcher:
         for scheme in engine.sites.keys() - digests.keys():
             engine.drop_site(scheme)
         for scheme, digest in digests.items():
-            if digest not in (engine.editions.get(scheme), self._unreadable.get(scheme)):
+            if digest not in (engine.versions.get(scheme), self._unreadable.get(scheme)):
                 try:
                     versions.follow(engine, scheme)
                 except InputError as error:

@@ -54,7 +54,7 @@ def _operation(access: Access, form: Form) -> operations.Operation:
 
 def _preview_page(access: Access, announcement: Announcement, record: PlanRecord) -> Response:
     now = access.snapshot
-    state = replace(now.context.state, notices=[*now.context.state.notices, announcement])
+    state = replace(now.context.state, announcements=[*now.context.state.announcements, announcement])
     then = replace(now, context=replace(now.context, state=state), plan=record)
     return render_scheme(
         access,

@@ -33,21 +33,21 @@ class _Measurement(NamedTuple):
 
 
 @router.get(f"{SCHEME}/devices/{{name:name}}")
-def device_page(visit: Viewer, name: str, days: Annotated[int, Query(ge=1, le=31)] = 1) -> Response:
-    snapshot = visit.snapshot
+def device_page(access: Viewer, name: str, days: Annotated[int, Query(ge=1, le=31)] = 1) -> Response:
+    snapshot = access.snapshot
     if (device := present.devices(snapshot).get(name)) is None:
         raise HTTPException(404, "The scheme has no such tank or pump.")
-    today, tracks = visit.backend.histories.today(snapshot), present.coming_tracks(snapshot)
+    today, tracks = access.backend.histories.today(snapshot), present.coming_tracks(snapshot)
     from_s, state = today.now_s - days * DAY_S, snapshot.context.state
-    with visit.backend.engine.database.begin() as connection:
-        past = readings.histories(connection, visit.site.id, name, from_s, today.now_s)
+    with access.backend.engine.database.begin() as connection:
+        past = readings.histories(connection, access.site.id, name, from_s, today.now_s)
         volumes = past["volume_m3"].series if "volume_m3" in past else Series(np.empty(0), np.empty(0))
-        tank_charts = _tank_charts(connection, snapshot, name, from_s, today, volumes) if device.course else {}
-        alarms = [one for one in shown_alarms(connection, visit.site.id) if one.subject in (name, device.node)]
+        tank_charts = _tank_charts(connection, snapshot, name, from_s, today, volumes) if device.projection else {}
+        alarms = [one for one in shown_alarms(connection, access.site.id) if one.subject in (name, device.node)]
     return render_scheme(
-        visit,
+        access,
         "device.html",
-        **in_force(visit, device),
+        **in_force(access, device),
         device=device,
         days=days,
         alarms=alarms,
@@ -55,13 +55,13 @@ def device_page(visit: Viewer, name: str, days: Annotated[int, Query(ge=1, le=31
         measurements=[
             _measurement(snapshot, QUANTITIES[quantity], its, from_s, today.now_s)
             for quantity, its in past.items()
-            if not (device.course and quantity in _IN_LEVEL_CHART)
+            if not (device.projection and quantity in _IN_LEVEL_CHART)
         ],
-        why=why_phrase(device.seen.why) if device.seen else None,
+        why=why_phrase(device.reading.why) if device.reading else None,
         gantt=drawings.today_gantt(snapshot, today, tracks, [name])[0],
         switchings=present.switchings({name: tracks.get(name, NEVER)}, snapshot.now_s)[:1],
         node=state.nodes[device.node],
-        sent=state.rollout.holding(device.node).latest,
+        sent=state.rollout.timelines_of(device.node).latest,
         heard_s=snapshot.heard_s.get(device.node),
         faults=[
             (alarm_name(one.code), detail_of(one))

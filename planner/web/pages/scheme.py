@@ -47,7 +47,7 @@ def scheme_now(access: Viewer, done: str = "") -> Response:
     snapshot = access.snapshot
     today, tracks = access.backend.histories.today(snapshot), present.coming_tracks(snapshot)
     devices = present.devices(snapshot).values()
-    pumps, tanks = ([one for one in devices if (one.course is None) == is_pump] for is_pump in (True, False))
+    pumps, tanks = ([one for one in devices if (one.projection is None) == is_pump] for is_pump in (True, False))
     # A few tanks keep their places, as the eye learns them. Of many, those that need attention come first.
     by_need = sorted(tanks, key=lambda tank: list(Health).index(tank.health))
     cards = tanks if len(tanks) <= _MAX_CARDS else by_need
@@ -104,7 +104,7 @@ def plan_values(snapshot: Snapshot, record: PlanRecord) -> dict[str, Any]:
         "gantt": drawings.plan_gantt(snapshot, record),
         "has_cuts": bool(drawings.no_supply(snapshot, record.start_s, record.end_s)),
         "levels": drawings.plan_levels(snapshot, record),
-        "switchings": present.switchings(record.tracks, max(record.start_s - 1, snapshot.now_s), record.end_s),
+        "switchings": present.switchings(record.on_times, max(record.start_s - 1, snapshot.now_s), record.end_s),
     }
 
 
@@ -115,9 +115,9 @@ def in_force(access: Access, only: Device | None = None) -> dict[str, Any]:
     overrides = [one for one in state.overrides if only is None or one.device == only.id]
     return {
         "overrides": [(one, present.override_stage(snapshot, one)) for one in overrides],
-        "announcements": [one for one in state.notices if only is None or one.tank == only.id],
+        "announcements": [one for one in state.announcements if only is None or one.tank == only.id],
         "closed": [tank for tank in state.out_of_service if only is None or tank == only.id],
-        "survey_hold": state.drive,
+        "survey_hold": state.survey_hold,
         "pending": pending,
         "is_pending": bool(pending) or any(one.stage != Stage.CONFIRMED for one in overrides),
     }

@@ -83,7 +83,7 @@ async def run_demo(days: int, pace: Pace, broker: BrokerSettings | None, console
         database = stack.enter_context(contextlib.closing(Database.open(folder / "tankwise.db")))
         engine = Engine(database, [site], Keyring(0, (key,)), _PLANNING)
         runner = Runner(engine, broker, clock, _plan)
-        runner.link = BrokerConnection(
+        runner.connection = BrokerConnection(
             broker, runner.wake, f"{site.id}-planner", [address.uplink for address in addresses]
         )
         backend = Backend(engine, clock.utc_s, _plan, WebSettings(port=0), refresh_s=2)
@@ -95,7 +95,7 @@ async def run_demo(days: int, pace: Pace, broker: BrokerSettings | None, console
         stack.enter_context(view.showing(_address(broker), pace.watched_speed < pace.speed))
         async with asyncio.TaskGroup() as tasks:
             parts = [tasks.create_task(runner.run()), tasks.create_task(view.follow())]
-            await _until(lambda: runner.link.is_connected)
+            await _until(lambda: runner.connection.is_connected)
             for config in configs:
                 on_link = partial(online.__setitem__, config.node)
                 agent = run_agent(config, folder / "node.toml", clock, asyncio.Event(), on_link)

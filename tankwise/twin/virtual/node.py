@@ -9,13 +9,13 @@ from agent.node import Inputs, Node
 from agent.protocol.uplink import Event, Reading
 from agent.protocol.wire import Packet
 from agent.storage import MemoryStorage
-from firmware_bridge.actuators import MAX_STEPS, OutputState, Seen, make_actuator
+from firmware_bridge.actuators import MAX_STEPS, Feedback, OutputState, make_actuator
 from tankwise.twin.hardware import RELAY_CHANNEL, SENSOR
 from tankwise.twin.virtual.broker import Broker, VirtualConnection
 from tankwise.twin.virtual.events import EventQueue, Timer
 from tankwise.twin.water.model import WaterModel
 
-_SEEN = {is_on: Seen({RELAY_CHANNEL: is_on}) for is_on in (False, True)}
+_SEEN = {is_on: Feedback({RELAY_CHANNEL: is_on}) for is_on in (False, True)}
 _NTP_ERROR_S = 0.5
 _TICK_S = 1e-3  # Unix times lose their last digits, which must not wake a node just before it is due
 
@@ -112,7 +112,7 @@ class VirtualNode:
         board = self.board
         for _ in range(MAX_STEPS):
             step = self._actuators[name].step(
-                is_wanted_on, now_s, Seen(None) if board.is_silent else _SEEN[board.is_on]
+                is_wanted_on, now_s, Feedback(None) if board.is_silent else _SEEN[board.is_on]
             )
             if not step.writes or board.is_silent:
                 break

@@ -104,7 +104,7 @@ def test_a_level_only_node_has_a_far_off_pump_stopped(tmp_path, name, volume_m3,
 def test_a_survey_of_the_villages_leaves_the_lift_running(tmp_path):
     with running(water := water_of(tmp_path, (source(), reservoir(), station()), hill=45, A=30)) as twin:
         run_until_lifting(twin)
-        Actions(twin.service.engine, water.scheme.name, "asha", water.time_s).drive({"A"}, water.time_s + 600)
+        Actions(twin.service.engine, water.scheme.name, "asha", water.time_s).hold({"A"}, water.time_s + 600)
         twin.service.wake()
         twin.event_queue.run_until(water.time_s + 300)
         assert water.on == {"L", "A"}
