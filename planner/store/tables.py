@@ -1,6 +1,7 @@
 """The database's tables. Times are Unix seconds. Every change here needs a migration."""
 
 from sqlalchemy import BigInteger, Boolean, Column, Double, Index, Integer, MetaData, Table, Text
+from sqlalchemy.schema import SchemaItem
 
 metadata = MetaData(naming_convention={"pk": "pk_%(table_name)s"})
 
@@ -10,14 +11,13 @@ _Serial = BigInteger().with_variant(Integer, "sqlite")  # only INTEGER counts by
 QUANTITY_COLUMNS = ("level_m", "volume_m3", "flow_lps", "total_m3", "pressure_m", "power_kw", "energy_kwh")
 
 
-def _scheme_key() -> Column[str]:
-    return Column("scheme", Text, primary_key=True)
+def _scheme_table(name: str, *parts: SchemaItem) -> Table:
+    """A table whose primary key begins with the scheme's name."""
+    return Table(name, metadata, Column("scheme", Text, primary_key=True), *parts)
 
 
-schemes = Table(
+schemes = _scheme_table(
     "schemes",
-    metadata,
-    _scheme_key(),
     Column("version", BigInteger, nullable=False),  # raising it is how a process takes the scheme's lock
     Column("due_s", BigInteger, nullable=False),
     Column("state", Text, nullable=False),
@@ -26,18 +26,14 @@ schemes = Table(
 )
 
 # The last good version of each scheme's files.
-editions = Table(
+editions = _scheme_table(
     "editions",
-    metadata,
-    _scheme_key(),
     Column("path", Text, nullable=False),
     Column("body", Text, nullable=False),
 )
 
-nodes = Table(
+nodes = _scheme_table(
     "nodes",
-    metadata,
-    _scheme_key(),
     Column("node", Text, primary_key=True),
     Column("heard_s", BigInteger, nullable=False),
 )
@@ -54,10 +50,8 @@ inbox = Table(
     Index("inbox_by_scheme", "scheme"),
 )
 
-readings = Table(
+readings = _scheme_table(
     "readings",
-    metadata,
-    _scheme_key(),
     Column("node", Text, primary_key=True),
     Column("stream", Text, primary_key=True),
     Column("seq", BigInteger, primary_key=True),
@@ -73,10 +67,8 @@ readings = Table(
 )
 
 # The means of old readings, by the hour that starts at `time_s`.
-hourly_readings = Table(
+hourly_readings = _scheme_table(
     "hourly_readings",
-    metadata,
-    _scheme_key(),
     Column("device", Text, primary_key=True),
     Column("time_s", BigInteger, primary_key=True),
     Column("readings", Integer, nullable=False),
@@ -88,10 +80,8 @@ hourly_readings = Table(
 )
 
 # The sequence numbers that are in those means, as JSON [[first, last + 1], ...], so that none is counted again.
-rolled_runs = Table(
+rolled_runs = _scheme_table(
     "rolled_runs",
-    metadata,
-    _scheme_key(),
     Column("device", Text, primary_key=True),
     Column("node", Text, primary_key=True),
     Column("stream", Text, primary_key=True),
@@ -99,7 +89,7 @@ rolled_runs = Table(
 )
 
 # How far each scheme has been rolled up. Its row is the lock on that work.
-rollups = Table("rollups", metadata, _scheme_key(), Column("done_to_s", BigInteger, nullable=False))
+rollups = _scheme_table("rollups", Column("done_to_s", BigInteger, nullable=False))
 
 # From nodes, which give a stream and a sequence number; from the service; and from people, who give an actor.
 events = Table(
@@ -121,10 +111,8 @@ events = Table(
     Index("events_by_scheme", "scheme", "id"),
 )
 
-plans = Table(
+plans = _scheme_table(
     "plans",
-    metadata,
-    _scheme_key(),
     Column("number", Integer, primary_key=True),
     Column("made_s", BigInteger, nullable=False),
     Column("is_daily", Boolean, nullable=False),
@@ -132,30 +120,24 @@ plans = Table(
 )
 
 # Each tank's hourly outflow, from which its demand is forecast.
-draws = Table(
+draws = _scheme_table(
     "draws",
-    metadata,
-    _scheme_key(),
     Column("tank", Text, primary_key=True),
     Column("hour_s", BigInteger, primary_key=True),
     Column("lps", Double, nullable=False),
     Column("is_lower_bound", Boolean, nullable=False),
 )
 
-flow_versions = Table(
+flow_versions = _scheme_table(
     "flow_versions",
-    metadata,
-    _scheme_key(),
     Column("number", Integer, primary_key=True),
     Column("body", Text, nullable=False),
 )
 
 # Named JSON texts that carry their own format version, such as a survey's progress. The scheme "" is the whole
 # installation.
-documents = Table(
+documents = _scheme_table(
     "documents",
-    metadata,
-    _scheme_key(),
     Column("name", Text, primary_key=True),
     Column("body", Text, nullable=False),
 )
@@ -184,10 +166,8 @@ alarms = Table(
 )
 
 # One row a scheme from its last check: all that a list of schemes needs. It is also the lock on that scheme's alarms.
-summaries = Table(
+summaries = _scheme_table(
     "summaries",
-    metadata,
-    Column("scheme", Text, primary_key=True),
     Column("due_s", BigInteger, nullable=False),
     Column("checked_s", BigInteger),
     Column("status", Text),
@@ -253,10 +233,8 @@ attempts = Table(
 )
 
 # A day is a local date, as YYYY-MM-DD.
-day_totals = Table(
+day_totals = _scheme_table(
     "day_totals",
-    metadata,
-    Column("scheme", Text, primary_key=True),
     Column("day", Text, primary_key=True),
     Column("due_s", BigInteger),  # when to add it up again; none once it is final
     Column("elapsed_s", Double, nullable=False),
@@ -268,10 +246,8 @@ day_totals = Table(
     Index("day_totals_by_due", "due_s"),
 )
 
-tank_totals = Table(
+tank_totals = _scheme_table(
     "tank_totals",
-    metadata,
-    Column("scheme", Text, primary_key=True),
     Column("day", Text, primary_key=True),
     Column("tank", Text, primary_key=True),
     Column("covered_s", Double, nullable=False),
