@@ -5,16 +5,14 @@ import math
 import random
 from collections.abc import Callable, Mapping
 from importlib.metadata import version
-from typing import NamedTuple
 
 from agent.config import NodeConfig
-from agent.control.controllers import Controllers, SavedState
-from agent.control.cycle import Debounced, EventLog, Inputs, PendingEvent
-from agent.disk import Disk, StateFile
+from agent.control.controllers import Controllers
+from agent.control.cycle import Debounced, EventLog, Inputs, NodeContext
+from agent.disk import Disk
 from agent.downlink_state import DownlinkState
 from agent.outbox import Outbox
 from agent.protocol import phrases
-from agent.protocol.explain import detail_fields
 from agent.protocol.uplink import AlarmCode, Event, EventKind, Reading, Status
 from agent.protocol.wire import Packet, encode_uplink
 from agent.sender import Sender
@@ -22,7 +20,7 @@ from agent.session import Session
 from agent.storage import Storage
 from agent.timekeeper import Moment, Timekeeper
 
-__all__ = ["Inputs", "Node", "Step"]
+__all__ = ["Inputs", "Node"]
 
 log = logging.getLogger(__name__)
 
@@ -32,13 +30,11 @@ CLOCK_ALARM_AFTER_S = 300.0
 DISK_CLEAR_AFTER_S = 600.0
 
 
-class Step(NamedTuple):
-    outputs: dict[str, bool]
-    packets: list[Packet]
-
-
 class Node:
-    """Call `step` at `due_s`, which any call may bring forward. A restart is a new Node on the same storage."""
+    """Take a step, `decide` and then `report`, at `due_s`, which any call may bring forward.
+
+    A restart is a new Node on the same storage.
+    """
 
     def __init__(
         self,
@@ -60,31 +56,24 @@ class Node:
         self.clock = Timekeeper(self._disk, config.timing, monotonic_s, utc_s, boot_id, rng)
         switched = {name for name, tank in config.tanks.items() if tank.valve} | config.pumps.keys()
         self._downlink = DownlinkState(self._disk, config.planner_keys, switched, monotonic_s)
-        self._controllers = Controllers(config, self._downlink, self._events, blind_zones_m or {})
-        self._saved_file = StateFile(self._disk, "controls", SavedState)
-        self._saved = self._saved_file.load() or SavedState(blind_tanks=[])
-        self._controllers.restore(self._saved, monotonic_s)
+        context = NodeContext(config, self._downlink, self._events)
+        self._controllers = Controllers(context, self._disk, blind_zones_m or {}, monotonic_s)
         self.outbox = Outbox(self._disk, self.stream)
         self._sender = Sender(self.outbox, config.timing)
-        self._session = Session(
-            self.address, self.stream, self._downlink, self.clock, self._sender, self._events, self._status
-        )
+        self._session = Session(context, self.stream, self.clock, self._sender, self._status)
         self._last = self.clock.at(monotonic_s)
         self._untrusted = Debounced(CLOCK_ALARM_AFTER_S, 0.0)
         self._disk_failing, self._disk_failures = Debounced(0.0, DISK_CLEAR_AFTER_S), 0
         self._control_due_s = self._reading_due_s = monotonic_s
         self._is_reading_urgent = False
-        self._events.pending.append(PendingEvent(EventKind.STARTED, detail=SOFTWARE))
+        self._events.add(EventKind.STARTED, SOFTWARE)
 
     @property
     def due_s(self) -> float:
         return min(self._control_due_s, self._reading_due_s, self._session.due_s)
 
-    def step(self, monotonic_s: float, inputs: Inputs) -> Step:
-        return Step(self.decide(monotonic_s, inputs), self.report(monotonic_s, inputs))
-
     def decide(self, monotonic_s: float, inputs: Inputs) -> dict[str, bool]:
-        """The first half of a step. It never touches the disk, so a card that hangs cannot delay an OFF."""
+        """The state for each output. It never touches the disk, so a card that hangs cannot delay an OFF."""
         self.clock.observe(monotonic_s, inputs.utc_s, inputs.utc_error_s)
         self._downlink.expire_overrides(now := self._advance(monotonic_s))
         outputs, wait_s = self._controllers.step(now, inputs)
@@ -92,11 +81,13 @@ class Node:
         return outputs
 
     def report(self, monotonic_s: float, inputs: Inputs) -> list[Packet]:
-        """The second half: saves what is new, and returns what to publish."""
+        """Saves what is new, and returns what to publish."""
         now = self._last
         is_untrusted = self._untrusted.update(not now.is_trusted, monotonic_s)
         self._events.alarm(AlarmCode.CLOCK, None, phrases.NO_TIME() if is_untrusted else None)
-        self._save_state()
+        self.clock.save_if_due()
+        self._downlink.save_if_due()
+        self._controllers.save_if_due()
         is_urgent = self._controllers.take_switchings() or self._is_reading_urgent or bool(self._events.pending)
         if is_urgent or monotonic_s >= self._reading_due_s:
             self._record(now, inputs, is_urgent)
@@ -130,13 +121,6 @@ class Node:
         self._last = now
         return now
 
-    def _save_state(self) -> None:
-        self.clock.save_if_due()
-        self._downlink.save_if_due()
-        if (blind_tanks := self._controllers.blind_tanks()) != self._saved.blind_tanks:
-            self._saved = SavedState(blind_tanks=blind_tanks)
-            self._saved_file.save(self._saved)
-
     def _record(self, now: Moment, inputs: Inputs, is_urgent: bool) -> None:
         """Puts a reading and the pending events in the outbox, in one write."""
         now_s, seq, at_s = now.monotonic_s, self.outbox.next_seq, int(now.utc_s)
@@ -144,12 +128,11 @@ class Node:
         records: list[Reading | Event] = [
             Reading(seq=seq, at_s=at_s, is_time_guessed=guessed, devices=self._controllers.readings(inputs))
         ]
-        for kind, code, device, detail, until_s in self._events.pending:
-            level = logging.WARNING if kind in (EventKind.ALARM, EventKind.REFUSED) else logging.INFO
-            log.log(level, "%s", ": ".join(str(part) for part in (kind, code, device, detail) if part))
-            fields = detail_fields(detail)
-            fields.update(kind=kind, code=code, device=device, until_s=until_s)
-            records.append(Event(seq=seq + len(records), at_s=at_s, is_time_guessed=guessed, **fields))
+        for event in self._events.pending:
+            level = logging.WARNING if event.kind in (EventKind.ALARM, EventKind.REFUSED) else logging.INFO
+            log.log(level, "%s", ": ".join(filter(None, (event.kind, event.code, event.device, event.detail))))
+            stamp = {"seq": seq + len(records), "at_s": at_s, "is_time_guessed": guessed}
+            records.append(event.model_copy(update=stamp))
         self._events.pending.clear()
         watch_every_s = self._downlink.watch_every_s(now_s)
         for record in records:
@@ -159,7 +142,7 @@ class Node:
             for record in records:
                 self.on_record(self.stream, record, is_durable)
         if dropped := self.outbox.make_room():
-            self._events.pending.append(PendingEvent(EventKind.DROPPED, detail=phrases.DROPPED(count=dropped)))
+            self._events.add(EventKind.DROPPED, phrases.DROPPED(count=dropped))
         self._is_reading_urgent = False
         if now_s >= self._reading_due_s:
             every_s = min(self._timing.reading_every_s, watch_every_s or math.inf)

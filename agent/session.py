@@ -4,10 +4,8 @@ import logging
 import math
 from collections.abc import Callable
 
-from agent.control.cycle import EventLog, PendingEvent
-from agent.downlink_state import DownlinkState
+from agent.control.cycle import NodeContext
 from agent.protocol.downlink import Command, KeySet, Receipt, TimeAnswer, Timeline
-from agent.protocol.topics import Address
 from agent.protocol.uplink import Ack, EventKind, Refusal, Status, Subject, Uplink
 from agent.protocol.wire import BadMessage, Packet, decode_downlink, encode_uplink
 from agent.sender import Sender
@@ -22,17 +20,10 @@ WAIT_FOR_TIME_S = 10.0
 
 class Session:
     def __init__(
-        self,
-        address: Address,
-        stream: str,
-        downlink: DownlinkState,
-        clock: Timekeeper,
-        sender: Sender,
-        events: EventLog,
-        status: Callable[[Moment, int], Status],
+        self, node: NodeContext, stream: str, clock: Timekeeper, sender: Sender, status: Callable[[Moment, int], Status]
     ) -> None:
-        self._address, self._stream, self._status = address, stream, status
-        self._downlink, self._clock, self._sender, self._events = downlink, clock, sender, events
+        self._address, self._downlink, self._events = node.config.address, node.downlink, node.events
+        self._stream, self._clock, self._sender, self._status = stream, clock, sender, status
         self._count = 0
         self._refused_s = -math.inf
         self._hold_s = -math.inf
@@ -118,7 +109,7 @@ class Session:
             log.debug("Ignored a message on %r", str(detail))
             return False
         self._refused_s = now.monotonic_s
-        self._events.pending.append(PendingEvent(EventKind.REFUSED, detail=detail))
+        self._events.add(EventKind.REFUSED, detail)
         return True
 
     def _next_count(self) -> int:

@@ -5,34 +5,33 @@ from collections.abc import Mapping
 
 from pydantic import BaseModel
 
-from agent.config import NodeConfig
-from agent.control.cycle import EventLog, Inputs
+from agent.control.cycle import Inputs, NodeContext
 from agent.control.pump import PumpControl
 from agent.control.tank import TankControl
-from agent.downlink_state import DownlinkState
+from agent.disk import Disk, StateFile
 from agent.protocol.uplink import DeviceInfo, DeviceReading, Override
 from agent.timekeeper import Moment
 
 
-class SavedState(BaseModel):
-    """What the controls must not forget in a power cut."""
+class _Saved(BaseModel):
+    """What the controllers must not forget in a power cut."""
 
     blind_tanks: list[str]
 
 
 class Controllers:
-    def __init__(
-        self, config: NodeConfig, downlink: DownlinkState, events: EventLog, blind_zones_m: Mapping[str, float]
-    ) -> None:
-        tanks = {
-            name: TankControl(name, config, downlink, events, blind_zones_m.get(name, 0.0)) for name in config.tanks
-        }
-        pumps = [PumpControl(name, config, downlink, events, tanks) for name in config.pumps]
+    def __init__(self, node: NodeContext, disk: Disk, blind_zones_m: Mapping[str, float], monotonic_s: float) -> None:
+        tanks = {name: TankControl(name, node, blind_zones_m.get(name, 0.0)) for name in node.config.tanks}
+        pumps = [PumpControl(name, node, tanks) for name in node.config.pumps]
         # Tanks go first, as pumps look at their sumps and outlets.
         self._controls: list[TankControl | PumpControl] = [*tanks.values(), *pumps]
         self._outputs = [control.output for control in self._controls if control.output]
         self._gauges = {name: tank.gauge for name, tank in tanks.items() if tank.gauge}
         self._reported: dict[str, object] = {}
+        self._file = StateFile(disk, "controls", _Saved)
+        self._saved = self._file.load() or _Saved(blind_tanks=[])
+        for name in self._gauges.keys() & self._saved.blind_tanks:
+            self._gauges[name].blind_s = monotonic_s
 
     def step(self, now: Moment, inputs: Inputs) -> tuple[dict[str, bool], float]:
         """The state for each output, and how long it can stand."""
@@ -59,9 +58,8 @@ class Controllers:
     def overrides(self) -> tuple[Override, ...]:
         return tuple(output.desired.override for output in self._outputs if output.desired.override)
 
-    def blind_tanks(self) -> list[str]:
-        return [name for name, gauge in self._gauges.items() if gauge.blind_s is not None]
-
-    def restore(self, saved: SavedState, monotonic_s: float) -> None:
-        for name in self._gauges.keys() & saved.blind_tanks:
-            self._gauges[name].blind_s = monotonic_s
+    def save_if_due(self) -> None:
+        blind_tanks = [name for name, gauge in self._gauges.items() if gauge.blind_s is not None]
+        if blind_tanks != self._saved.blind_tanks:
+            self._saved = _Saved(blind_tanks=blind_tanks)
+            self._file.save(self._saved)

@@ -1,11 +1,13 @@
-"""A controller's inputs in one cycle, the events that it raises, and timers for its conditions."""
+"""What a controller works with: its node, one cycle's inputs, the events that it raises, and timers."""
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from agent.config import NodeConfig
+from agent.downlink_state import DownlinkState
 from agent.protocol.explain import detail_fields
-from agent.protocol.uplink import Alarm, AlarmCode, Cause, EventKind
+from agent.protocol.uplink import Alarm, AlarmCode, Cause, Event, EventKind
 from firmware_bridge.actuators import OutputState
 from userfiles.phrase import Phrase
 
@@ -31,23 +33,17 @@ class Inputs(NamedTuple):
         return self.switches.get(name) if name else None
 
 
-class PendingEvent(NamedTuple):
-    """An event that has yet to be numbered and timed."""
-
-    kind: EventKind
-    code: str | None = None
-    device: str | None = None
-    detail: Phrase | str | None = None
-    until_s: int | None = None
-
-
 class EventLog:
     """The alarms in force, and the events that wait to be recorded."""
 
     def __init__(self) -> None:
         self.alarms: dict[tuple[AlarmCode, str | None], Alarm] = {}
-        self.pending: list[PendingEvent] = []
+        self.pending: list[Event] = []
+        """Each is given its number and its time when it is recorded."""
         self.is_status_due = False
+
+    def add(self, kind: EventKind, detail: Phrase | str | None, **fields: Any) -> None:
+        self.pending.append(Event(seq=0, at_s=0, kind=kind, **fields, **detail_fields(detail)))
 
     def alarm(self, code: AlarmCode, device: str | None, detail: Phrase | None) -> None:
         """Raises the alarm, or with no `detail` clears it. Only a change makes an event."""
@@ -57,13 +53,21 @@ class EventLog:
             del self.alarms[code, device]
         else:
             self.alarms[code, device] = Alarm(code=code, device=device, **detail_fields(detail))
-        self.pending.append(PendingEvent(EventKind.ALARM if detail else EventKind.CLEARED, code, device, detail))
+        self.add(EventKind.ALARM if detail else EventKind.CLEARED, detail, code=code, device=device)
         self.is_status_due = True
 
     def replan(
         self, cause: Cause, device: str, detail: Phrase | str | None = None, until_s: float | None = None
     ) -> None:
-        self.pending.append(PendingEvent(EventKind.REPLAN, cause, device, detail, int(until_s) if until_s else None))
+        self.add(EventKind.REPLAN, detail, code=cause, device=device, until_s=int(until_s) if until_s else None)
+
+
+class NodeContext(NamedTuple):
+    """What all the parts of one node share."""
+
+    config: NodeConfig
+    downlink: DownlinkState
+    events: EventLog
 
 
 class Streak:

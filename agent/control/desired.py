@@ -2,9 +2,8 @@
 
 import math
 
-from agent.config import Controlled, Timing
-from agent.control.cycle import EventLog, Inputs
-from agent.downlink_state import DownlinkState
+from agent.config import Controlled
+from agent.control.cycle import Inputs, NodeContext
 from agent.protocol import phrases
 from agent.protocol.base import DAY_S
 from agent.protocol.downlink import Timeline
@@ -20,11 +19,9 @@ class DesiredState:
     open. In the fallback, with no timeline or no trusted time, valves are open and pumps are stopped.
     """
 
-    def __init__(
-        self, device: str, is_valve: bool, config: Controlled, timing: Timing, downlink: DownlinkState, events: EventLog
-    ) -> None:
-        self._device, self._is_valve, self._config = device, is_valve, config
-        self._local_s, self._downlink, self._events = timing.local_override_s, downlink, events
+    def __init__(self, device: str, is_valve: bool, part: Controlled, node: NodeContext) -> None:
+        self._device, self._is_valve, self._part = device, is_valve, part
+        self._local_s, self._downlink, self._events = node.config.timing.local_override_s, node.downlink, node.events
         self._position: bool | None = None
         self._has_seen_switch = False
         self._local_ends_s = -math.inf
@@ -57,11 +54,11 @@ class DesiredState:
 
     def _local(self, now: Moment, inputs: Inputs) -> bool | None:
         """The hand-off-auto switch's override, if any. It lapses after a time, in case the switch is forgotten."""
-        config = self._config
-        if not (config.hand_switch or config.off_switch):
+        part = self._part
+        if not (part.hand_switch or part.off_switch):
             return None
-        is_hand, is_off = inputs.switch(config.hand_switch), inputs.switch(config.off_switch)
-        is_unread = (config.hand_switch and is_hand is None) or (config.off_switch and is_off is None)
+        is_hand, is_off = inputs.switch(part.hand_switch), inputs.switch(part.off_switch)
+        is_unread = (part.hand_switch and is_hand is None) or (part.off_switch and is_off is None)
         if is_off or not is_unread:
             position = False if is_off else True if is_hand else None
             if position != self._position:

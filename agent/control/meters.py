@@ -1,7 +1,7 @@
 """The meters and switches of one tank or pump: the values to report, and an alarm for those that fail."""
 
-from agent.config import SWITCH_KEYS, Controlled, NodeConfig
-from agent.control.cycle import Debounced, EventLog, Inputs
+from agent.config import SWITCH_KEYS, Controlled
+from agent.control.cycle import Debounced, Inputs, NodeContext
 from agent.control.output import CLEAR_AFTER_S
 from agent.protocol import phrases
 from agent.protocol.uplink import AlarmCode
@@ -10,8 +10,8 @@ ALARM_AFTER_S = 20.0
 
 
 class Meters:
-    def __init__(self, device: str, part: Controlled, config: NodeConfig, events: EventLog) -> None:
-        self._device, self._events, self._meters = device, events, config.meters_of(part)
+    def __init__(self, device: str, part: Controlled, node: NodeContext) -> None:
+        self._device, self._events, self._meters = device, node.events, node.config.meters_of(part)
         self._switches = [name for key in SWITCH_KEYS if (name := getattr(part, key, None))]
         self._failing = Debounced(ALARM_AFTER_S, CLEAR_AFTER_S)
 

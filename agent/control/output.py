@@ -2,10 +2,9 @@
 
 import math
 
-from agent.config import Controlled, NodeConfig
-from agent.control.cycle import RECHECK_S, Debounced, EventLog, Inputs
+from agent.config import Controlled
+from agent.control.cycle import RECHECK_S, Debounced, Inputs, NodeContext
 from agent.control.desired import DesiredState
-from agent.downlink_state import DownlinkState
 from agent.protocol import phrases
 from agent.protocol.uplink import AlarmCode, Cause, Why
 from agent.timekeeper import Moment
@@ -21,11 +20,9 @@ _BRIEF_HOLDS = (Why.RESTART_DELAY, Why.NO_PATH)  # too brief to need a replan
 
 
 class OutputControl:
-    def __init__(
-        self, device: str, name: str, part: Controlled, config: NodeConfig, downlink: DownlinkState, events: EventLog
-    ) -> None:
-        self.device, self.name, self.spec, self._events = device, name, config.outputs[name], events
-        self.desired = DesiredState(device, self.spec.kind != "pump", part, config.timing, downlink, events)
+    def __init__(self, device: str, name: str, part: Controlled, node: NodeContext) -> None:
+        self.device, self.name, self.spec, self._events = device, name, node.config.outputs[name], node.events
+        self.desired = DesiredState(device, self.spec.kind != "pump", part, node)
         self._disobeying = Debounced(DISOBEYING_S, CLEAR_AFTER_S)
         self._changed_s = -math.inf
         self._held_by: Why | None = None

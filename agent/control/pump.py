@@ -3,12 +3,10 @@
 import math
 from collections.abc import Mapping
 
-from agent.config import NodeConfig
-from agent.control.cycle import Debounced, EventLog, Inputs, Streak
+from agent.control.cycle import Debounced, Inputs, NodeContext, Streak
 from agent.control.meters import Meters
 from agent.control.output import OutputControl
 from agent.control.tank import TankControl
-from agent.downlink_state import DownlinkState
 from agent.protocol import phrases
 from agent.protocol.uplink import AlarmCode, DeviceInfo, DeviceReading, Why
 from agent.timekeeper import Moment
@@ -29,21 +27,15 @@ _TRIPS = (Why.NO_FLOW, Why.OVER_PRESSURE, Why.LONGEST_RUN)  # each raises the al
 
 
 class PumpControl:
-    def __init__(
-        self,
-        device: str,
-        config: NodeConfig,
-        downlink: DownlinkState,
-        events: EventLog,
-        tanks: Mapping[str, TankControl],
-    ) -> None:
-        self.device, self._poll_s, self._downlink, self._events = device, config.timing.pump_poll_s, downlink, events
+    def __init__(self, device: str, node: NodeContext, tanks: Mapping[str, TankControl]) -> None:
+        config, self._downlink, self._events = node
+        self.device, self._poll_s = device, config.timing.pump_poll_s
         self._pump = pump = config.pumps[device]
-        self.output = OutputControl(device, pump.output, pump, config, downlink, events)
+        self.output = OutputControl(device, pump.output, pump, node)
         self._sump = tanks[pump.sump].gauge if pump.sump else None
         self._fills = tanks[pump.fills] if pump.fills else None
         self._outlets = [valve for name in pump.outlets if (valve := tanks[name].output)]
-        self._meters = Meters(device, pump, config, events)
+        self._meters = Meters(device, pump, node)
         self._dry = Debounced(0.0, SUMP_SETTLES_S)
         self._sump_unseen, self._no_flow, self._over_pressure = Streak(), Streak(), Streak()
         self._started_s: float | None = None
@@ -51,7 +43,7 @@ class PumpControl:
         self._lockout: Why | None = None
         self._lockout_ends_s = -math.inf
         self._trips = 0
-        self._revision, self._resets = downlink.revision, downlink.resets(device)
+        self._revision, self._resets = node.downlink.revision, node.downlink.resets(device)
 
     def info(self) -> DeviceInfo:
         return DeviceInfo(kind="pump", travel_s=self.output.spec.travel_s)

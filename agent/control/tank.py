@@ -2,12 +2,10 @@
 
 import math
 
-from agent.config import NodeConfig
-from agent.control.cycle import RECHECK_S, Debounced, EventLog, Inputs, Streak
+from agent.control.cycle import RECHECK_S, Debounced, Inputs, NodeContext, Streak
 from agent.control.level import LevelGauge
 from agent.control.meters import Meters
 from agent.control.output import CLEAR_AFTER_S, OutputControl
-from agent.downlink_state import DownlinkState
 from agent.protocol import phrases
 from agent.protocol.schedule import band_at
 from agent.protocol.uplink import AlarmCode, Cause, DeviceInfo, DeviceReading, Why
@@ -24,14 +22,13 @@ FALLBACK_FILLING = 1 / 48  # in the fallback a valve is open all day, but water 
 
 
 class TankControl:
-    def __init__(
-        self, device: str, config: NodeConfig, downlink: DownlinkState, events: EventLog, blind_zone_m: float
-    ) -> None:
-        self.device, self._timing, self._downlink, self._events = device, config.timing, downlink, events
+    def __init__(self, device: str, node: NodeContext, blind_zone_m: float) -> None:
+        config, self._downlink, self._events = node
+        self.device, self._timing = device, config.timing
         self._tank = tank = config.tanks[device]
         self.gauge = LevelGauge(tank, config.sensors[tank.level].quantity, blind_zone_m) if tank.level else None
-        self.output = OutputControl(device, tank.valve, tank, config, downlink, events) if tank.valve else None
-        self._meters = Meters(device, tank, config, events)
+        self.output = OutputControl(device, tank.valve, tank, node) if tank.valve else None
+        self._meters = Meters(device, tank, node)
         self._filling = 0.0
         self._full = Debounced(CONFIRM_FULL_S, REOPEN_AFTER_S)
         self._reopen_m3 = math.inf

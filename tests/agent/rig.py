@@ -95,11 +95,11 @@ class Rig:
         sensors, switches = (
             {k: v() if callable(v) else v for k, v in t.items()} for t in (self.sensors, self.switches)
         )
-        step = self.node.step(
-            self.monotonic_s, Inputs(sensors, switches, self.read_back, self.wall_s, self.wall_error_s)
-        )
-        self.read_back = {name: self._drive(name, is_on) for name, is_on in step.outputs.items()}
-        self._hear(step.packets)
+        inputs = Inputs(sensors, switches, self.read_back, self.wall_s, self.wall_error_s)
+        outputs = self.node.decide(self.monotonic_s, inputs)
+        packets = self.node.report(self.monotonic_s, inputs)
+        self.read_back = {name: self._drive(name, is_on) for name, is_on in outputs.items()}
+        self._hear(packets)
 
     def unstored(self):
         """What reached the disk and never the planner, given a minute of good link."""

@@ -229,8 +229,8 @@ class Pi:
         sensors = {"level": 2.0, "flow": 5.0 * self.is_on, "power": 9.0, "energy": 1.0, "total": 1.0, "pressure": 380.0}
         read_back = {name: OutputState(is_on) for name, is_on in self.outputs.items()}
         inputs = Inputs(sensors, {}, read_back, now_s, 0.5 if self.has_ntp else None)
-        self.outputs, packets = self.node.step(now_s - ABOUT["boot_s"], inputs)
-        return packets
+        self.outputs = self.node.decide(now_s - ABOUT["boot_s"], inputs)
+        return self.node.report(now_s - ABOUT["boot_s"], inputs)
 
     def receive(self, topic, payload, now_s):
         return self.node.receive(topic, payload, now_s - ABOUT["boot_s"])
