@@ -52,7 +52,7 @@ class Connection:
                 await asyncio.sleep(self._connector.retry_delay_s(failures))
 
     async def close(self, running: asyncio.Task[None]) -> None:
-        """A broker does not publish the will after a proper goodbye, so it is sent first."""
+        """A broker does not publish the last will after a clean disconnect, so it is sent first."""
         self._is_closing = True
         if (outgoing := self._outgoing) is not None:
             outgoing.put_nowait(self._will)

@@ -48,7 +48,7 @@ class Sender:
         self._live_bytes += size_bytes
         is_filling = len(self._live) > MAX_RECORDS / 2 or self._live_bytes > BATCH_BYTES / 2
         timing = self._timing
-        # A batch leaves with its last reading, so that the planner's picture is as fresh as it can be.
+        # A batch leaves with its last reading, so that what the planner sees is as fresh as it can be.
         wait_s = 0.0 if is_urgent or is_filling else max(timing.report_every_s - timing.reading_every_s, 0.0)
         is_last = self._send_s - monotonic_s < timing.reading_every_s / 2
         self._send_s = min(self._send_s, monotonic_s + (0.0 if is_last else wait_s))

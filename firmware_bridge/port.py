@@ -44,7 +44,7 @@ class Port:
                 self._transport, _ = await create_serial_connection(
                     loop, lambda: _Listener(self), bus.path, bus.baud, 8, parity, bus.stop_bits
                 )
-                await asyncio.sleep(0)  # the transport starts reading on the loop's next turn
+                await asyncio.sleep(0)  # the transport starts reading on the event loop's next pass
         except Exception as error:  # pyserial lets termios.error and ValueError through beside OSError
             raise PortError(f"cannot open {bus.address}: {_reason(error)}") from error
 

@@ -176,7 +176,7 @@ def load_profile(name: str, folder: Path = Path(), place: object = "profile") ->
     if name.lower().endswith(".toml"):
         return read_toml(folder / name, Profile)
     if name not in (names := shipped_profiles()):
-        remedy = f"{suggest(name, names, most=len(names))} For your own profile, give its file: NAME.toml."
+        remedy = f"{suggest(name, names, max_names=len(names))} For your own profile, give its file: NAME.toml."
         raise InputError(place, f'there is no profile "{name}"', remedy)
     return _shipped(name)
 

@@ -15,7 +15,7 @@ class InputError(Exception):
         return f"{self.place}: {self.cause.rstrip('.')}. {self.remedy}"
 
 
-def suggest(word: str, known: Iterable[str], most: int = 12) -> str:
+def suggest(word: str, known: Iterable[str], max_names: int = 12) -> str:
     """A remedy for a name that is not one of `known`."""
     names = list(known)
     folded = {name.casefold(): name for name in names}
@@ -23,4 +23,4 @@ def suggest(word: str, known: Iterable[str], most: int = 12) -> str:
         return f'Did you mean "{folded[close[0]]}"?'
     if not names:
         return "Remove it."
-    return f"Use one of: {', '.join(names[:most])}{', ...' if len(names) > most else '.'}"
+    return f"Use one of: {', '.join(names[:max_names])}{', ...' if len(names) > max_names else '.'}"

@@ -103,6 +103,10 @@ class Wording:
     english: str
     english_plural: str | None = None
 
+    def __post_init__(self) -> None:
+        if _WORDINGS.setdefault(self.code, self) != self:
+            raise ValueError(f'the code "{self.code}" has two wordings')
+
     def __call__(self, **arguments: object) -> Phrase:
         return Phrase(self.code, _arguments(arguments))
 
@@ -111,22 +115,16 @@ class Wording:
 
 
 def wording(code: str, english: str) -> Wording:
-    return _registered(Wording(code, english))
+    return Wording(code, english)
 
 
 def plural(code: str, one: str, many: str) -> Wording:
     """The argument `count` chooses between the two."""
-    return _registered(Wording(code, one, many))
+    return Wording(code, one, many)
 
 
 def sentences(phrases: Iterable[Phrase]) -> list[str]:
     return [str(phrase) for phrase in phrases]
-
-
-def _registered(new: Wording) -> Wording:
-    if _WORDINGS.setdefault(new.code, new) != new:
-        raise ValueError(f'the code "{new.code}" has two wordings')
-    return new
 
 
 def _arguments(arguments: Mapping[str, object]) -> tuple[tuple[str, Argument], ...]:

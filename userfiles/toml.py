@@ -128,7 +128,8 @@ def _explain(fault: Mapping[str, Any], keys: Keys, model: type[BaseModel]) -> tu
     if kind == "missing":
         return f'"{keys[-1]}" is missing', "Add it."
     if kind == "extra_forbidden":
-        return f'"{keys[-1]}" is not a known key here', suggest(str(keys[-1]), _known_keys(model, keys[:-1]), most=30)
+        remedy = suggest(str(keys[-1]), _known_keys(model, keys[:-1]), max_names=30)
+        return f'"{keys[-1]}" is not a known key here', remedy
     if kind in ("value_error", "assertion_error"):
         cause, _, remedy = str(context["error"]).partition(". ")
         return cause, remedy or "Correct it."

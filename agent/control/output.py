@@ -51,9 +51,9 @@ class OutputControl:
         if is_on != self.is_on:
             self._changed_s = now.monotonic_s
         self.is_on, self.why = is_on, held_by or desired.why
-        if held_by != self._held_by:
-            self._held_by = held_by
+        if held_by and held_by != self._held_by:
             self._report_hold(now, held_by, for_s)
+        self._held_by = held_by
         if self._owes_resumed and veto is None:
             self._owes_resumed = False
             self._events.replan(Cause.RESUMED, self.device)
@@ -70,9 +70,8 @@ class OutputControl:
             return min(wait_s, self.spec.lease_s / 3)
         return wait_s
 
-    def _report_hold(self, now: Moment, why: Why | None, for_s: float | None) -> None:
-        is_repeat = why and now.monotonic_s - self._reported_s.get(why, -math.inf) < REPORT_HOLD_EVERY_S
-        if why is None or why in _BRIEF_HOLDS or is_repeat:
+    def _report_hold(self, now: Moment, why: Why, for_s: float | None) -> None:
+        if why in _BRIEF_HOLDS or now.monotonic_s - self._reported_s.get(why, -math.inf) < REPORT_HOLD_EVERY_S:
             return
         self._reported_s[why] = now.monotonic_s
         until_s = None if for_s is None else now.utc_s + for_s

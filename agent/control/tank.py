@@ -15,6 +15,7 @@ REOPEN_BELOW = 0.03  # of capacity
 CONFIRM_FULL_S = 2.0
 REOPEN_AFTER_S = 60.0
 FLOAT_SETTLES_S = 300.0
+FLOAT_UNSEEN_S = 20.0
 WARNING_S = 900.0
 CONFIRM_LIMIT_S = 10.0
 REPEAT_LIMIT_S = 600.0
@@ -121,7 +122,7 @@ class TankControl:
         if tank.float_switch:
             is_high = inputs.switch(tank.float_switch)
             is_full |= self._floated.update(self._floated.is_set if is_high is None else is_high, now.monotonic_s)
-            has_float = self._float_silent.update(is_high is None, now.monotonic_s) < 20
+            has_float = self._float_silent.update(is_high is None, now.monotonic_s) < FLOAT_UNSEEN_S
         if is_full:
             return Why.FULL
         if has_float or (gauge and gauge.is_usable) or valve.spec.is_safe_on:

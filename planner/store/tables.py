@@ -25,7 +25,7 @@ schemes = _scheme_table(
     Column("edition", Text),  # the digest of its row in `editions`, while it has one
 )
 
-# The last good version of each scheme's files.
+# The last good version of each scheme's files. The table keeps the name that release 0.1.0 gave it.
 editions = _scheme_table(
     "editions",
     Column("path", Text, nullable=False),
