@@ -11,7 +11,7 @@ from firmware_bridge.hardware import Hardware
 from planner.enrolment.keyring import keyring_file, load_keyring
 from planner.enrolment.nodes import enrolled_nodes, folder_name, load_nodes
 from planner.scheme.load import load_scheme
-from tests.deploy.site import Site
+from tests.deploy.site import ROOT, Site
 
 HOST = ("--host", "water.example.org")
 
@@ -41,6 +41,15 @@ def test_the_float_switch_lines_work_when_uncommented(site):
     path.write_text(path.read_text().replace("\n# ", "\n"))
     node = site.node("works")
     assert [node.tanks["T1"].float_switch, node.pumps["P1"].sump_switch] == list(Hardware(node).config.switches)
+
+
+def test_a_pump_is_guarded_by_the_balancing_reservoir_that_it_draws_on_and_by_no_other(tmp_path):
+    site = Site(tmp_path, name="ridge")
+    site.scheme = ROOT / "examples" / "ridge" / "scheme.toml"
+    assert site.enroll("hilltop", "--devices", "intake", "booster", "ridge", "peak", *HOST) == 0
+    node = site.node("hilltop")
+    assert {name: pump.sump for name, pump in node.pumps.items()} == {"intake": None, "booster": "ridge"}
+    assert node.tanks["ridge"].valve and node.tanks["ridge"].level
 
 
 def test_one_node_may_work_many_devices_and_the_rest_get_their_own(tmp_path):
