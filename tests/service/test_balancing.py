@@ -61,6 +61,15 @@ def test_an_empty_one_that_drains_by_gravity_makes_a_replan_at_once():
     assert [reason.phrase for reason in bench.plans[-1].reasons] == [phrases.NEARLY_EMPTY(reservoir="R")]
 
 
+def test_one_that_stays_empty_makes_no_more_replans_than_a_level_may():
+    bench = running("B")
+    bench.nodes["R"].volume_m3 = 1.0
+    for _ in range(5):
+        ask(bench.run(600), "R", "empty")
+    assert bench.reasons() == [["R is nearly empty"]]
+    assert bench.run(HOUR).reasons() == [["R is nearly empty"]] * 2
+
+
 def test_an_empty_village_stops_nothing():
     bench = ask(running("PQABR"), "A", "empty").run(300)
     assert (bench.on(), bench.reasons()) == (set("PQABR"), [])

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from agent.protocol.schedule import Band, band_at
 from agent.protocol.uplink import Ack, AlarmCode, Cause, Event, Refusal, Status, Subject
 from planner.scheme.model import DAY_S, DeviceKind
 from planner.service import phrases
@@ -140,12 +141,12 @@ def _handle_request(context: SchemeContext, event: Event) -> None:
     elif is_balancing and event.code == Cause.EMPTY:
         stop_pumps(context, device, is_full=False)
         # It may drain by gravity, with no pump whose override would make the replan.
-        context.request_replan(Trigger.DEVICE, phrases.NEARLY_EMPTY(reservoir=device), after_s=0)
+        wait_s = _wait_for_gap_s(context) if _is_planned_empty(context, device) else 0
+        context.request_replan(Trigger.DEVICE, phrases.NEARLY_EMPTY(reservoir=device), after_s=wait_s)
     elif event.code in (Cause.LEVEL_LOW, Cause.LEVEL_HIGH) and state.survey_hold is None:
         is_low = event.code == Cause.LEVEL_LOW
         # No valve shuts by itself to keep a reservoir from running dry, or one with no valve from overflowing.
-        gap_s = 0 if is_valveless or (is_balancing and is_low) else context.settings.replan_gap_s
-        wait_s = max(context.settings.debounce_s, state.planned_s + gap_s - context.now_s)
+        wait_s = context.settings.debounce_s if is_valveless or (is_balancing and is_low) else _wait_for_gap_s(context)
         words = phrases.BELOW_BAND if is_low else phrases.ABOVE_BAND
         context.request_replan(Trigger.LEVEL, words(tank=device), after_s=wait_s)
     elif event.code in (Cause.NEARLY_FULL, Cause.FULL):
@@ -159,6 +160,16 @@ def _handle_request(context: SchemeContext, event: Event) -> None:
         _record_fault(context, device, event.until_s)
     elif event.code == Cause.RESUMED:
         _end_fault(context, device, is_sure=event.why != AlarmCode.NOT_OBEYING)
+
+
+def _wait_for_gap_s(context: SchemeContext) -> int:
+    return max(context.settings.debounce_s, context.state.planned_s + context.settings.replan_gap_s - context.now_s)
+
+
+def _is_planned_empty(context: SchemeContext, reservoir: str) -> bool:
+    """Whether the plan in force already allows for it. Its node repeats the request for as long as it stays empty."""
+    limits_m3 = band_at(context.state.bands.get(reservoir, Band()), context.now_s)
+    return limits_m3 is not None and limits_m3[0] < 0
 
 
 def _end_fault(context: SchemeContext, device: str, *, is_sure: bool) -> None:
