@@ -57,19 +57,18 @@ def continue_history(
     slots = grid.slot(history.clock_s)
     future_s, stamps = _future(history, grid, hours, zone)
     future = grid.slot(future_s)
+    past_hours, future_hours = grid.hour(slots), grid.hour(future)
 
-    end = int(grid.hour(slots[np.isfinite(history.values).any(axis=0)]).max()) + grid.hours_in_slot
-    end = min(end, int(grid.hour(future).min()))
-    if grid.hour(future).min() - end > 366 * DAY_H:
+    end = int(past_hours[np.isfinite(history.values).any(axis=0)].max()) + grid.hours_in_slot
+    end = min(end, int(future_hours.min()))
+    if future_hours.min() - end > 366 * DAY_H:
         raise InputError(history.table.path, "the rows run on for over a year with no readings", "Delete those rows.")
-    first = min(int(grid.hour(slots[grid.hour(slots) >= end - MAX_HISTORY_H]).min()), end - 1)
+    first = min(int(past_hours[past_hours >= end - MAX_HISTORY_H].min()), end - 1)
     # A history that stops in mid-hour has the rest of that hour forecast with the hours after it.
-    hourly = _hourly(
-        history.values, grid.hour(slots) - first, grid.hours_in_slot, max(end, grid.hour(slots).max() + 1) - first
-    )
-    span_h = int(grid.hour(future).max()) + grid.hours_in_slot - first
+    hourly = _hourly(history.values, past_hours - first, grid.hours_in_slot, max(end, past_hours.max() + 1) - first)
+    span_h = int(future_hours.max()) + grid.hours_in_slot - first
     conditions = None if weather is None else _conditions(weather, first, end, span_h)
-    past = hourly[:, : end - first] if end > grid.hour(slots).min() else hourly
+    past = hourly[:, : end - first] if end > past_hours.min() else hourly
     notices = list(history.notices)
     if calendar.public is None and (country := calendar.likely_country(past, first)):
         calendar = calendar_for(None, country, calendar.extra)
@@ -78,7 +77,7 @@ def continue_history(
 
     stopped = _has_stopped(hourly)
     ahead[stopped] = 0
-    values = np.mean([ahead[:, grid.hour(future) - end + hour] for hour in range(grid.hours_in_slot)], axis=0)
+    values = np.mean([ahead[:, future_hours - end + hour] for hour in range(grid.hours_in_slot)], axis=0)
     if grid.step_s < HOUR_S:
         values = values + _within_hour(history.values, slots, future, grid) * ~stopped[:, None]
         values = np.maximum(values, np.minimum(filled(ahead).min(axis=1, keepdims=True), 0))

@@ -148,15 +148,12 @@ def _with_day(tank: Tank, day_lps: Floats, nominal_day_lps: Floats) -> Tank:
 
 def _with_reserves(scheme: Scheme, reserves: Floats) -> Scheme:
     """Raises each tank's `min_level` to hold its reserve. The water below the scheme's own counts towards that."""
-    tanks = []
-    for tank, reserve_m3, unsupplied_m3 in zip(
-        scheme.tanks, reserves, _unsupplied_draw_m3(nominal_day(scheme)), strict=True
-    ):
+    tanks, unsupplied = [], _unsupplied_draw_m3(nominal_day(scheme))
+    for tank, reserve_m3, unsupplied_m3 in zip(scheme.tanks, reserves, unsupplied, strict=True):
         low_m3, high_m3 = scheme.working_range_m3(tank)
         # A reserve that left too little to last between supply windows would itself cause rationing.
-        min_m3 = min(
-            reserve_m3, low_m3 + _MAX_OF_RANGE * (high_m3 - low_m3), high_m3 - _UNSUPPLIED_MARGIN * unsupplied_m3
-        )
+        limit_m3 = min(low_m3 + _MAX_OF_RANGE * (high_m3 - low_m3), high_m3 - _UNSUPPLIED_MARGIN * unsupplied_m3)
+        min_m3 = min(reserve_m3, limit_m3)
         tanks.append(replace(tank, min_level=float(min_m3 / tank.capacity_m3)) if min_m3 > low_m3 else tank)
     return replace(scheme, tanks=tuple(tanks))
 

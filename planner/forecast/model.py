@@ -9,11 +9,11 @@ from planner.forecast.calendar import Calendar
 from planner.forecast.predictors import Predictors
 from planner.forecast.profile import Profile, Week, decompose
 from planner.forecast.regression import predict_walk_forward
-from planner.forecast.screening import screened
 from planner.forecast.smoothing import DAY_H, day_mean, fading_mean, filled, known_mean, known_median
 
 MAX_HISTORY_H = 2 * 364 * DAY_H
 _MAX_LEAD_DAYS = 10
+_ABSURD_PEAKS = 6
 _MIN_SPREAD = 1e-4
 _POOL_SERIES = 24  # bounds the memory; a larger pool teaches little more
 _PATTERN_DAYS = 3.0
@@ -49,7 +49,7 @@ def forecast(
     lead_days = -(-hours // DAY_H)
     first_hour, skipped_h = origin_hour - days * DAY_H, history.shape[1] - days * DAY_H
     actual = _days(history, skipped_h, days)
-    values = screened(actual)
+    values = _screened(actual)
     conditions = _days(np.empty((0, 0)) if weather is None else weather, skipped_h, days + lead_days)
     week = calendar.week(values.reshape(len(values), -1), first_hour, days + lead_days)
     usual = _usual_day(values) if patterns is None else np.roll(patterns, -origin_hour, axis=1)
@@ -102,6 +102,21 @@ def _days(hourly: Floats, skipped_h: int, days: int) -> Floats:
     padded = np.full((len(hourly), days * DAY_H), np.nan)
     padded[:, max(-skipped_h, 0) :][:, : kept.shape[1]] = kept
     return padded.reshape(len(hourly), days, DAY_H)
+
+
+def _screened(values: Floats) -> Floats:
+    """[series, day, hour] with gaps for a logger's error codes, and for a meter that drops to zero.
+
+    Milder spikes are left for the profile to clip.
+    """
+    usual, lately = (filled(known_median(np.abs(days), axis=1))[:, None] for days in (values, values[:, -5:]))
+    is_read_lately = np.isfinite(values[:, -5:]).sum(axis=(1, 2), keepdims=True) > 72
+    peak = np.maximum(usual, lately * is_read_lately).max(axis=-1, keepdims=True)
+    absurd = (np.abs(values) > _ABSURD_PEAKS * peak) & (peak > 0)
+    is_zero = values == 0
+    is_rare = is_zero.sum(axis=(1, 2), keepdims=True) < 0.1 * np.isfinite(values).sum(axis=(1, 2), keepdims=True)
+    never_idle = np.minimum(usual, lately).min(axis=-1, keepdims=True) > 0.15 * peak
+    return np.where(absurd | (is_zero & is_rare & never_idle), np.nan, values)
 
 
 def _usual_day(values: Floats) -> Floats:

@@ -5,15 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from planner.arrays import Floats, Ints
-from planner.forecast.smoothing import (
-    TINY,
-    blurred,
-    day_mean,
-    delayed,
-    fading_mean,
-    fading_sum,
-    filled,
-)
+from planner.forecast.smoothing import TINY, blurred, day_mean, delayed, fading_mean, fading_sum, filled
 
 _LEVEL_HALF_LIFE_DAYS = 5
 _SLOW_HALF_LIFE_DAYS = 22

@@ -49,9 +49,8 @@ def reserves_m3(errors_lps: Floats, day_lps: Floats, service_level: float, cover
 
 def _assumed_m3(day_lps: Floats, service_level: float, cover_hours: int) -> Floats:
     stretches = sliding_window_view(day_lps, cover_hours, axis=1)
-    variance = (_ASSUMED_DAILY_ERROR * stretches.sum(axis=2)) ** 2 + _ASSUMED_HOURLY_ERROR**2 * (stretches**2).sum(
-        axis=2
-    )
+    variance = (_ASSUMED_DAILY_ERROR * stretches.sum(axis=2)) ** 2
+    variance += _ASSUMED_HOURLY_ERROR**2 * (stretches**2).sum(axis=2)
     chances = DAY_H / cover_hours + 1  # roughly, the separate stretches in which a day can fall short
     assumed: Floats = NormalDist().inv_cdf(service_level ** (1 / chances)) * np.sqrt(variance.max(axis=1))
     return assumed * M3_PER_LPS_HOUR
@@ -98,11 +97,11 @@ class MarginCurve:
         return float(self.delta[np.append(self.changed_days[:-1] <= changed_share * self.days, True).argmax()])
 
 
-def margin_curve(daily_m3: Floats, demand_m3: float, groups: Floats | None = None) -> MarginCurve:
-    """From `daily_errors_m3` and the whole scheme's demand in a day. Margins are by tank, or by group."""
+def margin_curve(daily_m3: Floats, demand_m3: float) -> MarginCurve:
+    """From `daily_errors_m3` and the whole scheme's demand in a day."""
     delta = np.linspace(0, 5, 101) ** 2
-    one_sigma_m3 = margins_m3(error_covariance(daily_m3), 1, groups)
+    one_sigma_m3 = margins_m3(error_covariance(daily_m3), 1)
     errors_m3 = filled(daily_m3[:, np.isfinite(daily_m3).any(axis=0)])
-    sigmas = (errors_m3 if groups is None else groups @ errors_m3) / (one_sigma_m3[:, None] + TINY)
+    sigmas = errors_m3 / (one_sigma_m3[:, None] + TINY)
     changed = (sigmas.max(axis=0) > np.sqrt(delta)[:, None]).sum(axis=1)
     return MarginCurve(delta, np.sqrt(delta) * one_sigma_m3.sum() / (demand_m3 or 1), changed, errors_m3.shape[1])
