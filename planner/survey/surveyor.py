@@ -95,9 +95,9 @@ class Surveyor:
         """None when the survey is over. `telemetry` should reach back `memory_s`."""
         self._update(updated_s=now_s)
         headroom = TankHeadroom(self._scheme, telemetry, self._selector.model, now_s)
-        periods, step = telemetry.intervals(self._scheme), self.record.step
+        intervals, step = telemetry.intervals(self._scheme), self.record.step
         if step and step.purpose == "trial":
-            if instruction := self._continue_trial(step, now_s, telemetry, periods, headroom):
+            if instruction := self._continue_trial(step, now_s, telemetry, intervals, headroom):
                 return instruction
             step = step.model_copy(update={"purpose": "supply"})
             self._update(step=step)
@@ -110,7 +110,7 @@ class Surveyor:
         headroom.model = self._selector.model
         if step and now_s < step.since_s + self._dwell_s and (check_s := self._next_check_s(step.on, headroom)):
             return Instruction(step.on, min(now_s + check_s, step.since_s + self._dwell_s))
-        return self._next(now_s, periods, headroom)
+        return self._next(now_s, intervals, headroom)
 
     def pause(self, status: Phrase, now_s: float) -> None:
         """The plan takes the devices back. A trial under way is forgotten."""
@@ -118,33 +118,29 @@ class Surveyor:
         self._update(step=None, status=status, updated_s=now_s)
 
     def _continue_trial(
-        self, step: Step, now_s: float, telemetry: Telemetry, periods: list[Interval], headroom: TankHeadroom
+        self, step: Step, now_s: float, telemetry: Telemetry, intervals: list[Interval], headroom: TankHeadroom
     ) -> Instruction | None:
         """None when the trial has ended, and its result or its failure is in the record."""
         pace, name = self._pace, describe(self._scheme, step.on)
-        held = [index for index, period in enumerate(periods) if period.on == step.on and period.end_s > step.since_s]
+        held = [index for index, one in enumerate(intervals) if one.on == step.on and one.end_s > step.since_s]
         if not held:
             check_s = self._next_check_s(step.on, headroom)
             if check_s and now_s < step.since_s + pace.lag_s + pace.reach_s:
                 return Instruction(step.on, now_s + check_s, is_trial=True)
             self._fail(step.on, phrases.NOT_REACHED(state=name))
             return None
-        last = max(held, key=lambda index: periods[index].end_s - periods[index].start_s)
-        length_s = periods[last].end_s - periods[last].start_s
-        result = read_trial(self._scheme, telemetry, periods[: last + 1], min(pace.settle_s, length_s / 3))
+        last = max(held, key=lambda index: intervals[index].end_s - intervals[index].start_s)
+        length_s = intervals[last].end_s - intervals[last].start_s
+        result = read_trial(self._scheme, telemetry, intervals[: last + 1], min(pace.settle_s, length_s / 3))
         is_good = result.error <= pace.precision and length_s >= max(pace.shortest_s, self._dwell_s) - pace.lag_s
-        is_held = periods[-1].on == step.on and now_s < step.since_s + pace.reach_s + self._longest_s
-        if (
-            is_held
-            and not is_good
-            and length_s < self._longest_s
-            and (check_s := self._next_check_s(step.on, headroom, result))
-        ):
+        is_held = intervals[-1].on == step.on and now_s < step.since_s + pace.reach_s + self._longest_s
+        should_go_on = is_held and not is_good and length_s < self._longest_s
+        if should_go_on and (check_s := self._next_check_s(step.on, headroom, result)):
             words = phrases.MEASURING if result.error < 1 else phrases.SETTLING
             self._update(status=words(state=name, minutes=length_s / 60, error=min(result.error, 1)))
             return Instruction(step.on, now_s + check_s, is_trial=True)
         # A trial broken off early by a guard or a power cut is likely to go better another time.
-        is_broken_off = periods[-1].on != step.on and length_s < pace.shortest_s
+        is_broken_off = intervals[-1].on != step.on and length_s < pace.shortest_s
         if result.error > (pace.precision if is_broken_off else _MAX_ERROR):
             self._fail(step.on, phrases.NOT_HELD(state=name))
             return None
@@ -163,9 +159,7 @@ class Surveyor:
             at_least_lps = [read.get(tank, 0.0) - errors.get(tank, 0.0) for tank in self._scheme.tank_ids]
             inflow_lps = np.maximum(inflow_lps * (result.error > _MAX_ERROR), at_least_lps)
         check_s = min(self._pace.look_every_s, max(headroom.filling_s(inflow_lps)[0] / 10, self._pace.reading_every_s))
-        if len(self.record.measurements) < self._selector.exploring_states and not (
-            result and result.error < _MAX_ERROR
-        ):
+        if self._is_exploring and not (result and result.error < _MAX_ERROR):
             check_s = min(check_s, _BLIND_CHECK_S)
         ahead_s = np.array([check_s + min(check_s, _LEVEL_AGE_S) + self._pace.lag_s])
         is_long_enough = result and result.error < 4 * self._pace.precision and self._has_dwelt
@@ -173,10 +167,10 @@ class Surveyor:
             return 0.0
         return max(0.0, min(float(check_s), headroom.supply_left_s - self._pace.lag_s))
 
-    def _next(self, now_s: float, periods: list[Interval], headroom: TankHeadroom) -> Instruction:
+    def _next(self, now_s: float, intervals: list[Interval], headroom: TankHeadroom) -> Instruction:
         pace, scheme = self._pace, self._scheme
         unread = [tank for tank, m3 in zip(scheme.tank_ids, headroom.volumes_m3, strict=True) if np.isnan(m3)]
-        is_all_known = bool(periods) and periods[-1].on is not None and not unread
+        is_all_known = bool(intervals) and intervals[-1].on is not None and not unread
         if headroom.supply_left_s <= self._dwell_s + pace.lag_s:
             return self._begin("wait", ALL_OFF, headroom, phrases.AWAITS_SUPPLY())
         if is_all_known and (on := self._fitting_trial(now_s - (self._progress_s or now_s), headroom)):
@@ -198,8 +192,7 @@ class Surveyor:
 
     def _fitting_trial(self, waited_s: float, headroom: TankHeadroom) -> State | None:
         relaxations = int(waited_s / _RELAX_AFTER_S)
-        is_exploring = len(self.record.measurements) < self._selector.exploring_states
-        states = self._ranking[: _CHOICES * len(self._scheme.tanks) * 2 ** (relaxations + 2 * is_exploring)]
+        states = self._ranking[: _CHOICES * len(self._scheme.tanks) * 2 ** (relaxations + 2 * self._is_exploring)]
         inflow_lps = headroom.inflow_lps(states)
         wanted_s = max(2.5 * self._pace.shortest_s, self._dwell_s) + self._pace.lag_s
         spans_s = np.minimum(wanted_s, headroom.filling_s(inflow_lps) / 2)
@@ -263,6 +256,10 @@ class Surveyor:
     @property
     def _running_pumps(self) -> State:
         return self.record.step.on.intersection(self._scheme.pump_ids) if self.record.step else ALL_OFF
+
+    @property
+    def _is_exploring(self) -> bool:
+        return len(self.record.measurements) < self._selector.exploring_states
 
     @property
     def _has_dwelt(self) -> bool:

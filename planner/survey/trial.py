@@ -19,16 +19,16 @@ class TrialResult(NamedTuple):
     """The worst over its tanks, as a share of the flow. Infinite while one is unread or the flow has not settled."""
 
 
-def read_trial(scheme: Scheme, telemetry: Telemetry, periods: list[Interval], settle_s: float) -> TrialResult:
-    """Of the last of `periods`. Its first `settle_s` are left out, or more if the meters show it still changing."""
-    held = periods[-1]
+def read_trial(scheme: Scheme, telemetry: Telemetry, intervals: list[Interval], settle_s: float) -> TrialResult:
+    """Of the last of `intervals`. Its first `settle_s` are left out, or more if the meters show it still changing."""
+    held = intervals[-1]
     assert held.on is not None
     meters = [telemetry.flows_lps(device).between(held.start_s, held.end_s) for device in held.on]
     steady_s = max(held.start_s + settle_s, *(_steady_from_s(meter) for meter in meters))
     is_settled = steady_s <= (held.start_s + settle_s + held.end_s) / 2
     steady_s = min(steady_s, held.end_s)
     from_s = held.start_s - HISTORY_S
-    before = [period._replace(start_s=max(period.start_s, from_s)) for period in periods[:-1] if period.end_s > from_s]
+    before = [one._replace(start_s=max(one.start_s, from_s)) for one in intervals[:-1] if one.end_s > from_s]
     cut = [*before, held._replace(end_s=steady_s), held._replace(start_s=steady_s)]
     [measurement] = Balance(scheme, telemetry, cut).measure(np.array([-1] * (len(cut) - 1) + [0]), [held.on])
     if not is_settled or not measurement.is_complete(scheme):
