@@ -18,10 +18,12 @@ Period = Annotated[int, Field(ge=1, le=86_400)]
 Fraction = Annotated[float, Field(ge=0, le=0.5)]
 
 
-class PlanningSettings(BaseModel):
-    """The [planning] table. Times are by the schemes' clock, which a simulation speeds up."""
-
+class _Table(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
+
+
+class PlanningSettings(_Table):
+    """The [planning] table. Times are by the schemes' clock, which a simulation speeds up."""
 
     daily_at: time = time(0, 0)
     effort: Annotated[float, Field(gt=0, le=100)] = 1.0
@@ -52,9 +54,7 @@ class PlanningSettings(BaseModel):
     """How long a failed device is planned around at first. It doubles while the device keeps failing."""
 
 
-class StorageSettings(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid")
-
+class StorageSettings(_Table):
     readings_days: Annotated[int, Field(ge=16, le=36_500)] = 35
     """Older readings become hourly means. A day's totals are added up from its readings for up to 15 days."""
     history_days: Annotated[int, Field(ge=100, le=36_500)] = 1830
@@ -67,10 +67,8 @@ class StorageSettings(BaseModel):
         return self
 
 
-class DistrictSettings(BaseModel):
+class DistrictSettings(_Table):
     """Where services reach the broker that `tankwise enroll` set up, if not on this machine at the nodes' port."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid")
 
     broker_host: Annotated[str, Field(min_length=1, max_length=253)] | None = None
     broker_port: Annotated[int, Field(ge=1, le=65_535)] | None = None
@@ -79,9 +77,7 @@ class DistrictSettings(BaseModel):
 USUAL_PORT = 8000
 
 
-class WebSettings(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid")
-
+class WebSettings(_Table):
     host: Annotated[str, Field(min_length=1)] = "127.0.0.1"
     port: Annotated[int, Field(ge=0, le=65_535)] | None = None
     """None: the usual one, or any that is free if that is taken. Planning must not fail for want of a port."""
@@ -105,9 +101,7 @@ class Severity(StrEnum):
     """Water is being lost, or a village will soon have none."""
 
 
-class Recipient(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid")
-
+class Recipient(_Table):
     url: str = Field(repr=False)
     schemes: tuple[str, ...] | None = None
     """None: all of them."""
@@ -132,9 +126,7 @@ class Recipient(BaseModel):
         return is_severe_enough and (self.schemes is None or scheme in self.schemes)
 
 
-class ServiceFile(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid")
-
+class ServiceFile(_Table):
     database: str | None = Field(default=None, repr=False)
     broker: BrokerSettings | None = None
     planning: PlanningSettings = PlanningSettings()
