@@ -240,9 +240,8 @@ class Engine:
             due_s = context.now_s + context.sleep_s if context.is_decided else 0
             # A rollout is as urgent as its plan was.
             urgency = int(max(urgency_of(state), Urgency.NONE if state.rollout.step == Step.DONE else urgency))
-            connection.execute(
-                _SAVE, key | {"due_s": due_s, "urgency": urgency} | ({} if after == before else {"state": after})
-            )
+            changed_state = {} if after == before else {"state": after}
+            connection.execute(_SAVE, key | {"due_s": due_s, "urgency": urgency} | changed_state)
             if context.events:
                 connection.execute(insert(tables.events), context.events)
         self._cache[scheme] = version, state, after

@@ -55,22 +55,18 @@ def samples(connection: Connection, site: Site, from_s: float, to_s: float) -> l
         .where(reading.time_s.between(int(from_s), int(to_s)), ~reading.is_time_guessed)
         .order_by(reading.device, reading.time_s, reading.seq)
     )
-    found = (Sample(*row) for row in connection.execute(query))
     capacity_m3 = {tank.id: tank.capacity_m3 for tank in site.scheme.storages}
-    return [
-        one
-        if -0.1 <= (one.volume_m3 or 0) / capacity_m3.get(one.device, math.inf) <= 1.5
-        else one._replace(volume_m3=None)
-        for one in found
-    ]
+    found = []
+    for sample in map(Sample._make, connection.execute(query)):
+        level = (sample.volume_m3 or 0) / capacity_m3.get(sample.device, math.inf)
+        found.append(sample if -0.1 <= level <= 1.5 else sample._replace(volume_m3=None))
+    return found
 
 
 def draws(connection: Connection, scheme: str, from_s: int) -> dict[str, Draws]:
     draw = tables.draws.c
-    query = select(draw.tank, draw.hour_s, draw.lps, draw.is_lower_bound)
-    rows = connection.execute(
-        query.where(draw.scheme == scheme, draw.hour_s >= from_s).order_by(draw.tank, draw.hour_s)
-    )
+    query = select(draw.tank, draw.hour_s, draw.lps, draw.is_lower_bound).order_by(draw.tank, draw.hour_s)
+    rows = connection.execute(query.where(draw.scheme == scheme, draw.hour_s >= from_s))
     found = {}
     for tank, its in groupby(rows, key=lambda row: row[0]):
         hour_s, lps, is_lower_bound = np.array([row[1:] for row in its], float).T

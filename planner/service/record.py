@@ -9,7 +9,7 @@ from pydantic import ConfigDict, Field, TypeAdapter
 from agent.protocol.schedule import Band
 from planner.scheduling.plan import Plan
 from planner.scheme.model import DAY_S, Tank
-from planner.service.control.intervals import IntervalSet
+from planner.service.control.intervals import OnTimes
 from planner.service.control.state import Reason
 
 
@@ -53,7 +53,7 @@ class PlanRecord:
     tanks: tuple[Tank, ...]
     """As `repeating` was planned for them: with their forecast, and as much reserve and headroom as costs no water."""
     levels: dict[str, Level]
-    on_times: Annotated[dict[str, IntervalSet], Field(alias="tracks")]
+    on_times: Annotated[OnTimes, Field(alias="tracks")]
     """When each device is on, in Unix time: with the valves' overlaps, and with the repeating day from `end_s`."""
     curves: dict[str, Curve]
     bands: dict[str, Band]

@@ -14,40 +14,40 @@ def topic(node, channel=Channel.LIVE):
     return Address("three", node).topic(channel)
 
 
-class Door:
+class Limited:
     def __init__(self):
         self.now_s = 0
-        self.gate = RateLimiter(Bench().engine.node_at, lambda: self.now_s)
+        self.limiter = RateLimiter(Bench().engine.node_at, lambda: self.now_s)
 
     def admitted(self, count, topic, size_bytes=200):
         for sent in range(count):
             try:
-                self.gate.admit(topic, size_bytes)
+                self.limiter.admit(topic, size_bytes)
             except BadMessage:
                 return sent
         return count
 
 
 def test_a_flood_is_cut_to_four_messages_a_second_and_nobody_else_is():
-    door = Door()
-    assert door.admitted(9999, topic("A")) == 512
-    assert door.admitted(9, topic("A", Channel.STATUS)) == 0
-    assert (door.admitted(9, topic("B")), door.admitted(9, topic("A", Channel.BACKLOG))) == (9, 9)
-    door.now_s += 10
-    assert door.admitted(9999, topic("A")) == 40
+    limited = Limited()
+    assert limited.admitted(9999, topic("A")) == 512
+    assert limited.admitted(9, topic("A", Channel.STATUS)) == 0
+    assert (limited.admitted(9, topic("B")), limited.admitted(9, topic("A", Channel.BACKLOG))) == (9, 9)
+    limited.now_s += 10
+    assert limited.admitted(9999, topic("A")) == 40
 
 
 def test_a_watched_node_and_a_whole_outbox_of_backlog_are_let_in():
-    door, batches = Door(), MAX_BYTES // BATCH_BYTES
-    assert door.admitted(2 * batches, topic("A", Channel.BACKLOG), BATCH_BYTES) == batches
-    for door.now_s in range(3600):
-        assert door.admitted(2, topic("A"), 1000) == 2
+    limited, batches = Limited(), MAX_BYTES // BATCH_BYTES
+    assert limited.admitted(2 * batches, topic("A", Channel.BACKLOG), BATCH_BYTES) == batches
+    for limited.now_s in range(3600):
+        assert limited.admitted(2, topic("A"), 1000) == 2
 
 
 def test_strangers_and_oversized_messages_are_refused():
-    door = Door()
-    assert [door.admitted(1, topic("A"), MAX_UPLINK_BYTES + more) for more in (0, 1)] == [1, 0]
-    assert [door.admitted(1, one) for one in (topic("stranger"), "nonsense")] == [0, 0]
+    limited = Limited()
+    assert [limited.admitted(1, topic("A"), MAX_UPLINK_BYTES + more) for more in (0, 1)] == [1, 0]
+    assert [limited.admitted(1, one) for one in (topic("stranger"), "nonsense")] == [0, 0]
 
 
 def test_the_present_goes_first_and_backlog_takes_turns():

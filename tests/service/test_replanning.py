@@ -84,7 +84,7 @@ def test_valves_keep_a_path_for_a_lost_pump_whatever_the_plan_says(bench):
     bench.act().replan()
     bench.run(HOUR)
     assert bench.reasons() == [["asha asked for a replan"], ["Node P is lost"]]
-    assert bench.requests[-1].fixed["P"].on.is_on(bench.now + 20 * HOUR)
+    assert bench.requests[-1].forced["P"].on.is_on(bench.now + 20 * HOUR)
     assert all(bench.on(time) != {"P"} for time in range(bench.now, bench.now + 3 * DAY, 30))
 
 
@@ -93,7 +93,7 @@ def test_a_valve_that_does_not_obey_is_held_as_it_stands_and_tried_less_and_less
     assert (
         bench.run(4 * HOUR).reasons() == [["B has failed, or is held by a guard"]] * 3
     )  # at once, after 1 hour, and after 2 more
-    assert bench.requests[1].fixed["B"].off.is_on(bench.requests[1].start_s)
+    assert bench.requests[1].forced["B"].off.is_on(bench.requests[1].start_s)
     assert "B" in bench.requests[1].situation.unreliable_valves
 
 

@@ -42,9 +42,9 @@ def finish(rollout, target, now, uncertainty=SURE):
 
 
 def sent(rollout, device):
-    """Tomorrow's spells, in hours."""
-    spells = rollout.timelines_of(device).latest.on_times[device].within(T0 + DAY, T0 + 2 * DAY)
-    return [(round((a - T0 - DAY) / HOUR), round((b - T0 - DAY) / HOUR)) for a, b in spells]
+    """Tomorrow's intervals, in hours."""
+    intervals = rollout.timelines_of(device).latest.on_times[device].within(T0 + DAY, T0 + 2 * DAY)
+    return [(round((a - T0 - DAY) / HOUR), round((b - T0 - DAY) / HOUR)) for a, b in intervals]
 
 
 def test_widen_then_switch_then_narrow():
@@ -129,9 +129,9 @@ def test_no_reachable_mix_of_held_timelines_ever_dead_heads(layout, seed):
     chance, rollout, now, uncertainty = random.Random(seed), Rollout(), T0, SURE
     nodes = {name: Node(devices) for name, devices in layout.devices.items()}
     pumped = NEVER
-    for context in range(120):
+    for step in range(120):
         now += chance.choice([0, 1, 5, 40, 300, 4000])
-        if context == 0 or chance.random() < 0.1:
+        if step == 0 or chance.random() < 0.1:
             rollout.begin(random_target(chance, layout, now), layout, uncertainty, now)
         if chance.random() < 0.1:
             uncertainty = Uncertainty(unreachable={name for name in nodes if chance.random() < 0.25})

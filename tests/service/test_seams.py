@@ -34,7 +34,7 @@ def test_a_curve_reaches_empty_when_the_tank_does():
 def test_what_a_node_last_said_stops_counting_when_it_is_revoked():
     bench = Bench().run(600)
     bench.say("B", bench.nodes["B"].status(overrides=[{"device": "B", "on": True, "until_s": NOON + 900 * DAY}]))
-    assert bench.run(600).requests[-1].fixed["B"].on.is_on(bench.now + DAY)
+    assert bench.run(600).requests[-1].forced["B"].on.is_on(bench.now + DAY)
     nodes = tuple(node.model_copy(update={"is_revoked": node.id == "B"}) for node in bench.site.nodes)
     bench.engine.set_site(replace(bench.site, nodes=nodes))
     assert "The override of B ended" in bench.run(600).reasons()[-1]

@@ -7,7 +7,7 @@ from agent.protocol.downlink import LONGEST_OVERRIDE_S
 from planner.scheme.model import DAY_S
 from planner.service import phrases
 from planner.service.control.context import SchemeContext
-from planner.service.control.intervals import ALWAYS, NEVER, IntervalSet
+from planner.service.control.intervals import ALWAYS, NEVER, IntervalSet, OnTimes
 from planner.service.control.rollout import Uncertainty
 from planner.service.control.state import Reason, Stage, Trigger
 
@@ -23,11 +23,9 @@ class ForcedState:
         return (times | self.on) - self.off
 
     def forced(self, is_on: bool, during: IntervalSet) -> "ForcedState":
-        return (
-            ForcedState(self.on | during, self.off - during)
-            if is_on
-            else ForcedState(self.on - during, self.off | during)
-        )
+        if is_on:
+            return ForcedState(self.on | during, self.off - during)
+        return ForcedState(self.on - during, self.off | during)
 
 
 @dataclass(frozen=True)
@@ -43,7 +41,7 @@ class Disruption:
 def uncertainty_of(context: SchemeContext) -> Uncertainty:
     state, now_s = context.state, context.now_s
     may_shut = dict.fromkeys(unreliable_valves(context), ALWAYS)
-    may_run: dict[str, IntervalSet] = {}
+    may_run: OnTimes = {}
     spans = [(device, False, now_s, fault.until_s) for device, fault in state.faults.items()]
     spans += [(device, False, *interval) for device, interval in state.full.items()]
     spans += [(o.device, o.is_on, now_s, o.until_s) for o in state.overrides if o.stage != Stage.WAITING]
@@ -74,7 +72,10 @@ def unreliable_valves(context: SchemeContext) -> frozenset[str]:
 
 
 def forced_states(context: SchemeContext, seen_on: Mapping[str, bool | None]) -> dict[str, ForcedState]:
-    """Later causes outrank earlier ones. `seen_on` has each device's position in its latest reading."""
+    """A fault outranks an override, which outranks a lost node's timeline, which outranks being out of service.
+
+    `seen_on` has each device's position in its latest reading.
+    """
     state, pumps = context.state, context.layout.pumps
     forced = dict.fromkeys(state.out_of_service, ForcedState(off=ALWAYS))
     for name, node in state.nodes.items():
@@ -107,13 +108,9 @@ def disruptions(context: SchemeContext) -> Iterator[Disruption]:
 
 def deadlines_s(context: SchemeContext) -> list[int]:
     """When what the nodes have reported begins or ends a disruption, with no further message."""
-    untrusted_s = [
-        node.clock_untrusted_since_s
-        for node in context.state.nodes.values()
-        if node.clock_untrusted_since_s is not None
-    ]
+    untrusted_s = [node.clock_untrusted_since_s for node in context.state.nodes.values()]
     ends_s = [until_s for _, _, until_s in _local_overrides(context)]
-    return ends_s + [since_s + context.settings.ack_timeout_s for since_s in untrusted_s]
+    return ends_s + [since_s + context.settings.ack_timeout_s for since_s in untrusted_s if since_s is not None]
 
 
 def _during(start_s: int, end_s: int) -> IntervalSet:
@@ -126,9 +123,8 @@ def _is_off_timeline(context: SchemeContext, name: str) -> bool:
     node = context.state.nodes[name]
     if node.revision < context.state.rollout.timelines_of(name).acknowledged:
         return node.is_lost
-    return node.clock_untrusted_since_s is not None and context.is_due(
-        node.clock_untrusted_since_s + context.settings.ack_timeout_s
-    )
+    since_s = node.clock_untrusted_since_s
+    return since_s is not None and context.is_due(since_s + context.settings.ack_timeout_s)
 
 
 def _overrides(context: SchemeContext) -> list[tuple[str, bool, int]]:

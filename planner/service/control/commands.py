@@ -74,10 +74,8 @@ def release_overrides(context: SchemeContext) -> None:
         if _would_dead_head(context, override):
             context.wake_at(context.now_s + _RECHECK_S)
             continue
-        action = Action.ON if override.is_on else Action.OFF
-        override.command_id = queue_command(
-            context, context.node_of(override.device), action, override.device, override.until_s
-        )
+        node_id, action = context.node_of(override.device), Action.ON if override.is_on else Action.OFF
+        override.command_id = queue_command(context, node_id, action, override.device, override.until_s)
         override.stage = Stage.SENT
 
 
@@ -88,10 +86,8 @@ def _would_dead_head(context: SchemeContext, override: Override) -> bool:
         return False
     during = IntervalSet.between(context.now_s, override.until_s)
     if is_pump:
-        after = replace(before, may_run={**before.may_run, device: during})
+        after = replace(before, may_run=before.may_run | {device: during})
     else:
-        after = replace(before, may_shut={**before.may_shut, device: before.may_shut.get(device, NEVER) | during})
-    old, new = (
-        context.state.rollout.at_risk(context.layout, uncertainty, context.now_s) for uncertainty in (before, after)
-    )
+        after = replace(before, may_shut=before.may_shut | {device: before.may_shut.get(device, NEVER) | during})
+    old, new = (context.state.rollout.at_risk(context.layout, one, context.now_s) for one in (before, after))
     return any(new[pump] - old[pump] for pump in new)

@@ -29,7 +29,7 @@ from planner.service import phrases
 from planner.service.control.availability import deadlines_s, disruptions, uncertainty_of
 from planner.service.control.commands import expire_commands, reissued, release_overrides
 from planner.service.control.context import Job, SchemeContext
-from planner.service.control.intervals import NEVER, IntervalSet
+from planner.service.control.intervals import NEVER, IntervalSet, OnTimes
 from planner.service.control.node_events import detect_failures, detect_lost_nodes, handle_message
 from planner.service.control.rollout import Step, with_overlaps
 from planner.service.control.state import NodeState, Planning, ReplanRequest, Trigger
@@ -69,7 +69,7 @@ def decide(
     context.is_decided = True
 
 
-def adopt_plan(context: SchemeContext, on_times: Mapping[str, IntervalSet], bands: Mapping[str, Band]) -> None:
+def adopt_plan(context: SchemeContext, on_times: OnTimes, bands: Mapping[str, Band]) -> None:
     state = context.state
     state.planned_s, state.planning = context.now_s, None
     state.plan_on_times, state.bands = dict(on_times), dict(bands)

@@ -1,10 +1,9 @@
 """When a device is on, as a set of time intervals whose last day repeats for ever."""
 
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import reduce
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Annotated
 
 from pydantic import ConfigDict, Field
@@ -94,37 +93,24 @@ class IntervalSet:
 
 NEVER = IntervalSet()
 ALWAYS = ~NEVER
+OnTimes = dict[str, IntervalSet]
+"""By device."""
 
 
 def any_of(sets: Iterable[IntervalSet]) -> IntervalSet:
-    listed = [one for one in sets if one]
-    repeat_from_s = max((one.repeat_from_s for one in listed), default=0)
-    return IntervalSet.of(
-        (interval for one in listed for interval in one.within(0, repeat_from_s + DAY_S)), repeat_from_s
-    )
-
-
-def all_of(sets: Iterable[IntervalSet]) -> IntervalSet:
-    """Of one set or more."""
-    return reduce(IntervalSet.__and__, sets)
+    return IntervalSet.of(*_pooled(sets))
 
 
 def at_least(count: int, sets: Iterable[IntervalSet]) -> IntervalSet:
     """When that many of them are on together."""
+    intervals, repeat_from_s = _pooled(sets)
+    steps = sorted(step for start_s, end_s in intervals for step in ((start_s, 1), (end_s, -1)))
+    spans, counts = pairwise(time_s for time_s, _ in steps), accumulate(change for _, change in steps)
+    return IntervalSet.of((span for span, on in zip(spans, counts, strict=False) if on >= count), repeat_from_s)
+
+
+def _pooled(sets: Iterable[IntervalSet]) -> tuple[list[Interval], int]:
+    """All their intervals up to the end of the first day that they all repeat, and the start of that day."""
     listed = [one for one in sets if one]
     repeat_from_s = max((one.repeat_from_s for one in listed), default=0)
-    steps = sorted(
-        step
-        for one in listed
-        for start_s, end_s in one.within(0, repeat_from_s + DAY_S)
-        for step in ((start_s, 1), (end_s, -1))
-    )
-    return IntervalSet.of(_overlaps(steps, count), repeat_from_s)
-
-
-def _overlaps(steps: list[tuple[int, int]], count: int) -> Iterator[Interval]:
-    depth = 0
-    for (time_s, step), (next_s, _) in pairwise(steps):
-        depth += step
-        if depth >= count:
-            yield time_s, next_s
+    return [interval for one in listed for interval in one.within(0, repeat_from_s + DAY_S)], repeat_from_s

@@ -15,6 +15,7 @@ _OLDEST_REQUEST_S = 1800
 _LONGEST_WARNING_S = 3600
 _HIGHEST_REVISION = 2**52  # above it there may be no room for another
 _LONGEST_FAULT_S = 8 * 3600
+_TEMPORARY_REFUSALS = (Refusal.TRY_AGAIN, Refusal.EXPIRED, Refusal.DISK)
 
 
 def sync_with_site(context: SchemeContext) -> None:
@@ -43,11 +44,7 @@ def handle_message(context: SchemeContext, node_id: str, message: Status | Ack |
         _handle_revision(context, node_id, max(message.held, node.revision))
     elif message.subject == Subject.KEYS and node.status:
         node.status = node.status.model_copy(update={"keys_revision": message.held})
-    elif message.subject == Subject.COMMAND and message.refusal not in (
-        Refusal.TRY_AGAIN,
-        Refusal.EXPIRED,
-        Refusal.DISK,
-    ):
+    elif message.subject == Subject.COMMAND and message.refusal not in _TEMPORARY_REFUSALS:
         _handle_command_ack(context, node, message)
 
 

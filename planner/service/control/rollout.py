@@ -11,11 +11,12 @@ with a margin on either side, in every timeline that the valve's node may hold.
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
+from functools import reduce
 from typing import Annotated
 
 from pydantic import ConfigDict, Field
 
-from planner.service.control.intervals import ALWAYS, NEVER, IntervalSet, all_of, any_of, at_least
+from planner.service.control.intervals import ALWAYS, NEVER, IntervalSet, OnTimes, any_of, at_least
 
 MEMORY_S = 3600
 """How much of the past the issued timelines keep. It is longer than any valve's margin."""
@@ -47,8 +48,8 @@ class Uncertainty:
 
     unreachable: Collection[str] = ()
     """Nodes. They are sent nothing and not waited for."""
-    may_shut: Mapping[str, IntervalSet] = field(default_factory=dict)
-    may_run: Mapping[str, IntervalSet] = field(default_factory=dict)
+    may_shut: OnTimes = field(default_factory=dict)
+    may_run: OnTimes = field(default_factory=dict)
 
 
 @dataclass
@@ -58,10 +59,17 @@ class IssuedTimeline:
     __pydantic_config__ = ConfigDict(serialize_by_alias=True)
 
     revision: int
-    on_times: Annotated[dict[str, IntervalSet], Field(alias="tracks")]
+    on_times: Annotated[OnTimes, Field(alias="tracks")]
     issued_s: int
     replaced_s: int | None = None
     """When the node acknowledged a later one. Until then it may hold this one."""
+
+    @property
+    def held(self) -> IntervalSet:
+        """When its node may have held it."""
+        if self.replaced_s is None:
+            return ALWAYS.since(self.issued_s)
+        return IntervalSet.between(self.issued_s, self.replaced_s)
 
 
 @dataclass
@@ -79,7 +87,7 @@ class NodeTimelines:
     def is_settled(self) -> bool:
         return self.acknowledged == self.latest.revision
 
-    def issue(self, on_times: Mapping[str, IntervalSet], now_s: int, above: int = 0) -> None:
+    def issue(self, on_times: OnTimes, now_s: int, above: int = 0) -> None:
         # Numbered by the clock, so that a database restored from a backup does not use a number twice.
         revision = max(self.latest.revision + 1, above + 1, now_s)
         kept = [old for old in self.issued if old.replaced_s is None or old.replaced_s > now_s - MEMORY_S]
@@ -95,18 +103,11 @@ class NodeTimelines:
                 old.replaced_s = now_s
 
     def surely_on(self, device: str) -> IntervalSet:
-        known_from_s = self.issued[0].issued_s
-        return all_of(old.on_times.get(device, NEVER) | ~_held(old) for old in self.issued).since(known_from_s)
+        on_while_held = (old.on_times.get(device, NEVER) | ~old.held for old in self.issued)
+        return reduce(IntervalSet.__and__, on_while_held).since(self.issued[0].issued_s)
 
     def maybe_on(self, device: str) -> IntervalSet:
-        return any_of(old.on_times.get(device, NEVER) & _held(old) for old in self.issued)
-
-
-def _held(issued: IssuedTimeline) -> IntervalSet:
-    """When its node may have held it."""
-    if issued.replaced_s is None:
-        return ALWAYS.since(issued.issued_s)
-    return IntervalSet.between(issued.issued_s, issued.replaced_s)
+        return any_of(old.on_times.get(device, NEVER) & old.held for old in self.issued)
 
 
 @dataclass
@@ -114,12 +115,12 @@ class Rollout:
     __pydantic_config__ = ConfigDict(serialize_by_alias=True)
 
     timelines: Annotated[dict[str, NodeTimelines], Field(alias="holdings")] = field(default_factory=dict)
-    target: dict[str, IntervalSet] = field(default_factory=dict)
+    target: OnTimes = field(default_factory=dict)
     step: Step = Step.DONE
 
-    def begin(self, target: Mapping[str, IntervalSet], layout: Layout, uncertainty: Uncertainty, now_s: int) -> None:
+    def begin(self, target: OnTimes, layout: Layout, uncertainty: Uncertainty, now_s: int) -> None:
         """Widens. That is safe at any step of an earlier rollout, as it closes nothing that was surely open."""
-        self.target, self.step = dict(target) | _with_path(target, target, layout, uncertainty, now_s), Step.WIDEN
+        self.target, self.step = target | _with_path(target, target, layout, uncertainty, now_s), Step.WIDEN
         sure = self.surely_open(layout)
         self._issue({valve: target[valve] | sure[valve] for valve in sure}, layout, uncertainty, now_s, is_forced=True)
 
@@ -142,60 +143,44 @@ class Rollout:
         return self._issue(on_times, layout, uncertainty, now_s, is_forced=False)
 
     def awaited(self, layout: Layout, uncertainty: Uncertainty) -> list[str]:
-        return [
-            node
-            for node in layout.devices
-            if node not in uncertainty.unreachable and not self.timelines_of(node).is_settled
-        ]
+        reachable = (node for node in layout.devices if node not in uncertainty.unreachable)
+        return [node for node in reachable if not self.timelines_of(node).is_settled]
 
     def timelines_of(self, node: str) -> NodeTimelines:
         return self.timelines.get(node) or NodeTimelines()
 
-    def latest_on_times(self, layout: Layout) -> dict[str, IntervalSet]:
+    def latest_on_times(self, layout: Layout) -> OnTimes:
         return {device: its.latest.on_times.get(device, NEVER) for device, its in self._by_device(layout)}
 
-    def surely_open(self, layout: Layout) -> dict[str, IntervalSet]:
+    def surely_open(self, layout: Layout) -> OnTimes:
         return {device: its.surely_on(device) for device, its in self._by_device(layout) if device in layout.margin_s}
 
-    def maybe_running(self, layout: Layout) -> dict[str, IntervalSet]:
-        return {device: its.maybe_on(device) for device, its in self._by_device(layout) if device in layout.pumps}
-
-    def at_risk(self, layout: Layout, uncertainty: Uncertainty, now_s: int) -> dict[str, IntervalSet]:
+    def at_risk(self, layout: Layout, uncertainty: Uncertainty, now_s: int) -> OnTimes:
         """When, from now on, each pump may run with no sure path."""
         return self._uncovered(self.surely_open(layout), layout, uncertainty, now_s)
 
     def _by_device(self, layout: Layout) -> list[tuple[str, NodeTimelines]]:
         return [(device, self.timelines_of(node)) for node, devices in layout.devices.items() for device in devices]
 
-    def _uncovered(
-        self, valves: Mapping[str, IntervalSet], layout: Layout, uncertainty: Uncertainty, from_s: int
-    ) -> dict[str, IntervalSet]:
+    def _uncovered(self, valves: OnTimes, layout: Layout, uncertainty: Uncertainty, from_s: int) -> OnTimes:
         passing = _passing(valves, layout, uncertainty)
+        running = {device: its.maybe_on(device) for device, its in self._by_device(layout) if device in layout.pumps}
         return {
             pump: ((times | uncertainty.may_run.get(pump, NEVER)) - _path(passing, layout, pump)).since(from_s)
-            for pump, times in self.maybe_running(layout).items()
+            for pump, times in running.items()
         }
 
-    def _narrowed(self, layout: Layout, uncertainty: Uncertainty, now_s: int) -> dict[str, IntervalSet]:
+    def _narrowed(self, layout: Layout, uncertainty: Uncertainty, now_s: int) -> OnTimes:
         """The valves' new on-times, still open wherever a pump may need them."""
         sure, past = self.surely_open(layout), ALWAYS.until(now_s)
         target = {valve: self.target.get(valve, NEVER) for valve in sure}
         staying = {valve: sure[valve] & (target[valve] | past) for valve in sure}
         gaps = self._uncovered(staying, layout, uncertainty, now_s - MEMORY_S)
-        return {
-            valve: target[valve]
-            | (sure[valve] & _of_feeding_pumps(gaps, layout, valve).widened(layout.margin_s[valve]))
-            for valve in sure
-        }
+        needed = {valve: _of_feeding_pumps(gaps, layout, valve).widened(layout.margin_s[valve]) for valve in sure}
+        return {valve: target[valve] | (sure[valve] & needed[valve]) for valve in sure}
 
     def _issue(
-        self,
-        on_times: Mapping[str, IntervalSet],
-        layout: Layout,
-        uncertainty: Uncertainty,
-        now_s: int,
-        *,
-        is_forced: bool,
+        self, on_times: OnTimes, layout: Layout, uncertainty: Uncertainty, now_s: int, *, is_forced: bool
     ) -> bool:
         """To each reachable node whose devices it changes; if `is_forced`, even with no change. True if to any."""
         has_issued = False
@@ -211,13 +196,7 @@ class Rollout:
         return has_issued
 
 
-def _with_path(
-    wanted: Mapping[str, IntervalSet],
-    valves: Mapping[str, IntervalSet],
-    layout: Layout,
-    uncertainty: Uncertainty,
-    now_s: int,
-) -> dict[str, IntervalSet]:
+def _with_path(wanted: OnTimes, valves: OnTimes, layout: Layout, uncertainty: Uncertainty, now_s: int) -> OnTimes:
     """The pumps' on-times, less any time with no sure path, and less the very short runs which that leaves."""
     passing, past = _passing(valves, layout, uncertainty), ALWAYS.until(now_s)
     on_times = {}
@@ -230,7 +209,7 @@ def _with_path(
     return on_times
 
 
-def _passing(valves: Mapping[str, IntervalSet], layout: Layout, uncertainty: Uncertainty) -> dict[str, IntervalSet]:
+def _passing(valves: OnTimes, layout: Layout, uncertainty: Uncertainty) -> OnTimes:
     """When water can surely pass each valve."""
     return {
         valve: (valves[valve] - uncertainty.may_shut.get(valve, NEVER)).narrowed(margin_s)
@@ -238,18 +217,16 @@ def _passing(valves: Mapping[str, IntervalSet], layout: Layout, uncertainty: Unc
     }
 
 
-def _path(passing: Mapping[str, IntervalSet], layout: Layout, pump: str) -> IntervalSet:
+def _path(passing: OnTimes, layout: Layout, pump: str) -> IntervalSet:
     return any_of(passing[valve] for valve in layout.pumps[pump]) if layout.pumps[pump] else ALWAYS
 
 
-def _of_feeding_pumps(by_pump: Mapping[str, IntervalSet], layout: Layout, valve: str) -> IntervalSet:
+def _of_feeding_pumps(by_pump: OnTimes, layout: Layout, valve: str) -> IntervalSet:
     """The union over the pumps that feed this valve."""
     return any_of(times for pump, times in by_pump.items() if valve in layout.pumps[pump])
 
 
-def with_overlaps(
-    on_times: Mapping[str, IntervalSet], layout: Layout, uncertainty: Uncertainty, since_s: int
-) -> dict[str, IntervalSet]:
+def with_overlaps(on_times: OnTimes, layout: Layout, uncertainty: Uncertainty, since_s: int) -> OnTimes:
     """Opens valves early and closes them late, by their margins, around a running pump.
 
     An overlap delivers water that the plan did not count on, so a switching gets none while two other valves stay open.
@@ -259,7 +236,7 @@ def with_overlaps(
         pump: (on_times[pump] - at_least(2, (passing[valve] for valve in valves))).since(since_s)
         for pump, valves in layout.pumps.items()
     }
-    return dict(on_times) | {
+    return on_times | {
         valve: on_times[valve] | (on_times[valve] & _of_feeding_pumps(exposed, layout, valve)).widened(margin_s)
         for valve, margin_s in layout.margin_s.items()
     }

@@ -9,7 +9,7 @@ from pydantic import ConfigDict, Field, TypeAdapter
 from agent.protocol.downlink import Command, Timeline
 from agent.protocol.schedule import Band
 from agent.protocol.uplink import Status
-from planner.service.control.intervals import IntervalSet
+from planner.service.control.intervals import OnTimes
 from planner.service.control.rollout import Rollout
 from userfiles.phrase import Phrase
 
@@ -136,7 +136,7 @@ class SchemeState:
     rollout: Rollout = field(default_factory=Rollout)
 
     planned_s: int = 0
-    plan_on_times: Annotated[dict[str, IntervalSet], Field(alias="plan_tracks")] = field(default_factory=dict)
+    plan_on_times: Annotated[OnTimes, Field(alias="plan_tracks")] = field(default_factory=dict)
     bands: dict[str, Band] = field(default_factory=dict)
 
     daily_date: str = ""

@@ -37,9 +37,8 @@ def install(database: Database) -> None:
         for script in scripts:
             connection.exec_driver_sql(script, execution_options={"no_parameters": True})
         if scripts:
-            upsert(
-                connection, tables.documents, [{"scheme": "", "name": _VERSION_DOCUMENT, "body": migrations[-1].name}]
-            )
+            row = {"scheme": "", "name": _VERSION_DOCUMENT, "body": migrations[-1].name}
+            upsert(connection, tables.documents, [row])
 
 
 def enqueue(connection: Connection, scheme: str, urgency: Urgency, is_new: bool) -> None:

@@ -1,6 +1,6 @@
 """Levels: where a plan starts from, where it should lead, and how far a tank may stray before its node reports it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import accumulate, pairwise
 
@@ -13,7 +13,7 @@ from planner.scheduling.plan import Plan, Slot
 from planner.scheduling.scheduler import Scheduler
 from planner.scheme.horizon import Horizon
 from planner.scheme.model import Reservoir, Scheme, Tank
-from planner.service.control.intervals import IntervalSet
+from planner.service.control.intervals import OnTimes
 from planner.service.record import Curve, Level
 from planner.settings import PlanningSettings
 
@@ -46,41 +46,36 @@ def curves_of(
     scheme: Scheme,
     flows: Flows,
     scheduler: Scheduler,
-    tracks: Mapping[str, IntervalSet],
+    on_times: OnTimes,
     start_s: int,
     parts: Sequence[tuple[Horizon, Plan]],
 ) -> dict[str, Curve]:
     """The levels to expect from plans that follow one another, with valve overlaps and villages drawing in full."""
-    first_m3 = [parts[0][1].initial_m3.get(storage.id, 0.0) for storage in scheme.storages]
+    first_m3 = np.array([parts[0][1].initial_m3.get(storage.id, 0.0) for storage in scheme.storages])
     times_s, rises_m3 = [np.array([start_s], float)], []
     for horizon, plan in parts:
-        as_run = replace(
-            plan, slots=_slots_as_run(scheme, plan, tracks, start_s, flows), served_fraction=1.0, shares={}
-        )
+        slots = _slots_as_run(scheme, plan, on_times, start_s, flows)
+        as_run = replace(plan, slots=slots, served_fraction=1.0, shares={})
         stepped = horizon.cut_at(np.arange(0, horizon.length_s, _CURVE_STEP_S))
         part_s, part_m3 = scheduler.volumes_m3(as_run, stepped)
         times_s.append(start_s + part_s[1:])
         rises_m3.append(np.diff(part_m3, axis=0))
         start_s += plan.length_s
     max_m3 = np.maximum(first_m3, [tank.capacity_m3 for tank in scheme.storages])
-    levels_m3 = accumulate(
-        np.vstack(rises_m3), lambda m3, rise: np.clip(m3 + rise, 0, max_m3), initial=np.array(first_m3)
-    )
+    levels_m3 = accumulate(np.vstack(rises_m3), lambda m3, rise: np.clip(m3 + rise, 0, max_m3), initial=first_m3)
     all_s, first = np.unique(np.rint(np.concatenate(times_s)), return_index=True)
     all_m3 = np.array(list(levels_m3))[first]
     return {tank.id: _curve_of(tank, all_s, all_m3[:, index]) for index, tank in enumerate(scheme.storages)}
 
 
-def _slots_as_run(
-    scheme: Scheme, plan: Plan, tracks: Mapping[str, IntervalSet], start_s: int, flows: Flows
-) -> tuple[Slot, ...]:
+def _slots_as_run(scheme: Scheme, plan: Plan, on_times: OnTimes, start_s: int, flows: Flows) -> tuple[Slot, ...]:
     """The plan's slots with the overlaps in them, as far as the flows of those states are known."""
     is_known, end_s = known_states(flows), start_s + plan.length_s
-    edges_s = {edge for track in tracks.values() for interval in track.within(start_s, end_s) for edge in interval}
+    edges_s = {edge for times in on_times.values() for interval in times.within(start_s, end_s) for edge in interval}
     ordered_s = sorted(edges_s | {start_s, *(start_s + slot.end_s for slot in plan.slots)})
     slots = []
     for from_s, to_s in pairwise(ordered_s):
-        on = frozenset(device for device, track in tracks.items() if track.is_on(from_s))
+        on = frozenset(device for device, times in on_times.items() if times.is_on(from_s))
         on = on if is_known(on - scheme.upstream.switched) else plan.on_at(from_s - start_s)
         slots.append(Slot(from_s - start_s, to_s - start_s, on))
     return tuple(slots)
@@ -123,9 +118,8 @@ def _corners(times_s: Floats, values: Floats, tolerance: float) -> Ints:
         if last - first < 2:
             continue
         share = (times_s[first:last] - times_s[first]) / (times_s[last] - times_s[first])
-        errors = np.abs(values[first:last] - values[first] - share[:, None] * (values[last] - values[first])).max(
-            axis=1
-        )
+        rise = share[:, None] * (values[last] - values[first])
+        errors = np.abs(values[first:last] - values[first] - rise).max(axis=1)
         if errors.max() > tolerance:
             worst = first + int(errors.argmax())
             kept.append(worst)

@@ -7,13 +7,13 @@ import numpy as np
 
 from planner.arrays import Bools, Floats
 from planner.flows.base import Flows, known_states
-from planner.flows.paths import gravity_lps
+from planner.flows.paths import is_one_main
 from planner.flows.readings import Interval, Telemetry
+from planner.forecast.clock import HOUR_S
 from planner.forecast.draws import Draws, recover_draws
 from planner.scheme.horizon import Horizon, horizon_between
 from planner.scheme.model import DAY_S, Scheme
 
-_HOUR_S = 3600
 _SURGE_SEEN_H, _SURGE_LASTS_H = 3, 8
 _MIN_SURGE, _MAX_SURGE = 1.4, 4.0  # ordinary days reach about 1.3 times the usual over three hours
 _MIN_EXCESS = 0.05  # of capacity: less could be the sensor's noise
@@ -52,17 +52,17 @@ def joined(old: Mapping[str, Draws], new: Mapping[str, Draws]) -> dict[str, Draw
 
 def with_surges(scheme: Scheme, horizon: Horizon, draws: Mapping[str, Draws], start_s: int) -> Horizon:
     """A village that draws far more than usual is taken to go on for some hours. The forecast reacts more slowly."""
-    lasts_s = _SURGE_LASTS_H * _HOUR_S
+    lasts_s = _SURGE_LASTS_H * HOUR_S
     expected_m3 = horizon.drawn_m3(np.array([lasts_s], float))[0]
     for index, tank in enumerate(scheme.villages):
         its = draws.get(tank.id)
-        if its is None or not (is_recent := its.hour_s > start_s - (_SURGE_SEEN_H + 1) * _HOUR_S).any():
+        if its is None or not (is_recent := its.hour_s > start_s - (_SURGE_SEEN_H + 1) * HOUR_S).any():
             continue
         drawn_m3 = 3.6 * its.lps[is_recent].sum()
         usual_m3 = _usual_m3(scheme, index, its, its.hour_s[is_recent])
         if drawn_m3 < max(_MIN_SURGE * usual_m3, usual_m3 + _MIN_EXCESS * tank.capacity_m3):
             continue
-        hours_s = its.hour_s[is_recent].max() + _HOUR_S * np.arange(1, _SURGE_LASTS_H + 1)
+        hours_s = its.hour_s[is_recent].max() + HOUR_S * np.arange(1, _SURGE_LASTS_H + 1)
         coming_m3 = _usual_m3(scheme, index, its, hours_s)
         # Where little is usually drawn a ratio means nothing, so the excess itself goes on.
         if drawn_m3 > _MAX_SURGE * usual_m3:
@@ -77,24 +77,24 @@ def with_surges(scheme: Scheme, horizon: Horizon, draws: Mapping[str, Draws], st
 def _usual_m3(scheme: Scheme, index: int, draws: Draws, hours_s: Floats) -> float:
     """In those hours, each the median of the scheme's own figure and the same hour of the last seven days."""
     first_s = hours_s.min()
-    ends = (datetime.fromtimestamp(time_s, UTC) for time_s in (first_s, hours_s.max() + _HOUR_S))
+    ends = (datetime.fromtimestamp(time_s, UTC) for time_s in (first_s, hours_s.max() + HOUR_S))
     nominal = horizon_between(scheme, *ends)
-    nominal_m3 = (nominal.drawn_m3(hours_s - first_s + _HOUR_S) - nominal.drawn_m3(hours_s - first_s))[:, index]
+    nominal_m3 = (nominal.drawn_m3(hours_s - first_s + HOUR_S) - nominal.drawn_m3(hours_s - first_s))[:, index]
     earlier = (np.isin(draws.hour_s, hour_s - DAY_S * np.arange(1, 8)) & ~draws.is_lower_bound for hour_s in hours_s)
     return sum(float(np.median([m3, *3.6 * draws.lps[same]])) for m3, same in zip(nominal_m3, earlier, strict=True))
 
 
 def _inflows_lps(scheme: Scheme, flows: Flows, intervals: list[Interval]) -> Floats:
-    """[spell, tank], with NaN where the state or its flows are unknown."""
+    """[interval, tank], with NaN where the state or its flows are unknown."""
     is_known = known_states(flows)
-    has_gravity = scheme.balancing_ids or (flows.listed_states() and gravity_lps(scheme, flows).any())
+    needs_pump = flows.listed_states() is not None and scheme.pumps and is_one_main(scheme, flows)
     inflows_lps = np.full((len(intervals), len(scheme.tanks)), np.nan)
     for row, (_, _, on) in zip(inflows_lps, intervals, strict=True):
         if on is None:
             continue
         if is_known(on):
             row[:] = flows.in_state(on).inflow_lps
-        elif scheme.pumps and not has_gravity and on.isdisjoint(scheme.pump_ids):
+        elif needs_pump and on.isdisjoint(scheme.pump_ids):
             row[:] = 0
     return inflows_lps
 

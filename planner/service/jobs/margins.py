@@ -42,9 +42,7 @@ def _with_ranges(scheme: Scheme, ranges: Sequence[tuple[float, float]]) -> Schem
     storages = [
         replace(one, min_level=low, max_level=high) for one, (low, high) in zip(scheme.storages, ranges, strict=True)
     ]
-    upstream = replace(
-        scheme.upstream, reservoirs=tuple(storage for storage in storages if isinstance(storage, Reservoir))
-    )
+    upstream = replace(scheme.upstream, reservoirs=tuple(one for one in storages if isinstance(one, Reservoir)))
     return replace(scheme, tanks=tuple(storages[: len(scheme.tanks)]), upstream=upstream)
 
 

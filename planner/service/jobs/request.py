@@ -18,7 +18,7 @@ from planner.service import queries
 from planner.service.control.availability import ForcedState, forced_states, uncertainty_of, unreliable_valves
 from planner.service.control.context import Job, SchemeContext
 from planner.service.control.cut_offs import is_plausible, reported_full_m3
-from planner.service.control.intervals import IntervalSet
+from planner.service.control.intervals import IntervalSet, OnTimes
 from planner.service.control.state import Reason
 from planner.service.jobs.bands import level_at
 from planner.service.jobs.margins import under_cut_offs
@@ -39,8 +39,8 @@ def build_request(
     telemetry = Telemetry.from_samples(samples)
     last = queries.latest_plan(connection, site.id)
     in_force = state.rollout.latest_on_times(context.layout)
-    fixed = forced_states(context, {sample.device: sample.is_on for sample in samples})
-    planned = {device: fixed.get(device, ForcedState()).applied_to(times) for device, times in in_force.items()}
+    forced = forced_states(context, {sample.device: sample.is_on for sample in samples})
+    planned = {device: forced.get(device, ForcedState()).applied_to(times) for device, times in in_force.items()}
     # Timelines keep only the last hour, so the rest of the day is known only from the readings.
     actual = {device: _as_read(telemetry.positions(device), times) for device, times in planned.items()}
     levels, cut_offs = _levels(context, telemetry, last, start_s), _cut_offs(context)
@@ -55,7 +55,7 @@ def build_request(
         layout=context.layout,
         levels=levels,
         situation=_situation(context, flows, levels, planned, actual, start_s),
-        fixed=fixed,
+        forced=forced,
         uncertainty=uncertainty_of(context),
         announcements=tuple(state.announcements),
         in_force=in_force,
@@ -100,39 +100,31 @@ def _as_read(positions: Series, planned: IntervalSet) -> IntervalSet:
 
 
 def _situation(
-    context: SchemeContext,
-    flows: Flows,
-    levels: Mapping[str, Level],
-    planned: Mapping[str, IntervalSet],
-    actual: Mapping[str, IntervalSet],
-    start_s: int,
+    context: SchemeContext, flows: Flows, levels: Mapping[str, Level], planned: OnTimes, actual: OnTimes, start_s: int
 ) -> Situation:
-    zone = ZoneInfo(context.site.scheme.timezone)
+    zone, pumps = ZoneInfo(context.site.scheme.timezone), context.layout.pumps
     midnight_s = int(datetime.combine(datetime.fromtimestamp(start_s, zone).date(), time(), zone).timestamp())
-    intervals = {pump: actual[pump].within(start_s - _RECENT_S, start_s) for pump in context.layout.pumps}
+    intervals = {pump: actual[pump].within(start_s - _RECENT_S, start_s) for pump in pumps}
     for valve, margin_s in context.layout.margin_s.items():
         # One that has only opened early for an overlap need not stay open.
         recent = planned[valve].within(start_s - _RECENT_S, start_s)
         intervals[valve] = tuple((from_s, to_s) for from_s, to_s in recent if from_s < start_s - margin_s)
     on = frozenset(device for device, its in intervals.items() if its and its[-1][1] == start_s)
     recent_faults = {device for device in context.state.faults if device in context.layout.margin_s}
+    if 2 * len(recent_faults) > len(levels):  # distrusting most valves would leave villages dry
+        recent_faults = set()
     return Situation(
         volumes_m3={tank: level.volume_m3 for tank, level in levels.items()},
         on=on,
         held_s={device: start_s - its[-1][0 if device in on else 1] for device, its in intervals.items() if its},
-        starts_today={
-            pump: sum(from_s >= midnight_s for from_s, _ in intervals[pump]) for pump in context.layout.pumps
-        },
-        unreliable_valves=unreliable_valves(context)
-        | (recent_faults if 2 * len(recent_faults) <= len(levels) else set()),
+        starts_today={pump: sum(from_s >= midnight_s for from_s, _ in intervals[pump]) for pump in pumps},
+        unreliable_valves=unreliable_valves(context) | recent_faults,
         out_of_service=frozenset(context.state.out_of_service),
         today=_slots_run(context.site.scheme, flows, actual, midnight_s, start_s),
     )
 
 
-def _slots_run(
-    scheme: Scheme, flows: Flows, actual: Mapping[str, IntervalSet], start_s: int, end_s: int
-) -> tuple[Slot, ...]:
+def _slots_run(scheme: Scheme, flows: Flows, actual: OnTimes, start_s: int, end_s: int) -> tuple[Slot, ...]:
     """For the daily limits of sources and stations. Where a state's flows are not known, only the stations count."""
     if not scheme.upstream or end_s <= start_s:
         return ()

@@ -11,6 +11,7 @@ from planner.flows.base import Flows
 from planner.flows.learned.refine import RefinedFlows, refine
 from planner.flows.learned.version import FlowsVersion
 from planner.flows.readings import Telemetry
+from planner.forecast.clock import HOUR_S
 from planner.forecast.demand import DemandForecast, Weather, forecast_demand
 from planner.forecast.draws import Draws
 from planner.scheduling.plan import Plan
@@ -21,7 +22,7 @@ from planner.scheme.horizon import Horizon, horizon_between, nominal_day
 from planner.scheme.model import DAY_S, Scheme
 from planner.service.control.availability import ForcedState
 from planner.service.control.context import Job
-from planner.service.control.intervals import IntervalSet
+from planner.service.control.intervals import IntervalSet, OnTimes
 from planner.service.control.rollout import Layout, Uncertainty, with_overlaps
 from planner.service.control.state import Announcement, Reason, Trigger
 from planner.service.jobs.bands import band_of, curves_of
@@ -29,8 +30,6 @@ from planner.service.jobs.demand import joined, recovered_draws, with_surges
 from planner.service.jobs.margins import keeping, most_cautious, with_headroom
 from planner.service.record import Level, PlanRecord
 from planner.settings import PlanningSettings
-
-_HOUR_S = 3600
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +45,10 @@ class PlanRequest:
     levels: dict[str, Level]
     situation: Situation
     """Without its holds, which depend on the stretch of time being planned."""
-    fixed: dict[str, ForcedState]
+    forced: dict[str, ForcedState]
     uncertainty: Uncertainty
     announcements: tuple[Announcement, ...]
-    in_force: dict[str, IntervalSet]
+    in_force: OnTimes
     """What the nodes go on doing until the start."""
     basis: str
     """See `PlanRecord.basis`."""
@@ -78,8 +77,7 @@ class PlanResult:
 
 def make_plan(request: PlanRequest, scheduler_for: SchedulerFor = scheduler_for) -> PlanResult:
     """Learns from the readings, forecasts the demand, and plans the next day and the repeating day after it."""
-    planning, scheme = request.settings, request.scheme
-    refined = None
+    scheme, refined = request.scheme, None
     if request.is_daily and scheme.tanks and request.telemetry.intervals(scheme):
         refined = refine(scheme, request.flows, request.flows_version, request.telemetry)
     version = refined or request.flows_version
@@ -96,12 +94,11 @@ def make_plan(request: PlanRequest, scheduler_for: SchedulerFor = scheduler_for)
     after = horizon_between(steady, *(datetime.fromtimestamp(time_s, UTC) for time_s in (end_s, end_s + DAY_S)))
     tail = searches.tail(steady, day, after, plan)
 
-    tracks, parts = _tracks(request, plan, tail, end_s), [(horizon, plan), (after, tail)]
-    curves = curves_of(forecast.scheme, flows, searches.scheduler(forecast.scheme), tracks, request.start_s, parts)
-    watched = [
-        one for one in forecast.scheme.storages if one.pattern and one.id not in request.situation.out_of_service
-    ]
-    hourly_m3 = np.diff(horizon.drawn_m3(np.arange(0, horizon.length_s + 1.0, _HOUR_S)), axis=0).round(4)
+    on_times, parts = _on_times(request, plan, tail, end_s), [(horizon, plan), (after, tail)]
+    curves = curves_of(forecast.scheme, flows, searches.scheduler(forecast.scheme), on_times, request.start_s, parts)
+    skipped = request.situation.out_of_service
+    watched = [one for one in forecast.scheme.storages if one.pattern and one.id not in skipped]
+    hourly_m3 = np.diff(horizon.drawn_m3(np.arange(0, horizon.length_s + 1.0, HOUR_S)), axis=0).round(4)
     record = PlanRecord(
         number=request.last.number + 1 if request.last else 1,
         reasons=request.reasons,
@@ -113,9 +110,9 @@ def make_plan(request: PlanRequest, scheduler_for: SchedulerFor = scheduler_for)
         basis=request.basis,
         tanks=steady.tanks,
         levels=request.levels,
-        on_times=tracks,
+        on_times=on_times,
         curves=curves,
-        bands={tank.id: band_of(tank, curves[tank.id], end_s, planning) for tank in watched},
+        bands={tank.id: band_of(tank, curves[tank.id], end_s, request.settings) for tank in watched},
         hourly_draw_m3={tank: tuple(m3) for tank, m3 in zip(scheme.tank_ids, hourly_m3.T.tolist(), strict=True)},
         reserve_m3=forecast.reserve_m3,
     )
@@ -150,26 +147,23 @@ class _Searches:
         return most_cautious(schemes, self.scheduler, lambda scheduler: scheduler.plan_day(day, settings), day)
 
     def from_now(self, steady: Scheme, day: Plan, horizon: Horizon) -> Plan:
-        start_s = self.request.start_s
-        holds = _holds(self.request.fixed, start_s, start_s + horizon.length_s)
+        request = self.request
+        holds = _holds(request.forced, request.start_s, request.start_s + horizon.length_s)
         # After the first plan, a storage with no reading is taken to be where the last plan has it.
-        unread = [name for name, level in self.request.levels.items() if level.read_s is None]
-        situation = replace(
-            self.request.situation, holds=holds, never_read=frozenset(() if self.request.last else unread)
-        )
+        unread = [name for name, level in request.levels.items() if level.read_s is None]
+        situation = replace(request.situation, holds=holds, never_read=frozenset(() if request.last else unread))
 
         def plan_with(scheduler: Scheduler) -> Plan:
             return scheduler.replan(horizon, situation, day, self._settings)
 
-        schemes = [steady, keeping(0, steady, self.request.scheme)]
+        schemes = [steady, keeping(0, steady, request.scheme)]
         return most_cautious(schemes, self.scheduler, plan_with, horizon, sum(day.shortfall_m3.values()))[1]
 
     def tail(self, steady: Scheme, day: Plan, horizon: Horizon, plan: Plan) -> Plan:
         """The day that nodes repeat after the plan. It too must fit around what an unreachable node repeats."""
         request, end_s = self.request, self.request.start_s + plan.length_s
-        unreachable = {
-            d: request.fixed[d] for node in request.uncertainty.unreachable for d in request.layout.devices[node]
-        }
+        devices = [device for node in request.uncertainty.unreachable for device in request.layout.devices[node]]
+        unreachable = {device: request.forced[device] for device in devices}
         if not unreachable:
             return _rotated(day, horizon.start_clock_s)
         now, holds = request.situation, _holds(unreachable, end_s, end_s + DAY_S)
@@ -195,12 +189,12 @@ def _with_announcements(horizon: Horizon, request: PlanRequest) -> Horizon:
     return horizon
 
 
-def _holds(fixed: Mapping[str, ForcedState], start_s: int, end_s: int) -> tuple[Hold, ...]:
+def _holds(forced: Mapping[str, ForcedState], start_s: int, end_s: int) -> tuple[Hold, ...]:
     return tuple(
         Hold(device, from_s - start_s, to_s - start_s, is_on)
-        for device, its in sorted(fixed.items())
-        for is_on, track in ((True, its.on), (False, its.off))
-        for from_s, to_s in track.within(start_s, end_s)
+        for device, its in sorted(forced.items())
+        for is_on, times in ((True, its.on), (False, its.off))
+        for from_s, to_s in times.within(start_s, end_s)
     )
 
 
@@ -214,13 +208,13 @@ def _rotated(day: Plan, clock_s: int) -> Plan:
     return replace(day, slots=tuple(slot for slot in slots if slot.start_s < slot.end_s))
 
 
-def _tracks(request: PlanRequest, plan: Plan, tail: Plan, end_s: int) -> dict[str, IntervalSet]:
+def _on_times(request: PlanRequest, plan: Plan, tail: Plan, end_s: int) -> OnTimes:
     """When each device is to be on: as it is now until the start, then by the plan, then by the repeating `tail`."""
-    start_s, tracks = request.start_s, {}
+    start_s, on_times = request.start_s, {}
     for device, in_force in request.in_force.items():
         intervals = [(start_s + a, start_s + b) for a, b in plan.on_intervals(device)]
         intervals += [(end_s + a, end_s + b) for a, b in tail.on_intervals(device)]
-        planned = request.fixed.get(device, ForcedState()).applied_to(IntervalSet.of(intervals, end_s))
-        tracks[device] = in_force.until(start_s) | planned.since(start_s)
+        planned = request.forced.get(device, ForcedState()).applied_to(IntervalSet.of(intervals, end_s))
+        on_times[device] = in_force.until(start_s) | planned.since(start_s)
     longest_s = max(request.layout.margin_s.values(), default=0)
-    return with_overlaps(tracks, request.layout, request.uncertainty, start_s - longest_s)
+    return with_overlaps(on_times, request.layout, request.uncertainty, start_s - longest_s)

@@ -3,7 +3,7 @@
 import hashlib
 import sqlite3
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
@@ -54,7 +54,7 @@ def opened_backup(file: Path, scratch_folder: Path) -> Iterator[Database]:
 
 
 def restore(backup: Database, database: Database, may_replace: bool) -> Counts:
-    return copy_into(backup, database, may_replace, then=_request_replans)
+    return copy_into(backup, database, may_replace, is_restore=True)
 
 
 @contextmanager
@@ -70,9 +70,7 @@ def held_alone(file: Path) -> Iterator[Database]:
         yield database
 
 
-def copy_into(
-    source: Database, target: Database, may_replace: bool = False, then: Callable[[Connection], None] | None = None
-) -> Counts:
+def copy_into(source: Database, target: Database, may_replace: bool = False, is_restore: bool = False) -> Counts:
     """In one transaction, so that a failure changes nothing and a service never sees half of it."""
     with _snapshot(source) as reading, target.begin() as writing:
         lock_schema(writing)
@@ -86,8 +84,8 @@ def copy_into(
         # The backup's inbox is out of date for schemes whose state is kept.
         wanted = [table for table in _TABLES if table is not tables.inbox or tables.schemes not in in_use]
         counts = {one.name: _copy(reading, writing, one, one in in_use and one in _MERGED) for one in wanted}
-        if then:
-            then(writing)
+        if is_restore:
+            _request_replans(writing)
     return counts
 
 
@@ -152,10 +150,8 @@ def _request_replans(connection: Connection) -> None:
     for scheme, version, stored in connection.execute(select(_SCHEME.scheme, _SCHEME.version, _SCHEME.state)).all():
         state = STATE.validate_json(stored)
         reasons = [*(state.planning.reasons if state.planning else ()), _RESTORED]
-        state.replan_requests, state.planning = (
-            [*state.replan_requests, *(ReplanRequest(reason, 0) for reason in reasons)],
-            None,
-        )
+        state.replan_requests += [ReplanRequest(reason, 0) for reason in reasons]
+        state.planning = None
         row = {"version": version + 1, "due_s": 0, "state": STATE.dump_json(state).decode()}
         connection.execute(update(tables.schemes).where(_SCHEME.scheme == scheme).values(row))
 

@@ -69,8 +69,7 @@ class SchemeFiles:
         }
 
     def forget(self, scheme: str) -> None:
-        file = self.files.pop(scheme)
-        self._watched.pop(file, None)
+        self._watched.pop(self.files.pop(scheme), None)
 
     def forget_all(self) -> None:
         """So that every file is read again."""
