@@ -63,9 +63,8 @@ class Monitor:
             if not connection.execute(this.where(is_mine).values(checked_s=now_s)).rowcount:
                 return
             before = open_alarms(connection, scheme)
-            present = conditions(
-                snapshot, {alarm.key for alarm in before if alarm.raised_s is not None or alarm.is_folded}
-            )
+            standing = {alarm.key for alarm in before if alarm.raised_s is not None or alarm.is_folded}
+            present = conditions(snapshot, standing)
             changes = advance([*before, *cleared_alarms(connection, scheme, now_s - RELAPSE_S)], present, now_s)
             self._store(connection, snapshot, before, changes)
             connection.execute(this.values(_summary(snapshot, scheme_status(snapshot, present), changes)))

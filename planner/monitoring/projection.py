@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
-from planner.scheme.model import DAY_S, Reservoir, Tank
+from planner.scheme.model import DAY_S, Tank
 from planner.service.control.context import SchemeContext
 from planner.service.jobs.bands import level_at
 from planner.service.record import Curve
@@ -62,18 +62,13 @@ class LevelProjection:
         return self.reading is not None and self.volume_m3 is not None and self.volume_m3 <= limit_m3
 
 
-def has_planned_level(tank: Tank) -> bool:
-    """Of a tank with no pattern, plans count only the daily volume."""
-    return tank.pattern is not None or isinstance(tank, Reservoir)
-
-
 def project_level(
     context: SchemeContext, tank: Tank, reading: LevelReading | None, curve: Curve | None
 ) -> LevelProjection:
     now_s, settings = context.now_s, context.settings
     bottom_m3 = context.site.scheme.working_range_m3(tank)[0]
     low_m3 = max(bottom_m3 - _TOLERANCE * tank.capacity_m3, settings.dry_level * tank.capacity_m3)
-    curve = curve if has_planned_level(tank) else None
+    curve = curve if tank.pattern else None  # with no pattern, plans count only the daily volume
     if reading is None and curve is None:
         return LevelProjection(tank, None, None, is_estimated=True, low_m3=low_m3)
     level = level_at(tank, now_s, reading and reading[:2], curve, now_s - settings.fresh_s)
@@ -88,9 +83,9 @@ def _ahead(tank: Tank, curve: Curve, now_s: int, now_m3: float, look_ahead_s: in
     A tank that is merely behind its plan is followed only over the look-ahead, as a replan comes before anything later.
     """
     dry_m3 = DRY * tank.capacity_m3
-    planned = _planned(curve, now_s, now_s + DAY_S)
+    planned = planned_points(curve, now_s, now_s + DAY_S)
     if min(m3 for _, m3 in planned) > dry_m3:
-        planned = _planned(curve, now_s, now_s + look_ahead_s)
+        planned = planned_points(curve, now_s, now_s + look_ahead_s)
     ahead = [(float(now_s), now_m3)]
     for (from_s, from_m3), (to_s, to_m3) in pairwise(planned):
         # A planned level rests at the bottom, where a real one that is higher goes on falling.
@@ -100,9 +95,10 @@ def _ahead(tank: Tank, curve: Curve, now_s: int, now_m3: float, look_ahead_s: in
     return tuple(ahead)
 
 
-def _planned(curve: Curve, from_s: int, to_s: int) -> list[tuple[int, float]]:
-    corners = [corner for corner in zip(curve.times_s, curve.volumes_m3, strict=True) if from_s < corner[0] < to_s]
-    # Before it starts a curve is flat, which would hide whether the level is about to rise.
-    corners = [corner for corner in corners if corner[0] > curve.times_s[0]]
+def planned_points(curve: Curve, from_s: int, to_s: int) -> list[tuple[int, float]]:
+    """(time_s, volume_m3) at both ends and at each corner between, and half-hourly where the curve only repeats."""
+    # Not the first corner: a curve is flat before it, which would hide whether the level is about to rise.
+    after_s = max(from_s, curve.times_s[0])
+    corners = [(at_s, m3) for at_s, m3 in zip(curve.times_s, curve.volumes_m3, strict=True) if after_s < at_s < to_s]
     repeated_s = range(max(curve.times_s[-1], from_s) + 1800, to_s, 1800)
     return [(from_s, curve.at(from_s)), *corners, *((time_s, curve.at(time_s)) for time_s in (*repeated_s, to_s))]

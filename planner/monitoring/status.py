@@ -70,7 +70,7 @@ def _is_unsupplied(snapshot: Snapshot) -> bool:
     if snapshot.plan is None or snapshot.scheme.storages or not snapshot.readings:
         return False
     read_s = max(reading.time_s for reading in snapshot.readings.values())
-    is_wanted = any(track.is_on(read_s) for track in snapshot.plan.on_times.values())
+    is_wanted = any(its.is_on(read_s) for its in snapshot.plan.on_times.values())
     return is_wanted and all(reading.is_on is False for reading in snapshot.readings.values())
 
 

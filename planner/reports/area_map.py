@@ -19,6 +19,10 @@ _SIZE = 1000
 _BORDER = 30
 _GREY = "#8b9aa4"
 _COLOURS = ("#1878b4", "#d9820b", "#2a9662", "#c9443b", "#8a63c2", "#a0703c", "#d262a8", "#12a3b0", "#8f9a13")
+_STATION = (
+    '<circle cx="{x:.0f}" cy="{y:.0f}" r="16" fill="{colour}" stroke="#fff" stroke-width="2"/>'
+    '<text x="{x:.0f}" y="{baseline:.0f}" text-anchor="middle" font-size="17" fill="#fff">{number}</text>'
+)
 
 
 def areas_section(summary: Summary) -> Markup:
@@ -57,17 +61,10 @@ def _map(inp: Inp, areas: Areas) -> Markup:
         )
         thickness = 1 if station == NO_STATION else stroke_px
         parts.append(f'<path d="{path}" fill="none" stroke="{colours[station]}" stroke-width="{thickness:.1f}"/>')
-    for node, station in enumerate(areas.of_node.tolist()):
-        x, y = points[node]
+    for (x, y), station in zip(points, areas.of_node.tolist(), strict=True):
         parts.append(f'<circle cx="{x:.0f}" cy="{y:.0f}" r="{stroke_px:.1f}" fill="{colours[station]}"/>')
-    for station, outlet in enumerate(areas.outlets):
-        x, y = points[outlet]
-        parts.append(
-            f'<circle cx="{x:.0f}" cy="{y:.0f}" r="16" fill="{colours[station]}" stroke="#fff" stroke-width="2"/>'
-        )
-        parts.append(
-            f'<text x="{x:.0f}" y="{y + 6:.0f}" text-anchor="middle" font-size="17" fill="#fff">{station + 1}</text>'
-        )
+    for station, (x, y) in enumerate(points[list(areas.outlets)]):
+        parts.append(_STATION.format(x=x, y=y, baseline=y + 6, colour=colours[station], number=station + 1))
     label = escape(f"The areas that {len(areas.stations)} pumping stations feed")
     opening = f'<svg viewBox="0 0 {width:.0f} {height:.0f}" width="100%" height="{min(height, 640):.0f}" role="img"'
     return Markup(f'{opening} aria-label="{label}">{"".join(parts)}</svg>')

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from functools import partial
 
 from planner.scheme.model import DAY_S
 from userfiles.words import clock_text
@@ -33,22 +34,18 @@ def day_axis(length_s: float = DAY_S, start_clock_s: float = 0, from_s: float = 
     return TimeAxis(from_s, length_s, ticks, lambda time_s: clock_text(start_clock_s + time_s, with_seconds))
 
 
-def calendar_axis(start: datetime, end: datetime, zero_s: float = 0) -> TimeAxis:
-    """For Unix times, or for seconds since the Unix time `zero_s`. It follows the local clock of `start`."""
+def calendar_axis(start: datetime, end: datetime) -> TimeAxis:
+    """For Unix times. It follows the local clock of `start`."""
     start_s, end_s = start.timestamp(), max(end.timestamp(), start.timestamp() + 1)
     step = timedelta(seconds=_step_s(end_s - start_s))
     ticks, moment = {}, start.replace(hour=0, minute=0, second=0, microsecond=0)
     while moment.timestamp() <= end_s:
         if moment.timestamp() >= start_s:
             is_midnight = moment.hour == moment.minute == 0
-            ticks[moment.timestamp() - zero_s] = f"{moment.day} {moment:%b}" if is_midnight else f"{moment:%H:%M}"
+            ticks[moment.timestamp()] = f"{moment.day} {moment:%b}" if is_midnight else f"{moment:%H:%M}"
         moment += step
-    return TimeAxis(
-        start_s - zero_s,
-        end_s - zero_s,
-        tuple(ticks.items()),
-        lambda time_s: f"{datetime.fromtimestamp(time_s + zero_s, start.tzinfo):%d %b %H:%M}",
-    )
+    local = partial(datetime.fromtimestamp, tz=start.tzinfo)
+    return TimeAxis(start_s, end_s, tuple(ticks.items()), lambda time_s: f"{local(time_s):%d %b %H:%M}")
 
 
 def value_ticks(low: float, high: float) -> list[float]:

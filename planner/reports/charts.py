@@ -5,7 +5,7 @@ scripts and no style attributes, so a strict content security policy allows them
 """
 
 from collections.abc import Iterable, Sequence
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from markupsafe import Markup, escape
@@ -15,7 +15,6 @@ from planner.reports.axis import TimeAxis, value_ticks
 from userfiles.words import amount_text
 
 Colour: TypeAlias = Literal["water", "pump", "price", "muted", "alert", "good"]
-Key: TypeAlias = Colour | Literal["shade", "band"]
 Span: TypeAlias = tuple[float, float]
 Values: TypeAlias = Sequence[float] | Floats
 
@@ -49,29 +48,29 @@ class Level(NamedTuple):
     times_s: Values
     volumes_m3: Values
     capacity_m3: float
-    range_m3: Span | None = None
+    range_m3: Span
     """The working range."""
 
 
 def gantt(
     axis: TimeAxis,
-    tracks: Sequence[Track],
+    rows: Sequence[Track],
     label: str,
     shaded: Sequence[Span] = (),
     now_s: float | None = None,
     beside: Iterable[str] = (),
 ) -> Markup:
     """A long chart is cut into blocks, each with its own time axis, so that one is always in view."""
-    row_px = 24 if len(tracks) <= 20 else 16
-    gutter = _gutter([*(track.label for track in tracks), *beside])
-    blocks = -(-len(tracks) // _ROWS_PER_BLOCK) or 1
-    size = -(-len(tracks) // blocks) or 1
+    row_px = 24 if len(rows) <= 20 else 16
+    gutter = _gutter([*(row.label for row in rows), *beside])
+    blocks = -(-len(rows) // _ROWS_PER_BLOCK) or 1
+    size = -(-len(rows) // blocks) or 1
     charts = []
-    for first in range(0, len(tracks), size):
-        block = tracks[first : first + size]
+    for first in range(0, len(rows), size):
+        block = rows[first : first + size]
         height = row_px * len(block)
-        rows = [_track(axis, track, index * row_px, row_px, index % 2 == 1) for index, track in enumerate(block)]
-        charts.append(_frame(axis, label, height, gutter, "".join(rows), shaded, now_s))
+        body = "".join(_row(axis, row, index * row_px, row_px, index % 2 == 1) for index, row in enumerate(block))
+        charts.append(_frame(axis, label, height, gutter, body, shaded, now_s))
     return Markup("".join(charts))
 
 
@@ -120,37 +119,39 @@ def steps(label: str, edges_s: Values, values: Values, colour: Colour = "price")
     return Series(label, np.repeat(edges_s, 2)[1:-1], np.repeat(values, 2), colour, is_filled=True)
 
 
+def level_chart(
+    axis: TimeAxis, lines_m3: Sequence[Series], label: str, capacity_m3: float, range_m3: Span, **options: Any
+) -> Markup:
+    """A tank's volumes in per cent of its capacity, with its working range. The `options` are `line_chart`'s."""
+    scale = 100 / capacity_m3
+    lines = [line._replace(values=np.asarray(line.values, float) * scale) for line in lines_m3]
+    band = range_m3[0] * scale, range_m3[1] * scale
+    return line_chart(axis, lines, label, unit="%", band=band, span=(0, 100), **options)
+
+
 def level_curves(axis: TimeAxis, levels: Sequence[Level], shaded: Sequence[Span] = ()) -> Markup:
-    """A small chart for each tank, in per cent of its capacity, with its working range."""
+    """A small chart for each tank."""
     figures = []
-    for level in levels:
-        scale = 100 / level.capacity_m3
-        percent = np.asarray(level.volumes_m3, float) * scale
-        chart = line_chart(
-            axis,
-            [Series(level.label, level.times_s, percent, is_filled=True)],
-            f"Level of {level.label}",
-            unit="%",
-            band=level.range_m3 and (level.range_m3[0] * scale, level.range_m3[1] * scale),
-            span=(0, 100),
-            height_px=72,
-            shaded=shaded,
-        )
-        capacity = amount_text(level.capacity_m3).removesuffix(".0")
+    for tank, times_s, volumes_m3, capacity_m3, range_m3 in levels:
+        lines = [Series(tank, times_s, volumes_m3, is_filled=True)]
+        chart = level_chart(axis, lines, f"Level of {tank}", capacity_m3, range_m3, height_px=72, shaded=shaded)
+        percent = np.asarray(volumes_m3, float) * (100 / capacity_m3)
+        capacity = amount_text(capacity_m3).removesuffix(".0")
         caption = f"{round(np.nanmin(percent))} to {round(np.nanmax(percent))}% of {capacity} m\u00b3"
         figure = Markup("<figure><figcaption><b><bdi>{}</bdi></b> <span>{}</span></figcaption>{}</figure>")
-        figures.append(figure.format(level.label, caption, chart))
+        figures.append(figure.format(tank, caption, chart))
     return Markup('<div class="multiples">{}</div>').format(Markup().join(figures))
 
 
-def legend(entries: Iterable[tuple[str, Key]]) -> Markup:
+def legend(entries: Iterable[tuple[str, str]]) -> Markup:
+    """Each entry is its words and the CSS class of its key."""
     keys = (Markup('<span><i class="key {1}"></i>{0}</span>').format(*entry) for entry in entries)
     return Markup('<p class="legend">{}</p>').format(Markup().join(keys))
 
 
 def bar(fraction: float, colour: Colour = "water") -> Markup:
     """A bar for a table's cell."""
-    rect = f'<rect class="spell {colour}" width="{100 * min(max(fraction, 0), 1):.1f}%" height="12" rx="2"/>'
+    rect = f'<rect class="solid {colour}" width="{100 * min(max(fraction, 0), 1):.1f}%" height="12" rx="2"/>'
     return Markup(f'<svg class="bar" height="12" aria-hidden="true">{rect}</svg>')
 
 
@@ -167,16 +168,16 @@ def _rect(axis: TimeAxis, span: Span, kind: str, y_px: float, height_px: float, 
     return f'<rect class="{kind}" {box}>{title and f"<title>{escape(title)}</title>"}</rect>'
 
 
-def _track(axis: TimeAxis, track: Track, y_px: int, row_px: int, is_striped: bool) -> str:
-    name = track.label if len(track.label) <= _LABEL_LETTERS else f"{track.label[:11]}\u2026{track.label[-8:]}"
+def _row(axis: TimeAxis, row: Track, y_px: int, row_px: int, is_striped: bool) -> str:
+    name = row.label if len(row.label) <= _LABEL_LETTERS else f"{row.label[:11]}\u2026{row.label[-8:]}"
     parts = [f'<rect class="stripe" y="{y_px}" width="100%" height="{row_px}"/>'] if is_striped else []
     parts.append(
-        f'<text class="side name" x="-8" y="{y_px + row_px / 2:g}"><title>{escape(track.label)}</title>'
+        f'<text class="side name" x="-8" y="{y_px + row_px / 2:g}"><title>{escape(row.label)}</title>'
         f"{escape(name)}</text>"
     )
-    for start_s, end_s in track.intervals:
-        title = f"{track.label}: {axis.name_of(start_s)} to {axis.name_of(end_s)}" if len(track.intervals) < 100 else ""
-        parts.append(_rect(axis, (start_s, end_s), f"spell {track.colour}", y_px + row_px / 8, row_px * 0.75, title))
+    for start_s, end_s in row.intervals:
+        title = f"{row.label}: {axis.name_of(start_s)} to {axis.name_of(end_s)}" if len(row.intervals) < 100 else ""
+        parts.append(_rect(axis, (start_s, end_s), f"solid {row.colour}", y_px + row_px / 8, row_px * 0.75, title))
     return "".join(parts)
 
 

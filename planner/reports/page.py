@@ -27,7 +27,7 @@ _PAGE = Markup("""<!doctype html>
 
 
 def stylesheet(name: str) -> str:
-    """ "charts.css" has the colours and all that the charts need; "page.css" has the rest of a report."""
+    """charts.css has the colours and all that the charts need; page.css has the rest of a report."""
     return files("planner.reports").joinpath(name).read_text("utf-8")
 
 

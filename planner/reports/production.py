@@ -21,9 +21,8 @@ def figures(plan: Plan, margin: ProductionMargin) -> list[Figure]:
 
 def sources(scheme: Scheme, plan: Plan) -> Listing:
     if plan.margin is None:
-        return Listing(
-            ["Source", "Gives m3"], [[name, amount_text(its.drawn_m3)] for name, its in plan.sources.items()], [1]
-        )
+        rows = [[name, amount_text(its.drawn_m3)] for name, its in plan.sources.items()]
+        return Listing(["Source", "Gives m3"], rows, [1])
     rows = []
     for source in scheme.upstream.sources:
         its, limit = plan.sources[source.id], source.max_daily_m3

@@ -10,11 +10,8 @@ _NOTABLE_CHURNING_S = 600
 
 def figures(check: EpanetCheck) -> list[Figure]:
     saving, fine_saving = _savings(check)
-    fine = (
-        "At a 5-minute step",
-        "holds" if check.five_minute.is_valid else "fails",
-        f"cost {amount_text(check.five_minute.cost)}",
-    )
+    outcome = "holds" if check.five_minute.is_valid else "fails"
+    fine = "At a 5-minute step", outcome, f"cost {amount_text(check.five_minute.cost)}"
     if saving is None:
         return [fine]
     remark = "" if fine_saving is None else f"; {fine_saving:.1%} at a 5-minute step"
@@ -92,9 +89,4 @@ def _savings(check: EpanetCheck) -> tuple[float | None, float | None]:
 
 
 def _totals(replay: ReplayTotals) -> dict[str, object]:
-    return {
-        "valid": replay.is_valid,
-        "cost": replay.cost,
-        "energy_kwh": replay.energy_kwh,
-        "pumped_m3": replay.pumped_m3,
-    }
+    return {"valid": replay.is_valid} | {key: getattr(replay, key) for key in ("cost", "energy_kwh", "pumped_m3")}

@@ -74,8 +74,8 @@ def _schedule(summary: Summary, day: Horizon) -> Markup:
     scheme, plan, no_supply = summary.scheme, summary.plan, day.supply_gaps_s()
     from_s, to_s = summary.timetable.shown_s
     axis = day_axis(to_s, day.start_clock_s, from_s)
-    tracks = [Track(pump, plan.on_intervals(pump), "pump") for pump in scheme.all_pump_ids]
-    tracks += [Track(tank, plan.on_intervals(tank)) for tank in scheme.all_valve_ids]
+    rows = [Track(pump, plan.on_intervals(pump), "pump") for pump in scheme.all_pump_ids]
+    rows += [Track(tank, plan.on_intervals(tank)) for tank in scheme.all_valve_ids]
     title = "Tariff, per kWh" if scheme.tariff else "Tariff: none is given, so a kWh costs 1"
     title += ", averaged over the pumps" * bool(plan.epanet_check)
     above = [charts.steps(title, day.edges_s, day.price_per_kwh)] if scheme.all_pump_ids else []
@@ -83,14 +83,14 @@ def _schedule(summary: Summary, day: Horizon) -> Markup:
     # The widest label of any of the charts sets the margin that they share.
     ticks = (tick for line in above + below for tick in value_ticks(min(0, *line.values), max(line.values)))
     labels = [*summary.timetable.devices, *(f"{tick:,.8g}" for tick in ticks)]
-    keys: list[tuple[str, charts.Key]] = [("Pump running", "pump")] if scheme.all_pump_ids else []
+    keys = [("Pump running", "pump")] if scheme.all_pump_ids else []
     keys += [("Valve open", "water")] if scheme.all_valve_ids else []
     keys += [("No supply", "shade")] if no_supply else []
     return section(
         "Schedule",
         *(_strip_chart(axis, line, no_supply, labels) for line in above),
         charts.legend(keys),
-        charts.gantt(axis, tracks, "When each pump runs and each valve is open", no_supply, beside=labels),
+        charts.gantt(axis, rows, "When each pump runs and each valve is open", no_supply, beside=labels),
         *(_strip_chart(axis, line, no_supply, labels) for line in below),
     )
 
@@ -145,10 +145,10 @@ def _levels(summary: Summary, day: Horizon, times_s: Floats, volumes_m3: Floats)
 
 
 def _tanks(summary: Summary) -> Markup:
-    rows = []
+    rows, time_on = [], summary.timetable.time_on
     for tank in summary.scheme.villages:
         volumes_m3 = (tank.capacity_m3, tank.daily_demand_m3, summary.inflow_m3[tank.id], summary.shortfall_m3(tank))
-        rows.append([tank.id, *map(amount_text, volumes_m3), f"{summary.share(tank):.1%}", summary.open_text(tank)])
+        rows.append([tank.id, *map(amount_text, volumes_m3), f"{summary.share(tank):.1%}", time_on(tank.id)])
     volumes = (f"{name}, m\u00b3" for name in ("Capacity", "Demand", "Delivered", "Shortfall"))
     listing = table(["Tank", *volumes, "Planned share", "Valve open"], rows, numeric=range(1, 7))
     return section("Tanks", listing if len(rows) <= 30 else folded(count_text(len(rows), "tank"), listing))

@@ -56,16 +56,11 @@ class Summary:
         if not scheme.villages:
             tanks = count_text(len(scheme.storages), "tank") if scheme.storages else "no tanks"
             return f"{pumps}, {tanks}; a day from {clock_text(scheme.start_clock_s)}"
-        tanks, reservoirs, sources = (
-            count_text(len(parts), noun) * bool(parts)
-            for parts, noun in (
-                (scheme.villages, "tank"),
-                (scheme.reservoir_ids, "reservoir"),
-                (scheme.upstream.sources, "source"),
-            )
-        )
+        parts = [count_text(len(scheme.villages), "tank")]
+        parts += [count_text(len(scheme.reservoir_ids), "reservoir")] if scheme.reservoir_ids else []
+        parts += [pumps, count_text(len(scheme.upstream.sources), "source")] if scheme.upstream else [pumps]
         day = "a day that repeats" if self.is_repeating else "one day from the given levels"
-        return f"{', '.join(filter(None, [tanks, reservoirs, pumps, sources]))}; {day}; times in {scheme.timezone}"
+        return f"{', '.join(parts)}; {day}; times in {scheme.timezone}"
 
     def violations(self) -> list[str]:
         return [NO_VALID_PLAN, *first_few(sentences(self.plan.violations))] if self.plan.violations else []
@@ -98,8 +93,9 @@ class Summary:
             per_valve = plan.valve_operations / len(scheme.tanks)
             figures.append(("Valve moves", f"{plan.valve_operations:,}", f"{per_valve:.1f} a valve"))
         else:
-            most = max(count_operations([slot.on for slot in plan.slots], [pump]) for pump in scheme.pump_ids) // 2
-            figures.append(("Pump starts", f"{plan.pump_starts:,}", f"at most {most} for one pump"))
+            states = [slot.on for slot in plan.slots]
+            max_starts = max(count_operations(states, [pump]) for pump in scheme.pump_ids) // 2
+            figures.append(("Pump starts", f"{plan.pump_starts:,}", f"at most {max_starts} for one pump"))
         if plan.epanet_check and not plan.violations:
             figures += replays.figures(plan.epanet_check)
         return [*figures, self._demand_met()]
@@ -112,20 +108,11 @@ class Summary:
 
     def reservoirs(self) -> Listing:
         """Those that have a valve on the mains."""
-        rows = [
-            [
-                one.id,
-                one.origin or "",
-                *map(amount_text, (one.capacity_m3, self.inflow_m3[one.id])),
-                self.open_text(one),
-            ]
-            for one in self.scheme.tanks
-            if one.is_balancing
-        ]
+        rows = []
+        for one in (tank for tank in self.scheme.tanks if tank.is_balancing):
+            volumes = amount_text(one.capacity_m3), amount_text(self.inflow_m3[one.id])
+            rows.append([one.id, one.origin or "", *volumes, self.timetable.time_on(one.id)])
         return Listing(["Reservoir", "Filled from", "Capacity m3", "Inflow m3", "Valve open"], rows, range(2, 5))
-
-    def open_text(self, tank: Tank) -> str:
-        return duration_text(sum(end_s - start_s for start_s, end_s in self.plan.on_intervals(tank.id)))
 
     def text(self) -> str:
         """The figures come last, where a long timetable cannot push them off the screen."""
@@ -159,8 +146,8 @@ class Summary:
         bound, gap = self.plan.lower_bound, self.plan.gap
         if bound is None:
             return "no proven lower bound"
-        least = duration_text(bound) if self.scheme.objective == "time" else amount_text(bound)
-        return f"proven lower bound {least}" + ("" if gap is None else f", gap {max(gap, 0):.2%}")
+        amount = duration_text(bound) if self.scheme.objective == "time" else amount_text(bound)
+        return f"proven lower bound {amount}" + ("" if gap is None else f", gap {max(gap, 0):.2%}")
 
     def _shortfall_text(self) -> str:
         short = [tank for tank in self.scheme.villages if self.shortfall_m3(tank) > 5e-4 * tank.daily_demand_m3]
@@ -169,12 +156,7 @@ class Summary:
         if len(short) > _MAX_SHORTFALL_ROWS:
             short.sort(key=lambda tank: (round(self.share(tank), 3), -self.shortfall_m3(tank)))
         rows = [
-            (
-                tank.id,
-                amount_text(tank.daily_demand_m3),
-                amount_text(self.shortfall_m3(tank)),
-                f"{self.share(tank):.1%}",
-            )
+            (tank.id, *map(amount_text, (tank.daily_demand_m3, self.shortfall_m3(tank))), f"{self.share(tank):.1%}")
             for tank in short[:_MAX_SHORTFALL_ROWS]
         ]
         text = columns(("Tank", "Demand m3", "Shortfall m3", "Share"), rows, numeric=(1, 2, 3))

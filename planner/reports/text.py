@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
 from planner.reports.timetable import Timetable
-from userfiles.words import clock_text, duration_text
+from userfiles.words import clock_text
 
 WIDTH = 100
 _STRIP = 48
@@ -31,11 +31,9 @@ def timetable_text(timetable: Timetable) -> str:
     ruler = "".join(f"{mark:<{_STRIP // 4}}" for mark in marks)
     lines = [f"{ruler}  {'time on':>11}"]
     for index, device in enumerate(timetable.devices):
-        intervals = plan.on_intervals(device)
-        total = duration_text(sum(end_s - start_s for start_s, end_s in intervals))
         lines += ["", ruler] if index and index % 40 == 0 else []
         name = device + " (pump)" * (device in timetable.pumps)
-        lines.append(f"{_strip(intervals, from_s, to_s)}  {total:>11}  {name}")
+        lines.append(f"{_strip(plan.on_intervals(device), from_s, to_s)}  {timetable.time_on(device):>11}  {name}")
     lines.append("# on    + on for part of the time    . off")
 
     is_small = len(timetable.devices) <= _MAX_LISTED_DEVICES

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from planner.scheduling.plan import Plan
 from planner.scheme.table import csv_text
-from userfiles.words import clock_text, needs_seconds
+from userfiles.words import clock_text, duration_text, needs_seconds
 
 
 class Switching(NamedTuple):
@@ -45,6 +45,9 @@ class Timetable:
 
     def clock(self, time_s: int) -> str:
         return clock_text(self.start_clock_s + time_s, self._with_seconds, is_end=time_s == self.plan.length_s)
+
+    def time_on(self, device: str) -> str:
+        return duration_text(sum(end_s - start_s for start_s, end_s in self.plan.on_intervals(device)))
 
     def interval_texts(self, device: str) -> list[str]:
         return [f"{self.clock(start_s)}-{self.clock(end_s)}" for start_s, end_s in self.plan.on_intervals(device)]

@@ -10,7 +10,6 @@ from fastapi import APIRouter, HTTPException, Query, Request
 from planner.monitoring.alarms.conditions import conditions
 from planner.monitoring.alarms.store import shown_alarms
 from planner.monitoring.locale import Locale
-from planner.monitoring.projection import LevelProjection
 from planner.monitoring.status import scheme_status
 from planner.monitoring.totals.report import Period, read_report
 from planner.scheme.model import DAY_S
@@ -46,11 +45,7 @@ def list_schemes(request: Request, person: SignedIn) -> Json:
 @router.get(SCHEME)
 def get_scheme(access: Viewer) -> Json:
     snapshot = access.snapshot
-    state, found, devices = (
-        snapshot.context.state,
-        scheme_status(snapshot, conditions(snapshot)),
-        present.devices(snapshot),
-    )
+    state, found = snapshot.context.state, scheme_status(snapshot, conditions(snapshot))
     return {
         "name": access.site.id,
         "timezone": snapshot.scheme.timezone,
@@ -58,7 +53,7 @@ def get_scheme(access: Viewer) -> Json:
         "status": found.status,
         "headline": access.locale.words(found.headline),
         **_coded(found.headline),
-        "devices": [_device(one) | (_level(one.projection) if one.projection else {}) for one in devices.values()],
+        "devices": [_device(one) for one in present.devices(snapshot).values()],
         "overrides": [
             {"device": one.device, "on": one.is_on, "until": _iso(one.until_s), "by": one.actor}
             | {"pending": one.stage != Stage.CONFIRMED}
@@ -85,8 +80,7 @@ def list_readings(access: Viewer, device: str, start: datetime | None = None, un
         raise HTTPException(404, "The scheme has no such tank or pump.")
     to_s = operations.unix_s(access, until) if until else int(access.backend.now_s()) + 1
     from_s = operations.unix_s(access, start) if start else to_s - DAY_S
-    with access.backend.engine.database.begin() as connection:
-        rows = readings.listed(connection, access.site.id, device, from_s, to_s, _MAX_READINGS + 1)
+    rows = access.run(readings.listed, device, from_s, to_s, _MAX_READINGS + 1)
     next_s = rows[-1].time_s if len(rows) > _MAX_READINGS else None
     return {
         "readings": [
@@ -100,37 +94,33 @@ def list_readings(access: Viewer, device: str, start: datetime | None = None, un
 
 @router.get(f"{SCHEME}/alarms")
 def list_alarms(access: Viewer) -> Json:
-    with access.backend.engine.database.begin() as connection:
-        alarms, locale = shown_alarms(connection, access.site.id), access.locale
+    locale = access.locale
     return {
         "alarms": [
             {"id": one.id, "kind": one.kind, "subject": one.subject or None, "severity": one.severity}
             | {"title": locale.words(one.title), **_coded(one.title), **_listed("effects", one.effects, locale)}
             | {**_listed("advice", one.advice, locale), "advice": locale.words(*one.advice)}
             | {"since": _iso(one.since_s), "clearing": one.gone_s is not None, "acknowledged_by": one.acknowledged_by}
-            for one in alarms
+            for one in access.run(shown_alarms)
         ]
     }
 
 
 @router.get(f"{SCHEME}/events")
 def list_events(access: Viewer, before: EventId = None) -> Json:
-    with access.backend.engine.database.begin() as connection:
-        rows = history.latest_events(connection, access.site.id, _MAX_EVENTS, before)
     keys = ("id", "kind", "message", "device", "node", "actor")
     return {
         "events": [
             {"time": _iso(row.time_s), **_coded(Phrase.loads(row.phrase, row.message))}
             | {key: getattr(row, key) for key in keys}
-            for row in rows
+            for row in access.run(history.latest_events, _MAX_EVENTS, before)
         ]
     }
 
 
 @router.get(f"{SCHEME}/report")
 def get_report(access: Viewer, period: str) -> Json:
-    with access.backend.engine.database.begin() as connection:
-        return asdict(read_report(connection, access.site.scheme, Period.named(period)))
+    return asdict(access.run(read_report, Period.named(period), access.site.scheme.tank_ids))
 
 
 @router.post(f"{SCHEME}/actions", status_code=202)
@@ -145,8 +135,8 @@ async def preview(access: Operator, body: Body) -> Json:
 
 
 def _device(device: present.Device) -> Json:
-    reading = device.reading
-    return {
+    reading, projection = device.reading, device.projection
+    found: Json = {
         "id": device.id,
         "kind": device.kind,
         "health": device.health,
@@ -154,10 +144,9 @@ def _device(device: present.Device) -> Json:
         "on": reading and reading.is_on,
         "seen_at": _iso(reading and reading.time_s),
     }
-
-
-def _level(projection: LevelProjection) -> Json:
-    return {
+    if projection is None:
+        return found
+    return found | {
         "capacity_m3": projection.tank.capacity_m3,
         "volume_m3": projection.volume_m3 and round(projection.volume_m3, 4),
         "estimated": projection.is_estimated,

@@ -9,13 +9,14 @@ from sqlalchemy import Connection, Row, func, select
 
 from agent.protocol.schedule import merge
 from planner.flows.readings import LONGEST_SILENCE_S, Series, Telemetry
+from planner.monitoring.projection import planned_points
 from planner.monitoring.snapshot import Snapshot
 from planner.scheme.horizon import day_span_s
 from planner.service import queries
 from planner.service.record import PlanRecord
 from planner.store import tables
 from planner.store.database import Database
-from planner.web.readings import with_gaps
+from planner.web.readings import series_of, with_gaps
 
 Spans = list[tuple[float, float]]
 EventFilter = Literal["all", "actions", "plans", "alarms"]
@@ -24,6 +25,11 @@ _STEP_S = 300  # charts change no more often, which spares both the database and
 _POINT_EVERY_S = 900
 _MAX_PLANS = 24
 _MAX_KEPT = 50
+_EVENT_KINDS = {
+    "actions": ("action", "confirmed", "refused", "expired"),
+    "plans": ("plan", "plan_failed"),
+    "alarms": ("alarm",),
+}
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,8 @@ class Today:
 
 
 class Histories:
+    """Keeps the day so far of the schemes that were looked at last."""
+
     def __init__(self, database: Database) -> None:
         self._database, self._kept = database, dict[str, tuple[object, Today]]()
 
@@ -74,9 +82,10 @@ def _on_intervals(positions: Series, now_s: int) -> Spans:
 
 
 def _thinned(series: Series, start_s: int) -> Series:
+    """The last point of each quarter of an hour."""
     times_s, values = series.between(start_s, np.inf)
     kept = np.flatnonzero(np.diff(times_s // _POINT_EVERY_S, append=np.inf))
-    kept = np.union1d(kept, kept[:1] * 0)
+    kept = np.union1d(kept, kept[:1] * 0)  # and the very first
     return with_gaps(Series(times_s[kept], values[kept]), _POINT_EVERY_S)
 
 
@@ -86,10 +95,8 @@ def _planned(records: Sequence[PlanRecord], tank: str, start_s: int, end_s: int)
     for record, next_s in zip(records, [*(later.start_s for later in records[1:]), end_s], strict=False):
         from_s, to_s = max(record.start_s, start_s), min(next_s, end_s)
         if (curve := record.curves.get(tank)) and from_s < to_s:
-            inside = [time_s for time_s in curve.times_s if from_s < time_s < to_s]
-            inside += range(max(curve.times_s[-1], from_s), to_s, _POINT_EVERY_S)
-            points += [(time_s, curve.at(time_s)) for time_s in (from_s, *inside, to_s)]
-    return Series(*np.array(points, float).reshape(-1, 2).T)
+            points += planned_points(curve, from_s, to_s)
+    return series_of(points)
 
 
 def latest_events(
@@ -97,12 +104,7 @@ def latest_events(
 ) -> Sequence[Row[Any]]:
     """The newest first."""
     event = tables.events.c
-    kinds = {
-        "actions": ("action", "confirmed", "refused", "expired"),
-        "plans": ("plan", "plan_failed"),
-        "alarms": ("alarm",),
-    }
     query = select(tables.events).where(event.scheme == scheme)
-    query = query.where(event.kind.in_(kinds[show])) if show in kinds else query
+    query = query.where(event.kind.in_(_EVENT_KINDS[show])) if show in _EVENT_KINDS else query
     query = query if before is None else query.where(event.id < before)
     return connection.execute(query.order_by(event.id.desc()).limit(limit)).all()

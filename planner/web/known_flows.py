@@ -14,12 +14,7 @@ from planner.survey.live import stored_survey
 from planner.survey.record import SurveyRecord
 from planner.survey.table import reconciled
 
-Source = Literal["in use", "predicted", "survey", "table"]
-
-
-class KnownState(NamedTuple):
-    source: Source
-    measurement: Measurement
+KnownState = tuple[Literal["in use", "predicted", "survey", "table"], Measurement]
 
 
 class KnownFlows(NamedTuple):
@@ -35,9 +30,9 @@ def known_flows(connection: Connection, site: Site, first: int, limit: int) -> K
     survey, version = stored_survey(connection, site.id), queries.flows_version(connection, site.id)
     known: dict[State, KnownState | None] = {}
     for refined in version.states if version else ():
-        known.setdefault(refined.on, KnownState("predicted" if refined.is_predicted else "in use", refined))
+        known.setdefault(refined.on, ("predicted" if refined.is_predicted else "in use", refined))
     for measured in _surveyed(site.scheme, survey.model_dump_json()) if survey else ():
-        known.setdefault(measured.on, KnownState("survey", measured))
+        known.setdefault(measured.on, ("survey", measured))
     for on in (site.flows and site.flows.listed_states()) or ():
         known.setdefault(on, None)
     states = []
@@ -46,7 +41,7 @@ def known_flows(connection: Connection, site: Site, first: int, limit: int) -> K
             states.append(state)
         elif site.flows:
             (listed,) = as_measurements(site.scheme, site.flows, [on])
-            states.append(KnownState("table", listed.model_copy(update={"error_lps": {}})))
+            states.append(("table", listed.model_copy(update={"error_lps": {}})))
     return KnownFlows(survey, version, states, len(known))
 
 

@@ -107,8 +107,7 @@ def perform(access: Access, operation: Operation) -> None:
         case EnterWeather(start=start, hourly=hourly):
             act.enter_weather(unix_s(access, start), hourly)
         case Acknowledge(alarm=alarm):
-            with access.backend.engine.database.begin() as connection:
-                acknowledge(connection, access.site.id, alarm, access.person.name, access.locale)
+            access.run(acknowledge, alarm, access.person.name, access.locale)
 
 
 async def preview(access: Access, operation: Operation) -> PlanRecord:

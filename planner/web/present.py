@@ -109,7 +109,7 @@ def _health(snapshot: Snapshot, device: str, link: LinkStatus) -> Health:
     return next((health for health, is_so in signs.items() if is_so), Health.OK)
 
 
-def coming_tracks(snapshot: Snapshot) -> dict[str, IntervalSet]:
+def coming_on_times(snapshot: Snapshot) -> dict[str, IntervalSet]:
     """What the nodes were last told, with overrides and failures laid over it."""
     context, forced = snapshot.context, snapshot.forced
     told = context.state.rollout.latest_on_times(context.layout)
@@ -119,13 +119,13 @@ def coming_tracks(snapshot: Snapshot) -> dict[str, IntervalSet]:
     }
 
 
-def switchings(tracks: Mapping[str, IntervalSet], from_s: int, to_s: int | None = None) -> list[Switching]:
+def switchings(on_times: Mapping[str, IntervalSet], from_s: int, to_s: int | None = None) -> list[Switching]:
     """Those within one minute of the clock count as one."""
     to_s = to_s or from_s + DAY_S
     edges = [
         (time_s // 60 * 60, device, is_on)
-        for device, track in tracks.items()
-        for interval in track.within(from_s, to_s)
+        for device, its in on_times.items()
+        for interval in its.within(from_s, to_s)
         for time_s, is_on in zip(interval, (True, False), strict=True)
         if from_s < time_s < to_s
     ]
@@ -145,16 +145,13 @@ def override_stage(snapshot: Snapshot, override: Override) -> Phrase:
 def pending_plans(snapshot: Snapshot) -> Iterator[Pending]:
     """What people asked for that needs a plan, until every node has confirmed that plan."""
     state = snapshot.context.state
-    asked = [
-        *(state.planning.reasons if state.planning else ()),
-        *(request.reason for request in state.replan_requests),
-    ]
+    asked = [*(state.planning.reasons if state.planning else ()), *(one.reason for one in state.replan_requests)]
     for phrase in dict.fromkeys(reason.phrase for reason in asked if reason.trigger == Trigger.OPERATOR):
         yield Pending(phrase, phrases.BEING_PLANNED())
     if snapshot.plan is None:
         return
-    holdings = {node: state.rollout.timelines_of(node) for node in state.nodes}
-    behind = [node for node, held in holdings.items() if not held.is_settled or held.latest.issued_s < state.planned_s]
+    timelines = {node: state.rollout.timelines_of(node) for node in state.nodes}
+    behind = [node for node, its in timelines.items() if not its.is_settled or its.latest.issued_s < state.planned_s]
     if behind and (state.rollout.step != Step.DONE or snapshot.silent.intersection(behind)):
         waiting = phrases.UNCONFIRMED(count=len(behind), nodes=behind)
         for reason in snapshot.plan.reasons:

@@ -1,7 +1,7 @@
 """One device's past readings, for its charts and the API."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +12,8 @@ from planner.store import tables
 from userfiles.quantities import QUANTITIES
 
 _READING, _HOURLY = tables.readings.c, tables.hourly_readings.c
-_RESERVED = (
-    "time",
-    "on",
-    *tables.QUANTITY_COLUMNS,
-)  # keys of a reading in the API, which a node's `more` may not replace
+_RESERVED = ("time", "on", *tables.QUANTITY_COLUMNS)
+"""The keys of a reading in the API, which a node's `more` may not replace."""
 
 
 class History(NamedTuple):
@@ -71,8 +68,7 @@ def drawn_lps(connection: Connection, scheme: str, tank: str, from_s: int) -> Se
     """A tank's hourly outflow, as planning jobs worked it out from its levels and inflows."""
     draw = tables.draws.c
     query = select(draw.hour_s + 1800, draw.lps).where(draw.scheme == scheme, draw.tank == tank, draw.hour_s >= from_s)
-    points = np.array([tuple(row) for row in connection.execute(query.order_by(draw.hour_s))], float).reshape(-1, 2)
-    return with_gaps(Series(*points.T), 1800)
+    return with_gaps(series_of(connection.execute(query.order_by(draw.hour_s))), 1800)
 
 
 def listed(connection: Connection, scheme: str, device: str, from_s: int, to_s: int, limit: int) -> Sequence[Row[Any]]:
@@ -84,6 +80,10 @@ def values_of(row: Row[Any]) -> dict[str, float]:
     """Every quantity in a row from `listed`, declared or not."""
     values = {name: value for name in tables.QUANTITY_COLUMNS if (value := getattr(row, name)) is not None}
     return values | {name: value for name, value in json.loads(row.more or "{}").items() if name not in _RESERVED}
+
+
+def series_of(points: Iterable[Sequence[float]]) -> Series:
+    return Series(*np.array([tuple(point) for point in points], float).reshape(-1, 2).T)
 
 
 def with_gaps(series: Series, step_s: float) -> Series:

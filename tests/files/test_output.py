@@ -164,7 +164,8 @@ def test_a_long_series_is_thinned_but_keeps_its_spike_and_its_gap():
 def test_the_time_axis_follows_a_clock_change():
     zone = ZoneInfo("Europe/Lisbon")
     start = datetime(2027, 3, 28, tzinfo=zone)
-    ticks = calendar_axis(start, datetime(2027, 3, 29, tzinfo=zone), start.timestamp()).ticks
+    axis = calendar_axis(start, datetime(2027, 3, 29, tzinfo=zone))
+    ticks = [(time_s - axis.start_s, name) for time_s, name in axis.ticks]
     assert (ticks[0], ticks[1], ticks[-1]) == ((0, "28 Mar"), (7200, "03:00"), (23 * 3600, "29 Mar"))
 
 

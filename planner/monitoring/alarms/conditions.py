@@ -7,7 +7,6 @@ from planner.monitoring.alarms.causes import supply_causes, tank_causes
 from planner.monitoring.alarms.levels import low_tanks
 from planner.monitoring.alarms.model import FORECAST_DELAY_S, LEVEL_DELAY_S, Condition, Key, Kind
 from planner.monitoring.alarms.nodes import node_conditions
-from planner.monitoring.projection import has_planned_level
 from planner.monitoring.snapshot import WHOLE_SHARE, Snapshot
 from planner.service.record import PlanRecord
 from planner.settings import Severity
@@ -23,7 +22,7 @@ _FINDINGS = {
 
 
 def conditions(snapshot: Snapshot, standing: Collection[Key] = ()) -> list[Condition]:
-    """A level must recover by a margin before it ends a condition that is among the `standing`."""
+    """`standing` are the keys of the alarms now raised: a level must recover by a margin to end one of those."""
     found = [*_findings(snapshot), *_plan_conditions(snapshot), *node_conditions(snapshot)]
     found += low_tanks(snapshot, standing, {one.key for one in found if not one.is_recovering})
     first: dict[Key, Condition] = {}
@@ -74,7 +73,7 @@ def _rationing(snapshot: Snapshot, record: PlanRecord) -> Iterator[Condition]:
     rationed = {
         tank: its_share
         for tank, its_share in snapshot.short_shares.items()
-        if plan.shares.get(tank, 0.0) < WHOLE_SHARE or not has_planned_level(snapshot.projections[tank].tank)
+        if plan.shares.get(tank, 0.0) < WHOLE_SHARE or not snapshot.projections[tank].tank.pattern
     }
     causes: tuple[Key, ...]
     if not snapshot.scheme.villages:

@@ -118,11 +118,8 @@ class Totals:
     def _usual_cost_per_m3(self, site: Site) -> float | None:
         """With float valves, or with all valves open where that cannot be worked out. Lift stations are left out."""
         if site.id not in self._usual or self._usual[site.id][0] is not site:
-            usual = (
-                baselines(site.scheme, site.flows, nominal_day(site.scheme))[:2]
-                if site.flows and site.scheme.tanks
-                else []
-            )
+            scheme, flows = site.scheme, site.flows
+            usual = baselines(scheme, flows, nominal_day(scheme))[:2] if flows and scheme.tanks else []
             price = next((one.cost / one.delivered_m3 for one in usual if one.cost and one.delivered_m3), None)
             self._usual[site.id] = site, price
         return self._usual[site.id][1]

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, Row, select
 
-from planner.scheme.model import Scheme
 from planner.scheme.table import csv_text
 from planner.store.tables import day_totals, tank_totals
 from userfiles.errors import InputError
@@ -83,18 +82,18 @@ class Report:
         return "\ufeff" + csv_text([[field.name for field in fields(kind)], *(list(asdict(r).values()) for r in rows)])
 
 
-def read_report(connection: Connection, scheme: Scheme, period: Period) -> Report:
-    """It starts at the first day that has readings."""
+def read_report(connection: Connection, scheme: str, period: Period, tank_ids: Sequence[str]) -> Report:
+    """It starts at the first day that has readings, and lists villages in the order of `tank_ids`."""
     days, tanks = (
         connection.execute(
             select(table)
-            .where(table.c.scheme == scheme.name, table.c.day.between(str(period.first), str(period.last)))
+            .where(table.c.scheme == scheme, table.c.day.between(str(period.first), str(period.last)))
             .order_by(table.c.day)
         ).all()
         for table in (day_totals, tank_totals)
     )
     days = days[next((index for index, day in enumerate(days) if day.covered_s), len(days)) :]
-    order = {tank: index for index, tank in enumerate(scheme.tank_ids)}
+    order = {tank: index for index, tank in enumerate(tank_ids)}
     tanks = sorted(tanks, key=lambda row: (order.get(row.tank, len(order)), row.tank))
     return Report(
         total=_total(period.name, days, tanks),

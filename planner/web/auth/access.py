@@ -4,10 +4,11 @@ import hmac
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated
+from typing import Annotated, Concatenate, ParamSpec, TypeVar
 from urllib.parse import parse_qsl
 
 from fastapi import Depends, HTTPException, Request, Response
+from sqlalchemy import Connection
 
 from planner.monitoring.locale import Locale
 from planner.monitoring.snapshot import Snapshot
@@ -16,6 +17,9 @@ from planner.web.auth import accounts, credentials
 from planner.web.auth.accounts import Person, Role
 from planner.web.auth.credentials import Kind
 from planner.web.backend import Backend
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 COOKIE = "tankwise"
 _MAX_BODY_BYTES = 16_384
@@ -38,6 +42,11 @@ class Access:
     @cached_property
     def locale(self) -> Locale:
         return Locale(self.backend.now_s(), self.site.scheme.timezone)
+
+    def run(self, query: Callable[Concatenate[Connection, str, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
+        """Calls `query(connection, scheme, ...)` for this scheme, in a transaction of its own."""
+        with self.backend.engine.database.begin() as connection:
+            return query(connection, self.site.id, *args, **kwargs)
 
 
 def backend_of(request: Request) -> Backend:

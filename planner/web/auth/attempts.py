@@ -2,8 +2,10 @@
 
 import ipaddress
 import logging
+import math
 import time
 
+from fastapi import HTTPException
 from sqlalchemy import Connection, delete, update
 
 from planner.store.database import Database, insert_new
@@ -19,24 +21,20 @@ MAX_FOR_PAIR, MAX_FOR_ADDRESS, MAX_FOR_NAME = 5, 50, 50
 _ROW = attempts.c
 
 
-class TooManyAttemptsError(Exception):
-    def __init__(self, wait_s: int) -> None:
-        super().__init__(wait_s)
-        self.wait_s = wait_s
-
-
 def is_right(database: Database, name: str, password: str, address: str) -> bool:
     """An attempt is counted before it is checked, so that many at once cannot slip under the limit."""
     network, now_s = _network(address), int(time.time())
-    pair, *shared = keys = [digest(repr(key)) for key in ((name, network), (None, network), (name, None))]
+    pair, by_address, by_name = (digest(repr(key)) for key in ((name, network), (None, network), (name, None)))
     with database.begin() as connection:
         connection.execute(delete(attempts).where(_ROW.since_s <= now_s - WINDOW_S))
     # The address first, so that one that is shut out can add no more rows.
-    for key, most in ((keys[1], MAX_FOR_ADDRESS), (pair, MAX_FOR_PAIR), (keys[2], MAX_FOR_NAME)):
+    for key, max_tries in ((by_address, MAX_FOR_ADDRESS), (pair, MAX_FOR_PAIR), (by_name, MAX_FOR_NAME)):
         with database.begin() as connection:
             tries, since_s = _count(connection, key, now_s)
-        if tries > most:
-            raise TooManyAttemptsError(since_s + WINDOW_S - now_s)
+        if tries > max_tries:
+            wait_s = since_s + WINDOW_S - now_s
+            message = f"There have been too many wrong passwords. Try again in {math.ceil(wait_s / 60)} min."
+            raise HTTPException(429, message, {"Retry-After": str(wait_s)})
     with database.begin() as connection:
         password_hash = accounts.password_hash_of(connection, name)
     if not accounts.is_password(password_hash, password):
@@ -44,7 +42,7 @@ def is_right(database: Database, name: str, password: str, address: str) -> bool
         return False
     with database.begin() as connection:
         connection.execute(delete(attempts).where(_ROW.key == pair))
-        for key in shared:
+        for key in (by_address, by_name):
             connection.execute(update(attempts).where(_ROW.key == key).values(tries=_ROW.tries - 1))
     return True
 

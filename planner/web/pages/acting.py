@@ -56,10 +56,5 @@ def _preview_page(access: Access, announcement: Announcement, record: PlanRecord
     now = access.snapshot
     state = replace(now.context.state, announcements=[*now.context.state.announcements, announcement])
     then = replace(now, context=replace(now.context, state=state), plan=record)
-    return render_scheme(
-        access,
-        "preview.html",
-        **plan_values(then, record),
-        announcement=announcement,
-        present=now.plan,
-    )
+    values = plan_values(then, record)
+    return render_scheme(access, "preview.html", **values, announcement=announcement, present=now.plan)

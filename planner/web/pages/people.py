@@ -52,6 +52,5 @@ def _change(access: Access, name: str, role_name: str | None, *, is_new: bool) -
 
 
 def _page(access: Access, code: int = 200, invitation: tuple[str, str] | None = None, **values: object) -> Response:
-    with access.backend.engine.database.begin() as connection:
-        people = accounts.people(connection, access.site.id)
+    people = access.run(accounts.people)
     return render_scheme(access, "people.html", code, people=people, invitation=invitation, **values)

@@ -26,12 +26,10 @@ _STATES_A_PAGE, _EVENTS_A_PAGE = 30, 50
 def report_page(access: Viewer, period: str = "") -> Response:
     today = access.locale.local(access.locale.now_s).date()
     chosen = Period.named(period or str(today))
-    with access.backend.engine.database.begin() as connection:
-        report = read_report(connection, access.site.scheme, chosen)
     return render_scheme(
         access,
         "reports.html",
-        report=report,
+        report=access.run(read_report, chosen, access.site.scheme.tank_ids),
         period=chosen,
         today=today,
         earlier=chosen.name_around(chosen.first - timedelta(1)),
@@ -41,8 +39,7 @@ def report_page(access: Viewer, period: str = "") -> Response:
 
 @router.get(f"{SCHEME}/report.csv")
 def report_file(access: Viewer, period: str, by: Literal["village", "day"] = "village") -> Response:
-    with access.backend.engine.database.begin() as connection:
-        report = read_report(connection, access.site.scheme, Period.named(period))
+    report = access.run(read_report, Period.named(period), access.site.scheme.tank_ids)
     name = quote(f"{folder_name(access.site.id)}-{period}-by-{by}.csv")
     headers = {"content-disposition": f"attachment; filename*=UTF-8''{name}"}
     return Response(report.to_csv(by), headers=headers, media_type="text/csv")
@@ -57,8 +54,7 @@ def flows_page(access: Viewer, page: Page = 1) -> Response:
 
 @router.get(f"{SCHEME}/log")
 def log_page(access: Viewer, show: history.EventFilter = "actions", before: EventId = None) -> Response:
-    with access.backend.engine.database.begin() as connection:
-        events = history.latest_events(connection, access.site.id, _EVENTS_A_PAGE + 1, before, show)
+    events = access.run(history.latest_events, _EVENTS_A_PAGE + 1, before, show)
     older = events[_EVENTS_A_PAGE - 1].id if len(events) > _EVENTS_A_PAGE else None
     lines = [(event, Phrase.loads(event.phrase, event.message)) for event in events[:_EVENTS_A_PAGE]]
     return render_scheme(access, "log.html", lines=lines, show=show, older=older)

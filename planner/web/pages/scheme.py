@@ -7,7 +7,7 @@ from fastapi import APIRouter, Query, Request, Response
 
 from planner.monitoring.alarms.conditions import conditions
 from planner.monitoring.alarms.store import cleared_alarms, shown_alarms
-from planner.monitoring.projection import DRY, has_planned_level
+from planner.monitoring.projection import DRY
 from planner.monitoring.snapshot import Snapshot
 from planner.monitoring.status import scheme_status
 from planner.service.control.state import Stage
@@ -45,7 +45,7 @@ def all_schemes(request: Request, person: SignedIn, find: str = "", page: Page =
 @router.get(SCHEME)
 def scheme_now(access: Viewer, done: str = "") -> Response:
     snapshot = access.snapshot
-    today, tracks = access.backend.histories.today(snapshot), present.coming_tracks(snapshot)
+    today, on_times = access.backend.histories.today(snapshot), present.coming_on_times(snapshot)
     devices = present.devices(snapshot).values()
     pumps, tanks = ([one for one in devices if (one.projection is None) == is_pump] for is_pump in (True, False))
     # A few tanks keep their places, as the eye learns them. Of many, those that need attention come first.
@@ -53,24 +53,21 @@ def scheme_now(access: Viewer, done: str = "") -> Response:
     cards = tanks if len(tanks) <= _MAX_CARDS else by_need
     charted = tanks if len(tanks) <= _MAX_CARDS else by_need[:_MAX_LEVEL_CHARTS]
     axis = drawings.axis_of(snapshot, today.start_s, today.end_s)
-    gantt, gantt_rows = drawings.today_gantt(snapshot, today, tracks, (one.id for one in (*pumps, *by_need)))
-    with access.backend.engine.database.begin() as connection:
-        alarms = shown_alarms(connection, access.site.id)
+    gantt = drawings.today_gantt(snapshot, today, on_times, (one.id for one in (*pumps, *by_need)))
     return render_scheme(
         access,
         "now.html",
         **in_force(access),
         done=phrases.DONE[done]() if done in phrases.DONE else None,
         found=scheme_status(snapshot, conditions(snapshot)),
-        alarms=alarms,
+        alarms=access.run(shown_alarms),
         pumps=pumps,
         first_tanks=cards[:_MAX_CARDS],
         other_tanks=cards[_MAX_CARDS:],
-        switchings=present.switchings(tracks, snapshot.now_s)[:_MAX_SWITCHINGS],
+        switchings=present.switchings(on_times, snapshot.now_s)[:_MAX_SWITCHINGS],
         record=snapshot.plan,
         gantt=gantt,
-        gantt_left_out=len(tracks) - gantt_rows,
-        has_cuts=bool(drawings.no_supply(snapshot, today.start_s, today.end_s)),
+        gantt_left_out=len(on_times) - gantt.row_count,
         levels={
             one.id: drawings.level_chart(
                 snapshot, one.id, axis, today.actual_m3[one.id], today.planned_m3[one.id], today.now_s, 72
@@ -89,8 +86,7 @@ def plan_page(access: Viewer) -> Response:
 
 @router.get(f"{SCHEME}/alarms")
 def alarms_page(access: Viewer) -> Response:
-    with access.backend.engine.database.begin() as connection:
-        alarms, cleared = shown_alarms(connection, access.site.id), cleared_alarms(connection, access.site.id, 0, 50)
+    alarms, cleared = access.run(shown_alarms), access.run(cleared_alarms, since_s=0, limit=50)
     return render_scheme(access, "alarms.html", alarms=alarms, cleared=cleared)
 
 
@@ -102,7 +98,6 @@ def plan_values(snapshot: Snapshot, record: PlanRecord) -> dict[str, Any]:
         "violations": snapshot.violations,
         "dry": _going_dry(snapshot, record),
         "gantt": drawings.plan_gantt(snapshot, record),
-        "has_cuts": bool(drawings.no_supply(snapshot, record.start_s, record.end_s)),
         "levels": drawings.plan_levels(snapshot, record),
         "switchings": present.switchings(record.on_times, max(record.start_s - 1, snapshot.now_s), record.end_s),
     }
@@ -126,7 +121,7 @@ def in_force(access: Access, only: Device | None = None) -> dict[str, Any]:
 def _going_dry(snapshot: Snapshot, record: PlanRecord) -> list[tuple[int, str]]:
     """When, and which tank; the soonest first."""
     found = []
-    for tank in (projection.tank for projection in snapshot.in_service if has_planned_level(projection.tank)):
+    for tank in (projection.tank for projection in snapshot.in_service if projection.tank.pattern):
         curve = record.curves.get(tank.id)
         points = zip(curve.times_s, curve.volumes_m3, strict=True) if curve else ()
         found += [(at_s, tank.id) for at_s, m3 in points if m3 <= DRY * tank.capacity_m3 and at_s <= record.end_s][:1]

@@ -1,6 +1,5 @@
 """Signing in and out, and choosing a password."""
 
-import math
 import re
 from typing import Annotated
 
@@ -87,12 +86,8 @@ def change_password(request: Request, person: SignedIn, form: Form) -> Response:
 
 def _check_password(request: Request, name: str, password: str) -> None:
     address = request.client.host if request.client else ""
-    try:
-        if not attempts.is_right(backend_of(request).engine.database, name, password, address):
-            raise InputError("present password", "it is wrong", "Type it again.")
-    except attempts.TooManyAttemptsError as error:
-        message = f"There have been too many wrong passwords. Try again in {math.ceil(error.wait_s / 60)} min."
-        raise HTTPException(429, message, {"Retry-After": str(error.wait_s)}) from None
+    if not attempts.is_right(backend_of(request).engine.database, name, password, address):
+        raise InputError("present password", "it is wrong", "Type it again.")
 
 
 def _new_password(form: Form) -> str:
