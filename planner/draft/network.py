@@ -1,5 +1,6 @@
 """A draft from an EPANET file."""
 
+import math
 from collections.abc import Collection
 from pathlib import Path
 
@@ -8,11 +9,11 @@ import numpy as np
 from planner.arrays import Floats
 from planner.draft.demands import apply_draws, read_draws
 from planner.draft.draft import Draft, DraftTank
-from planner.draft.redraw import redraw, split_balancing
+from planner.draft.redraw import redraw
 from planner.draft.roles import Roles, find_roles, open_inlets
 from planner.draft.sheet import read_tank_sheet
 from planner.draft.upstream import DraftUpstream, find_stages
-from planner.epanet.edits import release_links
+from planner.epanet.edits import release_links, split_storage
 from planner.epanet.graph import Graph
 from planner.epanet.inp import Inp, read_inp
 from planner.epanet.project import EN, Project
@@ -44,7 +45,11 @@ def draft_from_network(
         tops_m = {node: _inlet_m(project, graph, node, 0) for node in roles.balancing}
         heads_m = levels_m | {node: _inlet_m(project, graph, node, inlet_height_m) for node in tanks}
         inp.notices += _role_assumptions(graph, roles, inlet_height_m)
-        inlets = split_balancing(inp, roles, tops_m, levels_m)
+        inlets = {
+            node: split_storage(inp, node, links, tops_m[node], levels_m[node])
+            for node, links in roles.balancing.items()
+        }
+        roles.tanks |= {inlet: [] for inlet in inlets.values()}
         valves = redraw(inp, roles, heads_m | {inlets[node]: top_m for node, top_m in tops_m.items()})
         for node, tank in tanks.items():
             tank.valve = valves[node]
@@ -204,7 +209,9 @@ def _role_assumptions(graph: Graph, roles: Roles, inlet_height_m: float) -> list
         "Water comes from {}, at a steady level (--source names another source).": [
             node for node in roles.sources if node not in roles.balancing
         ],
-        "Balancing reservoirs ({}) are planned too: filled at their top level, and drawn on at half.": roles.balancing,
+        "Balancing reservoirs ({}) are planned too: filled at their top level, and drawn on at half.": list(
+            roles.balancing
+        ),
         "The tanks {} fill from the top, at their maximum level.": drawn,
         "Each demand is drawn from the nearest tank that can supply it ({}), not from the main.": [
             node for node in drawn if roles.tanks[node]
@@ -242,20 +249,19 @@ def _make_ids_distinct(draft: Draft) -> None:
 
 
 def _try_flows(draft: Draft, inp: Inp) -> None:
-    """Run the redrawn network, to find tanks that get nothing and to size the demands that nobody gave."""
-    tanks = tuple(Tank(tank.id, 1, 1, valve=tank.valve) for tank in draft.tanks)
-    inlets = draft.upstream.inlets.values() if draft.upstream else ()
-    tanks += tuple(Tank(f"\0{valve}", 1, 1, valve=valve) for _, valve in inlets)
-    scheme = Scheme(draft.name, tanks, tuple(map(Pump, draft.pumps)))
-    flows, pumps = NetworkFlows(inp, scheme), frozenset(draft.pumps)
-    together_lps = flows.in_state(pumps.union(scheme.tank_ids)).inflow_lps
-    dry, unknown = [], []
-    for index, tank in enumerate(draft.tanks):
-        alone_lps = flows.in_state(pumps | {tank.id}).inflow_lps[index]
-        draft.alone_lps[tank.id] = float(alone_lps)
-        dry += [tank.id] if alone_lps < 1e-3 else []
+    """Run the redrawn network, to find storages that get nothing and to size the demands that nobody gave."""
+    reservoirs = draft.upstream.inlets if draft.upstream else {}
+    names = [*(tank.id for tank in draft.tanks), *reservoirs]
+    valves = [*(tank.valve for tank in draft.tanks), *(valve for _, valve in reservoirs.values())]
+    ids = [*(tank.id for tank in draft.tanks), *(f"\0{node}" for node in reservoirs)]  # a pump may share a node's id
+    tanks = tuple(Tank(one, 1, 1, valve=valve) for one, valve in zip(ids, valves, strict=True))
+    flows, pumps = NetworkFlows(inp, Scheme(draft.name, tanks, tuple(map(Pump, draft.pumps)))), frozenset(draft.pumps)
+    for index, name in enumerate(names):
+        draft.alone_lps[name] = float(flows.in_state(pumps | {ids[index]}).inflow_lps[index])
+    unknown = []
+    for tank, together_lps in zip(draft.tanks, flows.in_state(pumps.union(ids)).inflow_lps, strict=False):
         if tank.daily_demand_m3 is None:
-            lps = together_lps[index] if together_lps[index] > 1e-3 else alone_lps / len(tanks)
+            lps = together_lps if together_lps > 1e-3 else draft.alone_lps[tank.id] / len(tanks)
             tank.daily_demand_m3 = float(f"{lps * DAY_S / 2000:.3g}")
             tank.guessed.add("daily_demand_m3")
             unknown.append(tank.id)
@@ -264,5 +270,10 @@ def _try_flows(draft: Draft, inp: Inp) -> None:
             f"GUESS: no demand is given for {listing(unknown)}, so each has what it would get in 12 hours with all "
             "valves open. Put in the real figures, or give them with --tanks."
         )
-    if dry:
+    if dry := [name for name, lps in draft.alone_lps.items() if lps < 1e-3]:
         draft.assumptions.append(f"CHECK: no water rises to the inlet of {listing(dry)}, even with the rest shut.")
+    capacities_m3 = draft.upstream.capacities_m3 if draft.upstream else {}
+    if small := [node for node in reservoirs if (capacities_m3[node] or math.inf) < 1.8 * draft.alone_lps[node]]:
+        draft.assumptions.append(
+            f"CHECK: {listing(small)} fills in under half an hour, too quickly for a timed valve to keep its level."
+        )

@@ -7,7 +7,6 @@ from planner.epanet.edits import (
     place_beside,
     reconnect,
     remove_demands,
-    split_storage,
     unused_id,
 )
 from planner.epanet.graph import Graph
@@ -16,22 +15,6 @@ from planner.epanet.top_fed import is_plain_valve
 from userfiles.words import listing
 
 _STUB_MM = 1000  # what we add is wide enough to lose no head
-
-
-def split_balancing(inp: Inp, roles: Roles, tops_m: dict[str, float], levels_m: dict[str, float]) -> dict[str, str]:
-    """Give each balancing tank an inlet of its own, which `roles` then has as a tank. Returns those inlets."""
-    inlets = {}
-    for node in roles.balancing:
-        graph = Graph(inp)
-        above = mains(graph, roles.sources[: roles.sources.index(node)]) - set(roles.tanks)
-        links = [
-            link
-            for link in graph.links_at[node]
-            if (graph.ends[link][1] == node if link in graph.one_way else graph.across(link, node) in above)
-        ]
-        inlets[node] = split_storage(inp, node, links, tops_m[node], levels_m[node])
-    roles.tanks |= {inlet: [] for inlet in inlets.values()}
-    return inlets
 
 
 def redraw(inp: Inp, roles: Roles, heads_m: dict[str, float]) -> dict[str, str]:

@@ -1,5 +1,6 @@
 """Which nodes of a drawn network are sources, which are tanks, and whose water each consumer takes."""
 
+import math
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -16,8 +17,8 @@ _SOURCE_NAME = re.compile(r"(?i)(sump|source|src|well|river|lake|intake|spring|w
 @dataclass
 class Roles:
     sources: list[str]
-    balancing: list[str] = field(default_factory=list)
-    """Sources that are themselves filled by the network, each after those that fill it."""
+    balancing: dict[str, list[str]] = field(default_factory=dict)
+    """Sources that are themselves filled by the network, each after those that fill it, with its inlet links."""
     tanks: dict[str, list[str]] = field(default_factory=dict)
     """Each with the consumers that draw from it. A demand node that stands for a tank is its own consumer."""
     unserved: list[str] = field(default_factory=list)
@@ -33,9 +34,9 @@ def find_roles(project: Project, graph: Graph, heads: dict[str, float], named: C
     roles = Roles(list(dict.fromkeys([*_sources(graph, heads, inflows, named), *named])))
     if not roles.sources:
         raise InputError(inp.path, "no source of water was found", "Name it with --source NODE.")
-    while feeder := _feeder(graph, roles.sources):
-        roles.sources.append(feeder)
-        roles.balancing.append(feeder)
+    while found := _balancing_tank(graph, roles.sources, heads):
+        roles.sources.append(found[0])
+        roles.balancing[found[0]] = found[1]
 
     main = mains(graph, roles.sources)
     roles.tanks = {node: [] for node in project.nodes if node in graph.storages & main and node not in roles.sources}
@@ -99,14 +100,31 @@ def _sources(graph: Graph, heads: dict[str, float], inflows: list[str], named: C
     return sources
 
 
-def _feeder(graph: Graph, sources: list[str]) -> str | None:
-    """A storage that others can be filled only through."""
-    main = mains(graph, sources)
-    for node in sorted((graph.storages & main) - set(sources)):
-        beyond = graph.reach([node], without=graph.closed, stop_at=graph.storages | main, flowing=True)
-        if not graph.storages.isdisjoint(beyond.keys() - main):
-            return node
-    return None
+def _balancing_tank(graph: Graph, sources: list[str], heads: dict[str, float]) -> tuple[str, list[str]] | None:
+    """A storage that the sources fill and that fills others, with its inlet links.
+
+    A main fills it if a source pumps into that main, or stands higher. Any other main that it joins is an outlet.
+    """
+    reached, all_mains, found = mains(graph, sources), graph.mains(), []
+    for node in sorted((graph.storages & reached) - set(sources)):
+        inlets, fed, is_pumped = [], set[str](), False
+        for main in (links for links in all_mains if not links.isdisjoint(graph.links_at[node])):
+            beyond = _reach_within(graph, node, main)
+            suppliers = [one for one in sources if node in _reach_within(graph, one, main)]
+            if any(main & graph.pumps or heads.get(one, math.inf) > heads[node] for one in suppliers):
+                inlets += [link for link in graph.links_at[node] if link in main]
+            else:
+                # Two villages' tanks that only share their taps do not fill one another.
+                fed |= graph.storages.intersection(beyond) - {node, *sources, *(() if suppliers else reached)}
+                is_pumped |= not main.isdisjoint(graph.pumps)
+        if inlets and fed:
+            is_uphill = not is_pumped and all(heads[one] > heads[node] for one in fed)
+            found.append((is_uphill, heads[node], node, inlets))
+    return min(found)[2:] if found else None
+
+
+def _reach_within(graph: Graph, start: str, links: set[str]) -> Collection[str]:
+    return graph.reach([start], without=graph.ends.keys() - links, stop_at=graph.storages, flowing=True)
 
 
 def _assign_consumers(graph: Graph, roles: Roles, main: set[str], consumers: list[str]) -> None:

@@ -7,6 +7,9 @@ UNREACHED = wording(
     "plan.unreached",
     "No state delivers water to {tanks:list}. Check the inlet height, or measure a state that feeds it.",
 )
+RESERVOIRS_OUT_OF_SERVICE = wording(
+    "plan.reservoirs_out_of_service", "No water reaches the tanks beyond {reservoirs:list}, which is out of service."
+)
 POWER_HOURS = wording(
     "plan.power_hours", "The power hours limit the scheme: the supply windows let water flow for only {hours:.3g} h."
 )

@@ -99,10 +99,10 @@ def reservoir_volumes_m3(
     return times_s, first_m3 + topology.gained_m3(flows, slots, times_s)[:, : topology.reservoirs]
 
 
-def slots_of(spells: Mapping[str, Iterable[tuple[int, int]]], start_s: int, end_s: int) -> tuple[Slot, ...]:
+def slots_of(on_times: Mapping[str, Iterable[tuple[int, int]]], start_s: int, end_s: int) -> tuple[Slot, ...]:
     """From when each device is on."""
-    listed = {device: list(its) for device, its in spells.items()}
-    inner_s = {edge for its in listed.values() for spell in its for edge in spell if start_s < edge < end_s}
+    listed = {device: list(its) for device, its in on_times.items()}
+    inner_s = {edge for its in listed.values() for interval in its for edge in interval if start_s < edge < end_s}
     return tuple(
         Slot(from_s, to_s, frozenset(d for d, its in listed.items() if any(a <= from_s < b for a, b in its)))
         for from_s, to_s in pairwise([start_s, *sorted(inner_s), end_s])

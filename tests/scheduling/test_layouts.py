@@ -78,6 +78,7 @@ def test_a_reservoir_out_of_service_costs_only_the_villages_beyond_it():
     situation = Situation({"A": 50, "B": 5, "R": 100}, out_of_service=frozenset("R"))
     plan = replan(scheme, flows, nominal_day(scheme), situation, Settings(effort=0.3))
     assert (plan.shares["A"], plan.shares["B"], plan.served_fraction, hours_on(plan, "B")) == (1, 0, 0, [])
+    assert phrases.RESERVOIRS_OUT_OF_SERVICE(reservoirs=["R"]) in plan.limited_by
 
 
 def test_a_reservoir_drawn_as_one_tank_is_filled_at_the_top_and_drawn_on_at_half():
@@ -204,3 +205,36 @@ def test_mains_with_too_many_states_together_are_bounded_apart(tmp_path, monkeyp
     plan = plan_day(scheme, flows, Settings(effort=0.1, ration_to_keep_range=True))
     assert (plan.violations, plan.served_fraction, switching_faults(scheme, flows, plan)) == ((), 1, [])
     assert plan.cost < 1.05 * apart.objective
+
+
+def drafted_from(folder, tanks, pipes):
+    """A pump lifts to j. `tanks` are (id, floor in m), and the villages A, B and C each draw 1 L/s."""
+    lines = ["[RESERVOIRS]\nS 0\n[JUNCTIONS]\nj 0\nk 0\na 0 1\nb 0 1\nc 0 1\n[PUMPS]\nP S j HEAD H\n[CURVES]\nH 12 65"]
+    lines += ["[OPTIONS]\nUnits LPS\n[TANKS]", *(f"{name} {floor_m} 2 0 4 7" for name, floor_m in tanks), "[PIPES]"]
+    lines += [f"{a}{b} {a} {b} 800 100 130" for a, b in f"{pipes} Aa Bb Cc".split()]
+    assert main(["init", str(write(folder / "n.inp", "\n".join(lines))), "--out", str(folder / "s.toml")]) == 0
+    return load_scheme(folder / "s.toml")
+
+
+VILLAGES = [("A", 40), ("B", 25), ("C", 20)]
+
+
+@pytest.mark.parametrize(
+    ("reservoirs", "pipes"),
+    [
+        ([("R", 50)], "jA jR Rk kB kC jC"),  # C is fed from the pump as well, and fills nothing
+        ([("Q", 45), ("R", 50)], "jA jQ jR Qk Rk kB kC"),  # two reservoirs feed one main
+        ([], "jA jB jC bk kc"),  # two villages share their taps
+    ],
+)
+def test_init_tells_a_balancing_reservoir_from_a_village(tmp_path, reservoirs, pipes):
+    scheme = drafted_from(tmp_path, VILLAGES + reservoirs, pipes)
+    assert sorted(scheme.balancing_ids) == [name for name, _ in reservoirs]
+    assert {tank.id: tank.daily_demand_m3 for tank in scheme.villages} == dict.fromkeys("ABC", 86.4)
+
+
+def test_a_reservoir_that_is_too_high_is_named_and_costs_only_its_own_villages(tmp_path, capsys):
+    scheme = drafted_from(tmp_path, [*VILLAGES, ("R", 120)], "jA jR Rk kB kC")
+    assert "no water rises to the inlet of R" in capsys.readouterr().out
+    plan = plan_day(scheme, load_flows(scheme), QUICK)
+    assert [plan.shares[tank] for tank in "ABC"] == [1, 0, 0] and plan.limited_by == (phrases.UNREACHED(tanks=["R"]),)

@@ -23,7 +23,14 @@ def limits(
     in_service = np.array([tank.id not in out_of_service and tank.daily_demand_m3 > 0 for tank in scheme.tanks])
     is_cut_off = in_service & (problem.shares.member @ problem.shares.most == 0)
     if is_cut_off.any():
-        yield phrases.UNREACHED(tanks=_ids(scheme, is_cut_off))
+        # Where a reservoir gets nothing, it is the cause, and not the tanks beyond it.
+        unserved = _ids(scheme, problem.shares.member @ problem.shares.most == 0)
+        causes = [tank.id for tank in scheme.tanks if tank.id in unserved and tank.origin not in unserved]
+        causes = [one for one in causes if one in scheme.balancing_ids or one in _ids(scheme, is_cut_off)]
+        if closed := [one for one in causes if one in out_of_service]:
+            yield phrases.RESERVOIRS_OUT_OF_SERVICE(reservoirs=closed)
+        if unreached := [one for one in causes if one not in out_of_service]:
+            yield phrases.UNREACHED(tanks=unreached)
     shares = np.array([plan.shares[tank] for tank in scheme.tank_ids])
     could_supply = any(zone.may_supply and not zone.held_off for zone in problem.rules.zones)
     has_failed = could_supply and not plan.supply_s  # the LP's prices say nothing of why a search found no plan

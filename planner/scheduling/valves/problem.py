@@ -112,7 +112,7 @@ class Problem:
         states, rates = self.states, self.rates
         flat = rates.per_supply_h * (rows != IDLE) + _PREDICTED_SURCHARGE * rates.typical * states.is_predicted[rows]
         if states.pump_mask and (rates.min_open_valves > 1 or rates.unreliable_valves.any()):
-            paths = (states.is_way_out[rows] & ~rates.unreliable_valves).astype(np.float32) @ states.is_path
+            paths = (states.is_way_out[rows] & ~rates.unreliable_valves).astype(np.int16) @ states.is_path
             is_running = states.bits[rows, self.tank_count :]
             has_few = (is_running & (paths < states.is_path.sum(axis=0).clip(max=rates.min_open_valves))).any(axis=1)
             flat = flat + _FEW_PATHS_SURCHARGE * rates.typical * has_few
