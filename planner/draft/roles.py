@@ -109,18 +109,24 @@ def _balancing_tank(graph: Graph, sources: list[str], heads: dict[str, float]) -
     for node in sorted((graph.storages & reached) - set(sources)):
         inlets, fed, is_pumped = [], set[str](), False
         for main in (links for links in all_mains if not links.isdisjoint(graph.links_at[node])):
-            beyond = _reach_within(graph, node, main)
+            beyond = graph.storages.intersection(_reach_within(graph, node, main)) - {node, *sources}
             suppliers = [one for one in sources if node in _reach_within(graph, one, main)]
-            if any(main & graph.pumps or heads.get(one, math.inf) > heads[node] for one in suppliers):
-                inlets += [link for link in graph.links_at[node] if link in main]
-            else:
-                # Two villages' tanks that only share their taps do not fill one another.
-                fed |= graph.storages.intersection(beyond) - {node, *sources, *(() if suppliers else reached)}
-                is_pumped |= not main.isdisjoint(graph.pumps)
+            is_filling = any(main & graph.pumps or heads.get(one, math.inf) > heads[node] for one in suppliers)
+            if is_filling:
+                inlets += [
+                    link for link in graph.links_at[node] if link in main and _enters(graph, link, node, reached)
+                ]
+            # Tanks that the sources reach as well may only share their taps with this one.
+            fed |= beyond if suppliers and not is_filling else beyond - reached
+            is_pumped |= not is_filling and not main.isdisjoint(graph.pumps)
         if inlets and fed:
             is_uphill = not is_pumped and all(heads[one] > heads[node] for one in fed)
             found.append((is_uphill, heads[node], node, inlets))
     return min(found)[2:] if found else None
+
+
+def _enters(graph: Graph, link: str, node: str, reached: set[str]) -> bool:
+    return graph.ends[link][1] == node if link in graph.one_way else graph.across(link, node) in reached
 
 
 def _reach_within(graph: Graph, start: str, links: set[str]) -> Collection[str]:

@@ -16,7 +16,7 @@ _Stamp = tuple[int, int] | None
 class Found(NamedTuple):
     path: Path
     site: Site
-    edition: SchemeVersion
+    version: SchemeVersion
 
 
 class SchemeFiles:

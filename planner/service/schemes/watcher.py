@@ -67,9 +67,9 @@ class SchemeWatcher:
     def _store(self, found: Found) -> None:
         engine, site = self._engine, found.site
         with engine.database.begin() as connection:
-            versions.store(connection, site.id, found.path, found.edition)
+            versions.store(connection, site.id, found.path, found.version)
         engine.follow(site)
-        engine.versions[site.id] = found.edition.digest
+        engine.versions[site.id] = found.version.digest
         if site.flows is None:
             table = site.scheme.table or "its table of flows"
             log.warning("%s gets no plans, as %s is not there. `tankwise survey` measures one.", site.id, table)

@@ -37,7 +37,7 @@ def serving(tmp_path, text, rules="", tank_m3=None):
     [found] = SchemeFiles(
         [town_file(tmp_path, text.replace("P Well", "Lift Well"), rules)], tmp_path / "data"
     ).changes()
-    bench = Bench(found.edition.load(), scheduler=scheduler_for)
+    bench = Bench(found.version.load(), scheduler=scheduler_for)
     for name, node in bench.nodes.items():
         node.volume_m3 = tank_m3 if name == "T" else None
     return bench.run(600)
