@@ -13,7 +13,8 @@ from planner.draft.redraw import redraw
 from planner.draft.roles import Roles, find_roles, open_inlets
 from planner.draft.sheet import read_tank_sheet
 from planner.draft.upstream import DraftUpstream, find_stages
-from planner.epanet.edits import release_links, split_storage
+from planner.epanet.controls import release_links
+from planner.epanet.edits import split_storage
 from planner.epanet.graph import Graph
 from planner.epanet.inp import Inp, read_inp
 from planner.epanet.project import EN, Project

@@ -1,6 +1,7 @@
 """A scheme's network, made into one whose flows depend only on which pumps and valves are on."""
 
-from planner.epanet.edits import make_outlet, release_links, remove_demands, split_storage
+from planner.epanet.controls import release_links
+from planner.epanet.edits import make_outlet, remove_demands, split_storage
 from planner.epanet.graph import Graph
 from planner.epanet.inp import Inp, Line
 from planner.epanet.project import Project

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from planner.arrays import Floats, Ints
-from planner.epanet.edits import release_links
+from planner.epanet.controls import release_links
 from planner.epanet.inp import Inp, Line, read_inp
 from planner.epanet.project import EN, Project
 from planner.flows.base import StateFlow
