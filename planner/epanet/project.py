@@ -3,7 +3,7 @@
 import os
 import re
 import tempfile
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -18,6 +18,7 @@ from userfiles.errors import InputError
 __all__ = ["EN", "EpanetError", "Project", "toolkit"]
 
 FIRST_ERROR_CODE = 100  # lower codes are warnings
+KW_PER_HP = 0.7457
 
 # EPANET's own factors, so that a network gives the same flows in any of its units.
 _PER_CFS = {
@@ -56,6 +57,7 @@ class Project:
         self.inp = inp
         if self._open(os.devnull):
             raise self._explain_failure()
+        self._correct_powers()
 
     def call(self, name: str, *arguments: object) -> Any:
         """A toolkit function by name, such as "EN_getcount". Errors raise; warnings pass."""
@@ -83,6 +85,12 @@ class Project:
     @cached_property
     def nodes(self) -> dict[str, int]:
         return {self.call("EN_getnodeid", i): i for i in range(1, self.call("EN_getcount", EN.EN_NODECOUNT) + 1)}
+
+    @cached_property
+    def power_pumps(self) -> dict[str, int]:
+        """The pumps that have a constant power in place of a curve, each with its index."""
+        pumps = {line.id: self.call("EN_getlinkindex", line.id) for line in self.inp.lines("PUMPS")}
+        return {pump: link for pump, link in pumps.items() if self.call("EN_getpumptype", link) == EN.EN_CONST_HP}
 
     @property
     def flow_unit(self) -> str:
@@ -134,6 +142,13 @@ class Project:
             toolkit.EN_closeH(self.handle)
         return code if code >= FIRST_ERROR_CODE else 0
 
+    def _correct_powers(self) -> None:
+        """EPANET 2.3 reads a metric POWER as 1.341 times what is written. Setting it afterwards works as it should."""
+        if self.metres_per_length_unit == 1 and self.power_pumps and _overstates_metric_power():
+            for link in self.power_pumps.values():
+                power_kw = self.call("EN_getlinkvalue", link, EN.EN_PUMP_POWER) * KW_PER_HP
+                self.call("EN_setlinkvalue", link, EN.EN_PUMP_POWER, power_kw)
+
     def _explain_failure(self) -> EpanetError:
         """EPANET gives the particulars only in its report, so the file is opened again with one."""
         with tempfile.TemporaryDirectory() as folder:
@@ -156,6 +171,25 @@ class Project:
         sections = ("CURVES",) if "curve" in message and "pump" not in message else NODE_SECTIONS
         named = self.inp.lines(*(LINK_SECTIONS if "pump" in message else sections))
         return next((line for line in named if message.endswith(f" {line.id}")), None)
+
+
+@cache
+def _overstates_metric_power() -> bool:
+    """Tries this build of EPANET, so that a mended one is left alone: 9.81 kW lifts 100 L/s by 10 m."""
+    text = (
+        "[JUNCTIONS]\nJ 0\n[RESERVOIRS]\nLOW 0\nHIGH 10\n[PIPES]\nP J HIGH 1 1000 130\n"
+        "[PUMPS]\nM LOW J POWER 9.81\n[OPTIONS]\nUnits LPS\n[END]\n"
+    )
+    handle = toolkit.EN_createproject()[1]
+    toolkit.EN_openfrombuffer(handle, text, "", os.devnull, "")
+    toolkit.EN_openH(handle)
+    toolkit.EN_initH(handle, EN.EN_INITFLOW)
+    toolkit.EN_runH(handle)
+    flow_lps: float = toolkit.EN_getlinkvalue(handle, 1, EN.EN_FLOW)[1]
+    toolkit.EN_closeH(handle)
+    toolkit.EN_close(handle)
+    toolkit.EN_deleteproject(handle)
+    return abs(flow_lps * KW_PER_HP - 100) < 1
 
 
 def _remedy(code: int) -> str:

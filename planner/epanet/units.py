@@ -1,9 +1,7 @@
 """A network in other units."""
 
 from planner.epanet.inp import Inp, Line
-from planner.epanet.project import EN, Project
-
-_KW_PER_HP = 0.7457
+from planner.epanet.project import EN, KW_PER_HP, Project
 
 
 def in_lps(inp: Inp) -> Inp:
@@ -15,10 +13,10 @@ def in_lps(inp: Inp) -> Inp:
         project.call("EN_setflowunits", EN.EN_LPS)
         project.call("EN_setoption", EN.EN_PRESS_UNITS, EN.EN_METERS)
         converted = project.saved()
-    # The toolkit leaves a pump's power as it was written, whatever the units.
+    # The toolkit saves a pump's power to only four decimals.
     powers = {line.id: line for line in inp.lines("PUMPS") if "POWER" in line.text.upper().split()[3:]}
     converted.sections["PUMPS"] = [
-        _scaled_power(powers[line.id], 1 if is_metric else _KW_PER_HP) if line.id in powers else line
+        _scaled_power(powers[line.id], 1 if is_metric else KW_PER_HP) if line.id in powers else line
         for line in converted.sections["PUMPS"]
     ]
     converted.notices = inp.notices

@@ -126,6 +126,12 @@ class NetworkFlows:
             code = self._run(on)
             if code == _UNBALANCED or code >= FIRST_ERROR_CODE:
                 code, is_coaxed = self._run_patiently(on), True
+            elif stalled := self._stalled(on):
+                code = self._run_patiently(on)
+                if code != _UNBALANCED and self._stalled(on) < stalled:
+                    is_coaxed = True
+                else:
+                    code = self._run(on)
             if code == _UNBALANCED or code >= FIRST_ERROR_CODE:
                 return self._nothing  # a state that gives no water is one that no plan uses
             link_flows = self._project.link_values(EN.EN_FLOW)
@@ -145,6 +151,16 @@ class NetworkFlows:
         mix = {supplier: part / total for supplier, part in given.items()}
         tanks = (tank for tank in self._scheme.tanks if tank.id in on and mix != {tank.origin: 1.0})
         return flow._replace(mixed_origins={tank.id: mix for tank in tanks})
+
+    def _stalled(self, on: State) -> set[str]:
+        """Constant-power pumps that move nothing. EPANET never restarts one that a check valve has shut in passing."""
+        project = self._project
+        running = ((pump, link) for pump, link in project.power_pumps.items() if pump in on)
+        return {
+            pump
+            for pump, link in running
+            if project.call("EN_getlinkvalue", link, EN.EN_FLOW) * project.lps_per_flow_unit < MIN_FLOW_LPS
+        }
 
     def _run_patiently(self, on: State) -> int:
         """With a big pump and few open valves, EPANET flips check valves for ever and ends on wild flows.
