@@ -9,6 +9,7 @@ from agent.protocol.uplink import Alarm as NodeAlarm
 from planner.flows.learned.version import Finding
 from planner.monitoring.locale import Locale
 from planner.monitoring.projection import LevelProjection, LevelReading, project_level
+from planner.reports.summary import share_met
 from planner.scheme.horizon import Horizon, horizon_between
 from planner.scheme.model import Scheme
 from planner.service.control.availability import ForcedState, forced_states
@@ -98,11 +99,11 @@ class Snapshot:
         """The villages in service that the plan leaves short, with the share of its demand that each gets."""
         if self.plan is None:
             return {}
-        plan, shares = self.plan.plan, {}
-        for tank in (one for one in self.scheme.villages if one.id not in self.context.state.out_of_service):
-            demand_m3 = sum(self.plan.hourly_draw_m3.get(tank.id, ()))
-            delivered = 1 - plan.shortfall_m3.get(tank.id, 0.0) / demand_m3 if demand_m3 else 1.0
-            shares[tank.id] = max(min(plan.shares.get(tank.id, plan.served_fraction), delivered), 0.0)
+        shares = {
+            tank.id: share_met(self.plan.plan, tank.id, sum(self.plan.hourly_draw_m3.get(tank.id, ())))
+            for tank in self.scheme.villages
+            if tank.id not in self.context.state.out_of_service
+        }
         return {tank: share for tank, share in shares.items() if share < WHOLE_SHARE}
 
     @property

@@ -150,7 +150,7 @@ def _tanks(summary: Summary) -> Markup:
         volumes_m3 = (tank.capacity_m3, tank.daily_demand_m3, summary.inflow_m3[tank.id], summary.shortfall_m3(tank))
         rows.append([tank.id, *map(amount_text, volumes_m3), f"{summary.share(tank):.1%}", time_on(tank.id)])
     volumes = (f"{name}, m\u00b3" for name in ("Capacity", "Demand", "Delivered", "Shortfall"))
-    listing = table(["Tank", *volumes, "Planned share", "Valve open"], rows, numeric=range(1, 7))
+    listing = table(["Tank", *volumes, "Demand met", "Valve open"], rows, numeric=range(1, 7))
     return section("Tanks", listing if len(rows) <= 30 else folded(count_text(len(rows), "tank"), listing))
 
 

@@ -21,6 +21,12 @@ NO_VALID_PLAN = "No valid plan was found. This is the nearest, and it must not b
 _MAX_SHORTFALL_ROWS = 20
 
 
+def share_met(plan: Plan, village: str, demand_m3: float) -> float:
+    """Of a village's demand. It is less than the share that is sent if the tank runs dry before that comes."""
+    delivered = 1 - plan.shortfall_m3.get(village, 0.0) / demand_m3 if demand_m3 else 1.0
+    return max(min(plan.shares.get(village, plan.served_fraction), delivered), 0.0)
+
+
 @dataclass(frozen=True)
 class Summary:
     scheme: Scheme
@@ -101,7 +107,7 @@ class Summary:
         return [*figures, self._demand_met()]
 
     def share(self, village: Tank) -> float:
-        return self.plan.shares.get(village.id, self.plan.served_fraction)
+        return share_met(self.plan, village.id, village.daily_demand_m3)
 
     def shortfall_m3(self, village: Tank) -> float:
         return self.plan.shortfall_m3.get(village.id, (1 - self.share(village)) * village.daily_demand_m3)

@@ -131,6 +131,13 @@ def test_a_village_that_gets_nothing_is_named():
     assert all("This plan gives no water to B." in shown for shown in (summary.text(), report_of(summary)))
 
 
+def test_a_village_that_runs_dry_before_its_whole_share_comes_does_not_read_as_fully_served():
+    """B needs 36 m3 and lacks 9."""
+    summary = summary_of("AB", served_fraction=0.75, shares={"A": 1.0, "B": 1.0}, shortfall_m3={"A": 0.0, "B": 9.0})
+    assert summary.figures()[-1][:2] == ("Demand met", "75 to 100%")
+    assert re.search(r"B +36.0 +9 +75.0%", summary.text())
+
+
 def test_pages_keep_names_as_text_and_need_no_other_file():
     summary = summary_of(['"><img src=x>', "ಹಳ್ಳಿ"], limited_by=(Phrase.of_sentence("<img src=y>"),))
     for html in (report_of(summary), run_sheet(summary)):
