@@ -47,8 +47,8 @@ class LevelProjection:
     def is_low(self, margin: float = 0.0) -> bool:
         return self._is_under(self.low_m3 + margin * self.tank.capacity_m3)
 
-    def is_dry(self, margin: float = 0.0) -> bool:
-        return self._is_under((DRY + margin) * self.tank.capacity_m3)
+    def is_dry(self) -> bool:
+        return self._is_under(DRY * self.tank.capacity_m3)
 
     def dry_s(self, margin: float = 0.0) -> float | None:
         """When it next falls to dry."""

@@ -114,7 +114,7 @@ class Snapshot:
 
     @property
     def violations(self) -> tuple[Phrase, ...]:
-        """Release 0.1.0 stored a bare network's as sentences in `limited_by`."""
+        """The limits that the plan breaks. Release 0.1.0 stored a bare network's as sentences in `limited_by`."""
         if self.plan is None:
             return ()
         released = tuple(one for one in self.plan.plan.limited_by if not one.code and not self.scheme.villages)

@@ -20,7 +20,7 @@ _MAX_FLOAT_STEPS = 20_000
 
 @dataclass(frozen=True)
 class Baseline:
-    """For one day's water."""
+    """What one usual way of running the scheme takes and gives in a day."""
 
     name: str
     rule: str

@@ -14,7 +14,7 @@ PLAN_FORMAT = 1
 
 
 def plan_json(summary: Summary) -> str:
-    """One slot a line."""
+    """The text of plan.json, with one slot a line."""
     scheme, plan, reservoirs = summary.scheme, summary.plan, summary.scheme.reservoir_ids
     slots = [
         {"start_s": int(slot.start_s), "end_s": int(slot.end_s), "on": sorted(slot.on)}

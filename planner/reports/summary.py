@@ -113,7 +113,7 @@ class Summary:
         return self.plan.shortfall_m3.get(village.id, (1 - self.share(village)) * village.daily_demand_m3)
 
     def reservoirs(self) -> Listing:
-        """Those that have a valve on the mains."""
+        """The balancing reservoirs."""
         rows = []
         for one in (tank for tank in self.scheme.tanks if tank.is_balancing):
             volumes = amount_text(one.capacity_m3), amount_text(self.inflow_m3[one.id])

@@ -15,11 +15,11 @@ from planner.store.tables import outbox
 from planner.web.auth.access import SignedIn, backend_of
 from planner.web.auth.accounts import Person
 from planner.web.backend import Backend
-from planner.web.overview import Summary, summaries_for
+from planner.web.overview import SchemeSummary, summaries_for
 
 router = APIRouter()
 
-_GAUGES: dict[str, tuple[str, Callable[[Summary], float | None]]] = {
+_GAUGES: dict[str, tuple[str, Callable[[SchemeSummary], float | None]]] = {
     "checked_timestamp_seconds": ("When the scheme's alarms were last checked", lambda one: one.checked_s),
     "tanks_at_risk": ("Tanks that are dry, going dry or rationed", lambda one: one.tanks_at_risk),
     "nodes_silent": ("Nodes that are out of contact", lambda one: one.nodes_silent),

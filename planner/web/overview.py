@@ -18,7 +18,7 @@ _NOT_CHECKED = phrases.NOT_CHECKED()
 
 
 @dataclass(frozen=True)
-class Summary:
+class SchemeSummary:
     scheme: str
     checked_s: int | None = None
     status: str = Status.UNSURE
@@ -31,20 +31,21 @@ class Summary:
     warnings: int = 0
 
 
-def summaries_for(backend: Backend, person: Person) -> list[Summary]:
+def summaries_for(backend: Backend, person: Person) -> list[SchemeSummary]:
     with backend.engine.database.begin() as connection:
         rows = connection.execute(select(summaries).where(summaries.c.checked_s.is_not(None)))
         stored = {row.scheme: _summary(row, backend.now_s()) for row in rows}
-    return sorted((stored.get(one) or Summary(one) for one in backend.engine.sites if person.role_in(one)), key=_rank)
+    visible = filter(person.role_in, backend.engine.sites)
+    return sorted((stored.get(one) or SchemeSummary(one) for one in visible), key=_rank)
 
 
-def _summary(row: Row[Any], now_s: float) -> Summary:
+def _summary(row: Row[Any], now_s: float) -> SchemeSummary:
     """An old summary is not passed off as the present."""
     if row.checked_s <= now_s - _STALE_S:
-        return Summary(row.scheme, row.checked_s)
-    stored = Summary(*(getattr(row, field.name) for field in fields(Summary)))
+        return SchemeSummary(row.scheme, row.checked_s)
+    stored = SchemeSummary(*(getattr(row, field.name) for field in fields(SchemeSummary)))
     return replace(stored, headline=Phrase.loads(row.headline_phrase, row.headline))
 
 
-def _rank(one: Summary) -> tuple[object, ...]:
+def _rank(one: SchemeSummary) -> tuple[object, ...]:
     return list(Status).index(Status(one.status)), -one.critical, -one.tanks_at_risk, -one.warnings, one.scheme

@@ -13,7 +13,7 @@ from jinja2.runtime import Context
 from markupsafe import Markup
 
 from planner.monitoring.locale import Locale
-from planner.reports.charts import bar
+from planner.reports.charts import bar, legend
 from planner.reports.page import figures
 from planner.web import phrases
 from planner.web.assets import ASSET_PATHS
@@ -52,8 +52,9 @@ _TEMPLATES = Environment(
     auto_reload=False,
     finalize=_worded,
 )
-_TEMPLATES.globals |= {"assets": ASSET_PATHS, "scheme_path": scheme_path, "bar": bar, "figures": figures}
-_TEMPLATES.globals["phrases"] = phrases
+_TEMPLATES.globals |= {"assets": ASSET_PATHS, "scheme_path": scheme_path, "phrases": phrases}
+_TEMPLATES.globals |= {"bar": bar, "figures": figures}
+_TEMPLATES.globals["legend"] = lambda **keys: legend((words, key) for key, words in keys.items() if words)
 _TEMPLATES.filters |= {
     "amount": _or_dash(amount_text),
     "percent": _or_dash("{:.0%}".format),

@@ -48,10 +48,9 @@ def scheme_now(access: Viewer, done: str = "") -> Response:
     today, on_times = access.backend.histories.today(snapshot), present.coming_on_times(snapshot)
     devices = present.devices(snapshot).values()
     pumps, tanks = ([one for one in devices if (one.projection is None) == is_pump] for is_pump in (True, False))
-    # A few tanks keep their places, as the eye learns them. Of many, those that need attention come first.
+    # A few tanks keep a fixed order, which people get used to. Of many, those that need attention come first.
     by_need = sorted(tanks, key=lambda tank: list(Health).index(tank.health))
-    cards = tanks if len(tanks) <= _MAX_CARDS else by_need
-    charted = tanks if len(tanks) <= _MAX_CARDS else by_need[:_MAX_LEVEL_CHARTS]
+    cards, charted = (tanks, tanks) if len(tanks) <= _MAX_CARDS else (by_need, by_need[:_MAX_LEVEL_CHARTS])
     axis = drawings.axis_of(snapshot, today.start_s, today.end_s)
     gantt = drawings.today_gantt(snapshot, today, on_times, (one.id for one in (*pumps, *by_need)))
     return render_scheme(
