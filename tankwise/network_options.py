@@ -57,11 +57,13 @@ def check(args: argparse.Namespace, scheme: Scheme) -> None:
         raise InputError("--pieces", "the search has no pieces", "Leave it out, or use --method milp or both.")
     for name in (name for name in (*_RULES, "method", "pieces") if getattr(args, name) is not None):
         option = f"--{name.replace('_', '-')}"
-        if not scheme.network_rules:
+        if scheme.network_rules:
+            if scheme.path and name in _RULES:
+                cause = f"{scheme.path.name} holds this network's rules"
+                raise InputError(option, cause, "Set it there, under [network].")
+        elif name != "switch_price" or args.switch_price:  # a price of 0 is what a scheme has anyway
             remedy = "Leave it out: a scheme's limits go under [limits] in its file."
             raise InputError(option, "it is for a bare EPANET network", remedy)
-        if scheme.path and name in _RULES:
-            raise InputError(option, f"{scheme.path.name} holds this network's rules", "Set it there, under [network].")
 
 
 def _pressure(text: str) -> tuple[str, float]:

@@ -40,6 +40,10 @@ def test_a_plan_starts_from_the_given_levels(tmp_path):
     assert (plan["initial_m3"]["T1"], plan["initial_m3"]["T6"]) == (116, 462)
 
 
+def test_a_scheme_accepts_a_switch_price_of_nothing(one_tank, tmp_path):
+    assert tankwise("plan", tmp_path / "scheme.toml", "--switch-price", "0") == 0
+
+
 @pytest.mark.parametrize(
     ("words", "expected"),
     [
@@ -48,6 +52,7 @@ def test_a_plan_starts_from_the_given_levels(tmp_path):
         (["scheme.toml", "--json", "states.csv"], "destroy an input"),
         (["scheme.toml", "--json", "a", "--csv", "a"], "two outputs"),
         (["scheme.toml", "--report", "."], "a folder"),
+        (["scheme.toml", "--switch-price", "1"], "--switch-price: it is for a bare EPANET network"),
         (["scheme.toml", "--max-starts", "3"], "--max-starts: it is for a bare EPANET network"),
         ([example_path("hill-town/network.inp"), "--levels", "states.csv"], "--levels: it is for a scheme"),
         (["scheme.toml", "--levels", "states.csv"], 'states.csv, line 1: there is no "tank" column'),
