@@ -46,10 +46,9 @@ class _Supply:
             np.nan_to_num(project.node_values(quantity)[network.consumers])
             for quantity in (EN.EN_FULLDEMAND, EN.EN_DEMANDDEFICIT, EN.EN_PRESSURE)
         )
+        lacked = np.where(pressure < network.floors - PRESSURE_TOLERANCE, wanted, deficit)
         self._wanted_m3 += m3_per_flow * wanted.clip(0)
-        self._lacked_m3 += m3_per_flow * np.where(pressure < network.floors - PRESSURE_TOLERANCE, wanted, deficit).clip(
-            0
-        )
+        self._lacked_m3 += m3_per_flow * lacked.clip(0)
         for source, node in network.sources.items():
             self.given_m3[source] -= m3_per_flow * project.call("EN_getnodevalue", node, EN.EN_DEMAND)
 
@@ -64,8 +63,6 @@ class Replay:
     cost: float
     energy_kwh: float
     pumped_m3: float
-    real_cost: float
-    """With what churning would cost."""
     churning_s: Floats
     """For each pump."""
     violation: float
@@ -104,7 +101,6 @@ class PlanChecker:
             cost=run.total(run.cost_per_s),
             energy_kwh=run.total(run.power_kw) / 3600,
             pumped_m3=run.total(run.pumped_m3_per_s * ~is_churning),
-            real_cost=run.total(self.network.real_cost_per_s(run.power_kw, run.time_s)),
             churning_s=np.diff(run.time_s).astype(float) @ is_churning[:-1],
             violation=violation,
             supply=supply,
@@ -152,11 +148,10 @@ class PlanChecker:
         return [(tank, tank.end - level) for tank, level in lacks if level < tank.end - END_TOLERANCE]
 
     def _excess_starts(self, schedule: Schedule | None) -> list[Phrase]:
-        most = self.network.rules.max_starts
         return [
             phrases.TOO_MANY_STARTS(pump=pump.id, starts=timeline.starts)
             for pump, timeline in zip(self.network.pumps, schedule or (), strict=False)
-            if most is not None and timeline.starts > most
+            if timeline.starts > self.network.max_starts
         ]
 
     def _shortfalls(self, schedule: Schedule | None, replay: Replay, is_short: Bools) -> list[Phrase]:

@@ -40,10 +40,16 @@ class Run:
     """EPANET's warning or error, or 0."""
     valves: list[Valves]
     cost_per_s: Floats
+    real_cost_per_s: Floats
+    """With what churning would cost."""
 
     @property
     def is_whole(self) -> bool:
         return bool(self.time_s[-1] >= DAY_S)
+
+    @property
+    def real_cost(self) -> float:
+        return self.total(self.real_cost_per_s)
 
     def total(self, rate: Floats) -> float:
         return float((np.diff(self.time_s) @ rate[:-1]).sum())
@@ -87,6 +93,11 @@ class Solver:
         handle, read = self.project.handle, toolkit.EN_getlinkvalue
         return [read(handle, link, quantity)[1] for link in self._pumps]
 
+    def link_ends(self) -> Ints:
+        """Each link's two nodes, as positions in the toolkit's arrays."""
+        ends: Ints = np.array([self.project.call("EN_getlinknodes", link) for link in self.project.links.values()]) - 1
+        return ends
+
     def margins_m(self) -> Floats:
         """How far each consumer's pressure is above its floor; then each pipe's velocity below any limit."""
         network = self.network
@@ -100,9 +111,8 @@ class Solver:
     def margin_m(self) -> float:
         """The least margin. Below zero it is a damped sum of every shortfall, so that curing any one of them shows."""
         margins = self.margins_m()
-        least = float(margins.min(initial=AMPLE_MARGIN_M))
-        if least >= 0:
-            return least
+        if (min_m := float(margins.min(initial=AMPLE_MARGIN_M))) >= 0:
+            return min_m
         return -math.log1p(float(np.fmin(-margins[~(margins >= 0)], WORST_SHORTFALL_M).sum()))
 
     def set_levels(self, levels: Sequence[float]) -> None:
@@ -169,8 +179,9 @@ class Days(Solver):
         power_kw, flow = rows[:, 2 * tanks : 2 * tanks + pumps], rows[:, 2 * tanks + pumps : -1]
         level = rows[:, :tanks] - [tank.elevation for tank in network.tanks]
         cost_per_s = (power_kw * network.prices_at(np.minimum(time_s, DAY_S))).sum(1) / 3600
+        costs = cost_per_s, network.real_cost_per_s(power_kw, time_s)
         inflow = rows[:, tanks : 2 * tanks] * unit
-        return Run(time_s, level, inflow, power_kw, flow * unit, flow > 0, rows[:, -1], codes, valves, cost_per_s)
+        return Run(time_s, level, inflow, power_kw, flow * unit, flow > 0, rows[:, -1], codes, valves, *costs)
 
 
 class Instants(Solver):

@@ -1,4 +1,4 @@
-"""The best schedule so far. Nothing gets here without two replays in EPANET."""
+"""The best schedule so far. Each one offered is replayed in EPANET, at the file's own step and at five minutes."""
 
 import math
 from dataclasses import dataclass
@@ -43,19 +43,21 @@ class Incumbent:
     def has_sound_plan(self) -> bool:
         return self.best is not None and self.best.is_sound
 
+    @property
+    def objective_to_beat(self) -> float:
+        return self.best.objective if self.best and self.best.is_sound else math.inf
+
     def offer(self, schedule: Schedule) -> CheckedSchedule:
         """Replays it, and keeps it if it is the best so far."""
         schedule = with_holds(schedule, self.network.pump_ids, self.network.holds)
         replay = self.checker.replay(schedule, spare_steps=SPARE_STEPS)
         is_fine = self.network.step_s == FINE_STEP_S
         fine = replay if is_fine else self.checker.replay(schedule, FINE_STEP_S, SPARE_STEPS)
-        objective = (replay.real_cost + fine.real_cost) / 2 + self.network.rules.switch_price * count_switchings(
-            schedule
-        )
+        switching = self.network.rules.switch_price * count_switchings(schedule)
+        objective = (replay.run.real_cost + fine.run.real_cost) / 2 + switching
         checked = CheckedSchedule(schedule, replay, fine, objective)
         if self.best is None or checked.rank < self.best.rank:
-            before = self.best.objective if self.best and self.best.is_sound else math.inf
-            if objective < before - 1e-4 * abs(objective):
+            if objective < self.objective_to_beat - 1e-4 * abs(objective):
                 self.last_gain_s = self.budget.spent_s
             self.best = checked
         return checked

@@ -47,7 +47,7 @@ class Tank:
     """Below the lowest level."""
     start: float
     end: float
-    """The level at time zero, and the least level at the day's end."""
+    """The level at time zero, and the lowest level allowed at the day's end."""
     triggers: tuple[float, ...] = ()
     """Levels at which a control that stays in force acts."""
 
@@ -72,7 +72,7 @@ class Tank:
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """A bare network's hydraulic model. It stands as that scheme's `Flows`, in which there are no villages to fill."""
+    """A bare network's hydraulic model. It is also its scheme's `Flows`, which are empty as there are no villages."""
 
     as_read: Inp
     inp: Inp
@@ -101,7 +101,7 @@ class Network:
     """Pumps that are not the plan's to choose for a while."""
 
     def listed_states(self) -> tuple[State, ...]:
-        """None has fixed flows: they depend on the levels and the hour."""
+        """No state has fixed flows: they depend on the levels and the hour."""
         return ()
 
     def in_state(self, on: State) -> StateFlow:
@@ -110,6 +110,11 @@ class Network:
     @property
     def length_unit(self) -> str:
         return "m" if self.metres_per_length_unit == 1 else "ft"
+
+    @property
+    def max_starts(self) -> int:
+        """With no rule, more than any pump could make."""
+        return DAY_S if self.rules.max_starts is None else self.rules.max_starts
 
     @cached_property
     def pump_ids(self) -> tuple[str, ...]:

@@ -64,11 +64,8 @@ class Timeline:
         if end_s > DAY_S:
             return self.painted(start_s, DAY_S, is_on).painted(0, end_s - DAY_S, is_on)
         first, last = bisect_left(self.times_s, start_s), bisect_right(self.times_s, end_s)
-        edges = [
-            edge_s
-            for edge_s, count in ((start_s, first), (end_s, last))
-            if self.is_on_at_join ^ bool(count % 2) != is_on
-        ]
+        ends = (start_s, first), (end_s, last)
+        edges = [edge_s for edge_s, count in ends if self.is_on_at_join ^ bool(count % 2) != is_on]
         return self.tidy(self.is_on_at_join, [*self.times_s[:first], *edges, *self.times_s[last:]])
 
     def without(self, start_s: float, end_s: float, is_on: bool) -> Self:
@@ -151,6 +148,5 @@ def as_slots(schedule: Schedule, pump_ids: Sequence[str]) -> tuple[Slot, ...]:
 
 
 def of_slots(slots: Sequence[Slot], pump_ids: Sequence[str]) -> Schedule:
-    return from_changes(
-        [slot.start_s for slot in slots], [tuple(pump in slot.on for pump in pump_ids) for slot in slots]
-    )
+    states = [tuple(pump in slot.on for pump in pump_ids) for slot in slots]
+    return from_changes([slot.start_s for slot in slots], states)

@@ -6,7 +6,6 @@ from contextlib import suppress
 
 import numpy as np
 
-from planner.arrays import Floats
 from planner.scheduling.epanet_check import EpanetCheck, MilpCheck, ReplayTotals, Trace
 from planner.scheduling.network.check import FINE_STEP_S, PlanChecker, Replay
 from planner.scheduling.network.direct.search import DirectSearch
@@ -19,7 +18,6 @@ from planner.scheduling.network.schedule import MIN_STRETCH_S, Schedule, as_slot
 from planner.scheduling.plan import Plan, SourceProduction
 from planner.scheduling.request import Settings
 from planner.scheduling.solver.budget import Budget, OutOfTime
-from planner.scheme.model import DAY_S
 
 _FINISHING_S = 0.3  # to name the violations
 _OUTLET_M3 = 0.1  # an EPANET reservoir that takes more in a day is not a source
@@ -33,8 +31,7 @@ def best_plan(network: Network, settings: Settings, hint: Schedule | None = None
     budget = Budget(settings.effort * _usual_work_s(network), deadline_s + GRACE_S)
     own_checker, incumbent = PlanChecker(network, budget, own_controls=True), Incumbent(network, budget)
     own = own_checker.replay(None, spare_steps=SPARE_STEPS)
-    max_starts = DAY_S if network.rules.max_starts is None else network.rules.max_starts
-    first = incumbent.offer(tuple(line.within(max_starts, MIN_STRETCH_S) for line in as_schedule(own.run)))
+    first = incumbent.offer(tuple(line.within(network.max_starts, MIN_STRETCH_S) for line in as_schedule(own.run)))
     budget.deadline_s = deadline_s
 
     rng, method, seeds = np.random.default_rng(settings.seed), settings.method, [hint] if hint else []
@@ -49,9 +46,9 @@ def best_plan(network: Network, settings: Settings, hint: Schedule | None = None
             seeds.append(solution.schedule)
         if method != "milp" or not milp:
             if network.tanks:
-                FloatingSearch(network, incumbent, budget, rng).run(own.run, seeds)
+                FloatingSearch(incumbent, rng).run(own.run, seeds)
             else:
-                DirectSearch(network, incumbent, budget, rng).run(own.run)
+                DirectSearch(incumbent, rng).run(own.run)
     notes = tuple(network.inp.notices)
     if method != "search" and not milp:
         notes += ("HiGHS found no solution of the MILP within its limits, so this plan is the search's alone.",)
@@ -74,15 +71,11 @@ def best_plan(network: Network, settings: Settings, hint: Schedule | None = None
 
 
 def trace_of(network: Network, run: Run) -> Trace:
-    def rounded(values: Floats) -> tuple[float, ...]:
-        return tuple(values.round(3).tolist())
-
-    volumes_m3 = (
-        rounded(tank.dead_m3 + np.interp(level, tank.levels, tank.volumes_m3))
-        for tank, level in zip(network.tanks, run.level.T, strict=True)
-    )
-    times_s, power_kw = tuple(run.time_s.tolist()), rounded(run.power_kw.sum(1))
-    return Trace(network.start_clock_s, times_s, power_kw, rounded(run.margin_m), tuple(volumes_m3))
+    levels = zip(network.tanks, run.level.T, strict=True)
+    volumes = [tank.dead_m3 + np.interp(level, tank.levels, tank.volumes_m3) for tank, level in levels]
+    series = run.power_kw.sum(1), run.margin_m, *volumes
+    power_kw, margin_m, *volumes_m3 = (tuple(values.round(3).tolist()) for values in series)
+    return Trace(network.start_clock_s, tuple(run.time_s.tolist()), power_kw, margin_m, tuple(volumes_m3))
 
 
 def _usual_work_s(network: Network) -> float:
@@ -99,9 +92,8 @@ def _offer_milp(solution: MilpSolution, settings: Settings, incumbent: Incumbent
     if settings.method == "milp":
         incumbent.best = checked
     errors = hydraulic_error(incumbent.network, solution, checked.replay.run)
-    return MilpCheck(
-        settings.pieces, solution.cost, solution.gap, *errors, checked.replay.totals(), checked.fine.totals()
-    )
+    replays = checked.replay.totals(), checked.fine.totals()
+    return MilpCheck(settings.pieces, solution.cost, solution.gap, *errors, *replays)
 
 
 def _with_violations(checker: PlanChecker, schedule: Schedule | None, replay: Replay) -> ReplayTotals:

@@ -72,7 +72,7 @@ def test_a_pump_that_only_circles_water_is_charged_for_and_lifts_nothing():
     bypass = "[PIPES]\nBack Outlet Well 1 300 130\n[STATUS]\nUp Closed"
     replay = PlanChecker(network(one_tank(more=bypass)), Budget()).replay(running(8, 10))
     assert replay.churning_s.tolist() == [2 * HOUR] and replay.pumped_m3 == 0
-    assert replay.cost < 0.01 and replay.real_cost == pytest.approx(2 * 0.2 * 2.943)
+    assert replay.cost < 0.01 and replay.run.real_cost == pytest.approx(2 * 0.2 * 2.943)
 
 
 def test_a_demand_in_a_second_category_makes_a_consumer():

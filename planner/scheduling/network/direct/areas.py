@@ -34,7 +34,7 @@ class Districts:
 
     def __init__(self, instants: Instants) -> None:
         self.instants, self.network, project = instants, instants.network, instants.project
-        self.ends = link_ends(instants)
+        self.ends = instants.link_ends()
         self._pump_links = np.array([pump.link - 1 for pump in self.network.pumps])
         self.station_of = self._stations(len(project.nodes))
         self.stations = tuple(
@@ -73,11 +73,10 @@ class Districts:
         """
         instants, network = self.instants, self.network
         area = self.trace(time_s, (True,) * len(network.pumps), valves).of_node
+        first, second = area[self.ends[instants.pipes]].T
         borders = [
             link + 1
-            for link in instants.pipes[
-                area[self.ends[instants.pipes, 0]] != area[self.ends[instants.pipes, 1]]
-            ].tolist()
+            for link in instants.pipes[first != second].tolist()
             if link + 1 not in network.governed and instants.project.call("EN_getlinkvalue", link + 1, EN.EN_STATUS)
         ]
         options = [_combinations(pumps) for pumps in self.stations]
@@ -106,14 +105,6 @@ class Districts:
         inlets, outlets = (near[side] @ near[side].T > 0 for side in self.ends[self._pump_links].T)
         station_of: Ints = connected_components(inlets.multiply(outlets), directed=False)[1]
         return station_of
-
-
-def link_ends(instants: Instants) -> Ints:
-    """Each link's two nodes, as positions in the toolkit's arrays."""
-    ends: Ints = (
-        np.array([instants.project.call("EN_getlinknodes", link) for link in instants.project.links.values()]) - 1
-    )
-    return ends
 
 
 def _combinations(pumps: tuple[int, ...]) -> list[tuple[int, ...]]:

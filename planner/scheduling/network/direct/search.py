@@ -13,9 +13,8 @@ from planner.scheduling.network.direct.areas import Districts
 from planner.scheduling.network.direct.swaps import Demand, Swapper, Terms
 from planner.scheduling.network.hydraulics import Instants, Run, shortfall_m
 from planner.scheduling.network.incumbent import GRACE_S, Incumbent
-from planner.scheduling.network.model import Network
 from planner.scheduling.network.schedule import from_changes
-from planner.scheduling.solver.budget import Budget, OutOfTime
+from planner.scheduling.solver.budget import OutOfTime
 from planner.scheme.model import DAY_S
 
 _MIN_PERIOD_S = 1800
@@ -24,13 +23,12 @@ _PRICE_PER_M = 0.15  # of a period's cost, for each metre that a pressure is sho
 
 
 class DirectSearch:
-    def __init__(self, network: Network, incumbent: Incumbent, budget: Budget, rng: np.random.Generator) -> None:
-        self.network, self.incumbent, self.budget, self.rng = network, incumbent, budget, rng
-        self.instants = Instants(network, budget)
+    def __init__(self, incumbent: Incumbent, rng: np.random.Generator) -> None:
+        self.network, self.incumbent, self.budget, self.rng = incumbent.network, incumbent, incumbent.budget, rng
+        self.instants = Instants(self.network, self.budget)
         self.districts = Districts(self.instants)
         self.swapper = Swapper(self.instants, self.districts.station_of)
         self.is_coupled = False
-        self._max_starts = DAY_S if network.rules.max_starts is None else network.rules.max_starts
 
     def run(self, own: Run) -> None:
         self._cut_day(own)
@@ -59,7 +57,7 @@ class DirectSearch:
         return self.budget.has_work_left(self.incumbent.last_gain_s)
 
     def _cut_day(self, own: Run) -> None:
-        """Periods that are alike share a Demand. One that joins several steps must hold at its least and its most."""
+        """Periods that are alike share a Demand. One of several steps is solved at its lowest and highest demand."""
         network, project = self.network, self.instants.project
         edges_s = [edge_s for hold in network.holds for edge_s in (hold.start_s, hold.end_s)]
         changes_s = own.time_s[1:][[old != new for old, new in zip(own.valves, own.valves[1:], strict=False)]]
@@ -69,9 +67,8 @@ class DirectSearch:
         period = np.searchsorted(self.starts_s, times_s, "right") - 1
         self.hours = np.diff(self.starts_s, append=DAY_S) / 3600
         self.price_per_kw = np.zeros((len(self.starts_s), len(network.pumps)))
-        np.add.at(
-            self.price_per_kw, period, network.prices_at(times_s) * np.diff(times_s, append=DAY_S)[:, None] / 3600
-        )
+        lengths_s = np.diff(times_s, append=DAY_S)
+        np.add.at(self.price_per_kw, period, network.prices_at(times_s) * lengths_s[:, None] / 3600)
         self.held = np.full(self.price_per_kw.shape, -1)  # or 0 or 1, for a pump held off or on in mid-period
         middles_s = self.starts_s + self.hours * 1800
         for hold in network.holds:
@@ -133,7 +130,7 @@ class DirectSearch:
         if self.is_coupled:
             toggled = self.running.copy()
             toggled[periods] ^= True
-            is_free &= _starts(toggled) <= self._max_starts
+            is_free &= _starts(toggled) <= self.network.max_starts
             of_running = 2 * rules.switch_price * (_starts(toggled) - _starts(self.running)) * np.where(old, -1, 1)
         scale = float(self.swapper.outcome(demand, old).power_kw @ np.abs(price_per_kw)) or 1.0
         strict = Terms(price_per_kw, of_running, _STRICT * (scale + rules.switch_price), is_free)
@@ -147,7 +144,8 @@ class DirectSearch:
 
     def _couple(self) -> None:
         """Ties the periods together when starts are priced or over their limit. No move may then break that limit."""
-        if not self.is_coupled and (self.network.rules.switch_price or _starts(self.running).max() > self._max_starts):
+        is_over_limit = _starts(self.running).max() > self.network.max_starts
+        if not self.is_coupled and (self.network.rules.switch_price or is_over_limit):
             self.is_coupled = True
             self._fill_rests()
             self._drop_intervals()
@@ -156,7 +154,7 @@ class DirectSearch:
     def _fill_rests(self) -> None:
         """A pump with too many starts runs on through its shortest rests."""
         for pump, column in enumerate(self.running.T):
-            excess = max(int(_starts(column)) - self._max_starts, 0)
+            excess = max(int(_starts(column)) - self.network.max_starts, 0)
             rests = [rest for rest in _stretches(~column) if (self.held[rest, pump] < 0).all()]
             for rest in sorted(rests, key=lambda rest: self.hours[rest].sum())[:excess]:
                 column[rest] = True

@@ -85,7 +85,7 @@ class PenaltyEvaluator:
             self._days.project.call("EN_setnodevalue", tank.node, EN.EN_MAXLEVEL, top + 1e-11)
         runs = tuple(self._days.run(candidate.schedule, step_s, _SPARE_STEPS) for step_s in steps_s)
         volumes_m3 = tuple(self._volumes_m3(run, candidate.may_fill) for run in runs)
-        cost = sum(run.total(self.network.real_cost_per_s(run.power_kw, run.time_s)) for run in runs) / len(runs)
+        cost = sum(run.real_cost for run in runs) / len(runs)
         cost += self.switch_price * count_switchings(candidate.schedule)
         cost += 1e-3 * self.scale * len(candidate.may_fill) / len(self.network.tanks)
         misses_m3 = np.max([self._misses_m3(volume_m3, candidate.may_fill) for volume_m3 in volumes_m3], 0)

@@ -60,9 +60,8 @@ class Perturbation:
         if lines[pump].starts >= self.max_starts:
             self._drop(lines, pump)
         time_s = int(self.rng.integers(DAY_S))
-        lines[pump] = lines[pump].painted(
-            time_s, time_s + int(self.rng.integers(300, 3600)), not lines[pump].is_on(time_s)
-        )
+        end_s = time_s + int(self.rng.integers(300, 3600))
+        lines[pump] = lines[pump].painted(time_s, end_s, not lines[pump].is_on(time_s))
 
     def _hand_over(self, lines: list[Timeline], pump: int) -> None:
         """A partner takes the pump's place for one stretch of running or of rest."""

@@ -14,6 +14,7 @@ from planner.scheduling.network.check import FINE_STEP_S
 from planner.scheduling.network.floating.evaluation import PRESSURE_MARGIN_M, Evaluation, PenaltyEvaluator
 from planner.scheduling.network.floating.sensitivity import Lineariser, Sensitivity, Switching
 from planner.scheduling.network.hydraulics import Instants, shortfall_m
+from planner.scheduling.network.model import Network
 from planner.scheduling.network.schedule import Schedule, Timeline
 from planner.scheduling.solver import highs
 from planner.scheme.model import DAY_S
@@ -61,7 +62,7 @@ class Retimer:
         self.evaluator, self.network, self.rng = evaluator, evaluator.network, rng
         self.partners = _partners(instants)
         self._lineariser = Lineariser(evaluator, instants)
-        self._barriers_s = _price_changes_s(evaluator)
+        self._barriers_s = np.array(_price_changes_s(self.network))
         self._inset_m3 = np.zeros((3, len(self.network.tanks)))
         self._solver = highs.new_solver(presolve="off")
 
@@ -110,9 +111,8 @@ class Retimer:
         is_bad = shortfall_m(new.margin_m, new.code) > 0.1
         if not shortfall_m(old.margin_m, old.code).any():
             edges_s = new.time_s[1:][is_bad[1:] != is_bad[:-1]]
-            self._barriers_s = sorted(
-                {*self._barriers_s, *np.intersect1d(edges_s, self.network.period_starts_s).tolist()}
-            )
+            new_s = np.intersect1d(edges_s, self.network.period_starts_s)
+            self._barriers_s = np.union1d(self._barriers_s, new_s)
 
     def _propose(self, here: Evaluation, radius_s: float, descent: Descent) -> _Proposal:
         schedule = here.candidate.schedule
@@ -190,7 +190,7 @@ class Retimer:
         return np.floor(hours * 3600 + 0.5 + 1e-4), force, float(gradient @ hours - relief)
 
     def _room_s(self, switchings: list[Switching], radius_s: float) -> tuple[Floats, Floats]:
-        times_s, barriers_s = np.array([switching.time_s for switching in switchings]), np.array(self._barriers_s)
+        times_s, barriers_s = np.array([switching.time_s for switching in switchings]), self._barriers_s
         after = np.searchsorted(barriers_s, times_s, "right").clip(1, len(barriers_s) - 1)
         seconds = np.round(times_s)
         earliest_s, latest_s = barriers_s[after - 1], barriers_s[after]
@@ -260,9 +260,8 @@ def _is_peak(inflow: Floats) -> Bools:
     return is_peak
 
 
-def _price_changes_s(evaluator: PenaltyEvaluator) -> list[int]:
-    network, barriers_s = evaluator.network, {0, DAY_S}
-    held = network.prices[0]
+def _price_changes_s(network: Network) -> list[int]:
+    barriers_s, held = {0, DAY_S}, network.prices[0]
     for start_s, prices in zip(network.period_starts_s.tolist(), network.prices, strict=True):
         if (np.abs(prices - held) > _PRICE_STEP * np.abs(held)).any():
             barriers_s.add(start_s)

@@ -12,9 +12,7 @@ from planner.scheduling.network.floating.moves import Perturbation, evenly_sprea
 from planner.scheduling.network.floating.retime import Descent, Retimer
 from planner.scheduling.network.hydraulics import Instants, Run
 from planner.scheduling.network.incumbent import Incumbent
-from planner.scheduling.network.model import Network
 from planner.scheduling.network.schedule import MIN_STRETCH_S, Schedule, from_changes
-from planner.scheduling.solver.budget import Budget
 
 USUAL_MAX_STARTS = 8  # when the rules set no limit
 _MAX_STARTS = 48  # when they set none, and no plan is found with fewer
@@ -24,13 +22,14 @@ _TOLERANCE = 0.003  # how much worse a schedule may be, and still be the next on
 
 
 class FloatingSearch:
-    def __init__(self, network: Network, incumbent: Incumbent, budget: Budget, rng: np.random.Generator) -> None:
+    def __init__(self, incumbent: Incumbent, rng: np.random.Generator) -> None:
+        network, budget = incumbent.network, incumbent.budget
         self.network, self.incumbent, self.budget, self.rng = network, incumbent, budget, rng
         instants = Instants(network, budget)
         self.evaluator = PenaltyEvaluator(network, instants, budget)
         self.retimer = Retimer(self.evaluator, instants, rng)
-        most = network.rules.max_starts
-        self.perturbation = Perturbation(self.retimer.partners, USUAL_MAX_STARTS if most is None else most, rng)
+        max_starts = USUAL_MAX_STARTS if network.rules.max_starts is None else network.rules.max_starts
+        self.perturbation = Perturbation(self.retimer.partners, max_starts, rng)
         self._search_steps_s = (max(network.step_s, _MIN_SEARCH_STEP_S),)
         self._judged_steps_s = tuple(dict.fromkeys([network.step_s, FINE_STEP_S]))
         self._day_work_s = 0.0
@@ -93,11 +92,10 @@ class FloatingSearch:
         spent_s = self.budget.spent_s
         evaluation = self.evaluator.evaluate(candidate, self._search_steps_s)
         self._day_work_s = self._day_work_s or self.budget.spent_s - spent_s
-        most = self.perturbation.max_starts * (self.rng.random() < 0.7 or math.isinf(bar))
+        max_starts = self.perturbation.max_starts * (self.rng.random() < 0.7 or math.isinf(bar))
         rounds = 30 if math.isinf(bar) else 12
-        evaluation = self.retimer.descend(
-            evaluation, Descent(self._goes_on, 3600, 400, rounds, max_starts=most, bar=bar)
-        )
+        descent = Descent(self._goes_on, 3600, 400, rounds, max_starts=max_starts, bar=bar)
+        evaluation = self.retimer.descend(evaluation, descent)
         if evaluation.cost + 0.2 * evaluation.penalty < bar + _TOLERANCE * self.evaluator.scale:
             descent = Descent(self._goes_on, 600, 60, 8, min_s=MIN_STRETCH_S, bar=bar)
             evaluation = self.retimer.descend(self._pruned(evaluation), descent)
@@ -115,11 +113,7 @@ class FloatingSearch:
 
     def _consider(self, evaluation: Evaluation) -> None:
         """Keeps it for `_finish` if it could beat the best. That is slow, so it gets about a quarter of the work."""
-        best, run = self.incumbent.best, evaluation.runs[0]
-        could_win = (
-            not (best and best.is_sound)
-            or run.total(self.network.real_cost_per_s(run.power_kw, run.time_s)) < best.objective
-        )
+        could_win = evaluation.runs[0].real_cost < self.incumbent.objective_to_beat
         if could_win and (self._waiting is None or evaluation.merit < self._waiting.merit):
             self._waiting = evaluation
         if self.budget.spent_s >= self._finish_after_s and evaluation.penalty < 0.02 * self.evaluator.scale:

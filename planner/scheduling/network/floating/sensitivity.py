@@ -110,21 +110,18 @@ class Lineariser:
         )
 
     def _steps(self, run: Run, is_full: Bools, at_join: Running, switchings: list[Switching]) -> list[_Step]:
-        price, cost_per_s = self.evaluator.price_per_metre_s, self.network.real_cost_per_s(run.power_kw, run.time_s)
-        rates = np.column_stack([run.inflow_m3_per_s, cost_per_s, price * shortfall_m(run.margin_m, run.code)])
+        penalty_per_s = self.evaluator.price_per_metre_s * shortfall_m(run.margin_m, run.code)
+        rates = np.column_stack([run.inflow_m3_per_s, run.real_cost_per_s, penalty_per_s])
         times_s, margins_m = run.time_s.tolist(), run.margin_m.tolist()
-        seconds = {
-            second: list(group)
-            for second, group in groupby(range(len(switchings)), lambda i: round(switchings[i].time_s))
-        }
+        groups = groupby(range(len(switchings)), lambda i: round(switchings[i].time_s))
+        seconds = {second: list(group) for second, group in groups}
         running, steps = list(at_join), []
         for row, second in enumerate(times_s):
             events: list[int | None] = [*seconds.get(second, [])]
             is_edge = (second + self.network.pattern_lag_s) % self.network.pattern_step_s == 0 or second in (0, DAY_S)
             if is_edge or not events:
-                events.insert(
-                    sum(switchings[i].time_s < second or second == DAY_S for i in seconds.get(second, [])), None
-                )
+                earlier = sum(switchings[i].time_s < second or second == DAY_S for i in seconds.get(second, []))
+                events.insert(earlier, None)
             time_s = second - 1 if None in events and second else second
             for position, event in enumerate(events, 1):
                 if event is None:

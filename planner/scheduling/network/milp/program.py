@@ -75,14 +75,8 @@ class _Model:
         self._rows: list[tuple[float, float]] = []
         self._entries: list[tuple[int, int, float]] = []
         self._piece_choices: list[int] = []
-        self.costs = (
-            ranges.power_kw
-            * [
-                network.prices_at(np.arange(start_s, start_s + STEP_S, 60)).mean(0)
-                for start_s in range(0, STEPS * STEP_S, STEP_S)
-            ]
-            * (STEP_S / 3600)
-        )
+        prices = [network.prices_at(step * STEP_S + np.arange(0, STEP_S, 60)).mean(0) for step in range(STEPS)]
+        self.costs = ranges.power_kw * prices * (STEP_S / 3600)
         # The convex set lets a pump give less than its curve. A slight reward for flow keeps it on the curve.
         rewards, links = np.zeros(ranges.flows[1].shape), [pump.link - 1 for pump in network.pumps]
         rewards[:, links] = 1e-3 * np.abs(self.costs).mean() / (ranges.flows[1][:, links].max() or 1)
@@ -160,11 +154,8 @@ class _Model:
             self.row(0, math.inf, (is_past, 1), (following, -1))
         self.row(low, low, (flow, 1), *zip(filled, -np.diff(flows), strict=True))
         first, second = ranges.ends[link]
-        loss = [
-            (self.head[step, first], 1.0),
-            (self.head[step, second], -1.0),
-            *zip(filled, -np.diff(losses), strict=True),
-        ]
+        friction = zip(filled, -np.diff(losses), strict=True)
+        loss = [(self.head[step, first], 1.0), (self.head[step, second], -1.0), *friction]
         max_loss = math.inf if link in ranges.throttles else losses[0]
         if link not in ranges.one_way:
             self.row(losses[0], max_loss, *loss)
@@ -183,8 +174,8 @@ class _Model:
         metres, price = self.network.metres_per_length_unit, 2 * float(np.abs(self.costs).sum())
         for tank in self.network.tanks:
             span = tank.high - tank.low
-            least = min(tank.end + _TANK_MARGIN * span, (tank.end + tank.high) / 2)
-            last = self.column((tank.elevation + least) * metres, (tank.elevation + tank.high) * metres)
+            min_end = min(tank.end + _TANK_MARGIN * span, (tank.end + tank.high) / 2)
+            last = self.column((tank.elevation + min_end) * metres, (tank.elevation + tank.high) * metres)
             for step, (now, then) in enumerate(pairwise([*self.head[:, tank.node - 1], last])):
                 rise = self.inflow(step, tank.node - 1, -STEP_S * span * metres / tank.capacity_m3)
                 slacks = [(self.column(0, math.inf, price / (span * metres)), sign) for sign in (1, -1)]

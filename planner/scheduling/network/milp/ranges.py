@@ -9,7 +9,6 @@ import numpy as np
 
 from planner.arrays import Bools, Floats, Ints
 from planner.epanet.project import EN
-from planner.scheduling.network.direct.areas import link_ends
 from planner.scheduling.network.hydraulics import Instants, Run
 from planner.scheme.model import DAY_S
 
@@ -26,7 +25,7 @@ class Ranges:
     junctions: list[int]
     flows: tuple[Floats, Floats]
     heads: tuple[Floats, Floats]
-    """The least and the most, by [step, link] and [step, node]."""
+    """The minimum and the maximum, by [step, link] and [step, node]."""
     demands: Floats
     resistances: Floats
     exponent: float
@@ -54,7 +53,7 @@ def read_solution(instants: Instants) -> tuple[Floats, Floats]:
 
 def measure_ranges(instants: Instants, own: Run) -> Ranges:
     network, project = instants.network, instants.project
-    ends, pumps = link_ends(instants), [pump.link - 1 for pump in network.pumps]
+    ends, pumps = instants.link_ends(), [pump.link - 1 for pump in network.pumps]
     kinds = np.array([project.call("EN_getlinktype", link) for link in project.links.values()])
     valves = set(np.flatnonzero(np.isin(kinds, [EN.EN_PRV, EN.EN_PSV, EN.EN_FCV])).tolist())
     check_valves = set(np.flatnonzero(kinds == EN.EN_CVPIPE).tolist())
@@ -64,27 +63,26 @@ def measure_ranges(instants: Instants, own: Run) -> Ranges:
 
     shut_by_filling = np.isin([tank.node - 1 for tank in network.tanks], ends[list(inlets), 1])
     samples = [_sample(instants, own, step * STEP_S, shut_by_filling) for step in range(STEPS)]
-    flows, heads, power_kw = (np.concatenate([sample[part] for sample in samples]) for part in range(3))
+    flows_by_step, heads_by_step, power_by_step, demands = zip(*samples, strict=True)
+    flows, heads, power_kw = map(np.concatenate, (flows_by_step, heads_by_step, power_by_step))
     losses = heads[:, ends[:, 0]] - heads[:, ends[:, 1]]
     exponent = 1.852 if project.call("EN_getoption", EN.EN_HEADLOSSFORM) == EN.EN_HW else 2.0
     fullest = np.abs(flows).argmax(0), np.arange(len(ends))
     resistances = np.abs(losses[fullest]) / np.maximum(np.abs(flows[fullest]), 1e-6) ** exponent
     resistances[list(valves)] = 0
     runs = np.maximum((power_kw > 0).sum(0), 1)
-    low, high = (np.array([pick(sample[0], 0) for sample in samples]) for pick in (np.min, np.max))
-    low, high = (
-        low - _FLOW_ROOM * (high - low) - 1e-6 * (low != 0),
-        high + _FLOW_ROOM * (high - low) + 1e-6 * (high != 0),
-    )
-    high[:, pumps] = [sample[0][:, pumps].max(0) for sample in samples]
+    low, high = (np.array([pick(each, 0) for each in flows_by_step]) for pick in (np.min, np.max))
+    room = _FLOW_ROOM * (high - low)
+    low, high = low - room - 1e-6 * (low != 0), high + room + 1e-6 * (high != 0)
+    high[:, pumps] = [each[:, pumps].max(0) for each in flows_by_step]
     low[:, [*pumps, *valves, *check_valves]] = 0
     pumped = np.where(power_kw > 0, flows[:, pumps], np.inf).min(0)
     return Ranges(
         ends,
         junctions,
         _within_velocity(instants, low, high),
-        _head_ranges(instants, [sample[1] for sample in samples], junctions),
-        np.array([sample[3] for sample in samples]),
+        _head_ranges(instants, heads_by_step, junctions),
+        np.array(demands),
         resistances,
         exponent,
         valves | check_valves,
@@ -92,14 +90,14 @@ def measure_ranges(instants: Instants, own: Run) -> Ranges:
         power_kw.sum(0) / runs,
         (-9.81 * flows * losses)[:, pumps].sum(0) / runs,
         np.nan_to_num(pumped, posinf=0) * (1 - _FLOW_ROOM),
-        np.array([_max_pumped(sample[0][:, pumps]) for sample in samples]),
+        np.array([_max_pumped(each[:, pumps]) for each in flows_by_step]),
     )
 
 
 def _max_pumped(flows: Floats) -> Floats:
     """Where no sample has both pumps as asked, it is the most that the first ever gave."""
-    most = np.array([(flows[:, :, None] * ((flows > 0) == is_on)[:, None, :]).max(0) for is_on in (False, True)])
-    return np.where(most > 0, most, flows.max(0)[:, None])
+    peak = np.array([(flows[:, :, None] * ((flows > 0) == is_on)[:, None, :]).max(0) for is_on in (False, True)])
+    return np.where(peak > 0, peak, flows.max(0)[:, None])
 
 
 def _sample(instants: Instants, own: Run, time_s: int, may_fill: Bools) -> tuple[Floats, Floats, Floats, Floats]:
@@ -124,12 +122,12 @@ def _within_velocity(instants: Instants, low: Floats, high: Floats) -> tuple[Flo
     if network.rules.max_velocity is not None:
         metres = network.metres_per_length_unit
         diameters_m = instants.project.link_values(EN.EN_DIAMETER)[pipes] * (0.001 if metres == 1 else 0.0254)
-        most = network.rules.max_velocity * metres * np.pi * diameters_m**2 / 4
-        low[:, pipes], high[:, pipes] = low[:, pipes].clip(-most, most), high[:, pipes].clip(-most, most)
+        limit = network.rules.max_velocity * metres * np.pi * diameters_m**2 / 4
+        low[:, pipes], high[:, pipes] = low[:, pipes].clip(-limit, limit), high[:, pipes].clip(-limit, limit)
     return low, high
 
 
-def _head_ranges(instants: Instants, heads: list[Floats], junctions: list[int]) -> tuple[Floats, Floats]:
+def _head_ranges(instants: Instants, heads: tuple[Floats, ...], junctions: list[int]) -> tuple[Floats, Floats]:
     network, metres = instants.network, instants.network.metres_per_length_unit
     low, high = np.array([each.min(0) for each in heads]), np.array([each.max(0) for each in heads])
     low[:, junctions] -= _HEAD_ROOM_M
@@ -138,8 +136,7 @@ def _head_ranges(instants: Instants, heads: list[Floats], junctions: list[int]) 
     floors_m = ground_m + network.floors * network.metres_per_pressure_unit
     low[:, network.consumers] = np.maximum(low[:, network.consumers], floors_m)
     for tank in network.tanks:
-        low[:, tank.node - 1], high[:, tank.node - 1] = (
-            (tank.elevation + end) * metres for end in (tank.low, tank.high)
-        )
+        low[:, tank.node - 1] = (tank.elevation + tank.low) * metres
+        high[:, tank.node - 1] = (tank.elevation + tank.high) * metres
         low[0, tank.node - 1] = high[0, tank.node - 1] = (tank.elevation + tank.start) * metres
     return low, np.maximum(low, high)
