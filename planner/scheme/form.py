@@ -9,6 +9,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from planner.scheme.model import DAY_S
 from planner.scheme.names import checked_id, printable
+from planner.scheme.rating import Rating
 
 FORMAT_VERSION = 1
 MAX_TANKS = 500
@@ -110,6 +111,12 @@ class PumpForm(_Form):
         if any(key.startswith("rated") for key in self.model_fields_set) and not (self.rated_lps and self.rated_head_m):
             raise ValueError("a rated point is a flow and a head. Give both rated_lps and rated_head_m.")
         return self
+
+    @property
+    def rating(self) -> Rating | None:
+        if self.rated_lps is None or self.rated_head_m is None:
+            return None
+        return Rating(self.rated_lps, self.rated_head_m, self.rated_efficiency)
 
 
 class LiftPumpForm(PumpForm):

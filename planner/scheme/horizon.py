@@ -83,8 +83,6 @@ def nominal_day(scheme: Scheme) -> Horizon:
 
 def plan_file_day(scheme: Scheme) -> Horizon:
     """The 24 hours that `tankwise plan` covers."""
-    if not scheme.start_clock_s:
-        return nominal_day(scheme)
     start = datetime.fromtimestamp(scheme.start_clock_s, UTC)
     return horizon_between(replace(scheme, timezone="UTC"), start, start + timedelta(days=1))
 

@@ -38,7 +38,7 @@ def read_levels(path: Path, scheme: Scheme) -> dict[str, float]:
             if table.is_footer(row):
                 continue
             raise InputError(table.place(row), f'the scheme has no tank "{name}"', suggest(name, tanks))
-        volume_m3 = table.number(row, column, least=0) * factor * (tank.capacity_m3 if is_percent else 1)
+        volume_m3 = table.number(row, column, low=0) * factor * (tank.capacity_m3 if is_percent else 1)
         if volumes_m3.setdefault(tank.id, volume_m3) != volume_m3:
             raise InputError(table.place(row), f'"{tank.id}" has a second, different level', "Keep one row for it.")
         if volume_m3 > MAX_FILL * tank.capacity_m3:

@@ -5,7 +5,7 @@ import zoneinfo
 from pathlib import Path
 
 from planner.scheme.form import SchemeForm, whole_seconds
-from planner.scheme.load_upstream import balancing_reservoirs, load_upstream, origins_of, rating_of
+from planner.scheme.load_upstream import load_upstream, origins_of
 from planner.scheme.model import Limits, Pump, Scheme, SupplyWindow, Tank, TariffBand
 from planner.scheme.names import id_key
 from userfiles.errors import InputError, suggest
@@ -41,10 +41,15 @@ def scheme_of(file: TomlFile) -> Scheme:
         )
         for tank, origin in zip(form.tanks, origins_of(file, form, upstream), strict=True)
     ]
+    balancing = [
+        Tank(**one.model_dump(exclude={"end_band"}), daily_demand_m3=0, pattern=(1.0,), is_balancing=True)
+        for one in form.reservoirs
+        if one.origin
+    ]
     return Scheme(
         name=tidy(form.name or path.stem),
-        tanks=(*villages, *balancing_reservoirs(form)),
-        pumps=tuple(Pump(pump.id, rating_of(pump)) for pump in form.pumps),
+        tanks=(*villages, *balancing),
+        pumps=tuple(Pump(pump.id, pump.rating) for pump in form.pumps),
         timezone=checked_timezone(form.timezone, file.place("timezone")),
         objective=form.objective or ("cost" if form.pumps or upstream else "time"),
         limits=Limits(

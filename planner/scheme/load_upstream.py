@@ -4,27 +4,9 @@ from collections.abc import Collection, Iterator
 from itertools import combinations
 from pathlib import Path
 
-from planner.scheme.form import (
-    MAX_UNLISTED_PUMPS,
-    LiftPumpForm,
-    LinkForm,
-    PumpForm,
-    SchemeForm,
-    StationForm,
-    whole_seconds,
-)
-from planner.scheme.model import (
-    Combination,
-    Production,
-    Reservoir,
-    SharedMain,
-    Source,
-    Station,
-    SupplyWindow,
-    Tank,
-    Upstream,
-)
-from planner.scheme.rating import Rating, parallel_power_kw
+from planner.scheme.form import MAX_UNLISTED_PUMPS, LiftPumpForm, LinkForm, SchemeForm, StationForm, whole_seconds
+from planner.scheme.model import Combination, Production, Reservoir, SharedMain, Source, Station, SupplyWindow, Upstream
+from planner.scheme.rating import parallel_power_kw
 from userfiles.errors import InputError, suggest
 from userfiles.toml import TomlFile
 from userfiles.words import listing
@@ -59,14 +41,6 @@ def load_upstream(file: TomlFile, form: SchemeForm, history: Path | None) -> Ups
     return upstream
 
 
-def balancing_reservoirs(form: SchemeForm) -> list[Tank]:
-    return [
-        Tank(**one.model_dump(exclude={"end_band"}), daily_demand_m3=0, pattern=(1.0,), is_balancing=True)
-        for one in form.reservoirs
-        if one.origin
-    ]
-
-
 def origins_of(file: TomlFile, form: SchemeForm, upstream: Upstream) -> list[str | None]:
     """The reservoir or source that each tank is filled from. By default, the one that feeds no station."""
     if not upstream:
@@ -91,12 +65,6 @@ def origins_of(file: TomlFile, form: SchemeForm, upstream: Upstream) -> list[str
             remedy = f'Add from = "{reservoir.id}" to each tank that it fills.'
             raise InputError(file.place(kind, index), f'nothing is filled from "{reservoir.id}"', remedy)
     return [tank.origin or usual for tank in form.tanks]
-
-
-def rating_of(pump: PumpForm) -> Rating | None:
-    if pump.rated_lps is None or pump.rated_head_m is None:
-        return None
-    return Rating(pump.rated_lps, pump.rated_head_m, pump.rated_efficiency)
 
 
 def _check_name(place: str, name: str | None, known: Collection[str], kind: str) -> None:
@@ -186,7 +154,7 @@ def _combination(
     on = frozenset(pump.id for pump in pumps)
     if flow_lps is not None and power_kw is not None:
         return Combination(on, flow_lps, power_kw)
-    ratings = [rating for pump in pumps if (rating := rating_of(pump))]
+    ratings = [pump.rating for pump in pumps if pump.rating]
     if flow_lps is not None and len(ratings) == len(pumps) and all(pump.power_kw is None for pump in pumps):
         return Combination(on, flow_lps, parallel_power_kw(ratings, flow_lps, station.head_m))
     if power_kw is None:
@@ -197,7 +165,7 @@ def _combination(
 def _flow_lps(place: str, pump: LiftPumpForm, head_m: float | None) -> float:
     if pump.flow_lps is not None:
         return pump.flow_lps
-    if (rating := rating_of(pump)) is None:
+    if (rating := pump.rating) is None:
         remedy = "Give it flow_lps, or rated_lps and rated_head_m from its plate."
         raise InputError(place, f'the flow of "{pump.id}" is not known', remedy)
     if not (flow_lps := rating.flow_at(head_m)):
@@ -209,7 +177,7 @@ def _flow_lps(place: str, pump: LiftPumpForm, head_m: float | None) -> float:
 def _power_kw(place: str, pump: LiftPumpForm, head_m: float | None) -> float:
     if pump.power_kw is not None:
         return pump.power_kw
-    if (rating := rating_of(pump)) is None:
+    if (rating := pump.rating) is None:
         remedy = "Give it power_kw, or rated_lps and rated_head_m from its plate."
         raise InputError(place, f'the power of "{pump.id}" is not known', remedy)
     return rating.power_kw(_flow_lps(place, pump, head_m), head_m)

@@ -74,19 +74,19 @@ class Table:
     def text(self, row: Row, column: int) -> str:
         return _text(row.cells[column])
 
-    def optional_number(self, row: Row, column: int, least: float = -math.inf, most: float = math.inf) -> float | None:
+    def optional_number(self, row: Row, column: int, low: float = -math.inf, high: float = math.inf) -> float | None:
         """None for an empty cell, a dash or "n/a"."""
         cell = row.cells[column]
         if isinstance(cell, str) and cell.casefold() in _NO_VALUE:
             return None
         value = cell if isinstance(cell, float) else self._parse(row, column)
-        if not least <= value <= most:
-            wanted = f"at least {least:g}" if value < least else f"at most {most:g}"
+        if not low <= value <= high:
+            wanted = f"at least {low:g}" if value < low else f"at most {high:g}"
             raise InputError(self.place(row, column), f"{value:g} is out of range", f"Give a number that is {wanted}.")
         return value
 
-    def number(self, row: Row, column: int, least: float = -math.inf, most: float = math.inf) -> float:
-        value = self.optional_number(row, column, least, most)
+    def number(self, row: Row, column: int, low: float = -math.inf, high: float = math.inf) -> float:
+        value = self.optional_number(row, column, low, high)
         if value is None:
             raise InputError(self.place(row, column), "the number is missing", "Fill it in.")
         return value
