@@ -30,12 +30,14 @@ class Outcome:
         """In cost per m3, as a fraction of the other's."""
         return None if self.cost_per_m3 is None or not other.cost_per_m3 else 1 - self.cost_per_m3 / other.cost_per_m3
 
+    def tanks_m3(self) -> dict[str, dict[str, float]]:
+        """For each village: what it asked for, got, went without and spilt."""
+        names = "demand_m3", "filled_m3", "unserved_m3", "overflow_m3"
+        balances = {tank.id: self.water.balance(tank.id) for tank in self.water.scheme.villages}
+        return {tank: {name: round(getattr(its, name), 6) for name in names} for tank, its in balances.items()}
+
     def json_text(self, **more: object) -> str:
-        water, triggers = self.water, Counter(trigger for _, trigger in self.replans)
-        tanks = {
-            tank.id: {name: round(getattr(water.balance(tank.id), name), 6) for name in _TANK_FIGURES}
-            for tank in water.scheme.villages
-        }
+        water, tanks, triggers = self.water, self.tanks_m3(), Counter(trigger for _, trigger in self.replans)
         figures = {"format": 1, "scheme": water.scheme.name, "days": self.days, **more}
         figures |= {name: round(value, 6) for name, value in asdict(self.totals).items()}
         figures |= {"cost_per_m3": self.cost_per_m3, "replans": len(self.replans)}
@@ -83,9 +85,6 @@ class Outcome:
             ("Valve operations", f"{totals.valve_operations:,}", f"{totals.valve_operations / self.days:,.0f} a day"),
             ("Replans", f"{len(self.replans):,}", f"{asked:,} asked for by an agent" if self.replans else ""),
         ]
-
-
-_TANK_FIGURES = ("demand_m3", "filled_m3", "unserved_m3", "overflow_m3")
 
 
 def stored_replans(connection: Connection, scheme: str) -> list[tuple[int, str]]:

@@ -41,7 +41,7 @@ def simulation_report(outcome: Outcome, floats: Outcome, noise: Noise, seed: int
         if water.scheme.storages
         else "",
         page.section(detail, _switching(_axis(water, detail_s), outcome)),
-        page.section("Tanks", _tanks(water)) if water.scheme.villages else "",
+        page.section("Tanks", _tanks(outcome)) if water.scheme.villages else "",
     )
 
 
@@ -60,16 +60,12 @@ def _costs(axis: TimeAxis, runs: dict[str, Outcome]) -> str:
 
 
 def _comparison(planned: Outcome, floats: Outcome) -> str:
-    rows = [
-        (name, ours, theirs[1]) for (name, ours, _), theirs in zip(planned.summary(), floats.summary(), strict=True)
-    ]
+    figures = zip(planned.summary(), floats.summary(), strict=True)
+    rows = [(name, ours, theirs) for (name, ours, _), (_, theirs, _) in figures]
     per_m3 = (amount_text(run.cost_per_m3 or 0) for run in (planned, floats))
     starts = (f"{run.totals.pump_starts:,}" for run in (planned, floats))
-    return page.table(
-        ["", "Planner", planned.water.hydraulics.baseline.capitalize()],
-        [("Cost per m3", *per_m3), *rows, ("Pump starts", *starts)],
-        {1, 2},
-    )
+    header = ["", "Planner", planned.water.hydraulics.baseline.capitalize()]
+    return page.table(header, [("Cost per m3", *per_m3), *rows, ("Pump starts", *starts)], {1, 2})
 
 
 def _levels(axis: TimeAxis, water: WaterModel) -> str:
@@ -84,13 +80,11 @@ def _levels(axis: TimeAxis, water: WaterModel) -> str:
 
 def _switching(axis: TimeAxis, outcome: Outcome) -> str:
     water, mark_s = outcome.water, _REPLAN_MARK_WIDTH * (axis.end_s - axis.start_s)
-    tracks = [
-        charts.Track(pump, _intervals_on(water.history, pump, axis), "pump") for pump in water.scheme.all_pump_ids
-    ]
-    tracks += [charts.Track(tank, _intervals_on(water.history, tank, axis)) for tank in water.scheme.all_valve_ids]
+    rows = [charts.Track(pump, _intervals_on(water.history, pump, axis), "pump") for pump in water.scheme.all_pump_ids]
+    rows += [charts.Track(valve, _intervals_on(water.history, valve, axis)) for valve in water.scheme.all_valve_ids]
     if outcome.replans:
-        tracks.append(charts.Track("replans", [(at_s, at_s + mark_s) for at_s, _ in outcome.replans], "alert"))
-    return charts.gantt(axis, tracks, "When each pump ran and each valve was open")
+        rows.append(charts.Track("replans", [(at_s, at_s + mark_s) for at_s, _ in outcome.replans], "alert"))
+    return charts.gantt(axis, rows, "When each pump ran and each valve was open")
 
 
 def _intervals_on(history: Sequence[Moment], device: str, axis: TimeAxis) -> list[charts.Span]:
@@ -100,10 +94,6 @@ def _intervals_on(history: Sequence[Moment], device: str, axis: TimeAxis) -> lis
     return [(start_s, end_s) for (start_s, is_on), end_s in intervals if is_on and end_s > axis.start_s]
 
 
-def _tanks(water: WaterModel) -> str:
-    rows = []
-    for tank in water.scheme.villages:
-        its = water.balance(tank.id)
-        volumes_m3 = its.demand_m3, its.filled_m3, its.unserved_m3, its.overflow_m3
-        rows.append([tank.id, *(amount_text(round(m3, 5)) for m3 in volumes_m3)])
+def _tanks(outcome: Outcome) -> str:
+    rows = [[tank, *(amount_text(round(m3, 5)) for m3 in its.values())] for tank, its in outcome.tanks_m3().items()]
     return page.table(["Tank", "Demand, m3", "Supplied, m3", "Unserved, m3", "Overflow, m3"], rows, {1, 2, 3, 4})

@@ -33,7 +33,7 @@ class Simulation:
         water.advance_to(midnight(self.scheme, self.days).timestamp())
         return Outcome(water, water.totals(), self.days)
 
-    def with_planner(self, planning: PlanningSettings, on_day: Callable[[int], object] = lambda day: None) -> Outcome:
+    def with_planner(self, planning: PlanningSettings, on_day: Callable[[int], object]) -> Outcome:
         water = self._water(has_floats=False)
         twin = VirtualScheme(water, Sensors(water, self.noise, self.seed), self.flows, _HARDWARE, planning, self.seed)
         with only_errors_logged(), closing(twin.service.database) as database:

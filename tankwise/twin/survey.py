@@ -19,7 +19,7 @@ def simulate_survey(
     scheme: Scheme,
     truth: Flows,
     record: SurveyRecord,
-    pace: TrialSettings,
+    settings: TrialSettings,
     has_meters: bool = False,
     on_progress: Callable[[SurveyRecord], None] = lambda record: None,
 ) -> tuple[SurveyRecord, WaterModel]:
@@ -27,18 +27,18 @@ def simulate_survey(
     volumes_m3 = {tank.id: sum(scheme.working_range_m3(tank)) / 2 for tank in scheme.tanks}
     water = WaterModel(scheme, truth, volumes_m3, midnight(scheme), _NOISE, record.seed)
     sensors = Sensors(water, _NOISE, record.seed)
-    surveyor = Surveyor(scheme, record, pace, truth.listed_states())
+    surveyor = Surveyor(scheme, record, settings, truth.listed_states())
     telemetry = Telemetry.from_samples(_read(water, sensors, has_meters))
     water.advance_to(water.time_s + 1)
     telemetry = telemetry.extended(_read(water, sensors, has_meters))
-    while order := surveyor.decide(water.time_s, telemetry):
+    while instruction := surveyor.decide(water.time_s, telemetry):
         on_progress(surveyor.record)
         for device in (*scheme.tank_ids, *scheme.pump_ids):
-            water.switch(device, device in order.on)
+            water.switch(device, device in instruction.on)
         samples = _read(water, sensors, has_meters)
-        every_s = pace.reading_every_s if order.is_trial else _READING_EVERY_S
-        while water.time_s < order.check_again_s:
-            water.advance_to(min(water.time_s + every_s, order.check_again_s))
+        every_s = settings.reading_every_s if instruction.is_trial else _READING_EVERY_S
+        while water.time_s < instruction.check_again_s:
+            water.advance_to(min(water.time_s + every_s, instruction.check_again_s))
             samples += _read(water, sensors, has_meters)
         telemetry = telemetry.extended(samples, water.time_s - surveyor.memory_s)
     on_progress(surveyor.record)

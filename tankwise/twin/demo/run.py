@@ -83,9 +83,8 @@ async def run_demo(days: int, pace: Pace, broker: BrokerSettings | None, console
         database = stack.enter_context(contextlib.closing(Database.open(folder / "tankwise.db")))
         engine = Engine(database, [site], Keyring(0, (key,)), _PLANNING)
         runner = Runner(engine, broker, clock, _plan)
-        runner.connection = BrokerConnection(
-            broker, runner.wake, f"{site.id}-planner", [address.uplink for address in addresses]
-        )
+        topics = [address.uplink for address in addresses]
+        runner.connection = BrokerConnection(broker, runner.wake, f"{site.id}-planner", topics)
         backend = Backend(engine, clock.utc_s, _plan, WebSettings(port=0), refresh_s=2)
         web = await stack.enter_async_context(serving(backend))
         links, configs = await _wire_nodes(stack, water, broker, key)

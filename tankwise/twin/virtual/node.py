@@ -73,10 +73,8 @@ class VirtualNode:
         self._stops -= 1
         if self._stops:
             return
-        wall_s = self._event_queue.now_s + self.wall_offset_s
-        self._node = node = Node(
-            self.config, self.storage, self._monotonic_s(), wall_s, str(self._boot_s), self._numbers
-        )
+        wall_s, boot_id = self._event_queue.now_s + self.wall_offset_s, str(self._boot_s)
+        self._node = node = Node(self.config, self.storage, self._monotonic_s(), wall_s, boot_id, self._numbers)
         node.on_record = self.on_record
         self._actuators = {name: make_actuator(output) for name, output in self.config.outputs.items()}
         self._read_back: dict[str, OutputState] = {}
@@ -111,9 +109,8 @@ class VirtualNode:
     def _drive(self, name: str, is_wanted_on: bool, now_s: float) -> OutputState:
         board = self.board
         for _ in range(MAX_STEPS):
-            step = self._actuators[name].step(
-                is_wanted_on, now_s, Feedback(None) if board.is_silent else _SEEN[board.is_on]
-            )
+            seen = Feedback(None) if board.is_silent else _SEEN[board.is_on]
+            step = self._actuators[name].step(is_wanted_on, now_s, seen)
             if not step.writes or board.is_silent:
                 break
             for write in step.writes:

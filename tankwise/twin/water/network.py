@@ -76,9 +76,8 @@ class SteppedNetwork:
         power_kw = np.array(solver.of_pumps(EN.EN_ENERGY))
 
         lowest = {tank.id: tank.dead_m3 / balances[tank.id].capacity_m3 for tank in network.tanks}
-        limits_s = (
-            balances[n].time_to_reach_s(level, inflow_lps[n]) for n, low in lowest.items() for level in (low, 1)
-        )
+        limits = [(name, level) for name, low in lowest.items() for level in (low, 1)]
+        limits_s = (balances[name].time_to_reach_s(level, inflow_lps[name]) for name, level in limits)
         until_s = min(now_s + self._next_step_s(now_s, elapsed_s), time_s + min(limits_s, default=math.inf))
         return Rates(
             until_s,
