@@ -11,33 +11,24 @@ from planner.service.installation import database_address
 from planner.service.maintenance import backups
 from planner.settings import read_settings
 from planner.store.database import Database
-from tankwise.commands.enroll import add_data_option
+from tankwise.arguments import actions_of
 from userfiles.errors import InputError
 from userfiles.text import read_text
 from userfiles.toml import toml_string
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    actions = parser.add_subparsers(title="actions", metavar="ACTION", required=True)
-    added = {}
-    for name, act, summary in (
-        ("backup", _back_up, "write the whole database to one checked file, while the service runs"),
-        (
-            "restore",
-            _restore,
-            "put a backup into the database, of either kind, while the service runs or before it does",
-        ),
-        ("move", _move, "move a stopped service's SQLite database into PostgreSQL, and name that in service.toml"),
-    ):
-        added[name] = actions.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
-        added[name].set_defaults(act=act)
-        add_data_option(added[name])
-    added["backup"].add_argument("file", type=Path, metavar="FILE", help="a new file; the keys are not in it")
-    added["restore"].add_argument("file", type=Path, metavar="FILE", help="what `tankwise db backup` wrote")
-    added["restore"].add_argument(
+    action = actions_of(parser)
+    backup = action("backup", "write the whole database to one checked file, while the service runs", _back_up)
+    backup.add_argument("file", type=Path, metavar="FILE", help="a new file; the keys are not in it")
+    summary = "put a backup into the database, of either kind, while the service runs or before it does"
+    restore = action("restore", summary, _restore)
+    restore.add_argument("file", type=Path, metavar="FILE", help="what `tankwise db backup` wrote")
+    restore.add_argument(
         "--replace", action="store_true", help="if the database is not empty: lose what it has stored since the backup"
     )
-    added["move"].add_argument(
+    summary = "move a stopped service's SQLite database into PostgreSQL, and name that in service.toml"
+    action("move", summary, _move).add_argument(
         "url", metavar="URL", help="postgresql://USER@HOST/NAME, an empty database; put its password in ~/.pgpass"
     )
 
@@ -63,9 +54,8 @@ def _restore(args: argparse.Namespace, address: Path | str) -> tuple[str, backup
 def _move(args: argparse.Namespace, address: Path | str) -> tuple[str, backups.Counts]:
     file = args.data / "service.toml"
     if not isinstance(address, Path):
-        raise InputError(
-            file, "it names PostgreSQL already", "To change servers, use `tankwise db backup` and `restore`."
-        )
+        remedy = "To change servers, use `tankwise db backup` and `restore`."
+        raise InputError(file, "it names PostgreSQL already", remedy)
     if "://" not in args.url:
         raise InputError("URL", "that is not a PostgreSQL address", "Give postgresql://USER@HOST/NAME.")
     settings = _settings_with_database(args.url, file)

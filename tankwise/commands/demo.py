@@ -46,9 +46,10 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         check_output(args.json)
     pace = Pace(args.speed or _SPEED, args.speed or (_SPEED if args.json else _WATCHED_SPEED))
-    with only_errors_logged():
-        outcome = asyncio.run(_run(args.days, pace, broker))
-    if outcome is None:
+    try:
+        with only_errors_logged():
+            outcome = asyncio.run(_run(args.days, pace, broker))
+    except asyncio.CancelledError:
         return 128 + signal.SIGTERM
     if args.json:
         write_output(args.json, outcome.json_text())
@@ -56,14 +57,9 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-async def _run(days: int, pace: Pace, broker: BrokerSettings | None) -> Outcome | None:
-    """None when it is terminated, which tidies up as Ctrl-C does."""
+async def _run(days: int, pace: Pace, broker: BrokerSettings | None) -> Outcome:
+    """SIGTERM cancels it, so that it tidies up as it does after Ctrl-C."""
     demo = asyncio.create_task(run_demo(days, pace, broker, Console(highlight=False)))
     with contextlib.suppress(NotImplementedError):  # on Windows
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, demo.cancel)
-    try:
-        return await demo
-    except asyncio.CancelledError:
-        if (task := asyncio.current_task()) and task.cancelling():
-            raise
-        return None
+    return await demo

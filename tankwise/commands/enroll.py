@@ -7,7 +7,7 @@ from planner.enrolment.broker import TLS_PORT
 from planner.enrolment.enrol import Bundle, enrol, nodes_to_enrol
 from planner.enrolment.nodes import TRAVEL_S
 from planner.scheduling.load import load_any_scheme
-from tankwise.arguments import whole_number
+from tankwise.arguments import add_data_option, whole_number
 from userfiles.errors import InputError
 from userfiles.text import tidy
 
@@ -26,11 +26,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--travel-seconds", type=whole_number(0, 1800), metavar="N", help=travel)
     add_data_option(parser)
     add_out_option(parser)
-
-
-def add_data_option(parser: argparse.ArgumentParser) -> None:
-    what = "the service's data folder (default: %(default)s)"
-    parser.add_argument("--data", type=Path, default=Path("tankwise-data"), metavar="DIR", help=what)
 
 
 def add_out_option(parser: argparse.ArgumentParser) -> None:

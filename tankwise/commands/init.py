@@ -80,10 +80,9 @@ def run(args: argparse.Namespace) -> int:
     if not args.timezone:
         draft.lacking.append(f"The time zone, if it is not {timezone}, which is this machine's.")
     write_output(out, draft.toml(timezone))
-    stored = f", {count_text(len(draft.upstream.capacities_m3), 'reservoir')}" if draft.upstream else ""
-    print(
-        f"Wrote {out}: {count_text(len(draft.tanks), 'tank')}{stored} and {count_text(len(draft.all_pumps), 'pump')}."
-    )
+    reservoirs = f", {count_text(len(draft.upstream.capacities_m3), 'reservoir')}" if draft.upstream else ""
+    tanks, pumps = count_text(len(draft.tanks), "tank"), count_text(len(draft.all_pumps), "pump")
+    print(f"Wrote {out}: {tanks}{reservoirs} and {pumps}.")
     print(f"\n{draft.remarks()}")
     print(f"\nCheck those, then run: tankwise plan {shlex.quote(str(out))}")
     return 0

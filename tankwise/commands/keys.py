@@ -1,26 +1,19 @@
 """`tankwise keys`: list and change the keys and credentials in the service's data folder."""
 
 import argparse
-from collections.abc import Callable
 from pathlib import Path
 
 from planner.enrolment.enrol import renew, renew_broker, revoke
 from planner.enrolment.keyring import existing_keyring, rotate_keyring
 from planner.enrolment.nodes import every_enrolled_node
 from planner.scheduling.load import load_any_scheme
-from tankwise.commands.enroll import RELOAD, add_data_option, add_out_option, describe
+from tankwise.arguments import actions_of
+from tankwise.commands.enroll import RELOAD, add_out_option, describe
 from userfiles.text import tidy
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    actions = parser.add_subparsers(title="actions", metavar="ACTION", required=True)
-
-    def action(name: str, summary: str, act: Callable[[argparse.Namespace], None]) -> argparse.ArgumentParser:
-        command = actions.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
-        command.set_defaults(act=act)
-        add_data_option(command)
-        return command
-
+    action = actions_of(parser)
     action("list", "show the planner's public key and every enrolled node", _list)
     action("rotate", "replace the key that signs plans; nodes take the new one over the link", _rotate)
     renewal = action("renew", "give a node a new password; its old one stops working", _renew)

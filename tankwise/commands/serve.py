@@ -16,9 +16,8 @@ from planner.service.runner import Runner
 from planner.settings import USUAL_PORT, WebSettings, read_settings
 from planner.web.backend import Backend
 from planner.web.server import serving
-from tankwise.arguments import whole_number
+from tankwise.arguments import add_data_option, whole_number
 from tankwise.broker_url import broker_at
-from tankwise.commands.enroll import add_data_option
 from tankwise.daemon import run_until_stopped, start_log
 from userfiles.errors import InputError
 

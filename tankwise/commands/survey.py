@@ -21,7 +21,6 @@ from planner.survey.sheet_reader import MAX_TRIALS, read_sheets
 from planner.survey.surveyor import TrialSettings, check_surveyable
 from planner.survey.table import outliers, table_of
 from tankwise import arguments
-from tankwise.commands.enroll import add_data_option
 from tankwise.twin.survey import simulate_survey
 from userfiles.errors import InputError
 from userfiles.output import check_output, write_output
@@ -44,7 +43,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help=precision_help,
     )
     add("--pump-kw", type=arguments.number(0.001, 1e5), metavar="KW", help="each pump's power, where none is measured")
-    add_data_option(parser)
+    arguments.add_data_option(parser)
 
     live = parser.add_argument_group("through the nodes (the default), beside a running `tankwise serve`")
     live.add_argument("--restart", action="store_true", help="forget the stored survey instead of resuming it")
@@ -84,9 +83,8 @@ def _check_options(args: argparse.Namespace) -> None:
     if args.simulate and is_by_hand:
         raise InputError("--simulate", "it cannot be used with --sheet or --read", "Choose one way to survey.")
     if args.meters and not args.simulate:
-        raise InputError(
-            "--meters", "it is only for --simulate", "Leave it out: real meters are used where they exist."
-        )
+        remedy = "Leave it out: real meters are used where they exist."
+        raise InputError("--meters", "it is only for --simulate", remedy)
     if args.restart and (args.simulate or is_by_hand):
         raise InputError("--restart", "only a survey through the nodes is stored", "Leave it out.")
     if not args.out and not args.sheet:
@@ -103,10 +101,8 @@ class _Progress:
 
     def show(self, record: SurveyRecord) -> None:
         for number, measurement in enumerate(record.measurements[self._shown :], self._shown + 1):
-            total_lps = sum(measurement.inflow_lps.values())
-            print(
-                f"{number}/{record.budget}  {describe(self._scheme, measurement.on)}: {total_lps:.3g} L/s", flush=True
-            )
+            state, total_lps = describe(self._scheme, measurement.on), sum(measurement.inflow_lps.values())
+            print(f"{number}/{record.budget}  {state}: {total_lps:.3g} L/s", flush=True)
         if str(record.status) != self._status and (self._is_live or record.is_finished):
             print(record.status, flush=True)
         self._shown, self._status = len(record.measurements), str(record.status)
@@ -139,10 +135,8 @@ def _by_hand(args: argparse.Namespace, scheme: Scheme, record: SurveyRecord) -> 
     trials = read_sheets(args.read, scheme) if args.read else []
     measurements = [trial.measurement for trial in trials]
     for outlier in outliers(scheme, measurements):
-        read = f'"{outlier.tank}" works out at {outlier.read_lps:.3g} L/s'
-        print(
-            f"Check {trials[outlier.measurement].place}: {read}, but the other trials imply {outlier.expected_lps:.3g}."
-        )
+        place, read = trials[outlier.measurement].place, f'"{outlier.tank}" works out at {outlier.read_lps:.3g} L/s'
+        print(f"Check {place}: {read}, but the other trials imply {outlier.expected_lps:.3g}.")
     if args.sheet:
         page, selector = args.sheet.with_suffix(".html"), StateSelector(scheme, record.budget, record.seed)
         if args.sheet.exists() or args.sheet.suffix.lower() != ".csv":

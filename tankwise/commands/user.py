@@ -13,7 +13,7 @@ from planner.settings import read_settings
 from planner.store import tables
 from planner.web.auth import accounts, credentials
 from planner.web.auth.accounts import EVERY_SCHEME, Role
-from tankwise.commands.enroll import add_data_option
+from tankwise.arguments import actions_of
 from userfiles.errors import InputError, suggest
 from userfiles.text import tidy
 
@@ -21,14 +21,12 @@ _Act = Callable[[Connection, argparse.Namespace], str]
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    actions = parser.add_subparsers(title="actions", metavar="ACTION", required=True)
+    add_action = actions_of(parser)
 
     def action(name: str, summary: str, act: _Act) -> argparse.ArgumentParser:
-        command = actions.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
-        command.set_defaults(act=act)
-        if act is not _list:
-            command.add_argument("name", metavar="NAME")
-        add_data_option(command)
+        """One that is about a person."""
+        command = add_action(name, summary, act)
+        command.add_argument("name", metavar="NAME")
         return command
 
     adding = action("add", "add a person, asking for their password (or reading it from standard input)", _add)
@@ -48,7 +46,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "label", type=_text, nargs="?", metavar="LABEL"
     )
     action("remove", "remove a person; what they did stays in the log", _remove)
-    action("list", "show everyone, with their roles and the labels of their tokens", _list)
+    add_action("list", "show everyone, with their roles and the labels of their tokens", _list)
     parser.epilog = "To begin: tankwise user add NAME admin --all-schemes. Changes take effect at once."
 
 

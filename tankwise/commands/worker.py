@@ -16,8 +16,7 @@ from planner.service.engine import Engine
 from planner.service.installation import database_address, open_database
 from planner.service.jobs.pool import Pool
 from planner.settings import read_settings
-from tankwise.arguments import whole_number
-from tankwise.commands.enroll import add_data_option
+from tankwise.arguments import add_data_option, whole_number
 from tankwise.daemon import run_until_stopped, start_log
 from userfiles.errors import InputError
 
