@@ -13,6 +13,8 @@ from planner.service.control.state import Trigger
 from tankwise.twin.water.model import Totals, WaterModel
 from userfiles.words import amount_text, duration_text
 
+_LEAK_SHARE = 1e-4  # of the demand: EPANET lets a trace of water through a pump that is off
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -24,7 +26,9 @@ class Outcome:
 
     @property
     def cost_per_m3(self) -> float | None:
-        return self.totals.cost / self.totals.pumped_m3 if self.totals.pumped_m3 else None
+        """None when nothing was supplied."""
+        totals = self.totals
+        return totals.cost / totals.pumped_m3 if totals.pumped_m3 > _LEAK_SHARE * totals.demand_m3 else None
 
     def saving_over(self, other: "Outcome") -> float | None:
         """In cost per m3, as a fraction of the other's."""

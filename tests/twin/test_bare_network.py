@@ -1,16 +1,22 @@
 """A pump lifts 10 L/s or so from a river to a town, which draws 5 L/s. A tank of 100 m2 floats on the main."""
 
 import json
+from contextlib import closing
 
 import numpy as np
 import pytest
 from pytest import approx
 
 from planner.scheduling.load import load_any_flows, load_any_scheme
+from planner.settings import PlanningSettings
 from tankwise.cli import main
 from tankwise.examples import example_path
-from tankwise.twin.water.model import WaterModel
+from tankwise.twin.hardware import NodeHardware
+from tankwise.twin.outcome import Outcome
+from tankwise.twin.virtual.scheme import VirtualScheme
+from tankwise.twin.water.model import Sensors, WaterModel
 from tankwise.twin.water.noise import Noise
+from tests.scheduling.network.support import two_wells
 from tests.twin.schemes import HOUR_S, START, START_S
 
 NETWORK = """[JUNCTIONS]
@@ -126,3 +132,17 @@ def test_simulate_runs_hill_town_for_less_than_its_own_controls(tmp_path):
     assert figures["sources"]["River"]["daily_m3"] == approx([figures["pumped_m3"]], rel=1e-4)
     assert figures["pumped_m3"] == approx(figures["demand_m3"] + figures["stored_change_m3"], rel=1e-4)
     assert "Reservoir Hill" in report.read_text() and "float valves" not in report.read_text().lower()
+
+
+def test_a_run_with_no_valid_plan_says_why_and_has_no_cost_per_m3(tmp_path, caplog):
+    (tmp_path / "wells.inp").write_text(two_wells())
+    (tmp_path / "wells.toml").write_text('[network]\nfile = "wells.inp"\nmin_pressure = 80\n')
+    scheme = load_any_scheme(tmp_path / "wells.toml")
+    water = WaterModel(scheme, flows := load_any_flows(scheme)[0], {}, START)
+    twin = VirtualScheme(water, Sensors(water, Noise()), flows, NodeHardware(), PlanningSettings(effort=0.001))
+    with closing(twin.service.database):
+        twin.event_queue.run_until(START_S + 300)
+    totals = water.totals()
+    assert totals.unserved_m3 == approx(totals.demand_m3, rel=1e-4) and totals.pumped_m3 >= 0
+    assert Outcome(water, totals, 1).cost_per_m3 is None
+    assert "no valid plan was found" in caplog.text and "Traceback" not in caplog.text

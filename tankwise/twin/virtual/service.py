@@ -15,6 +15,7 @@ from planner.settings import PlanningSettings
 from planner.store.database import Database
 from tankwise.twin.virtual.broker import Broker, VirtualConnection
 from tankwise.twin.virtual.events import Timer
+from userfiles.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -92,7 +93,7 @@ class VirtualService:
             if request := engine.plan_request(job, self._event_queue.now_s):
                 self._event_queue.after(PLANNING_S, partial(self._accept, engine, make_plan(request, self._scheduler)))
         except Exception as error:  # the real service carries on too
-            log.exception("%s: planning failed", job.scheme)
+            log.error("%s: planning failed: %s", job.scheme, error, exc_info=not isinstance(error, InputError))
             engine.fail(job, str(error), self._event_queue.now_s)
 
     def _accept(self, engine: Engine, result: PlanResult) -> None:

@@ -69,7 +69,7 @@ class SteppedNetwork:
         inflow_lps |= {tank.id: float(drawn_lps[tank.node - 1]) for tank in network.tanks}
         # In a network that has run dry EPANET may not converge, and then it shows consumers water that nothing gave.
         given_lps = math.inf if has_converged else max(sum(outflow_lps.values()) - sum(inflow_lps.values()), 0.0)
-        inflow_lps[_CONSUMERS.id] = min(float(drawn_lps[self._consumers].sum()), given_lps)
+        inflow_lps[_CONSUMERS.id] = min(max(float(drawn_lps[self._consumers].sum()), 0.0), given_lps)
         outflow_lps[_CONSUMERS.id] = float((drawn_lps + lacking_lps)[self._consumers].sum())
         pumps = zip(network.pump_ids, solver.of_pumps(EN.EN_PUMP_STATE), solver.of_pumps(EN.EN_FLOW), strict=True)
         pump_lps = {pump: flow * project.lps_per_flow_unit for pump, state, flow in pumps if state != _PUMP_CLOSED}
