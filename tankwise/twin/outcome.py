@@ -13,6 +13,8 @@ from planner.service.control.state import Trigger
 from tankwise.twin.water.model import Totals, WaterModel
 from userfiles.words import amount_text, duration_text
 
+_LEAK_SHARE = 1e-4  # of the demand: EPANET lets a trace of water through a pump that is off
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -24,18 +26,22 @@ class Outcome:
 
     @property
     def cost_per_m3(self) -> float | None:
-        return self.totals.cost / self.totals.pumped_m3 if self.totals.pumped_m3 else None
+        """None when nothing was supplied."""
+        totals = self.totals
+        return totals.cost / totals.pumped_m3 if totals.pumped_m3 > _LEAK_SHARE * totals.demand_m3 else None
 
     def saving_over(self, other: "Outcome") -> float | None:
         """In cost per m3, as a fraction of the other's."""
         return None if self.cost_per_m3 is None or not other.cost_per_m3 else 1 - self.cost_per_m3 / other.cost_per_m3
 
+    def tanks_m3(self) -> dict[str, dict[str, float]]:
+        """For each village: what it asked for, got, went without and spilt."""
+        names = "demand_m3", "filled_m3", "unserved_m3", "overflow_m3"
+        balances = {tank.id: self.water.balance(tank.id) for tank in self.water.scheme.villages}
+        return {tank: {name: round(getattr(its, name), 6) for name in names} for tank, its in balances.items()}
+
     def json_text(self, **more: object) -> str:
-        water, triggers = self.water, Counter(trigger for _, trigger in self.replans)
-        tanks = {
-            tank.id: {name: round(getattr(water.balance(tank.id), name), 6) for name in _TANK_FIGURES}
-            for tank in water.scheme.villages
-        }
+        water, tanks, triggers = self.water, self.tanks_m3(), Counter(trigger for _, trigger in self.replans)
         figures = {"format": 1, "scheme": water.scheme.name, "days": self.days, **more}
         figures |= {name: round(value, 6) for name, value in asdict(self.totals).items()}
         figures |= {"cost_per_m3": self.cost_per_m3, "replans": len(self.replans)}
@@ -83,9 +89,6 @@ class Outcome:
             ("Valve operations", f"{totals.valve_operations:,}", f"{totals.valve_operations / self.days:,.0f} a day"),
             ("Replans", f"{len(self.replans):,}", f"{asked:,} asked for by an agent" if self.replans else ""),
         ]
-
-
-_TANK_FIGURES = ("demand_m3", "filled_m3", "unserved_m3", "overflow_m3")
 
 
 def stored_replans(connection: Connection, scheme: str) -> list[tuple[int, str]]:

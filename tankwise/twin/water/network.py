@@ -69,16 +69,15 @@ class SteppedNetwork:
         inflow_lps |= {tank.id: float(drawn_lps[tank.node - 1]) for tank in network.tanks}
         # In a network that has run dry EPANET may not converge, and then it shows consumers water that nothing gave.
         given_lps = math.inf if has_converged else max(sum(outflow_lps.values()) - sum(inflow_lps.values()), 0.0)
-        inflow_lps[_CONSUMERS.id] = min(float(drawn_lps[self._consumers].sum()), given_lps)
+        inflow_lps[_CONSUMERS.id] = min(max(float(drawn_lps[self._consumers].sum()), 0.0), given_lps)
         outflow_lps[_CONSUMERS.id] = float((drawn_lps + lacking_lps)[self._consumers].sum())
         pumps = zip(network.pump_ids, solver.of_pumps(EN.EN_PUMP_STATE), solver.of_pumps(EN.EN_FLOW), strict=True)
         pump_lps = {pump: flow * project.lps_per_flow_unit for pump, state, flow in pumps if state != _PUMP_CLOSED}
         power_kw = np.array(solver.of_pumps(EN.EN_ENERGY))
 
         lowest = {tank.id: tank.dead_m3 / balances[tank.id].capacity_m3 for tank in network.tanks}
-        limits_s = (
-            balances[n].time_to_reach_s(level, inflow_lps[n]) for n, low in lowest.items() for level in (low, 1)
-        )
+        limits = [(name, level) for name, low in lowest.items() for level in (low, 1)]
+        limits_s = (balances[name].time_to_reach_s(level, inflow_lps[name]) for name, level in limits)
         until_s = min(now_s + self._next_step_s(now_s, elapsed_s), time_s + min(limits_s, default=math.inf))
         return Rates(
             until_s,
