@@ -4,14 +4,14 @@ import json
 import re
 import tomllib
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, cast, get_args
 
 from pydantic import BaseModel, ValidationError
 
 from userfiles.errors import InputError, suggest
-from userfiles.text import MEGABYTE, read_text
+from userfiles.text import MEGABYTE, decode, is_in_code_page, read_bytes
 
 Model = TypeVar("Model", bound=BaseModel)
 Keys: TypeAlias = Sequence[str | int]
@@ -44,7 +44,9 @@ class TomlFile:
 
     def __init__(self, path: Path, max_bytes: int = MEGABYTE) -> None:
         self.path = path
-        text = read_text(path, max_bytes).replace("\u00a0", " ")
+        data = read_bytes(path, max_bytes)
+        self._is_code_page_guessed = is_in_code_page(data)
+        text = decode(data, path).replace("\u00a0", " ")
         self._lines = text.split("\n")
         try:
             self.values = tomllib.loads(text)
@@ -60,6 +62,11 @@ class TomlFile:
             fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
             keys = self._keys_in_file(fault["loc"], fault["type"] == "missing")
             raise InputError(self.place(*keys), *_explain(fault, keys, model)) from None
+
+    def guessed_texts(self) -> list[str]:
+        """The keys and values whose letters depend on a guess at the file's code page."""
+        texts = _texts(self.values) if self._is_code_page_guessed else ()
+        return [text for text in texts if not text.isascii()]
 
     def place(self, *keys: str | int) -> str:
         """Such as `scheme.toml, line 31, tanks[2].pattern`, counting entries from 1."""
@@ -114,6 +121,14 @@ class TomlFile:
 def toml_string(text: str) -> str:
     """Any text as a quoted TOML value or key."""
     return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _texts(value: object) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for part in (*value, *value.values()) if isinstance(value, dict) else value:
+            yield from _texts(part)
 
 
 def _key_parts(dotted: str) -> list[str]:

@@ -36,9 +36,13 @@ class Grid(NamedTuple):
     sheet: str = ""
 
 
+def is_workbook(data: bytes) -> bool:
+    return data.startswith((_ZIP, _OLD_EXCEL))
+
+
 def read_grids(path: Path, names: Iterable[str]) -> list[Grid]:
     data = read_bytes(path, MAX_TABLE_BYTES)
-    if data.startswith((_ZIP, _OLD_EXCEL)):
+    if is_workbook(data):
         return _sheets(path, data)
     text = decode(data, path, names)
     if declared := re.match(r'"?sep=(.)"?[,;]*\n', text, re.IGNORECASE):

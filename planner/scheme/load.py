@@ -1,6 +1,7 @@
 """scheme.toml in, a checked Scheme out."""
 
 import difflib
+import logging
 import zoneinfo
 from pathlib import Path
 
@@ -11,12 +12,16 @@ from planner.scheme.names import id_key
 from userfiles.errors import InputError, suggest
 from userfiles.text import MEGABYTE, tidy
 from userfiles.toml import TomlFile
+from userfiles.words import listing
+
+log = logging.getLogger(__name__)
 
 MAX_SCHEME_BYTES = 2 * MEGABYTE
 
 _OTHER_FILES = {
     ".inp": "`tankwise init` drafts one from an EPANET network.",
     ".net": "In EPANET, choose File, Export, Network, and give the .inp file to `tankwise init` or `tankwise plan`.",
+    ".xml": "`tankwise init` drafts one from a JalTantra design.",
     **dict.fromkeys((".csv", ".xlsx", ".xls", ".ods"), "`tankwise init` drafts one from a table of tanks."),
 }
 
@@ -78,6 +83,9 @@ def scheme_file(path: Path) -> TomlFile:
     file = TomlFile(path, MAX_SCHEME_BYTES)
     if not file.values:
         raise InputError(path, "it is empty", "Add a [[tanks]] entry for each tank, or draft it with `tankwise init`.")
+    if texts := file.guessed_texts():
+        warning = "%s does not say which code page it is in. If the names %s look wrong, save it in UTF-8."
+        log.warning(warning, path, listing(texts))
     return file
 
 

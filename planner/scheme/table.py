@@ -19,6 +19,7 @@ __all__ = ["Cell", "Row", "Table", "csv_text", "read_table"]
 
 _HEADER_WITHIN_ROWS = 50
 _NO_VALUE = frozenset(["", "-", "--", "\u2013", "\u2014", "na", "n/a", "#n/a", "nan", "null", "none"])
+_TOTAL_OF = re.compile(r"(?i)^(sub.?|grand )?total (of|for) |\w (sub.?)?total$")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -63,7 +64,7 @@ class Table:
     def is_footer(self, row: Row) -> bool:
         """A row of totals, or a remark on its own below the last number."""
         first = next((cell for cell in row.cells if cell != "" and not _is_value(cell)), "")
-        if fold(str(first)) in ("total", "totals", "grandtotal", "sum"):
+        if fold(str(first)) in ("total", "totals", "subtotal", "grandtotal", "sum") or _TOTAL_OF.search(str(first)):
             return True
         return _filled(row) <= 1 and " " in str(first) and row.line > self._last_value_line
 

@@ -4,16 +4,17 @@ import re
 import unicodedata
 from collections.abc import Iterator, Mapping
 
+_LITRES = ("l", "lt", "lts", "ltr", "ltrs", "lit", "lits", "litre", "litres", "liter", "liters")
 _M3 = {
     **dict.fromkeys(("m3", "cum", "cbm", "kl", "kilolitres", "kiloliters", "cubicmetres", "cubicmeters"), 1.0),
-    **dict.fromkeys(("l", "lt", "ltr", "ltrs", "lit", "litre", "litres", "liter", "liters"), 0.001),
-    **dict.fromkeys(("lakhl", "lakhlitres", "lakhliters"), 100.0),
+    **dict.fromkeys(_LITRES, 0.001),
+    **{f"{lakh}{litres}": 100.0 for lakh in ("lakh", "lakhs", "lac", "lacs") for litres in _LITRES},
     "ml": 1000.0,
 }
 _SECONDS = {"s": 1, "sec": 1, "second": 1, "min": 60, "minute": 60, "h": 3600, "hr": 3600, "hour": 3600}
 _SECONDS |= {"d": 86_400, "day": 86_400}
 
-VOLUME_M3: Mapping[str, float] = _M3
+VOLUME_M3: Mapping[str, float] = {**_M3, "ll": 100.0}
 FLOW_LPS: Mapping[str, float] = {
     **{
         f"{volume}{per}{time}": m3 * 1000 / seconds
@@ -21,6 +22,8 @@ FLOW_LPS: Mapping[str, float] = {
         for time, seconds in _SECONDS.items()
         for per in ("", "p", "per")
     },
+    # Lakh litres go only by the day: "Ward L_lps" is in L/s.
+    **dict.fromkeys(("lld", "llpd", "llday", "llperday"), 100 / 86.4),
     "lpm": 1 / 60,
     "cmh": 1 / 3.6,
     "cmd": 1 / 86.4,

@@ -1,10 +1,12 @@
-"""`tankwise init`: a first scheme.toml, from an EPANET network or a spreadsheet of tanks."""
+"""`tankwise init`: a first scheme.toml, from an EPANET network, a JalTantra design or a spreadsheet of tanks."""
 
 import argparse
 import shlex
 from pathlib import Path
 
 from planner.draft.draft import Draft
+from planner.draft.jaltantra import draft_from_jaltantra
+from planner.draft.jaltantra_file import read_jaltantra
 from planner.draft.network import draft_from_network
 from planner.draft.sheet import TEMPLATE, draft_from_sheet
 from planner.scheme.load import checked_timezone
@@ -23,7 +25,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=Path,
         nargs="?",
         metavar="NETWORK.inp|TANKS.csv",
-        help="with neither, tanks.xlsx or tanks.csv is read, or else written for you to fill in",
+        help="or a JalTantra file; with none, tanks.xlsx or tanks.csv is read, or else written for you to fill in",
     )
     parser.add_argument("table", type=Path, nargs="?", metavar="TABLE.csv", help="with a network, the same as --tanks")
     parser.add_argument(
@@ -49,9 +51,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     network.add_argument(
         "--inlet-height",
         type=arguments.number(0, 200),
-        default=0.0,
         metavar="METRES",
-        help="of a tank that is drawn as a demand node, above that node (default: 0)",
+        help="of a tank that is drawn as a demand node, above that node (default: 0, or JalTantra's minimum pressure)",
     )
 
 
@@ -68,13 +69,11 @@ def run(args: argparse.Namespace) -> int:
         remedy = "Give a network or a table of tanks. The scheme to write goes after --out."
         raise InputError(path, "a scheme is what init writes, not what it reads", remedy)
     _check_free(out, args)
-    if path.suffix.lower() == ".inp":
-        redrawn = out.with_name(f"{out.stem}-network.inp")
-        _check_free(redrawn, args)
-        draft = draft_from_network(path, redrawn, args.source, args.inlet_height, args.tanks, args.draw_unit)
-        write_output(redrawn, draft.flows_text)
+    draft = _drafted(path, args)
+    if draft.flows_key == "network":
+        _check_free(draft.flows_path, args)
+        write_output(draft.flows_path, draft.flows_text)
     else:
-        draft = draft_from_sheet(path, out.parent / "states.csv", args.gravity)
         _write_states(draft)
     draft.fill_gaps()
     if not args.timezone:
@@ -86,6 +85,18 @@ def run(args: argparse.Namespace) -> int:
     print(f"\n{draft.remarks()}")
     print(f"\nCheck those, then run: tankwise plan {shlex.quote(str(out))}")
     return 0
+
+
+def _drafted(path: Path, args: argparse.Namespace) -> Draft:
+    network, states = args.out.with_name(f"{args.out.stem}-network.inp"), args.out.parent / "states.csv"
+    if path.suffix.lower() == ".inp":
+        return draft_from_network(path, network, args.source, args.inlet_height or 0, args.tanks, args.draw_unit)
+    if design := read_jaltantra(path):
+        if args.source or args.gravity or (args.file and args.tanks):
+            cause = "a JalTantra file gives its own source, pumps and tanks"
+            raise InputError(path, cause, "Leave out --source, --gravity and --tanks, and edit the draft instead.")
+        return draft_from_jaltantra(design, network, states, args.inlet_height)
+    return draft_from_sheet(path, states, args.gravity)
 
 
 def _take_table(args: argparse.Namespace) -> None:
