@@ -3,10 +3,13 @@
 import random
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from planner.flows.table import TableFlows
 from planner.scheduling.request import Hold, Situation
+from planner.scheduling.valves.problem import Schedule
+from planner.scheduling.valves.search.slot_list import SlotList
 from planner.scheme.horizon import nominal_day
 from planner.scheme.model import DAY_S, Tank
 from tests.scheduling.support import QUICK, faults, levels_m3, scheme_of, shared_main, switching_faults
@@ -61,3 +64,18 @@ def test_from_any_levels_with_a_valve_held_shut(seed):
     assert all(end_s <= hold.start_s or start_s >= hold.end_s for start_s, end_s in plan.on_intervals("T0"))
     for tank, level_m3 in zip(scheme.tanks, levels_m3(scheme, flows, plan).T, strict=True):
         assert not tank.pattern or level_m3.max() <= tank.capacity_m3 * 1.002
+    assert plan.lower_bound is None or plan.lower_bound <= (plan.cost if scheme.pumps else plan.supply_s)
+
+
+@pytest.mark.parametrize("seed", [12, 20, 21])
+def test_a_bound_from_given_levels_is_one(seed):
+    scheme, flows, rng = random_scheme(seed)
+    now = Situation({tank.id: tank.capacity_m3 * rng.random() for tank in scheme.tanks})
+    plan = replan(scheme, flows, nominal_day(scheme), now, QUICK)
+    assert plan.lower_bound <= (plan.cost if scheme.pumps else plan.supply_s)
+
+
+def test_a_slot_can_go_between_two_that_the_lp_has_emptied():
+    slots = SlotList(Schedule(np.array([0, 1, 2, 0]), np.array([0, 6, 6, 6, 24.0]), np.zeros(1), np.ones(1)))
+    slots.insert(2, 3, 0.5)
+    assert (slots.rows, sum(slots.lengths_h)) == ([0, 1, 3, 2, 0], 24)

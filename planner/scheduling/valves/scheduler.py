@@ -35,6 +35,7 @@ from planner.scheme.horizon import Horizon, nominal_day
 from planner.scheme.model import Scheme
 
 _SMALL_LP_WORK_S = 1.0  # however low the effort, a small scheme's LP is solved to the end
+_ROUNDING = 2e-3  # of the bound: times in whole seconds can take a plan this far under it
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,5 +124,6 @@ def _solve(
     if bool(problem.rates.per_supply_h) != is_by_time or (bound := proven_bound(evaluation, relaxed, budget)) is None:
         return plan
     reached = plan.supply_s if is_by_time else plan.cost
-    bound = min(bound, reached)  # whole seconds can take a plan a hair under it
+    if reached < bound <= reached + _ROUNDING * abs(bound):
+        bound = reached
     return replace(plan, lower_bound=bound, gap=(reached - bound) / abs(bound) if bound else None)

@@ -13,7 +13,7 @@ from planner.scheduling.solver.budget import Budget
 from planner.scheduling.valves.bound.relaxation import Relaxation, Relaxed
 from planner.scheduling.valves.evaluation import ROUNDED_TOLERANCE, Evaluation
 from planner.scheduling.valves.formulation import repeating_problems
-from planner.scheduling.valves.problem import Problem
+from planner.scheduling.valves.problem import Levels, Problem
 from planner.scheduling.valves.states import IDLE, States
 from planner.scheme.horizon import nominal_day
 from planner.scheme.model import Scheme, State
@@ -74,30 +74,29 @@ def objective_unit(problem: Problem) -> float:
 
 
 def proven_bound(evaluation: Evaluation, relaxed: Relaxed, budget: Budget) -> float | None:
-    """No plan that serves the same shares, and ends at the same levels, does better."""
+    """No plan that serves the same shares, and ends at the same levels, does better. None unless the LP proves it."""
     problem = evaluation.problem
-    levels, rates = problem.levels, problem.rates
-    if not problem.states.are_all_known:
+    if not problem.states.are_all_known or evaluation.worst_breach >= ROUNDED_TOLERANCE:
         return None
-    if levels.start is not None or not problem.shares.are_fixed or rates.min_open_valves > 1:
+    has_preferences = problem.levels.start is not None or problem.rates.min_open_valves > 1
+    if has_preferences or not problem.shares.are_fixed or not relaxed.is_feasible:
         if budget.seconds_left() < -_GRACE_S / 2:
             return None
-        served = evaluation.schedule.shares
-        plain = replace(
-            problem,
-            shares=replace(problem.shares, least=served, most=served),
-            rates=replace(rates, min_open_valves=1, unreliable_valves=rates.unreliable_valves & False),
-            levels=replace(
-                levels,
-                soft_min=levels.hard_min,
-                soft_max=levels.hard_max,
-                end=levels.end if levels.start is None else evaluation.level[-1],
-                end_is_soft=levels.end_is_soft & False,
-            ),
-        )
-        relaxed = Relaxation(plain).solve(Budget(_WORK_S, budget.deadline_s + _GRACE_S))
-    return (
-        float(relaxed.bound / objective_unit(problem))
-        if relaxed.is_converged and evaluation.worst_breach < ROUNDED_TOLERANCE
-        else None
+        relaxed = Relaxation(_as_achieved(evaluation)).solve(Budget(_WORK_S, budget.deadline_s + _GRACE_S))
+    # An infeasible LP's value includes the price of its broken limits, which no plan pays.
+    return float(relaxed.bound / objective_unit(problem)) if relaxed.is_converged and relaxed.is_feasible else None
+
+
+def _as_achieved(evaluation: Evaluation) -> Problem:
+    """The problem with no preferences in it, and with shares, ends and limits that this schedule meets exactly."""
+    problem, served, level = evaluation.problem, evaluation.schedule.shares, evaluation.level
+    levels, rates = problem.levels, problem.rates
+    low = np.minimum(levels.hard_min, level.min(axis=0))
+    high = np.maximum(levels.hard_max, level.max(axis=0))
+    end = level[-1] - (level[0] if levels.start is None else 0)
+    return replace(
+        problem,
+        shares=replace(problem.shares, least=served, most=served),
+        rates=replace(rates, min_open_valves=1, unreliable_valves=rates.unreliable_valves & False),
+        levels=Levels(low, low, high, high, levels.start, end, levels.end_is_soft & False),
     )

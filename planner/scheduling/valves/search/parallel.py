@@ -1,17 +1,16 @@
 """Runs several searches side by side, and keeps the best."""
 
-import multiprocessing
 import pickle
 import sys
 import threading
 from collections.abc import Sequence
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 
 import numpy as np
 
 from planner.arrays import Floats
 from planner.scheduling.solver.budget import Budget
+from planner.scheduling.solver.processes import kill_workers, start_workers
 from planner.scheduling.valves.bound.relaxation import Relaxed
 from planner.scheduling.valves.evaluation import evaluate
 from planner.scheduling.valves.problem import Problem, Schedule
@@ -34,7 +33,8 @@ def best_search(
         return own.run(hints, patience_s=patience_s)
     # Forking starts at once, which a one-second limit needs, but is safe only with no other threads.
     can_fork = sys.platform == "linux" and threading.active_count() == 1
-    with ProcessPoolExecutor(len(seeds) - 1, multiprocessing.get_context("fork" if can_fork else "spawn")) as pool:
+    pool = start_workers(len(seeds) - 1, "fork" if can_fork else "spawn")
+    try:
         # Pickled now: the pool would do it later, on a thread, while our own search adds states.
         job = pickle.dumps((problem, relaxed, hints, budget, patience_s))
         futures = [pool.submit(_search, job, seed) for seed in seeds[1:]]
@@ -42,6 +42,10 @@ def best_search(
         for masks, schedule, spacing, water_price in filter(None, (future.result() for future in futures)):
             rows = np.array([problem.states.find(mask) for mask in masks])
             found.append(Timed(evaluate(own.scorer.problem, replace(schedule, rows=rows)), spacing, water_price))
+    except BaseException:
+        kill_workers(pool)
+        raise
+    pool.shutdown()
     return min(found, key=own.scorer.rank)
 
 

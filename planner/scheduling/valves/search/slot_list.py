@@ -30,7 +30,7 @@ class SlotList:
         """It takes its time from its neighbours."""
         neighbours = [place for place in (slot - 1, slot) if 0 <= place < len(self)]
         running = [place for place in neighbours if self.rows[place] != IDLE] or neighbours
-        part = min(length_h / sum(self.lengths_h[place] for place in running), 0.6)
+        part = min(length_h / (sum(self.lengths_h[place] for place in running) or 1.0), 0.6)  # theirs may be nil
         taken_h = 0.0
         for place in running:
             taken_h += self.lengths_h[place] * part
