@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import resource
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from planner.epanet.inp import read_inp
 from planner.scheduling.network.model import load_network
 from tankwise import network_options
 from userfiles.output import write_output
@@ -50,10 +52,29 @@ def measure(case: Case, shared: Path, options: list[str]) -> dict[str, Any]:
         started_s, cpu_s = time.monotonic(), _children_cpu_s()
         subprocess.run([*command, "--time-limit", str(case.time_limit_s), *options], stdout=subprocess.DEVNULL)
         times = {"wall_s": round(time.monotonic() - started_s, 1), "cpu_s": round(_children_cpu_s() - cpu_s, 1)}
-        refereed = subprocess.run([shared / "referee", path, out, *case.rules.split()], capture_output=True, text=True)
+        refereed = _refereed(case, shared, path, out)
+        if math.isnan(refereed["cost"]):
+            refereed = _refereed(case, shared, _with_pumps_open(path, Path(folder)), out) | {"pumps_opened": True}
         plan = json.loads(out.read_text())
     kept = ("valid", "cost", "pumped_m3", "pump_starts", "violations", "five_minute", "own_controls", "milp")
-    return {**times, "referee": json.loads(refereed.stdout)} | {key: plan[key] for key in kept}
+    return {**times, "referee": refereed} | {key: plan[key] for key in kept}
+
+
+def _refereed(case: Case, shared: Path, network: Path, plan: Path) -> dict[str, Any]:
+    command = [shared / "referee", network, plan, *case.rules.split()]
+    return dict(json.loads(subprocess.run(command, capture_output=True, text=True).stdout))
+
+
+def _with_pumps_open(path: Path, folder: Path) -> Path:
+    """The referee can get NaN, and so see no fault, when a pump that the file has closed runs from time zero.
+
+    The plan sets how each pump starts, so a copy without those lines is the same case.
+    """
+    inp = read_inp(path)
+    pumps = {line.id for line in inp.lines("PUMPS")}
+    inp.remove(["STATUS"], lambda line: line.id in pumps and line.keyword(1) == "CLOSED")
+    (copy := folder / path.name).write_text(inp.text())
+    return copy
 
 
 def ga_baseline(case: Case, shared: Path) -> dict[str, object]:
@@ -66,7 +87,7 @@ def ga_baseline(case: Case, shared: Path) -> dict[str, object]:
 
 
 def meets_target(case: Case, figures: dict[str, Any]) -> bool | None:
-    """None when there is no target, or the GA was not run."""
+    """Every plan must be valid. None for a valid one whose only target is the GA's cost, when the GA was not run."""
     cost, own, checks = figures["referee"]["cost"], figures["own_controls"], []
     if case.max_cost:
         checks.append(cost <= case.max_cost)
@@ -74,7 +95,9 @@ def meets_target(case: Case, figures: dict[str, Any]) -> bool | None:
         checks.append(cost / figures["pumped_m3"] < own["cost"] / own["pumped_m3"])
     if "ga" in figures:
         checks.append(cost < figures["ga"]["cost"] or not figures["ga"]["is_valid"])
-    return all(checks) and not figures["referee"]["faults"] if checks else None
+    if figures["referee"]["faults"] or math.isnan(cost):
+        return False
+    return all(checks) if checks or not case.against else None
 
 
 def _children_cpu_s() -> float:

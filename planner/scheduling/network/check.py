@@ -9,14 +9,13 @@ from planner.epanet.project import EN
 from planner.scheduling.epanet_check import ReplayTotals
 from planner.scheduling.network import phrases
 from planner.scheduling.network.hydraulics import METRES_PER_MPS, Days, Run, shortfall_m
-from planner.scheduling.network.model import Network, Tank
+from planner.scheduling.network.model import MIN_SERVED, Network, Tank
 from planner.scheduling.network.schedule import Schedule
 from planner.scheduling.solver.budget import Budget
 from planner.scheme.model import DAY_S
 from userfiles.phrase import Phrase
 
 FINE_STEP_S = 300
-MIN_SERVED = 0.99  # with pressure-driven demand a consumer can go short, and EPANET gives no warning
 END_TOLERANCE = 0.001  # these are in the file's units
 PRESSURE_TOLERANCE = 0.001
 SATURATION_TOLERANCE = 0.0001
@@ -68,6 +67,8 @@ class Replay:
     violation: float
     """0 for a day that keeps the rules. Otherwise it ranks days by how near they come."""
     supply: _Supply
+    shortfalls: tuple[Phrase, ...]
+    """The worst junction and the worst pipe, when a margin first falls short."""
 
     @property
     def served_fraction(self) -> float:
@@ -83,13 +84,20 @@ class PlanChecker:
     def __init__(self, network: Network, budget: Budget, *, own_controls: bool = False) -> None:
         self.network = network
         self._days = Days(network, network.as_read if own_controls else network.inp, budget)
+        self._tolerance_m = PRESSURE_TOLERANCE * network.metres_per_pressure_unit
 
     def replay(self, schedule: Schedule | None, step_s: int | None = None, spare_steps: int = DAY_S) -> Replay:
         """At the file's own hydraulic step, unless given one."""
         step_s = step_s or self.network.step_s
         supply = _Supply(self._days)
-        run = self._days.run(schedule, step_s, spare_steps, supply.add)
-        bad = (run.code > 0) | self._is_short(run) | self._is_saturated(run).any(1)
+        shortfalls: list[Phrase] = []
+
+        def name_first(time_s: int, margin_m: float) -> None:
+            if not shortfalls and margin_m < -self._tolerance_m:
+                shortfalls.extend(self._shortfalls(_clock(time_s)))
+
+        run = self._days.run(schedule, step_s, spare_steps, supply.add, name_first)
+        bad = (run.code > 0) | (run.margin_m < -self._tolerance_m) | self._is_saturated(run).any(1)
         hours = (np.diff(run.time_s, append=DAY_S) + FINE_STEP_S) / 3600
         violation = float(hours @ (bad * (0.1 + shortfall_m(run.margin_m, run.code))))
         violation += sum(lack / (tank.high - tank.low) for tank, lack in self._end_shortfalls(run))
@@ -104,6 +112,7 @@ class PlanChecker:
             churning_s=np.diff(run.time_s).astype(float) @ is_churning[:-1],
             violation=violation,
             supply=supply,
+            shortfalls=tuple(shortfalls),
         )
 
     def violations(self, schedule: Schedule | None, replay: Replay) -> tuple[Phrase, ...]:
@@ -113,8 +122,7 @@ class PlanChecker:
         for code in np.unique(run.code[run.code > 0]).tolist():
             when = _first(run, run.code == code)
             found.append(_WARNINGS[code](**when) if code in _WARNINGS else phrases.EPANET_ERROR(number=code, **when))
-        if (is_short := self._is_short(run)).any():
-            found += self._shortfalls(schedule, replay, is_short)
+        found += replay.shortfalls
         if replay.served_fraction < MIN_SERVED:
             worst = self._consumer_id(int(replay.supply.shares().argmin()))
             found.append(phrases.UNSERVED(junction=worst, share=replay.served_fraction))
@@ -131,9 +139,6 @@ class PlanChecker:
 
     def _consumer_id(self, index: int) -> str:
         return str(self._days.project.call("EN_getnodeid", int(self.network.consumers[index]) + 1))
-
-    def _is_short(self, run: Run) -> Bools:
-        return run.margin_m < -PRESSURE_TOLERANCE * self.network.metres_per_pressure_unit
 
     def _is_saturated(self, run: Run) -> Bools:
         if not self.network.rules.no_saturation:
@@ -154,23 +159,21 @@ class PlanChecker:
             if timeline.starts > self.network.max_starts
         ]
 
-    def _shortfalls(self, schedule: Schedule | None, replay: Replay, is_short: Bools) -> list[Phrase]:
-        """Names the junction and the pipe, which takes the day again as far as the first shortfall."""
+    def _shortfalls(self, when: dict[str, int]) -> list[Phrase]:
+        """In the solution that stands."""
         network, days = self.network, self._days
-        days.start(schedule, replay.step_s)
-        for _ in range(int(is_short.argmax())):
-            days.solve()
-            days.project.call("EN_nextH")
-        days.solve()
         pressures_m, velocities_m = np.split(days.margins_m(), [len(network.consumers)])
-        when, found = _first(replay.run, is_short), []
+        found = []
         if pressures_m.min(initial=0) < 0:
             worst = int(pressures_m.argmin())
             junction = {"junction": self._consumer_id(worst), "needed": network.floors[worst], **when}
-            if pressures_m[worst] < -1000:
+            pressure = days.project.node_values(EN.EN_PRESSURE)[network.consumers[worst]]
+            if pressure >= network.floors[worst] - PRESSURE_TOLERANCE and network.serving_pressure is not None:
+                share = max(float(days.served_shares()[worst]), 0)
+                found.append(phrases.STARVED(junction=junction["junction"], share=share, **when))
+            elif pressures_m[worst] < -1000:
                 found.append(phrases.CUT_OFF(unit=network.pressure_unit, **junction))
             else:
-                pressure = days.project.node_values(EN.EN_PRESSURE)[network.consumers[worst]]
                 found.append(phrases.LOW_PRESSURE(pressure=pressure, unit=network.pressure_unit, **junction))
         if velocities_m.min(initial=0) < 0:
             pipe = days.project.call("EN_getlinkid", int(days.pipes[velocities_m.argmin()]) + 1)
@@ -180,5 +183,9 @@ class PlanChecker:
 
 
 def _first(run: Run, is_wrong: Bools) -> dict[str, int]:
-    hour, minute = divmod(int(run.time_s[is_wrong][0]) // 60, 60)
+    return _clock(int(run.time_s[is_wrong][0]))
+
+
+def _clock(time_s: int) -> dict[str, int]:
+    hour, minute = divmod(time_s // 60, 60)
     return {"hour": hour, "minute": minute}

@@ -10,15 +10,17 @@ import numpy as np
 from planner.arrays import Bools, Floats, Ints
 from planner.epanet.inp import Inp
 from planner.epanet.project import EN, FIRST_ERROR_CODE, Project, toolkit
-from planner.scheduling.network.model import Network, copy_inp
-from planner.scheduling.network.schedule import Running, Schedule, changes, count_switchings
+from planner.scheduling.network.model import MIN_SERVED, Network, copy_inp
+from planner.scheduling.network.schedule import Running, Schedule, changes, count_switchings, from_changes
 from planner.scheduling.solver.budget import Budget
 from planner.scheme.model import DAY_S
 
 METRES_PER_MPS = 10.0  # weighs a pipe that runs too fast against a pressure that is too low
 AMPLE_MARGIN_M = 100.0
 WORST_SHORTFALL_M = 10.0  # a junction that is cut off shows millions
-UNBALANCED, NEGATIVE_PRESSURE = 1, 6  # EPANET's warnings
+UNBALANCED, VALVE_SHORT, NEGATIVE_PRESSURE = 1, 5, 6  # EPANET's warnings
+_CANNOT_HOLD_PRESSURE = 7  # a valve's state in the solver
+_STARVED_M = 0.02  # the least shortfall of a consumer that goes short, which is past any tolerance
 
 Valves: TypeAlias = tuple[tuple[float, float], ...]
 """The status and setting of each of the network's governed links."""
@@ -54,6 +56,11 @@ class Run:
     def total(self, rate: Floats) -> float:
         return float((np.diff(self.time_s) @ rate[:-1]).sum())
 
+    def schedule(self) -> Schedule:
+        """The times at which each pump gave water."""
+        rows = max(len(self.time_s) - 1, 1)
+        return from_changes(self.time_s[:rows].tolist(), self.running[:rows].tolist())
+
     def valves_at(self, time_s: int) -> Valves:
         return self.valves[np.searchsorted(self.time_s, time_s, "right") - 1]
 
@@ -70,6 +77,7 @@ class Solver:
 
     def __init__(self, network: Network, inp: Inp, budget: Budget) -> None:
         self.network, self.budget = network, budget
+        budget.spend(0)  # a large network is slow to open, and that cannot be broken off
         self.project = project = Project(inp)
         project.call("EN_setreport", "MESSAGES NO")
         project.call("EN_settimeparam", EN.EN_DURATION, DAY_S)
@@ -78,12 +86,19 @@ class Solver:
         self.m3_per_s_per_flow_unit = project.lps_per_flow_unit / 1000
         self._tanks = [tank.node for tank in network.tanks]
         self._pumps = [pump.link for pump in network.pumps]
+        self._all_valves = [project.links[line.id] for line in inp.lines("VALVES")]
         self._work_s = 2e-5 + 4e-7 * len(project.links)
 
     def solve(self) -> int:
         self.budget.spend(self._work_s)
         code: int = toolkit.EN_runH(self.project.handle)[0]
-        return code
+        # A flow-control valve below its setting is merely wide open. Its warning hides that of a negative pressure,
+        # but the margins still show it.
+        return 0 if code == VALVE_SHORT and not self._has_failed_pressure_valve() else code
+
+    def _has_failed_pressure_valve(self) -> bool:
+        handle, read = self.project.handle, toolkit.EN_getlinkvalue
+        return any(read(handle, valve, EN.EN_PUMP_STATE)[1] == _CANNOT_HOLD_PRESSURE for valve in self._all_valves)
 
     def of_tanks(self, quantity: int) -> list[float]:
         handle, read = self.project.handle, toolkit.EN_getnodevalue
@@ -98,11 +113,27 @@ class Solver:
         ends: Ints = np.array([self.project.call("EN_getlinknodes", link) for link in self.project.links.values()]) - 1
         return ends
 
+    def served_shares(self) -> Floats:
+        """Of what each consumer wants now. Only pressure-driven demand gives less than 1. NaN if it wants nothing."""
+        wanted, deficit = (
+            self.project.node_values(quantity)[self.network.consumers]
+            for quantity in (EN.EN_FULLDEMAND, EN.EN_DEMANDDEFICIT)
+        )
+        shares: Floats = 1 - deficit / np.where(wanted > 0, wanted, np.nan)
+        return shares
+
     def margins_m(self) -> Floats:
-        """How far each consumer's pressure is above its floor; then each pipe's velocity below any limit."""
+        """How far each consumer's pressure is above what it needs; then each pipe's velocity below any limit."""
         network = self.network
         pressures = self.project.node_values(EN.EN_PRESSURE)[network.consumers]
         margins: Floats = (pressures - network.floors) * network.metres_per_pressure_unit
+        if network.serving_pressure is not None:
+            # A consumer that goes short is measured by its share, so that more water always counts for something.
+            shares = self.served_shares()
+            spare_m = (pressures - network.serving_pressure) * network.metres_per_pressure_unit
+            short_m = _STARVED_M + (MIN_SERVED - shares) * WORST_SHORTFALL_M
+            spare_m = np.where(shares < MIN_SERVED, -short_m, np.maximum(spare_m, 0))
+            margins = np.where(np.isnan(shares), margins, np.minimum(margins, spare_m))
         if network.rules.max_velocity is None:
             return margins
         spare = network.rules.max_velocity - self.project.link_values(EN.EN_VELOCITY)[self.pipes]
@@ -127,20 +158,28 @@ class Days(Solver):
     """Runs whole days, under whatever controls its `inp` holds."""
 
     def run(
-        self, schedule: Schedule | None, step_s: int, spare_steps: int, on_step: Callable[[int], None] = lambda _: None
+        self,
+        schedule: Schedule | None,
+        step_s: int,
+        spare_steps: int,
+        on_step: Callable[[int], None] = lambda _: None,
+        on_shortfall: Callable[[int, float], None] = lambda *_: None,
     ) -> Run:
         """With no schedule, the pumps are left to the file. `on_step` is told how long each solution holds.
 
+        `on_shortfall` is told the time and the margin of each solution whose margin is below zero, while it stands.
         Two full tanks can open and shut in turn every second. The day is cut short after `spare_steps` of that.
         """
         max_steps = 2 * DAY_S // step_s + count_switchings(schedule or ()) + spare_steps
-        self.start(schedule, step_s)
+        self._start(schedule, step_s)
         handle, times_s, rows, codes, valves = self.project.handle, [0], [], [], []
         while True:
             codes.append(self.solve())
             tanks = self.of_tanks(EN.EN_HEAD) + self.of_tanks(EN.EN_DEMAND)
             rows.append([*tanks, *self.of_pumps(EN.EN_ENERGY), *self.of_pumps(EN.EN_FLOW), self.margin_m()])
             valves.append(self._valves())
+            if rows[-1][-1] < 0:
+                on_shortfall(times_s[-1], rows[-1][-1])
             is_over = codes[-1] >= FIRST_ERROR_CODE or len(codes) > max_steps
             length_s = 0 if is_over else toolkit.EN_nextH(handle)[1]
             on_step(length_s or max(DAY_S - times_s[-1], 0))
@@ -148,7 +187,7 @@ class Days(Solver):
                 return self._as_run(np.array(times_s), np.nan_to_num(np.array(rows)), np.array(codes), valves)
             times_s.append(times_s[-1] + length_s)
 
-    def start(self, schedule: Schedule | None, step_s: int) -> None:
+    def _start(self, schedule: Schedule | None, step_s: int) -> None:
         project = self.project
         if schedule is not None:
             self._load(schedule)

@@ -56,8 +56,11 @@ class Incumbent:
         switching = self.network.rules.switch_price * count_switchings(schedule)
         objective = (replay.run.real_cost + fine.run.real_cost) / 2 + switching
         checked = CheckedSchedule(schedule, replay, fine, objective)
+        self.consider(checked)
+        return checked
+
+    def consider(self, checked: CheckedSchedule) -> None:
         if self.best is None or checked.rank < self.best.rank:
-            if objective < self.objective_to_beat - 1e-4 * abs(objective):
+            if checked.objective < self.objective_to_beat - 1e-4 * abs(checked.objective):
                 self.last_gain_s = self.budget.spent_s
             self.best = checked
-        return checked

@@ -22,6 +22,7 @@ MAX_PUMPS = 300
 MAX_TANKS = 100
 MIN_STEP_S = 10
 MIN_TANK_SPAN = 0.01
+MIN_SERVED = 0.99  # with pressure-driven demand a consumer can go short, and EPANET gives no warning
 _PRESSURE_UNITS = (("psi", 0.7034), ("kPa", 0.102), ("m", 1.0), ("bar", 10.2), ("ft", 0.3048))  # and metres in each
 
 
@@ -83,6 +84,8 @@ class Network:
     consumers: Ints
     floors: Floats
     """The junctions whose pressure counts, as positions in the toolkit's arrays, and the least for each."""
+    serving_pressure: float | None
+    """With pressure-driven demand, the pressure at which a consumer gets `MIN_SERVED` of it."""
     sources: dict[str, int]
     """The node of each EPANET reservoir, and of each junction with a negative demand."""
     governed: tuple[int, ...]
@@ -156,6 +159,7 @@ def network_of(as_read: Inp, rules: NetworkRules) -> Network:
         tank_lines = [
             line for line in inp.lines("TANKS") if project.call("EN_getnodetype", project.nodes[line.id]) == EN.EN_TANK
         ]
+        inp.notices += [_endless_tank(inp, line) for line in inp.lines("TANKS") if line not in tank_lines]
         step_s, pattern_step_s, pattern_start_s, start_clock_s = (
             project.call("EN_gettimeparam", name)
             for name in (EN.EN_HYDSTEP, EN.EN_PATTERNSTEP, EN.EN_PATTERNSTART, EN.EN_STARTTIME)
@@ -171,8 +175,9 @@ def network_of(as_read: Inp, rules: NetworkRules) -> Network:
             tuple(_tank(project, line) for line in tank_lines),
             np.array(list(floors), np.intp) - 1,
             np.array(list(floors.values()), float),
+            _serving_pressure(project),
             _sources(project),
-            _governed_links(project),
+            tuple(sorted(_governed_links(project) - {pump.link for pump in pumps})),
             _prices(project, pumps, periods),
             step_s,
             pattern_step_s,
@@ -186,6 +191,13 @@ def network_of(as_read: Inp, rules: NetworkRules) -> Network:
 def copy_inp(inp: Inp) -> Inp:
     sections = defaultdict(list, {name: list(lines) for name, lines in inp.sections.items()})
     return replace(inp, sections=sections, notices=list(inp.notices))
+
+
+def _endless_tank(inp: Inp, line: Line) -> str:
+    return (
+        f'{inp.path.name}, line {line.number}: tank "{line.id}" has a diameter of 0, so EPANET takes it for an endless '
+        "reservoir that needs no filling. If it is a tank, give it a diameter above 0, even if it has a volume curve."
+    )
 
 
 def _check_size(path: Path, pumps: int, tanks: int, step_s: int) -> None:
@@ -240,17 +252,22 @@ def _controls(project: Project) -> list[tuple[int, int, float, int, float]]:
     return [project.call("EN_getcontrol", i + 1) for i in range(project.call("EN_getcount", EN.EN_CONTROLCOUNT))]
 
 
-def _governed_links(project: Project) -> tuple[int, ...]:
+def _governed_links(project: Project) -> set[int]:
     links = {control[1] for control in _controls(project)}
     for rule in range(1, project.call("EN_getcount", EN.EN_RULECOUNT) + 1):
         _, thens, elses, _ = project.call("EN_getrule", rule)
         links |= {project.call("EN_getthenaction", rule, action + 1)[0] for action in range(thens)}
         links |= {project.call("EN_getelseaction", rule, action + 1)[0] for action in range(elses)}
-    return tuple(sorted(links))
+    return links
 
 
 def _base_demands(project: Project, node: int) -> list[float]:
     return [project.call("EN_getbasedemand", node, i + 1) for i in range(project.call("EN_getnumdemands", node))]
+
+
+def _serving_pressure(project: Project) -> float | None:
+    model, least, required, exponent = project.call("EN_getdemandmodel")
+    return least + (required - least) * MIN_SERVED ** (1 / exponent) if model == EN.EN_PDA else None
 
 
 def _sources(project: Project) -> dict[str, int]:

@@ -33,6 +33,9 @@ LOW_PRESSURE = wording(
 UNSERVED = wording(
     "network.unserved", "Junction {junction} gets only {share:.1%} of its demand at the pressure that it needs."
 )
+STARVED = wording(
+    "network.starved", "Junction {junction} gets only {share:.1%} of its demand at hour {hour}:{minute:02}."
+)
 TOO_FAST = wording("network.too_fast", "Pipe {pipe} runs {excess:.2f} {unit}/s too fast at hour {hour}:{minute:02}.")
 TANK_FULL = wording("network.tank_full", "Tank {tank} is full at hour {hour}:{minute:02}.")
 TANK_EMPTY = wording("network.tank_empty", "Tank {tank} is empty at hour {hour}:{minute:02}.")

@@ -23,6 +23,7 @@ from planner.scheme.model import DAY_S
 from userfiles.errors import InputError
 
 _RESERVE = 0.15  # of each tank's working volume, kept where possible for demand that the file does not foresee
+_SHORTAGES = (phrases.UNSERVED.code, phrases.STARVED.code)  # some water is better than none
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class NetworkScheduler:
     def replan(self, horizon: Horizon, situation: Situation, repeating: Plan | None, settings: Settings) -> Plan:
         """Nodes repeat the day unwatched, so it is an InputError if the hydraulics of that day fail."""
         day = repeating or self.plan_day(replace(horizon, start_clock_s=0), settings)
-        if failures := [one for one in day.violations if one.code != phrases.UNSERVED.code]:
+        if failures := [one for one in day.violations if one.code not in _SHORTAGES]:
             remedy = "Run `tankwise plan` on it with the same rules to see the nearest."
             raise InputError(self.network.inp.path, f"no valid plan was found. {failures[0]}", remedy)
         known_m3 = {tank: m3 for tank, m3 in situation.volumes_m3.items() if tank not in situation.never_read}

@@ -9,17 +9,18 @@ import numpy as np
 from planner.scheduling.epanet_check import EpanetCheck, MilpCheck, ReplayTotals, Trace
 from planner.scheduling.network.check import FINE_STEP_S, PlanChecker, Replay
 from planner.scheduling.network.direct.search import DirectSearch
-from planner.scheduling.network.floating.search import FloatingSearch, as_schedule
+from planner.scheduling.network.floating.search import FloatingSearch
 from planner.scheduling.network.hydraulics import Run
 from planner.scheduling.network.incumbent import GRACE_S, SPARE_STEPS, CheckedSchedule, Incumbent
 from planner.scheduling.network.milp.program import MilpSolution, hydraulic_error, solve_milp
 from planner.scheduling.network.model import Network
 from planner.scheduling.network.schedule import MIN_STRETCH_S, Schedule, as_slots
+from planner.scheduling.network.simple import best_simple
 from planner.scheduling.plan import Plan, SourceProduction
 from planner.scheduling.request import Settings
 from planner.scheduling.solver.budget import Budget, OutOfTime
 
-_FINISHING_S = 0.3  # to name the violations
+_FINISHING_S = 0.3  # for the step under way at the deadline, and to put the plan together
 _OUTLET_M3 = 0.1  # an EPANET reservoir that takes more in a day is not a source
 _MIN_SEARCH_S = 0.5  # a slow start must not leave the search with nothing
 
@@ -31,14 +32,15 @@ def best_plan(network: Network, settings: Settings, hint: Schedule | None = None
     budget = Budget(settings.effort * _usual_work_s(network), deadline_s + GRACE_S)
     own_checker, incumbent = PlanChecker(network, budget, own_controls=True), Incumbent(network, budget)
     own = own_checker.replay(None, spare_steps=SPARE_STEPS)
-    first = incumbent.offer(tuple(line.within(network.max_starts, MIN_STRETCH_S) for line in as_schedule(own.run)))
+    first = incumbent.offer(tuple(line.within(network.max_starts, MIN_STRETCH_S) for line in own.run.schedule()))
     budget.deadline_s = deadline_s
 
     rng, method, seeds = np.random.default_rng(settings.seed), settings.method, [hint] if hint else []
-    own_fine, milp = None, None
+    own_fine, milp, simple = None, None, None
     with suppress(OutOfTime):
         for seed in seeds:
             incumbent.offer(seed)
+        simple = best_simple(network, first.schedule, budget.seconds_left())
         own_fine = own_checker.replay(None, FINE_STEP_S, SPARE_STEPS).totals()
         share = 0.9 if method == "milp" else 0.5
         if method != "search" and (solution := solve_milp(network, own.run, settings.pieces, budget, share)):
@@ -46,14 +48,15 @@ def best_plan(network: Network, settings: Settings, hint: Schedule | None = None
             seeds.append(solution.schedule)
         if method != "milp" or not milp:
             if network.tanks:
-                FloatingSearch(incumbent, rng).run(own.run, seeds)
+                FloatingSearch(incumbent, rng, simple).run(own.run, seeds)
             else:
                 DirectSearch(incumbent, rng).run(own.run)
     notes = tuple(network.inp.notices)
     if method != "search" and not milp:
         notes += ("HiGHS found no solution of the MILP within its limits, so this plan is the search's alone.",)
 
-    budget.deadline_s = math.inf
+    if simple and not (method == "milp" and milp):
+        incumbent.consider(simple)
     best = incumbent.best or first
     run, peak = best.replay.run, int(best.replay.run.pumped_m3_per_s.sum(1).argmax())
     check = EpanetCheck(

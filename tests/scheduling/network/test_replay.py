@@ -119,7 +119,7 @@ def test_pressure_driven_demand_that_goes_short_is_a_violation_though_epanet_doe
     checker = PlanChecker(network(text), Budget())
     replay = checker.replay(running(8, 15))
     assert replay.served_fraction == pytest.approx(0.5, abs=0.01) and not replay.totals().is_valid
-    assert [one.code for one in checker.violations(running(8, 15), replay)] == ["network.unserved"]
+    assert [one.code for one in checker.violations(running(8, 15), replay)] == ["network.starved", "network.unserved"]
 
 
 def test_controls_on_other_links_stay_in_force():

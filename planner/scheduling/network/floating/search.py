@@ -11,18 +11,19 @@ from planner.scheduling.network.floating.evaluation import Candidate, Evaluation
 from planner.scheduling.network.floating.moves import Perturbation, evenly_spread
 from planner.scheduling.network.floating.retime import Descent, Retimer
 from planner.scheduling.network.hydraulics import Instants, Run
-from planner.scheduling.network.incumbent import Incumbent
-from planner.scheduling.network.schedule import MIN_STRETCH_S, Schedule, from_changes
+from planner.scheduling.network.incumbent import CheckedSchedule, Incumbent
+from planner.scheduling.network.schedule import MIN_STRETCH_S, Schedule
 
 USUAL_MAX_STARTS = 8  # when the rules set no limit
 _MAX_STARTS = 48  # when they set none, and no plan is found with fewer
 _MIN_SEARCH_STEP_S = 900
 _PATIENCE = 40  # perturbations without a gain, before a fresh start
+_RESCUE_AT = 0.5  # of the budget: with no valid plan by then, the search moves to a simple one
 _TOLERANCE = 0.003  # how much worse a schedule may be, and still be the next one to perturb
 
 
 class FloatingSearch:
-    def __init__(self, incumbent: Incumbent, rng: np.random.Generator) -> None:
+    def __init__(self, incumbent: Incumbent, rng: np.random.Generator, simple: CheckedSchedule | None = None) -> None:
         network, budget = incumbent.network, incumbent.budget
         self.network, self.incumbent, self.budget, self.rng = network, incumbent, budget, rng
         instants = Instants(network, budget)
@@ -35,6 +36,7 @@ class FloatingSearch:
         self._day_work_s = 0.0
         self._waiting: Evaluation | None = None
         self._finish_after_s = 0.0
+        self._rescue = simple if simple and not simple.replay.violation else None
 
     def run(self, own: Run, seeds: Sequence[Schedule]) -> None:
         """`own` is the day under the file's controls."""
@@ -42,6 +44,8 @@ class FloatingSearch:
             here = best = self._improve(start, math.inf)
             idle = 0
             while idle < _PATIENCE and self._goes_on():
+                if rescue := self._take_rescue():
+                    here = best = self._improve(rescue, math.inf)
                 bar = min(here.merit, best.merit) + _TOLERANCE * self.evaluator.scale * self.rng.random()
                 trial = self._improve(self._perturbed(here), bar)
                 idle = 0 if trial.merit < best.merit - 5e-4 * self.evaluator.scale else idle + 1
@@ -51,6 +55,16 @@ class FloatingSearch:
                 break
         self._finish()
 
+    def _take_rescue(self) -> Candidate | None:
+        """The simple plan, once, when it is due. Its tanks fill as they did."""
+        if self._rescue is None or self.incumbent.has_sound_plan or self.budget.progress() < _RESCUE_AT:
+            return None
+        simple, self._rescue = self._rescue, None
+        self.incumbent.consider(simple)
+        is_filled = simple.fine.run.level.max(0) > np.array([tank.high for tank in self.network.tanks]) - 1e-6
+        may_fill = frozenset(() if self.network.rules.no_saturation else np.flatnonzero(is_filled).tolist())
+        return Candidate(self.perturbation.limited(simple.schedule), may_fill)
+
     def _starts(self, own: Run, seeds: Sequence[Schedule]) -> Iterator[Candidate]:
         """A tank that fills makes the day rough to optimise, so at first only one that starts nearly full may."""
         tanks = [] if self.network.rules.no_saturation else list(enumerate(self.network.tanks))
@@ -59,7 +73,7 @@ class FloatingSearch:
         nearly_full = frozenset(
             index for index, tank in tanks if index in filled and tank.volume_m3(tank.end) > 0.99 * tank.capacity_m3
         )
-        yield from (Candidate(self.perturbation.limited(seed), nearly_full) for seed in (*seeds, as_schedule(own)))
+        yield from (Candidate(self.perturbation.limited(seed), nearly_full) for seed in (*seeds, own.schedule()))
         while True:
             if self.network.rules.max_starts is None and not self.incumbent.has_sound_plan:
                 self.perturbation.max_starts = min(2 * self.perturbation.max_starts, _MAX_STARTS)
@@ -132,8 +146,3 @@ class FloatingSearch:
         )
         self.incumbent.offer(self.retimer.descend(evaluation, descent).candidate.schedule)
         self._finish_after_s = self.budget.spent_s + 3 * (self.budget.spent_s - spent_s)
-
-
-def as_schedule(run: Run) -> Schedule:
-    rows = max(len(run.time_s) - 1, 1)
-    return from_changes(run.time_s[:rows].tolist(), run.running[:rows].tolist())
