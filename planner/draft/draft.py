@@ -1,5 +1,6 @@
 """A drafted scheme, and its text."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -48,12 +49,17 @@ class Draft:
     """What the files do not say, and only the user can."""
     alone_lps: dict[str, float] = field(default_factory=dict)
     """What each tank gets with only its own valve open, where that is known."""
+    trial: list[str] = field(default_factory=list)
+    """What came of planning it briefly. That depends on the machine's speed, so it is not written to the file."""
 
     @property
     def all_pumps(self) -> list[str]:
         return [*(self.upstream.pumps if self.upstream else ()), *self.pumps]
 
     def remarks(self) -> str:
+        return "\n\n".join(filter(None, (self._lasting_remarks(), paragraphs("In a short trial plan", self.trial))))
+
+    def _lasting_remarks(self) -> str:
         lists = paragraphs("It assumes", self.assumptions), paragraphs("Please give what the files lack", self.lacking)
         return "\n\n".join(filter(None, lists))
 
@@ -77,8 +83,12 @@ class Draft:
             self.lacking.append(f"Any daily limit on {names}, and the cost of its water, under [[sources]].")
 
     def _min_valve_minutes(self) -> int:
-        """The usual 15, or less where one opening would fill over half of a tank."""
-        fill_minutes = [(t.capacity_m3 or 0) / 0.06 / lps for t in self.tanks if (lps := self.alone_lps.get(t.id))]
+        """The usual 15, or less where one opening would bring over half of a tank, or of its day's demand."""
+        fill_minutes = [
+            min(tank.capacity_m3 or 0, tank.daily_demand_m3 or math.inf) / 0.06 / lps
+            for tank in self.tanks
+            if (lps := self.alone_lps.get(tank.id))
+        ]
         return next((minutes for minutes in (15, 10, 5, 2) if 2 * minutes <= min(fill_minutes, default=30)), 1)
 
     def toml(self, timezone: str) -> str:
@@ -89,7 +99,7 @@ class Draft:
         nodes = self.upstream.ids(taken) if self.upstream else {}
         guessed_m3 = CAPACITY_PER_DAILY_DEMAND * sum(tank.daily_demand_m3 or 2 for tank in self.tanks)
         blocks = [
-            "\n".join(f"# {line}".rstrip() for line in f"A draft. {self.remarks()}".splitlines()),
+            "\n".join(f"# {line}".rstrip() for line in f"A draft. {self._lasting_remarks()}".splitlines()),
             f"format = {FORMAT_VERSION}\nname = {toml_string(self.name)}\ntimezone = {toml_string(timezone)}\n"
             f'objective = "{"cost" if self.all_pumps else "time"}"',
             f"[flows]\n{self.flows_key} = {toml_string(self.flows_path.name)}",

@@ -1,17 +1,22 @@
 """A draft from an EPANET file."""
 
+import copy
 import math
 from collections.abc import Collection
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from planner.arrays import Floats
+from planner.draft.as_drawn import AsDrawn, solve_as_drawn
 from planner.draft.demands import apply_draws, read_draws
-from planner.draft.draft import Draft, DraftTank
-from planner.draft.redraw import redraw
+from planner.draft.draft import CAPACITY_PER_DAILY_DEMAND, Draft, DraftTank
+from planner.draft.kind import check_kind
+from planner.draft.redraw import limit_spring, make_patient, redraw, throttle_inlet
 from planner.draft.roles import Roles, find_roles, open_inlets
 from planner.draft.sheet import read_tank_sheet
+from planner.draft.trial import try_plan
 from planner.draft.upstream import DraftUpstream, find_stages
 from planner.epanet.controls import release_links
 from planner.epanet.edits import split_storage
@@ -20,15 +25,20 @@ from planner.epanet.inp import Inp, read_inp
 from planner.epanet.project import EN, Project
 from planner.epanet.units import in_lps
 from planner.flows.network import NetworkFlows
+from planner.flows.paths import MIN_FLOW_LPS
 from planner.scheme.form import MAX_PUMPS, MAX_TANKS
 from planner.scheme.model import DAY_S, Pump, Scheme, Tank, TariffBand
 from planner.scheme.names import Ids, id_key
 from userfiles.errors import InputError, suggest
 from userfiles.words import listing
 
+_ACCURACIES = (0.001, 0.003, 0.01, 0.03)
+_TOO_QUICK_S = 240  # to fill a tank: openings of two minutes could not keep its level
+_THROTTLED_S = 3600  # to fill one through an inlet whose flow is guessed
+
 
 def draft_from_network(
-    path: Path,
+    network: Path | Inp,
     redrawn_path: Path,
     sources: Collection[str] = (),
     inlet_height_m: float = 0,
@@ -36,13 +46,19 @@ def draft_from_network(
     draw_unit: str | None = None,
 ) -> Draft:
     """`sheet` is a table of tanks, or of their draws."""
-    inp = _prepared(path)
+    inp = _prepared(network if isinstance(network, Inp) else read_inp(network))
+    path, drawn = inp.path, solve_as_drawn(inp)
     with Project(inp) as project:
         graph = Graph(inp)
         levels_m = {node: _level_m(project, node) for node in project.nodes}
-        roles = find_roles(project, graph, {n: levels_m[n] for n in project.nodes if n in graph.storages}, sources)
+        springs_lps = _springs_lps(project)
+        storages_m = {node: levels_m[node] for node in project.nodes if node in graph.storages}
+        roles = find_roles(project, graph, storages_m, sources, springs_lps, drawn)
+        check_kind(inp, graph, roles, drawn, sources)
         _check_size(path, len(roles.tanks), MAX_TANKS, "tanks")
-        tanks = {node: _tank(project, node, consumers) for node, consumers in roles.tanks.items()}
+        tanks = {node: _tank(project, graph, drawn, node, consumers) for node, consumers in roles.tanks.items()}
+        levels_m |= {node: _spring_head_m(project, graph, drawn, node) for node in springs_lps}
+        inlet_height_m += _least_pressure_m(project)
         tops_m = {node: _inlet_m(project, graph, node, 0) for node in roles.balancing}
         heads_m = levels_m | {node: _inlet_m(project, graph, node, inlet_height_m) for node in tanks}
         inp.notices += _role_assumptions(graph, roles, inlet_height_m)
@@ -54,7 +70,14 @@ def draft_from_network(
         valves = redraw(inp, roles, heads_m | {inlets[node]: top_m for node, top_m in tops_m.items()})
         for node, tank in tanks.items():
             tank.valve = valves[node]
-        upstream = _upstream(project, inp, roles, {node: valves[inlet] for node, inlet in inlets.items()}, tanks)
+        reservoir_valves = {node: valves[inlet] for node, inlet in inlets.items()}
+        upstream = _upstream(project, inp, roles, reservoir_valves, tanks, springs_lps)
+        for node in (line.id for line in inp.lines("RESERVOIRS") if line.id in springs_lps):
+            limit_spring(inp, node, levels_m[node], springs_lps[node])
+            inp.notices.append(
+                f"The negative demand at {node} is a source at a head of {levels_m[node]:.4g} m. It yields at most "
+                f"{springs_lps[node]:.4g} L/s, its mean for the day, and what is not taken runs to waste."
+            )
         pumps = [line.id for line in inp.lines("PUMPS")]
         all_pumps = [*pumps, *(upstream.pumps if upstream else ())]
         if dropped := sorted(graph.pumps.difference(all_pumps)):
@@ -69,19 +92,26 @@ def draft_from_network(
     elif sheet:
         _apply_sheet(draft, sheet)
     _make_ids_distinct(draft)
-    _try_flows(draft, Inp(path, inp.sections))
+    _try_flows(draft, Inp(path, inp.sections), roles.tanks.keys() - graph.storages)
+    draft.trial = try_plan(draft)
     return draft
 
 
-def _prepared(path: Path) -> Inp:
-    inp = read_inp(path)
+def _prepared(inp: Inp) -> Inp:
     Project(inp).close()  # its errors name the lines as they stand in the file
     pumps = {line.id for line in inp.lines("PUMPS")}
-    _check_size(path, len(pumps), MAX_PUMPS, "pumps")
+    _check_size(inp.path, len(pumps), MAX_PUMPS, "pumps")
     release_links(inp, pumps)
     if inp.remove(["CONTROLS", "RULES"], lambda _: True):
         inp.notices.append("The other controls and rules were removed too: their links stay as they start.")
     open_inlets(inp)
+    # With a diameter of 0, EPANET ignores a tank's volume curve.
+    inp.sections["TANKS"] = [
+        line._replace(words=(*line.words[:5], "1", *line.words[6:]))
+        if line.keyword(7).strip("*") and not float(line.words[5])
+        else line
+        for line in inp.sections["TANKS"]
+    ]
     return in_lps(inp)
 
 
@@ -107,6 +137,31 @@ def _level_m(project: Project, node: str) -> float:
     return elevation_m
 
 
+def _springs_lps(project: Project) -> dict[str, float]:
+    """The junctions whose demand is negative over the day, with their mean yields."""
+    lines = project.inp.lines("JUNCTIONS", "DEMANDS")
+    negative = {line.id for line in lines if any(word.startswith("-") for word in line.words[1:3])}
+    means = {node: float(_draw_lps(project, [node]).mean()) for node in project.nodes if node in negative}
+    multiplier = project.call("EN_getoption", EN.EN_DEMANDMULT)
+    return {node: float(f"{-lps * multiplier:.6g}") for node, lps in means.items() if lps < 0}
+
+
+def _spring_head_m(project: Project, graph: Graph, drawn: AsDrawn, node: str) -> float:
+    """Its elevation. But one that has no pump and lies too low stands for a pumped well, and has the head that it
+    needs to fill the tanks."""
+    elevation_m, zone = _level_m(project, node), graph.reach([node], graph.closed, stop_at=graph.storages, flowing=True)
+    head_m = drawn.heads_m.get(node, elevation_m)
+    if graph.storages.isdisjoint(zone) or not graph.pumps.isdisjoint(zone.values()) or head_m <= elevation_m:
+        return elevation_m
+    return head_m + max(_inlet_m(project, graph, one, 0) - drawn.heads_m[one] for one in graph.storages & zone.keys())
+
+
+def _least_pressure_m(project: Project) -> float:
+    """With pressure-driven demand, a demand node gets nothing below it."""
+    model, least_m, *_ = project.call("EN_getdemandmodel")
+    return float(least_m) if model == EN.EN_PDA else 0.0
+
+
 def _capacity_m3(project: Project, node: str) -> float | None:
     if project.call("EN_getnodetype", project.nodes[node]) != EN.EN_TANK:
         return None
@@ -115,7 +170,12 @@ def _capacity_m3(project: Project, node: str) -> float | None:
 
 
 def _upstream(
-    project: Project, inp: Inp, roles: Roles, valves: dict[str, str], tanks: dict[str, DraftTank]
+    project: Project,
+    inp: Inp,
+    roles: Roles,
+    valves: dict[str, str],
+    tanks: dict[str, DraftTank],
+    springs_lps: dict[str, float],
 ) -> DraftUpstream | None:
     """`valves` are the balancing tanks' inlets."""
     if not valves:
@@ -124,15 +184,14 @@ def _upstream(
     for tank in tanks.values():
         tank.origin = _origin(redrawn, tank.valve or "", roles.sources)
     sources = [node for node in roles.sources if node in redrawn.links_at and node not in valves]
-    # A source that is drawn as a negative demand gives no more than that.
-    sources_lps = {node: max(-_node_value(project, node, EN.EN_BASEDEMAND), 0.0) or None for node in sources}
+    sources_lps = {node: springs_lps.get(node) for node in sources}
     stages = find_stages(inp, valves, sources_lps)
     inlets = {
         node: (_origin(redrawn, valve, roles.sources[: roles.sources.index(node)]), valve)
         for node, valve in valves.items()
         if not stages
     }
-    on_mains = {tank.origin for tank in tanks.values()} | {origin for origin, _ in inlets.values()}
+    on_mains = Graph(inp).storages  # there a valve in the network holds a source to its yield
     sources_lps = {node: None if node in on_mains else lps for node, lps in sources_lps.items()}
     capacities_m3 = {node: _capacity_m3(project, node) for node in valves}
     if unsized := [node for node, m3 in capacities_m3.items() if m3 is None]:
@@ -170,17 +229,25 @@ def _over_the_day(project: Project, pattern: float) -> Floats:
     return steps
 
 
-def _tank(project: Project, node: str, consumers: list[str]) -> DraftTank:
-    tank = DraftTank(node, _capacity_m3(project, node))
+def _draw_lps(project: Project, consumers: list[str]) -> Floats:
+    """Over the day, before the demand multiplier."""
     bases_lps: dict[float, float] = {}
     for index in (project.nodes[consumer] for consumer in consumers):
         for category in range(1, project.call("EN_getnumdemands", index) + 1):
             pattern = project.call("EN_getdemandpattern", index, category)
             pattern = pattern or project.call("EN_getoption", EN.EN_DEMANDPATTERN)
             bases_lps[pattern] = bases_lps.get(pattern, 0) + project.call("EN_getbasedemand", index, category)
-    if bases_lps:
-        draw_lps = np.sum([lps * _over_the_day(project, pattern) for pattern, lps in bases_lps.items()], axis=0).clip(0)
-        daily_m3 = draw_lps.mean() * project.call("EN_getoption", EN.EN_DEMANDMULT) * DAY_S / 1000
+    draws_lps = [lps * _over_the_day(project, pattern) for pattern, lps in bases_lps.items()]
+    total_lps: Floats = np.sum(draws_lps or [0 * _over_the_day(project, 0)], axis=0)
+    return total_lps
+
+
+def _tank(project: Project, graph: Graph, drawn: AsDrawn, node: str, consumers: list[str]) -> DraftTank:
+    tank = DraftTank(node, _capacity_m3(project, node))
+    if consumers and node not in graph.taps:  # an emitter says how fast a tank fills, but not how much it needs
+        draw_lps = _draw_lps(project, consumers).clip(0) * project.call("EN_getoption", EN.EN_DEMANDMULT)
+        draw_lps += sum(max(drawn.outflows_lps.get(tap, 0), 0) for tap in consumers if tap in graph.taps)
+        daily_m3 = draw_lps.mean() * DAY_S / 1000
         tank.daily_demand_m3 = float(f"{daily_m3:.5g}")
         tank.pattern = tuple(np.round(draw_lps / draw_lps.mean(), 3).tolist()) if daily_m3 else None
     return tank
@@ -221,7 +288,10 @@ def _role_assumptions(graph: Graph, roles: Roles, inlet_height_m: float) -> list
             node for node in roles.tanks if node in graph.storages - graph.tanks
         ],
         f"The demand nodes {{}} are tanks, with inlets {inlet_height_m:g} m above them (see --inlet-height).": [
-            node for node in roles.tanks if node not in graph.storages
+            node for node in roles.tanks if node not in graph.storages | graph.taps
+        ],
+        "The emitters {} are tanks, each filled through its emitter.": [
+            node for node in roles.tanks if node in graph.taps
         ],
         "The demand at {} is unserved: no water reaches it.": roles.unserved,
     }
@@ -249,20 +319,75 @@ def _make_ids_distinct(draft: Draft) -> None:
         taken.add(id_key(tank.id))
 
 
-def _try_flows(draft: Draft, inp: Inp) -> None:
-    """Run the redrawn network, to find storages that get nothing and to size the demands that nobody gave."""
+class _Tried(NamedTuple):
+    alone_lps: dict[str, float]
+    """What each storage gets with only its own valve open."""
+    all_open_lps: Floats
+    is_settled: bool
+    """EPANET solved each of those states with the file's own options."""
+
+
+def _tried(draft: Draft, inp: Inp) -> _Tried:
     reservoirs = draft.upstream.inlets if draft.upstream else {}
     names = [*(tank.id for tank in draft.tanks), *reservoirs]
     valves = [*(tank.valve for tank in draft.tanks), *(valve for _, valve in reservoirs.values())]
     ids = [*(tank.id for tank in draft.tanks), *(f"\0{node}" for node in reservoirs)]  # a pump may share a node's id
     tanks = tuple(Tank(one, 1, 1, valve=valve) for one, valve in zip(ids, valves, strict=True))
-    flows, pumps = NetworkFlows(inp, Scheme(draft.name, tanks, tuple(map(Pump, draft.pumps)))), frozenset(draft.pumps)
-    for index, name in enumerate(names):
-        draft.alone_lps[name] = float(flows.in_state(pumps | {ids[index]}).inflow_lps[index])
+    flows = NetworkFlows(copy.deepcopy(inp), Scheme(draft.name, tanks, tuple(map(Pump, draft.pumps))))
+    *alone, together = (flows.in_state(frozenset({*draft.pumps, *on})) for on in (*zip(ids), ids))
+    alone_lps = {name: float(flow.inflow_lps[at]) for at, (name, flow) in enumerate(zip(names, alone, strict=True))}
+    is_settled = not flows.has_unsolved and not any(flow.is_predicted for flow in (*alone, together))
+    return _Tried(alone_lps, together.inflow_lps, is_settled)
+
+
+def _settled(draft: Draft, inp: Inp) -> _Tried:
+    """Gives the network the finest accuracy at which EPANET settles. Small flows in wide pipes are noisy."""
+    tried = _tried(draft, inp)
+    for accuracy in _ACCURACIES:
+        if tried.is_settled:
+            return tried
+        make_patient(inp, accuracy)
+        tried = _tried(draft, inp)
+    if not tried.is_settled:
+        make_patient(inp, _ACCURACIES[0])
+        return _tried(draft, inp)
+    return tried
+
+
+def _throttle_quick_inlets(draft: Draft, inp: Inp, undrawn: Collection[str]) -> bool:
+    """A demand node has no inlet pipe, so a large main may give it a day's water in seconds. True if any would."""
+    quick, ends = [], Graph(inp).ends
+    for tank in draft.tanks:
+        daily_m3 = tank.daily_demand_m3 or 0
+        room_m3 = min(daily_m3, tank.capacity_m3 or CAPACITY_PER_DAILY_DEMAND * daily_m3)
+        if ends[tank.valve or ""][0] in undrawn and 0 < 1000 * room_m3 < _TOO_QUICK_S * draft.alone_lps[tank.id]:
+            lps = max(1000 * room_m3 / _THROTTLED_S, 2 * MIN_FLOW_LPS)
+            throttle_inlet(inp, tank.id, tank.valve or "", float(f"{lps:.3g}"))
+            quick.append(tank.id)
+    if quick:
+        draft.assumptions.append(
+            f"GUESS: the main would fill {listing(quick)} within minutes, so each inlet is throttled to take an hour. "
+            f"Put the real flows in the valves named limit_... in {draft.flows_path.name}."
+        )
+    return bool(quick)
+
+
+def _try_flows(draft: Draft, inp: Inp, undrawn: Collection[str]) -> None:
+    """Run the redrawn network, to make it one that can be planned, to find storages that get nothing, and to size
+    the demands that nobody gave. `undrawn` are the tanks that the file has only as junctions."""
+    draft.alone_lps, all_open_lps, is_settled = _settled(draft, inp)
+    if _throttle_quick_inlets(draft, inp, undrawn):
+        draft.alone_lps, all_open_lps, is_settled = _settled(draft, inp)
+    if not is_settled:
+        draft.assumptions.append(
+            "CHECK: EPANET finds no steady flow for some settings of the valves, so those count as giving no water."
+        )
+    draft.flows_text = inp.text()
+    reservoirs = draft.upstream.inlets if draft.upstream else {}
     unknown = []
-    for tank, together_lps in zip(draft.tanks, flows.in_state(pumps.union(ids)).inflow_lps, strict=False):
+    for tank, together_lps in zip(draft.tanks, all_open_lps, strict=False):
         if tank.daily_demand_m3 is None:
-            lps = together_lps if together_lps > 1e-3 else draft.alone_lps[tank.id] / len(tanks)
+            lps = together_lps if together_lps > 1e-3 else draft.alone_lps[tank.id] / len(draft.alone_lps)
             tank.daily_demand_m3 = float(f"{lps * DAY_S / 2000:.3g}")
             tank.guessed.add("daily_demand_m3")
             unknown.append(tank.id)

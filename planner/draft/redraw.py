@@ -20,13 +20,21 @@ _STUB_MM = 1000  # what we add is wide enough to lose no head
 def redraw(inp: Inp, roles: Roles, heads_m: dict[str, float]) -> dict[str, str]:
     """Change a network that is in L/s, in place. `heads_m` has each source and inlet. Returns each tank's valve."""
     graph = Graph(inp)
+    emitters = {line.id: line.words[1] for line in inp.lines("EMITTERS") if line.id in graph.taps}
+    if leaks := sorted(graph.emitters - graph.taps):
+        inp.notices.append(f"The emitters at {listing(leaks)} are taken as leaks, and are left out.")
     remove_demands(inp, {line.id for line in inp.lines("JUNCTIONS")})
     keep_only(inp, _supply_links(graph, roles))
     graph = Graph(inp)
     for source in roles.sources:
         if source in graph.links_at:
             make_outlet(inp, source, heads_m[source])
-    valves = {tank: _fit_inlet(inp, graph, tank, heads_m[tank]) for tank in roles.tanks}
+    valves = {
+        tank: _fit_emitter(inp, tank, heads_m[tank], emitters[tank])
+        if tank in emitters
+        else _fit_inlet(inp, graph, tank, heads_m[tank])
+        for tank in roles.tanks
+    }
     if added := [tank for tank, valve in valves.items() if valve not in graph.ends]:
         inp.notices.append(f"An ON/OFF valve was added at the inlet of {listing(added)}.")
     for section in ("TIMES", "OPTIONS"):
@@ -34,6 +42,32 @@ def redraw(inp: Inp, roles: Roles, heads_m: dict[str, float]) -> dict[str, str]:
     inp.add("TIMES", "Duration", 0)
     inp.add("OPTIONS", "Trials", 200)
     return valves
+
+
+def limit_spring(inp: Inp, spring: str, head_m: float, yield_lps: float) -> None:
+    """Let a source give no more than its yield. Other water may still pass the place where it enters."""
+    links = Graph(inp).links_at[spring]
+    well, joint = (_add_junction(inp, f"{spring}_{part}", spring, head_m) for part in ("well", "out"))
+    reconnect(inp, links, spring, joint)
+    _add_check_valve(inp, spring, spring, well)
+    inp.add("VALVES", unused_id(inp, f"yield_{spring}"), well, joint, _STUB_MM, "FCV", yield_lps, 0)
+
+
+def throttle_inlet(inp: Inp, tank: str, valve: str, flow_lps: float) -> None:
+    """Put a flow-control valve just beyond an inlet valve that `redraw` added."""
+    top = Graph(inp).ends[valve][1]
+    elevation_m = next(float(line.words[1]) for line in inp.lines("JUNCTIONS") if line.id == top)
+    between = _add_junction(inp, f"{tank}_pipe", top, elevation_m)
+    reconnect(inp, [valve], top, between)
+    inp.add("VALVES", unused_id(inp, f"limit_{tank}"), between, top, _STUB_MM, "FCV", flow_lps, 0)
+
+
+def make_patient(inp: Inp, accuracy: float) -> None:
+    """The file's own form of `PATIENT_OPTIONS`, so that EPANET replays what is planned. It allows no Maxcheck of 0."""
+    options = {"MAXCHECK": 1, "CHECKFREQ": 2, "TRIALS": 400, "ACCURACY": accuracy}
+    inp.remove(["OPTIONS"], lambda line: line.keyword(0) in options)
+    for option, value in options.items():
+        inp.add("OPTIONS", option, value)
 
 
 def _supply_links(graph: Graph, roles: Roles) -> set[str]:
@@ -46,7 +80,7 @@ def _supply_links(graph: Graph, roles: Roles) -> set[str]:
         if {start, end} <= main
         and link not in graph.closed
         and not {start, end} <= outlets
-        and not (link in graph.one_way and (start in outlets or end in roles.sources))
+        and not (link in graph.one_way and (start in outlets or (end in roles.sources and end in graph.storages)))
     }
     dropped = graph.ends.keys() - links
     for pump in graph.pumps & links:
@@ -54,7 +88,9 @@ def _supply_links(graph: Graph, roles: Roles) -> set[str]:
         beyond = [end] if end in graph.storages else graph.reach([end], dropped, stop_at=graph.storages, flowing=True)
         if roles.tanks.keys().isdisjoint(beyond):
             links.remove(pump)
-    feeding = graph.reach(roles.tanks, without=graph.ends.keys() - links, stop_at=roles.sources)
+    feeding = graph.reach(
+        roles.tanks, without=graph.ends.keys() - links, stop_at=graph.storages.intersection(roles.sources)
+    )
     links = {link for link in links if feeding.keys() >= set(graph.ends[link])}
     fed = graph.reach(roles.sources, without=graph.ends.keys() - links)
     return {link for link in links if graph.ends[link][0] in fed}
@@ -76,9 +112,22 @@ def _fit_inlet(inp: Inp, graph: Graph, tank: str, head_m: float) -> str:
     if valve is None:
         valve, start, feed = unused_id(inp, f"V_{tank}"), feed, _add_junction(inp, f"{tank}_top", tank, head_m)
         inp.add("VALVES", valve, start, feed, _STUB_MM, "TCV", 0, 1)
-    roughness = next((line.words[5] for line in inp.lines("PIPES") if len(line.words) > 5), "130")
-    inp.add("PIPES", unused_id(inp, f"CV_{tank}"), feed, outlet, 1, _STUB_MM, roughness, 0, "CV")
+    _add_check_valve(inp, tank, feed, outlet)
     return valve
+
+
+def _fit_emitter(inp: Inp, tank: str, inlet_m: float, coefficient: str) -> str:
+    valve, top = unused_id(inp, f"V_{tank}"), _add_junction(inp, f"{tank}_top", tank, inlet_m)
+    inp.add("VALVES", valve, tank, top, _STUB_MM, "TCV", 0, 1)
+    inp.add("EMITTERS", top, coefficient)
+    inp.remove(["OPTIONS"], lambda line: line.keyword(0) == "BACKFLOW")
+    inp.add("OPTIONS", "Backflow", "Allowed", "No")
+    return valve
+
+
+def _add_check_valve(inp: Inp, name: str, start: str, end: str) -> None:
+    roughness = next((line.words[5] for line in inp.lines("PIPES") if len(line.words) > 5), "130")
+    inp.add("PIPES", unused_id(inp, f"CV_{name}"), start, end, 1, _STUB_MM, roughness, 0, "CV")
 
 
 def _drawn_valve(inp: Inp, graph: Graph, tank: str) -> str | None:

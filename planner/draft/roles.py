@@ -5,9 +5,10 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
+from planner.draft.as_drawn import AsDrawn
 from planner.epanet.graph import Graph
 from planner.epanet.inp import Inp
-from planner.epanet.project import EN, Project
+from planner.epanet.project import Project
 from userfiles.errors import InputError, suggest
 from userfiles.words import listing
 
@@ -22,16 +23,24 @@ class Roles:
     tanks: dict[str, list[str]] = field(default_factory=dict)
     """Each with the consumers that draw from it. A demand node that stands for a tank is its own consumer."""
     unserved: list[str] = field(default_factory=list)
+    on_mains: list[str] = field(default_factory=list)
+    """Consumers that are counted with a tank, though the mains reach them without passing through one."""
 
 
-def find_roles(project: Project, graph: Graph, heads: dict[str, float], named: Collection[str]) -> Roles:
-    """`heads` has every tank and reservoir; `named` are sources that the user gave."""
+def find_roles(
+    project: Project,
+    graph: Graph,
+    heads: dict[str, float],
+    named: Collection[str],
+    springs: Collection[str],
+    drawn: AsDrawn,
+) -> Roles:
+    """`heads` has every tank and reservoir, `named` are sources that the user gave, and `springs` negative demands."""
     inp = project.inp
     for node in named:
         if node not in project.nodes:
             raise InputError("--source", f'{inp.path.name} has no node "{node}"', suggest(node, sorted(graph.storages)))
-    inflows = [node for node, i in project.nodes.items() if project.call("EN_getnodevalue", i, EN.EN_BASEDEMAND) < 0]
-    roles = Roles(list(dict.fromkeys([*_sources(graph, heads, inflows, named), *named])))
+    roles = Roles(list(dict.fromkeys([*_sources(graph, heads, springs, named, drawn), *springs, *named])))
     if not roles.sources:
         raise InputError(inp.path, "no source of water was found", "Name it with --source NODE.")
     while found := _balancing_tank(graph, roles.sources, heads):
@@ -40,9 +49,10 @@ def find_roles(project: Project, graph: Graph, heads: dict[str, float], named: C
 
     main = mains(graph, roles.sources)
     roles.tanks = {node: [] for node in project.nodes if node in graph.storages & main and node not in roles.sources}
-    _assign_consumers(graph, roles, main, [node for node in project.nodes if node in graph.consumers])
+    consumers = (graph.consumers | graph.taps).difference(springs)
+    _assign_consumers(graph, roles, main, [node for node in project.nodes if node in consumers])
     if not roles.tanks:
-        remedy = "Draw each tank as a tank, a reservoir or a junction with a demand, and check the pumps' directions."
+        remedy = "Draw each tank as a tank, a reservoir, a demand or an emitter, and check the pumps' directions."
         raise InputError(inp.path, f"water from {listing(roles.sources)} reaches no tank", remedy)
     if cut_off := sorted(graph.storages - main):
         inp.notices.append(f"Left out, as no source feeds them: {listing(cut_off)}.")
@@ -72,20 +82,25 @@ def open_inlets(inp: Inp) -> None:
         inp.notices.append(f"Closed in the file, but the only way through, so opened: {listing(sorted(opened))}.")
 
 
-def _sources(graph: Graph, heads: dict[str, float], inflows: list[str], named: Collection[str]) -> list[str]:
-    """Reservoirs that can only give, or whose names say so; and the highest storage wherever those leave a zone dry."""
+def _sources(
+    graph: Graph, heads: dict[str, float], springs: Collection[str], named: Collection[str], drawn: AsDrawn
+) -> list[str]:
+    """Reservoirs that can only give, or that do give; and the highest storage wherever those leave a zone dry.
+
+    A name such as "sump" counts only for a reservoir that the network does not fill.
+    """
     outlets = {end for pump in graph.pumps for end in graph.ends[pump][1:]}
     sources = [
         node
         for node in heads
         if node not in graph.tanks
         and (
-            _SOURCE_NAME.match(node)
+            (_SOURCE_NAME.match(node) and node not in drawn.entered)
             or all(link in graph.one_way and graph.ends[link][0] == node for link in graph.links_at[node])
         )
     ]
     seen: set[str] = set()
-    for start in [*sorted(heads, key=lambda node: -heads[node]), *inflows]:
+    for start in sorted(heads, key=lambda node: -heads[node]):
         if start not in seen:
             zone = graph.reach([start], without=graph.pumps | graph.closed)
             seen.update(zone)
@@ -93,10 +108,15 @@ def _sources(graph: Graph, heads: dict[str, float], inflows: list[str], named: C
             is_pumped_into = any(
                 graph.ends[pump][1] in zone and graph.ends[pump][0] not in zone for pump in graph.pumps
             )
-            if not is_pumped_into and zone.keys().isdisjoint([*sources, *named]):
+            if is_pumped_into:
+                continue
+            is_giving = start not in graph.tanks and start in drawn.left - drawn.entered
+            if zone.keys().isdisjoint([*sources, *named]) and (is_giving or zone.keys().isdisjoint(springs)):
                 suctions = [graph.ends[pump][0] for pump in sorted(graph.pumps) if graph.ends[pump][0] in zone]
                 nearest = (node for node in graph.reach(suctions, without=graph.pumps) if node in heads)
                 sources.append(start if outlets.isdisjoint(zone) else next(nearest, start))
+            if zone.keys().isdisjoint(named):
+                sources += [node for node in heads if node in zone and node in drawn.givers - graph.tanks]
     return sources
 
 
@@ -150,6 +170,8 @@ def _assign_consumers(graph: Graph, roles: Roles, main: set[str], consumers: lis
     for node in consumers:
         if node in suppliers:
             roles.tanks[suppliers[node]].append(node)
+            if node in main:
+                roles.on_mains.append(node)
         elif node in main:
             roles.tanks[node] = [node]
         else:

@@ -88,6 +88,9 @@ def find_stages(inp: Inp, valves: Mapping[str, str], sources_lps: Mapping[str, f
         keep_only(main := copy.deepcopy(inp), links)
         stages.append(_stage(main, origins[0], reservoir, valve, sources_lps.get(origins[0])))
         moved |= links
+    # A source's max_lps holds only for stages, so all that draws on it must be one.
+    if any(sources_lps.get(one.origin) and not moved.issuperset(graph.links_at[one.origin]) for one in stages):
+        return []
     if len(stages) > MAX_UPSTREAM_PARTS // 2 or not all(stage.combinations for stage in stages):
         return []
     keep_only(inp, graph.ends.keys() - moved)

@@ -25,6 +25,9 @@ class Graph:
         drawing = [(line.id, line.words[2]) for line in inp.lines("JUNCTIONS") if len(line.words) > 2]
         drawing += [(line.id, line.words[1]) for line in inp.lines("DEMANDS") if len(line.words) > 1]
         self.consumers = {node for node, demand in drawing if demand.strip("+0.") and not demand.startswith("-")}
+        self.emitters = {line.id for line in inp.lines("EMITTERS") if line.keyword(1).strip("+0.")} - self.storages
+        self.taps = {node for node in self.emitters - self.consumers if len(self.links_at[node]) == 1}
+        """Emitters that are outlets: each ends a branch and has no demand. Any other is a leak."""
 
     def across(self, link: str, node: str) -> str:
         start, end = self.ends[link]

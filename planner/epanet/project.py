@@ -18,7 +18,11 @@ from userfiles.errors import InputError
 __all__ = ["EN", "EpanetError", "Project", "toolkit"]
 
 FIRST_ERROR_CODE = 100  # lower codes are warnings
+UNBALANCED = 1  # the warning that no solution was found
 KW_PER_HP = 0.7457
+PATIENT_OPTIONS = {EN.EN_MAXCHECK: 0, EN.EN_TRIALS: 400, EN.EN_ACCURACY: 1e-3}
+"""EPANET settles when it leaves check valves alone until the flows have converged. Rounding can also keep it from a
+fine accuracy for ever, so this asks for its default one."""
 
 # EPANET's own factors, so that a network gives the same flows in any of its units.
 _PER_CFS = {
@@ -69,6 +73,15 @@ class Project:
         if code >= FIRST_ERROR_CODE:
             cause = f"EPANET stopped with {toolkit.EN_geterror(code)[1]}"
             raise EpanetError(self.inp.path, cause, _remedy(code), code)
+
+    def solve_once(self) -> bool:
+        """Solve time zero with the patient options, which stay set. False when there is no solution."""
+        for option, value in PATIENT_OPTIONS.items():
+            self.call("EN_setoption", option, value)
+        self.call("EN_openH")
+        self.call("EN_initH", EN.EN_INITFLOW)
+        code: int = toolkit.EN_runH(self.handle)[0]
+        return code != UNBALANCED and code < FIRST_ERROR_CODE
 
     def link_values(self, quantity: int) -> Floats:
         """For every link, at index - 1. The toolkit's `_NPY` calls are quicker, but never free what they return."""

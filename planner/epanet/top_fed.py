@@ -1,15 +1,16 @@
 """A scheme's network, made into one whose flows depend only on which pumps and valves are on."""
 
 from planner.epanet.controls import release_links
-from planner.epanet.edits import make_outlet, remove_demands, split_storage
+from planner.epanet.edits import make_outlet, remove_demands, split_storage, unused_id
 from planner.epanet.graph import Graph
 from planner.epanet.inp import Inp, Line
-from planner.epanet.project import Project
+from planner.epanet.project import EN, Project
 from planner.scheme.model import Scheme, Tank
 from userfiles.errors import InputError, suggest
 from userfiles.words import listing
 
 _UNTHROTTLED = 1.0  # the loss coefficient up to which a TCV may be taken as fully open
+_STILL = 1e-3  # L/s; EPANET's closed links leak less
 
 
 def is_plain_valve(line: Line) -> bool:
@@ -41,13 +42,19 @@ def make_top_fed(inp: Inp, scheme: Scheme) -> list[int]:
             f"The control valves {listing(throttles)} are inlets, so they are fully open when on. "
             "To keep a setting, name a pipe beside the valve as the inlet."
         )
-    signs = [_direction(graph, valve, tank, valves) for valve, tank in valves.items()]
+    if graph.emitters:  # or else one above the main's head sucks water in
+        inp.add("OPTIONS", "Backflow", "Allowed", "No")
+    signs = [_direction(inp, graph, tank, valves) for tank in scheme.tanks]
     for tank, sign in zip(scheme.tanks, signs, strict=True):
         if tank.is_balancing:
             _split_if_whole(inp, tank, sign, valves)
     graph = Graph(inp)
     _make_outlets(inp, graph, valves, [graph.ends[valve][sign > 0] for valve, sign in zip(valves, signs, strict=True)])
     _drop_cut_off_demands(inp)
+    if not inp.lines("JUNCTIONS"):  # EPANET opens no network without one
+        spare = unused_id(inp, "spare")
+        inp.add("JUNCTIONS", spare, 0)
+        inp.add("VALVES", spare, min(graph.storages), spare, 100, "TCV", 0)
     return signs
 
 
@@ -85,21 +92,37 @@ def _check_links(inp: Inp, scheme: Scheme, graph: Graph) -> None:
             raise InputError(inp.path, cause, suggest(pump, sorted(graph.pumps)))
 
 
-def _direction(graph: Graph, valve: str, tank: str, valves: dict[str, str]) -> int:
+def _direction(inp: Inp, graph: Graph, tank: Tank, valves: dict[str, str]) -> int:
     """The tank's side of the valve is no part of the main. Of two such sides, it is the one that ends in a check
-    valve into a storage, or else the one with the tank's id."""
+    valve into a storage, or else the one that ends at the tank's own node, or else the one that water runs to.
+
+    The flow alone cannot settle it, as an inlet that is too high runs backwards.
+    """
+    valve = tank.valve or ""
 
     def is_tank_side(node: str) -> tuple[bool, bool, bool]:
         side = _side(graph, node, valves)
         links = {link for node in side if node not in graph.storages for link in graph.links_at[node]} - {valve}
         is_branch = links.isdisjoint(valves) and links.isdisjoint(graph.pumps)
         is_inlet = any(graph.ends[link][1] in graph.storages for link in links & graph.check_valves)
-        return is_inlet and is_branch, tank in side and is_branch, is_branch
+        is_named = (tank.outlet or tank.id) in (graph.storages.intersection(side) or side)
+        is_shared = sum(link in valves for link in graph.links_at[node]) > 1
+        return is_inlet and is_branch, is_named and is_branch, is_branch and not is_shared
 
-    start, end = graph.ends[valve]
-    # A source feeding several valves directly looks like a branch too, unless its other links are counted.
-    is_source = start in graph.storages and sum(link in valves for link in graph.links_at[start]) > 1
-    return -1 if not is_source and is_tank_side(start) > is_tank_side(end) else 1
+    start, end = map(is_tank_side, graph.ends[valve])
+    if start != end:
+        return -1 if start > end else 1
+    return -1 if _flow_alone(inp, graph, valve, valves) < -_STILL else 1
+
+
+def _flow_alone(inp: Inp, graph: Graph, valve: str, valves: dict[str, str]) -> float:
+    """Through this valve as it is drawn, with the pumps on and the other inlets shut."""
+    with Project(inp) as project:
+        for link in valves.keys() - graph.check_valves:
+            project.call("EN_setlinkvalue", project.links[link], EN.EN_INITSTATUS, link == valve)
+        if not project.solve_once():
+            return 0.0
+        return float(project.call("EN_getlinkvalue", project.links[valve], EN.EN_FLOW)) * project.lps_per_flow_unit
 
 
 def _side(graph: Graph, node: str, valves: dict[str, str]) -> list[str]:
@@ -118,8 +141,10 @@ def _make_outlets(inp: Inp, graph: Graph, valves: dict[str, str], mouths: list[s
         outlets = [node for node in side if node in graph.storages] or [
             node for node in side if node in graph.consumers
         ]
+        if not outlets and not graph.emitters.isdisjoint(side):
+            continue  # an emitter is a free outlet already
         if not outlets:
-            cause = f'no tank, reservoir or demand lies beyond "{valve}", the valve of "{tank}"'
+            cause = f'no tank, reservoir, demand or emitter lies beyond "{valve}", the valve of "{tank}"'
             raise InputError(inp.path, cause, "Name the link that feeds the tank, or draw the tank beyond it.")
         outlet = tank if tank in outlets else outlets[0]
         if line := nodes.pop(outlet, None):

@@ -9,14 +9,13 @@ import numpy as np
 from planner.arrays import Floats
 from planner.epanet.graph import Graph
 from planner.epanet.inp import Inp
-from planner.epanet.project import EN, FIRST_ERROR_CODE, Project, toolkit
+from planner.epanet.project import EN, FIRST_ERROR_CODE, PATIENT_OPTIONS, UNBALANCED, Project, toolkit
 from planner.epanet.top_fed import make_top_fed
 from planner.flows.base import StateFlow
 from planner.flows.paths import MIN_FLOW_LPS
 from planner.scheme.model import Scheme, State
 
 _BACKFLOW_LPS = 1e-3  # EPANET's closed links leak less than this
-_UNBALANCED = 1  # EPANET's warning that it found no solution
 _REMEMBERED_DEVICES = 200_000  # states times the devices in each
 
 
@@ -42,8 +41,13 @@ class NetworkFlows:
     def __init__(self, inp: Inp, scheme: Scheme) -> None:
         self._scheme = scheme
         self._inp, self._signs = inp, make_top_fed(inp, scheme)
-        self.notices = tuple(self._inp.notices)
         self._open()
+        if self.in_state(frozenset(self._links)).is_predicted:
+            inp.notices.append(
+                f"EPANET does not settle on {inp.path.name} with everything on, and plans use no state in which it "
+                'does not. Put "Maxcheck 1", "Trials 400" and "Accuracy 0.001" under [OPTIONS].'
+            )
+        self.notices = tuple(inp.notices)
 
     def listed_states(self) -> None:
         return None
@@ -87,6 +91,8 @@ class NetworkFlows:
         project.check(self._run(frozenset(self._links)))
         graph = Graph(self._inp)
         self._mains = [main for links in graph.mains() if (main := self._main_of(graph, links)).devices]
+        self.has_unsolved = False
+        """EPANET has found no solution for some state that was asked for."""
 
     def _main_of(self, graph: Graph, links: set[str]) -> _Main:
         scheme, positions = self._scheme, self._project.links
@@ -124,15 +130,16 @@ class NetworkFlows:
         is_coaxed = False
         while True:
             code = self._run(on)
-            if code == _UNBALANCED or code >= FIRST_ERROR_CODE:
+            if code == UNBALANCED or code >= FIRST_ERROR_CODE:
                 code, is_coaxed = self._run_patiently(on), True
             elif stalled := self._stalled(on):
                 code = self._run_patiently(on)
-                if code != _UNBALANCED and self._stalled(on) < stalled:
+                if code != UNBALANCED and self._stalled(on) < stalled:
                     is_coaxed = True
                 else:
                     code = self._run(on)
-            if code == _UNBALANCED or code >= FIRST_ERROR_CODE:
+            if code == UNBALANCED or code >= FIRST_ERROR_CODE:
+                self.has_unsolved = True
                 return self._nothing  # a state that gives no water is one that no plan uses
             link_flows = self._project.link_values(EN.EN_FLOW)
             inflow_lps: Floats = link_flows[self._valve_positions] * self._to_lps * main.is_own
@@ -163,14 +170,9 @@ class NetworkFlows:
         }
 
     def _run_patiently(self, on: State) -> int:
-        """With a big pump and few open valves, EPANET flips check valves for ever and ends on wild flows.
-
-        It settles when it leaves them alone until the flows have converged. Rounding can also keep it from a fine
-        accuracy for ever, so this asks for its default one.
-        """
-        patient = {EN.EN_MAXCHECK: 0, EN.EN_TRIALS: 400, EN.EN_ACCURACY: 1e-3}
-        usual = {option: self._project.call("EN_getoption", option) for option in patient}
-        for option, value in patient.items():
+        """With a big pump and few open valves, EPANET flips check valves for ever and ends on wild flows."""
+        usual = {option: self._project.call("EN_getoption", option) for option in PATIENT_OPTIONS}
+        for option, value in PATIENT_OPTIONS.items():
             self._project.call("EN_setoption", option, value)
         code = self._run(on)
         for option, value in usual.items():

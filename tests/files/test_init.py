@@ -47,7 +47,7 @@ def valve_flows_as_drawn(scheme):
         (PUMPED.replace("V J T", "V T J").replace("H 10", "H 36").replace("LPS", "CMH"), 8.64),
         (PUMPED.replace("100 130", "100 130 0 Closed") + "[STATUS]\nM Closed\n", 8.64),
         (PUMPED.replace("HEAD H", "HEAD H SPEED 0.8"), 4.94),
-        (PUMPED.replace("S 0\n", "") + "[JUNCTIONS]\nS 0 -5\n", 8.64),
+        (PUMPED.replace("S 0\n", "") + "[JUNCTIONS]\nS 0 -5\n", 5),
         (GRAVITY, 2.96),
         (GRAVITY.replace("V J I", "V I J"), 2.96),
         (GRAVITY.replace("S 20\nT 18", "T 18\n[TANKS]\nS 19 1 0 2 9 0"), 2.96),
