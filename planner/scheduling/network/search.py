@@ -28,8 +28,9 @@ _MIN_SEARCH_S = 0.5  # a slow start must not leave the search with nothing
 def best_plan(network: Network, settings: Settings, hint: Schedule | None = None) -> Plan:
     """For the day from the file's time zero. Raises OutOfTime only when there is no time for a single replay."""
     limit_s = math.inf if settings.time_limit_s is None else settings.time_limit_s
-    deadline_s = time.monotonic() + max(limit_s - _FINISHING_S, _MIN_SEARCH_S)
-    budget = Budget(settings.effort * _usual_work_s(network), deadline_s + GRACE_S)
+    started_s = time.monotonic()
+    deadline_s = started_s + max(limit_s - _FINISHING_S, _MIN_SEARCH_S)
+    budget = Budget(settings.effort * _usual_work_s(network), started_s + max(limit_s - _FINISHING_S, 0) + GRACE_S)
     own_checker, incumbent = PlanChecker(network, budget, own_controls=True), Incumbent(network, budget)
     own = own_checker.replay(None, spare_steps=SPARE_STEPS)
     first = incumbent.offer(tuple(line.within(network.max_starts, MIN_STRETCH_S) for line in own.run.schedule()))
