@@ -5,7 +5,6 @@ import re
 from collections import Counter
 from itertools import count, pairwise
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from planner.draft.draft import CAPACITY_PER_DAILY_DEMAND, HOUSEHOLD, Draft, DraftTank
 from planner.draft.jaltantra_design import Design, Pipe, pump_efficiency_percent, read_design, supply_hours
@@ -15,7 +14,6 @@ from planner.draft.sheet import TankSheet, code_page_remarks, draft_from_tanks
 from planner.epanet.inp import Inp
 from planner.scheme.model import TariffBand
 from planner.scheme.names import MAX_ID_LENGTH, id_key
-from userfiles.errors import InputError
 from userfiles.words import listing
 
 _SOURCE = "Source"
@@ -128,13 +126,10 @@ def _draft_with_flows(
     for node, tank in tanks.items():
         above_m = design.nodes[node].min_pressure_m if inlet_height_m is None else inlet_height_m
         _add_tank(inp, node, ids[node], tank, design.nodes[node].elevation_m + design.sites[node].height_m + above_m)
-    with TemporaryDirectory() as folder:
-        (drawn := Path(folder, file.path.name)).write_text(inp.text(), encoding="utf-8")
-        try:
-            draft = draft_from_network(drawn, network_path, [_SOURCE])
-        except InputError as error:
-            raise InputError(file.path, error.cause, "Check the design in JalTantra, and save it again.") from None
+    draft = draft_from_network(inp, network_path, [_SOURCE])
     draft.assumptions = [re.sub(r" \(--source[^)]*\)", "", remark) for remark in draft.assumptions]  # it is fixed
+    if renamed := [f"{tank.id} is T{node}" for node, tank in tanks.items() if ids[node] != tank.id.replace(" ", "_")]:
+        draft.assumptions.insert(0, f"In {network_path.name} and in the notes on it, {listing(renamed)}.")
     given = {ids[node]: tank for node, tank in tanks.items()}
     draft.alone_lps = {given[name].id: lps for name, lps in draft.alone_lps.items()}
     for tank in draft.tanks:

@@ -118,6 +118,7 @@ def test_results_give_the_esrs_and_their_design_flows(tmp_path, capsys, suffix):
     assert lps(load_flows(scheme), *scheme.tank_ids) == pytest.approx([4, 6], rel=0.005)
     said = capsys.readouterr().out
     assert "CHECK" not in said and "GUESS" not in said and "for 12 hours" in said
+    assert "ಕೇರಿ is T3" in " ".join(said.split())
     assert scheme.name == "Two hills"
     assert planned(tmp_path / "scheme.toml")["served_fraction"] == pytest.approx(1)
 
