@@ -34,7 +34,8 @@ from userfiles.words import listing
 
 _ACCURACIES = (0.001, 0.003, 0.01, 0.03)
 _TOO_QUICK_S = 240  # to fill a tank: openings of two minutes could not keep its level
-_THROTTLED_S = 3600  # to fill one through an inlet whose flow is guessed
+_QUICK_S = 1800  # too quick for the usual openings of 15 minutes
+_THROTTLED_S = DAY_S // 2  # for a day's demand to pass an inlet whose flow is guessed
 
 
 def draft_from_network(
@@ -356,20 +357,22 @@ def _settled(draft: Draft, inp: Inp) -> _Tried:
 
 def _throttle_quick_inlets(draft: Draft, inp: Inp, undrawn: Collection[str]) -> bool:
     """A demand node has no inlet pipe, so a large main may give it a day's water in seconds. True if any would."""
-    quick, ends = [], Graph(inp).ends
+    ends, fills_s = Graph(inp).ends, {}
     for tank in draft.tanks:
-        daily_m3 = tank.daily_demand_m3 or 0
-        room_m3 = min(daily_m3, tank.capacity_m3 or CAPACITY_PER_DAILY_DEMAND * daily_m3)
-        if ends[tank.valve or ""][0] in undrawn and 0 < 1000 * room_m3 < _TOO_QUICK_S * draft.alone_lps[tank.id]:
-            lps = max(1000 * room_m3 / _THROTTLED_S, 2 * MIN_FLOW_LPS)
-            throttle_inlet(inp, tank.id, tank.valve or "", float(f"{lps:.3g}"))
-            quick.append(tank.id)
-    if quick:
-        draft.assumptions.append(
-            f"GUESS: the main would fill {listing(quick)} within minutes, so each inlet is throttled to take an hour. "
-            f"Put the real flows in the valves named limit_... in {draft.flows_path.name}."
-        )
-    return bool(quick)
+        daily_m3, lps = tank.daily_demand_m3, draft.alone_lps[tank.id]
+        if daily_m3 and lps and ends[tank.valve or ""][0] in undrawn:
+            fills_s[tank.id] = 1000 * min(daily_m3, tank.capacity_m3 or CAPACITY_PER_DAILY_DEMAND * daily_m3) / lps
+    if min(fills_s.values(), default=math.inf) > _TOO_QUICK_S:
+        return False
+    quick = [tank for tank in draft.tanks if fills_s.get(tank.id, math.inf) < _QUICK_S]
+    for tank in quick:
+        lps = max(1000 * (tank.daily_demand_m3 or 0) / _THROTTLED_S, 2 * MIN_FLOW_LPS)
+        throttle_inlet(inp, tank.id, tank.valve or "", float(f"{lps:.6g}"))
+    draft.assumptions.append(
+        f"GUESS: the main would fill {listing(tank.id for tank in quick)} within minutes, so each inlet is throttled "
+        f"to a day's demand in 12 hours. Put the real flows in the valves named limit_... in {draft.flows_path.name}."
+    )
+    return True
 
 
 def _try_flows(draft: Draft, inp: Inp, undrawn: Collection[str]) -> None:
