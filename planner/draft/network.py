@@ -33,7 +33,7 @@ from userfiles.errors import InputError, suggest
 from userfiles.words import listing
 
 _ACCURACIES = (0.001, 0.003, 0.01, 0.03)
-_TOO_QUICK_S = 240  # to fill a tank: openings of two minutes could not keep its level
+_TOO_QUICK_S = 600  # to fill a tank: its level would hang on openings of under five minutes
 _QUICK_S = 1800  # too quick for the usual openings of 15 minutes
 _THROTTLED_S = DAY_S // 2  # for a day's demand to pass an inlet whose flow is guessed
 

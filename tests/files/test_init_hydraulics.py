@@ -112,7 +112,8 @@ def test_a_balancing_tank_is_filled_with_what_it_passes_on(drafted):
 @pytest.mark.parametrize(("name", "demand_lps", "tanks"), [("R", 20, ("A",)), ("Well-Road", 0.1, ("Well-Road", "A"))])
 def test_a_second_reservoir_is_a_source_if_it_gives_water_whatever_its_name(drafted, name, demand_lps, tanks):
     text = network(junctions=f"A 0 {demand_lps}", reservoirs=f"S 30, {name} 29", pipes=f"S A 900 100, {name} A 900 100")
-    assert drafted(text).tank_ids == tanks
+    scheme = drafted(text)
+    assert scheme.tank_ids == tanks and planned(scheme.path)["served_fraction"] == 1
 
 
 @pytest.mark.parametrize("sump", ["[RESERVOIRS]\nSump 10", "[TANKS]\nSump 8 2 0 4 9 0"])
