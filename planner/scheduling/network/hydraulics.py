@@ -9,7 +9,7 @@ import numpy as np
 
 from planner.arrays import Bools, Floats, Ints
 from planner.epanet.inp import Inp
-from planner.epanet.project import EN, FIRST_ERROR_CODE, Project, toolkit
+from planner.epanet.project import EN, FIRST_ERROR_CODE, UNBALANCED, Project, toolkit
 from planner.scheduling.network.model import MIN_SERVED, Network, copy_inp
 from planner.scheduling.network.schedule import Running, Schedule, changes, count_switchings, from_changes
 from planner.scheduling.solver.budget import Budget
@@ -18,7 +18,7 @@ from planner.scheme.model import DAY_S
 METRES_PER_MPS = 10.0  # weighs a pipe that runs too fast against a pressure that is too low
 AMPLE_MARGIN_M = 100.0
 WORST_SHORTFALL_M = 10.0  # a junction that is cut off shows millions
-UNBALANCED, VALVE_SHORT, NEGATIVE_PRESSURE = 1, 5, 6  # EPANET's warnings
+VALVE_SHORT, NEGATIVE_PRESSURE = 5, 6  # EPANET's warnings
 _CANNOT_HOLD_PRESSURE = 7  # a valve's state in the solver
 _STARVED_M = 0.02  # the least shortfall of a consumer that goes short, which is past any tolerance
 

@@ -6,8 +6,8 @@ from datetime import datetime
 import numpy as np
 
 from planner.epanet.inp import Inp
-from planner.epanet.project import EN
-from planner.scheduling.network.hydraulics import UNBALANCED, Solver
+from planner.epanet.project import EN, UNBALANCED
+from planner.scheduling.network.hydraulics import Solver
 from planner.scheduling.network.model import Network, copy_inp
 from planner.scheduling.network.model import Tank as NetworkTank
 from planner.scheduling.solver.budget import Budget

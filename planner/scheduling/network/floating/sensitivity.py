@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from planner.arrays import Bools, Floats
+from planner.epanet.project import UNBALANCED
 from planner.scheduling.network.floating.evaluation import PenaltyEvaluator
-from planner.scheduling.network.hydraulics import UNBALANCED, Instants, Run, Valves, shortfall_m
+from planner.scheduling.network.hydraulics import Instants, Run, Valves, shortfall_m
 from planner.scheduling.network.schedule import Running
 from planner.scheme.model import DAY_S
 
