@@ -83,6 +83,7 @@ Kilowatts = Annotated[float, Field(ge=0, le=MAX_POWER_KW)]
 Head = Annotated[float, Field(gt=0, le=5000)]
 Volume = Annotated[float, Field(ge=0, le=MAX_VOLUME_M3)]
 Pressure = Annotated[float, Field(ge=0, le=1e5)]
+InletControl = Literal["node", "hand", "float", "radio"]
 Pattern = Annotated[list[Annotated[float, Field(ge=0, le=1e12)]], Field(min_length=1, max_length=MAX_PATTERN_STEPS)]
 
 
@@ -102,6 +103,7 @@ class LimitsForm(_Form):
     min_slot_minutes: Minutes = 0
     min_valve_minutes: Minutes = 0
     min_pump_minutes: Minutes = 0
+    hand_turn_minutes: Minutes = 0
     max_pump_starts: Annotated[int, Field(ge=0, le=DAY_S)] | None = None
     min_level: Fraction = 0
     max_level: Fraction = 1
@@ -143,6 +145,7 @@ class PumpForm(_Form):
 
 class MainPumpForm(PumpForm):
     fill_minutes: Annotated[float, Field(ge=0, le=MAX_FILL_MINUTES)] = 0
+    control: Literal["node", "hand"] = "node"
 
 
 class LiftPumpForm(PumpForm):
@@ -211,10 +214,11 @@ class ReservoirForm(_Form):
     """Given for a balancing reservoir, which the mains fill through a valve. Stations fill the others."""
     valve: Id | None = None
     outlet: Id | None = None
+    control: InletControl = "node"
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.valve and not self.origin:
+        if (self.valve or self.control != "node") and not self.origin:
             raise ValueError('it has a valve, but nothing says what fills it. Add from = "..." with its source.')
         if self.origin and "end_band" in self.model_fields_set:
             raise ValueError('a reservoir that has "from" ends the day where it began. Remove end_band.')
@@ -237,6 +241,7 @@ class TankForm(_Form):
     origin: Id | None = Field(None, alias="from")
     priority: int = Field(0, ge=-MAX_PRIORITY, le=MAX_PRIORITY)
     population: Annotated[int, Field(ge=0, le=MAX_POPULATION)] | None = None
+    control: InletControl = "node"
     min_level: Fraction | None = None
     max_level: Fraction | None = None
 
@@ -268,6 +273,7 @@ class SchemeForm(_FileForm):
     patterns: dict[Id, Pattern] = {}
     tariff: list[BandForm] = Field([], max_length=MAX_BANDS)
     supply: list[SupplyForm] = Field([], max_length=MAX_BANDS)
+    staff: list[SupplyForm] = Field([], max_length=MAX_BANDS)
     production: ProductionForm = Field(default_factory=ProductionForm)
     sources: list[SourceForm] = Field([], max_length=MAX_UPSTREAM_PARTS)
     reservoirs: list[ReservoirForm] = Field([], max_length=MAX_UPSTREAM_PARTS)

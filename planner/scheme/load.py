@@ -7,7 +7,7 @@ from pathlib import Path
 
 from planner.scheme.form import SchemeForm, whole_seconds
 from planner.scheme.load_upstream import load_upstream, origins_of
-from planner.scheme.model import EVERY_DAY, WEEKDAYS, Limits, Pump, Scheme, SupplyWindow, Tank, TariffBand
+from planner.scheme.model import EVERY_DAY, WEEKDAYS, Control, Limits, Pump, Scheme, SupplyWindow, Tank, TariffBand
 from planner.scheme.names import id_key
 from userfiles.errors import InputError, suggest
 from userfiles.text import MEGABYTE, tidy
@@ -40,14 +40,21 @@ def scheme_of(file: TomlFile) -> Scheme:
     limits, upstream = form.limits, load_upstream(file, form, history)
     villages = [
         Tank(
-            **tank.model_dump(exclude={"pattern", "origin"}),
+            **tank.model_dump(exclude={"pattern", "origin", "control"}),
+            control=Control(tank.control),
             origin=origin,
             pattern=tuple(form.patterns[tank.pattern]) if tank.pattern else None,
         )
         for tank, origin in zip(form.tanks, origins_of(file, form, upstream), strict=True)
     ]
     balancing = [
-        Tank(**one.model_dump(exclude={"end_band"}), daily_demand_m3=0, pattern=(1.0,), is_balancing=True)
+        Tank(
+            **one.model_dump(exclude={"end_band", "control"}),
+            control=Control(one.control),
+            daily_demand_m3=0,
+            pattern=(1.0,),
+            is_balancing=True,
+        )
         for one in form.reservoirs
         if one.origin
     ]
@@ -55,7 +62,9 @@ def scheme_of(file: TomlFile) -> Scheme:
     return Scheme(
         name=tidy(form.name or path.stem),
         tanks=(*villages, *balancing),
-        pumps=tuple(Pump(pump.id, pump.rating, whole_seconds(pump.fill_minutes)) for pump in form.pumps),
+        pumps=tuple(
+            Pump(pump.id, pump.rating, whole_seconds(pump.fill_minutes), Control(pump.control)) for pump in form.pumps
+        ),
         timezone=checked_timezone(form.timezone, file.place("timezone")),
         objective=form.objective or ("cost" if form.pumps or upstream else "time"),
         limits=Limits(
@@ -65,9 +74,11 @@ def scheme_of(file: TomlFile) -> Scheme:
             max_pump_starts=limits.max_pump_starts,
             min_level=limits.min_level,
             max_level=limits.max_level,
+            hand_turn_s=whole_seconds(limits.hand_turn_minutes),
         ),
         tariff=tuple(TariffBand(band.from_s, band.price, band.days) for band in bands),
         supply=tuple(SupplyWindow(window.from_s, window.to_s, window.days) for window in form.supply),
+        staff=tuple(SupplyWindow(window.from_s, window.to_s, window.days) for window in form.staff),
         table=table,
         network=network,
         predict=form.flows.predict,

@@ -28,7 +28,7 @@ def load_upstream(file: TomlFile, form: SchemeForm, history: Path | None) -> Ups
     upstream = Upstream(
         tuple(Source(**source.model_dump(exclude={"max_lps"})) for source in form.sources),
         tuple(
-            Reservoir(**one.model_dump(), daily_demand_m3=0, pattern=(1.0,))
+            Reservoir(**one.model_dump(exclude={"control"}), daily_demand_m3=0, pattern=(1.0,))
             for one in form.reservoirs
             if not one.origin
         ),

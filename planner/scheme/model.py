@@ -35,6 +35,17 @@ class DeviceKind(StrEnum):
     """It has only a level: a sump, a reservoir that stations fill, or a bare network's tank."""
 
 
+class Control(StrEnum):
+    """What works a pump, or a tank's inlet."""
+
+    NODE = "node"
+    HAND = "hand"
+    FLOAT = "float"
+    """A ball valve: it is open until its tank is full."""
+    RADIO = "radio"
+    """A LoRaWAN valve, which hears a command only now and then."""
+
+
 @dataclass(frozen=True)
 class Tank:
     id: str
@@ -55,6 +66,7 @@ class Tank:
     """A balancing reservoir on the mains: it is filled through a valve like any tank, and others are filled from it."""
     outlet: str | None = None
     """The node of the network at which a balancing reservoir gives its water."""
+    control: Control = Control.NODE
 
 
 @dataclass(frozen=True)
@@ -63,6 +75,7 @@ class Pump:
     rating: Rating | None = None
     fill_s: float = 0
     """After it starts into a main that no other pump is feeding, the tanks get nothing for this long."""
+    control: Control = Control.NODE
 
 
 @dataclass(frozen=True)
@@ -73,6 +86,8 @@ class Limits:
     max_pump_starts: int | None = None
     min_level: float = 0.0
     max_level: float = 1.0
+    hand_turn_s: int = 0
+    """Between any two turns by hand: one person goes from each to the next."""
 
 
 @dataclass(frozen=True)
@@ -236,6 +251,8 @@ class Scheme:
     limits: Limits = field(default_factory=Limits)
     tariff: tuple[TariffBand, ...] = ()
     supply: tuple[SupplyWindow, ...] = ()
+    staff: tuple[SupplyWindow, ...] = ()
+    """When a device may be turned by hand. None: always."""
     table: Path | None = None
     network: Path | None = None
     network_rules: NetworkRules | None = None
@@ -294,6 +311,11 @@ class Scheme:
     @cached_property
     def device_ids(self) -> tuple[str, ...]:
         return tuple(self.devices)
+
+    def worked_by(self, *controls: Control) -> frozenset[str]:
+        """The pumps and valves on the mains that have any of these controls. All upstream of them have nodes."""
+        devices: tuple[Pump | Tank, ...] = (*self.pumps, *self.tanks)
+        return frozenset(device.id for device in devices if device.control in controls)
 
     @cached_property
     def storages(self) -> tuple[Tank, ...]:
