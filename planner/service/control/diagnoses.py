@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
-from planner.estimation.diagnosis import POSITIONS, PROBE_AILMENTS, Ailment, Diagnosis
+from planner.estimation.diagnosis import PROBE_AILMENTS, Ailment, Diagnoses, Diagnosis
 from planner.service.control.context import SchemeContext
 
 _SUSPECT_S = 2 * 3600
@@ -24,9 +24,8 @@ def jammed_valves(context: SchemeContext) -> dict[str, bool]:
 
     Then there is nothing to route around, and only trying can show that it is mended. The pump has its guards.
     """
-    tanks, standing = context.site.scheme.tank_ids, context.state.diagnoses
-    jammed = {one.device: POSITIONS[one.ailment] for one in standing if one.ailment in POSITIONS}
-    jammed = {valve: is_open for valve, is_open in jammed.items() if valve in tanks}
+    tanks, standing = context.site.scheme.tank_ids, Diagnoses(tuple(context.state.diagnoses))
+    jammed = {valve: is_open for valve, is_open in sorted(standing.jammed()) if valve in tanks}
     shut = {valve for valve, is_open in jammed.items() if not is_open}
     alone = {valve for path in _paths(context) if path <= shut for valve in path}
     return {valve: is_open for valve, is_open in jammed.items() if valve not in alone}
@@ -37,11 +36,11 @@ def doubted_valves(context: SchemeContext) -> frozenset[str]:
 
     Where most of a pump's valves are in doubt, to distrust them all would leave their villages dry.
     """
-    state = context.state
-    shut = {valve for valve, is_open in jammed_valves(context).items() if not is_open}
+    state, jammed = context.state, jammed_valves(context)
+    shut = {valve for valve, is_open in jammed.items() if not is_open}
     doubted = {valve for valve, until_s in state.suspects.items() if not context.is_due(until_s)}
     doubted |= {one.device for one in state.diagnoses if one.ailment in (*PROBE_AILMENTS, Ailment.WEAK_INFLOW)}
-    doubted |= jammed_valves(context).keys() - shut
+    doubted |= jammed.keys() - shut
     for path in _paths(context):
         if 2 * len(doubted & path - shut) > len(path - shut):
             doubted -= path

@@ -11,7 +11,7 @@ with a margin on either side, in every timeline that the valve's node may hold.
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Annotated
 
 from pydantic import ConfigDict, Field
@@ -67,9 +67,18 @@ class IssuedTimeline:
     @property
     def held(self) -> IntervalSet:
         """When its node may have held it."""
-        if self.replaced_s is None:
-            return ALWAYS.since(self.issued_s)
-        return IntervalSet.between(self.issued_s, self.replaced_s)
+        return _held(self.issued_s, self.replaced_s)
+
+
+def _held(issued_s: int, replaced_s: int | None) -> IntervalSet:
+    return ALWAYS.since(issued_s) if replaced_s is None else IntervalSet.between(issued_s, replaced_s)
+
+
+@lru_cache(maxsize=512)  # every decision asks it of every valve, and timelines seldom change
+def _on_in_all(timelines: tuple[tuple[IntervalSet, int, int | None], ...]) -> IntervalSet:
+    """From each timeline's on-times, and when it was issued and replaced."""
+    on_while_held = (times | ~_held(issued_s, replaced_s) for times, issued_s, replaced_s in timelines)
+    return reduce(IntervalSet.__and__, on_while_held).since(timelines[0][1])
 
 
 @dataclass
@@ -103,8 +112,8 @@ class NodeTimelines:
                 old.replaced_s = now_s
 
     def surely_on(self, device: str) -> IntervalSet:
-        on_while_held = (old.on_times.get(device, NEVER) | ~old.held for old in self.issued)
-        return reduce(IntervalSet.__and__, on_while_held).since(self.issued[0].issued_s)
+        held = tuple((old.on_times.get(device, NEVER), old.issued_s, old.replaced_s) for old in self.issued)
+        return _on_in_all(held)
 
     def maybe_on(self, device: str) -> IntervalSet:
         return any_of(old.on_times.get(device, NEVER) & old.held for old in self.issued)
