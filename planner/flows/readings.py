@@ -89,6 +89,11 @@ class Telemetry:
     def positions(self, device: str) -> Series:
         return self._series(device, 1)
 
+    def last_positions(self) -> dict[str, bool | None]:
+        """By each node's latest reading."""
+        own = {device: table[table[:, 6] != 1, 1] for device, table in self.tables.items()}
+        return {device: None if np.isnan(its[-1]) else bool(its[-1]) for device, its in own.items() if len(its)}
+
     def volumes_m3(self, tank: str) -> Series:
         return self._series(tank, 2)
 

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 
-from sqlalchemy import Connection, delete, insert, select, update
+from sqlalchemy import Connection, bindparam, delete, insert, select, update
 from sqlalchemy.exc import OperationalError
 
 from planner.monitoring import phrases
@@ -19,6 +19,7 @@ from planner.monitoring.status import SchemeStatus, scheme_status
 from planner.service.engine import Engine
 from planner.settings import Severity
 from planner.store.database import insert_new
+from planner.store.prepared import Prepared, placeholders
 from planner.store.tables import alarms, summaries
 
 log = logging.getLogger(__name__)
@@ -26,6 +27,13 @@ log = logging.getLogger(__name__)
 CHECK_EVERY_S = 60
 _MAX_A_PASS = 100
 _SUMMARY = summaries.c
+_DUE_TIMES = Prepared(select(_SUMMARY.scheme, _SUMMARY.due_s))
+_UPDATE = update(summaries).where(_SUMMARY.scheme == bindparam("id"))
+_IF_STILL_DUE = _UPDATE.where(_SUMMARY.due_s == bindparam("was_due_s"))
+_CLAIM = Prepared(_IF_STILL_DUE.values(placeholders("due_s")))
+_LOCK = Prepared(_IF_STILL_DUE.values(placeholders("checked_s")))
+_FOUND = (column.name for column in _SUMMARY if column.name not in ("scheme", "due_s", "checked_s"))
+_SAVE = Prepared(_UPDATE.values(placeholders(*_FOUND)))
 
 
 class Monitor:
@@ -35,7 +43,7 @@ class Monitor:
     def check_due(self, now_s: float) -> None:
         now_s, sites = int(now_s), self._engine.sites
         with self._engine.database.begin() as connection:
-            due_s = dict(connection.execute(select(_SUMMARY.scheme, _SUMMARY.due_s)).all())
+            due_s = dict(_DUE_TIMES.raw_rows(connection))
             if new := sorted(sites.keys() - due_s.keys()):
                 connection.execute(insert_new(connection, summaries), [{"scheme": one, "due_s": 0} for one in new])
         # A time far ahead means that the clock was put back.
@@ -50,24 +58,22 @@ class Monitor:
                 log.exception("%s: its alarms could not be checked", scheme)
 
     def _claim(self, scheme: str, due_s: int, now_s: int) -> bool:
-        claim = update(summaries).where(_SUMMARY.scheme == scheme, _SUMMARY.due_s == due_s)
+        claim = {"id": scheme, "was_due_s": due_s, "due_s": now_s + CHECK_EVERY_S}
         with self._engine.database.begin() as connection:
-            return bool(connection.execute(claim.values(due_s=now_s + CHECK_EVERY_S)).rowcount)
+            return bool(_CLAIM.run(connection, claim))
 
     def _check(self, snapshot: Snapshot) -> None:
         scheme, now_s = snapshot.scheme.name, snapshot.now_s
-        this = update(summaries).where(_SUMMARY.scheme == scheme)
         with self._engine.database.begin() as connection:
             # This takes the lock, unless so long has passed since the claim that another process has claimed it.
-            is_mine = _SUMMARY.due_s == now_s + CHECK_EVERY_S
-            if not connection.execute(this.where(is_mine).values(checked_s=now_s)).rowcount:
+            if not _LOCK.run(connection, {"id": scheme, "was_due_s": now_s + CHECK_EVERY_S, "checked_s": now_s}):
                 return
             before = open_alarms(connection, scheme)
             standing = {alarm.key for alarm in before if alarm.raised_s is not None or alarm.is_folded}
             present = conditions(snapshot, standing)
             changes = advance([*before, *cleared_alarms(connection, scheme, now_s - RELAPSE_S)], present, now_s)
             self._store(connection, snapshot, before, changes)
-            connection.execute(this.values(_summary(snapshot, scheme_status(snapshot, present), changes)))
+            _SAVE.run(connection, {"id": scheme} | _summary(snapshot, scheme_status(snapshot, present), changes))
 
     def _store(self, connection: Connection, snapshot: Snapshot, before: list[Alarm], changes: list[Change]) -> None:
         scheme, locale = snapshot.scheme.name, snapshot.locale

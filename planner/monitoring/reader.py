@@ -13,33 +13,37 @@ from planner.service import queries
 from planner.service.engine import Engine
 from planner.service.queries import BY_EYE
 from planner.store import tables
+from planner.store.prepared import Prepared
 
 T = TypeVar("T")
 
 _READING = tables.readings.c
-_LATEST = (
+_NEWEST_FIRST = (
     select(*(_READING[name] for name in LatestReading._fields), _READING.volume_m3, _READING.stream)
     .where(_READING.scheme == bindparam("scheme"), _READING.device == bindparam("device"))
     .where(_READING.time_s <= bindparam("to_s"), ~_READING.is_time_guessed)
     .order_by(_READING.time_s.desc(), _READING.seq.desc())
     .limit(1)
 )
-_LATEST_FROM_NODE = _LATEST.where(_READING.stream != BY_EYE)
-_LATEST_LEVEL = _LATEST.where(
-    _READING.time_s >= bindparam("from_s"), _READING.volume_m3.between(bindparam("min_m3"), bindparam("max_m3"))
+_LATEST = Prepared(_NEWEST_FIRST)
+_LATEST_FROM_NODE = Prepared(_NEWEST_FIRST.where(_READING.stream != BY_EYE))
+_LATEST_LEVEL = Prepared(
+    _NEWEST_FIRST.where(
+        _READING.time_s >= bindparam("from_s"), _READING.volume_m3.between(bindparam("min_m3"), bindparam("max_m3"))
+    )
 )
-_LATEST_SOUND = _LATEST.where((_READING.time_s < bindparam("since_s")) | (_READING.stream == BY_EYE))
+_LATEST_SOUND = Prepared(_NEWEST_FIRST.where((_READING.time_s < bindparam("since_s")) | (_READING.stream == BY_EYE)))
 
 
 class _Newest(Generic[T]):
     """Keeps the newest numbered document of each scheme, as they are large and seldom change."""
 
     def __init__(self, table: Table, load: Callable[[Connection, str], T | None]) -> None:
-        self._number = select(func.max(table.c.number)).where(table.c.scheme == bindparam("scheme"))
+        self._number = Prepared(select(func.max(table.c.number)).where(table.c.scheme == bindparam("scheme")))
         self._load, self._kept = load, dict[str, tuple[int | None, T | None]]()
 
     def of(self, connection: Connection, scheme: str) -> T | None:
-        number = connection.scalar(self._number, {"scheme": scheme})
+        number = self._number.raw_rows(connection, {"scheme": scheme})[0][0]
         kept = self._kept.get(scheme)
         if kept is None or kept[0] != number:
             kept = self._kept[scheme] = number, self._load(connection, scheme)
@@ -62,19 +66,19 @@ class SnapshotReader:
             blind = {one.device: one.since_s for one in context.state.diagnoses if one.ailment in PROBE_AILMENTS}
             for device in context.site.scheme.device_ids:
                 key = {"scheme": scheme, "device": device, "to_s": context.now_s + 4 * context.settings.clock_error_s}
-                if (row := connection.execute(_LATEST, key).first()) is None:
+                if (row := _LATEST.first(connection, key)) is None:
                     continue
-                if own := row if row.stream != BY_EYE else connection.execute(_LATEST_FROM_NODE, key).first():
+                if own := row if row.stream != BY_EYE else _LATEST_FROM_NODE.first(connection, key):
                     readings[device] = LatestReading(*own[: len(LatestReading._fields)])
                 if device not in capacity_m3:
                     continue
                 min_m3, max_m3 = -0.1 * capacity_m3[device], 1.5 * capacity_m3[device]
                 if row.volume_m3 is None or not min_m3 <= row.volume_m3 <= max_m3:
                     limits = {"from_s": context.now_s - DAY_S, "min_m3": min_m3, "max_m3": max_m3}
-                    row = connection.execute(_LATEST_LEVEL, key | limits).first()
+                    row = _LATEST_LEVEL.first(connection, key | limits)
                 # A probe that is at fault gives no level. The plan's starts from the estimator's.
                 if row and device in blind and row.stream != BY_EYE:
-                    row = connection.execute(_LATEST_SOUND, key | {"since_s": blind[device]}).first()
+                    row = _LATEST_SOUND.first(connection, key | {"since_s": blind[device]})
                 if row and row.volume_m3 is not None:
                     levels[device] = LevelReading(row.time_s, row.volume_m3, row.stream == BY_EYE)
             plan, findings = self._plans.of(connection, scheme), self._findings.of(connection, scheme) or ()

@@ -46,6 +46,7 @@ from planner.service.watching import Watcher
 from planner.settings import PlanningSettings
 from planner.store import tables
 from planner.store.database import Database, insert_new
+from planner.store.prepared import Prepared, placeholders
 
 log = logging.getLogger(__name__)
 
@@ -53,16 +54,19 @@ _RETRY_BROKEN_S = 60
 _NO_RECEIPT = 2**53 - 1  # a receipt for it would name the next number, which the protocol cannot hold
 _SCHEME, _INBOX = tables.schemes.c, tables.inbox.c
 _THIS = _SCHEME.scheme == bindparam("id")
-_SAVE = update(tables.schemes).where(_THIS)
-_LOCK = _SAVE.values(version=_SCHEME.version + 1).returning(_SCHEME.version, _SCHEME.urgency)
+_UPDATE = update(tables.schemes).where(_THIS)
+_LOCK = Prepared(_UPDATE.values(version=_SCHEME.version + 1).returning(_SCHEME.version, _SCHEME.urgency))
+_SET_DUE = Prepared(_UPDATE.values(placeholders("due_s")))
+_SET_DUE_AND_URGENCY = Prepared(_UPDATE.values(placeholders("due_s", "urgency")))
+_SAVE = Prepared(_UPDATE.values(placeholders("due_s", "urgency", "state")))
 _STORED = select(_SCHEME.state).where(_THIS)
 _DUE_TIMES = select(_SCHEME.scheme, _SCHEME.edition, _SCHEME.due_s)
-_SOONEST = _DUE_TIMES.order_by(_SCHEME.due_s)
-_SOONEST_FEW = _SOONEST.limit(10)
-_DUE = _DUE_TIMES.where(_SCHEME.due_s <= bindparam("now_s")).order_by(_SCHEME.urgency.desc(), _SCHEME.due_s)
+_SOONEST = Prepared(_DUE_TIMES.order_by(_SCHEME.due_s))
+_SOONEST_FEW = Prepared(_DUE_TIMES.order_by(_SCHEME.due_s).limit(10))
+_DUE = Prepared(_DUE_TIMES.where(_SCHEME.due_s <= bindparam("now_s")).order_by(_SCHEME.urgency.desc(), _SCHEME.due_s))
 _CLAIM = _DUE_TIMES.where(_THIS, _SCHEME.due_s <= bindparam("now_s")).with_for_update(skip_locked=True)
-_READ_INBOX = select(tables.inbox).where(_INBOX.scheme == bindparam("id")).order_by(_INBOX.id)
-_CLEAR_INBOX = delete(tables.inbox).where(_INBOX.id == bindparam("read"))
+_READ_INBOX = Prepared(select(tables.inbox).where(_INBOX.scheme == bindparam("id")).order_by(_INBOX.id))
+_CLEAR_INBOX = Prepared(delete(tables.inbox).where(_INBOX.id == bindparam("read")))
 
 
 @dataclass
@@ -160,7 +164,7 @@ class Engine:
     def next_due_s(self) -> float:
         with self.database.begin() as connection:
             for query in (_SOONEST_FEW, _SOONEST):
-                for scheme, digest, due_s in connection.execute(query).all():
+                for scheme, digest, due_s in query.raw_rows(connection):
                     if self._is_current(scheme, digest):
                         return float(due_s)
         return math.inf
@@ -169,7 +173,7 @@ class Engine:
         """Runs the decisions of the schemes that are due, the most urgent first."""
         outcome = Outcome()
         with self.database.begin() as connection:
-            rows = connection.execute(_DUE, {"now_s": int(now_s)}).all()
+            rows = _DUE.rows(connection, {"now_s": int(now_s)})
         for scheme in (row.scheme for row in rows if self._is_current(row.scheme, row.edition)):
             if max_schemes == 0:
                 break
@@ -235,7 +239,7 @@ class Engine:
                 row = connection.execute(_CLAIM, key | {"now_s": int(now_s)}).first()
                 if row is None or not self._is_current(scheme, row.edition):
                     raise _AlreadyClaimed
-            version, urgency = connection.execute(_LOCK, key).one()
+            version, urgency = _LOCK.rows(connection, key)[0]
             cached_version, state, before = self._cache.pop(scheme, (None, None, ""))
             if state is None or cached_version != version - 1:
                 before = connection.execute(_STORED, key).scalar_one()
@@ -247,8 +251,11 @@ class Engine:
             due_s = context.now_s + context.sleep_s if context.is_decided else 0
             # A rollout is as urgent as its plan was.
             urgency = int(max(urgency_of(state), Urgency.NONE if state.rollout.step == Step.DONE else urgency))
-            changed_state = {} if after == before else {"state": after}
-            connection.execute(_SAVE, key | {"due_s": due_s, "urgency": urgency} | changed_state)
+            saved = key | {"due_s": due_s, "urgency": urgency}
+            if after == before:
+                _SET_DUE_AND_URGENCY.run(connection, saved)
+            else:
+                _SAVE.run(connection, saved | {"state": after})
             if context.events:
                 connection.execute(insert(tables.events), context.events)
         self._cache[scheme] = version, state, after
@@ -265,7 +272,7 @@ class Engine:
         except Exception:
             log.exception("%s: its decisions failed, and will be tried again", scheme)
             with self.database.begin() as connection:
-                connection.execute(_SAVE, {"id": scheme, "due_s": int(now_s) + _RETRY_BROKEN_S})
+                _SET_DUE.run(connection, {"id": scheme, "due_s": int(now_s) + _RETRY_BROKEN_S})
 
     def _is_current(self, scheme: str, digest: str | None) -> bool:
         return scheme in self.sites and self.versions.get(scheme, digest) == digest
@@ -289,11 +296,10 @@ def wake_scheme(connection: Connection, scheme: str) -> None:
     """Makes it due for its decisions, with a fresh state if it is new."""
     row = {"scheme": scheme, "version": 0, "due_s": 0, "urgency": 0, "state": STATE.dump_json(SchemeState()).decode()}
     connection.execute(insert_new(connection, tables.schemes), row)
-    connection.execute(_SAVE, {"id": scheme, "due_s": 0})
+    _SET_DUE.run(connection, {"id": scheme, "due_s": 0})
 
 
 def _take_inbox(connection: Connection, scheme: str) -> list[tuple[str, Status | Ack | Event]]:
-    rows = connection.execute(_READ_INBOX, {"id": scheme}).all()
-    if rows:
-        connection.execute(_CLEAR_INBOX, [{"read": row.id} for row in rows])
+    rows = _READ_INBOX.rows(connection, {"id": scheme})
+    _CLEAR_INBOX.run_each(connection, [{"read": row.id} for row in rows])
     return [(row.node, INBOX_MODELS[row.kind].model_validate_json(row.body)) for row in rows]

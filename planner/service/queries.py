@@ -1,37 +1,54 @@
 """Reads what the service has stored. None of it takes a scheme's lock."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from itertools import groupby
 from typing import Any
 
 import numpy as np
-from sqlalchemy import Connection, Row, select
+from sqlalchemy import Connection, Row, bindparam, select
 
 from agent.protocol.uplink import Why
 from planner.estimation.watch import WATCH, WATCH_JSON, Watch
 from planner.flows.learned.version import FlowsVersion
-from planner.flows.readings import Sample
+from planner.flows.readings import Telemetry
 from planner.forecast.draws import Draws
 from planner.service.control.state import STATE, SchemeState
 from planner.service.record import RECORD, PlanRecord
 from planner.service.site import Site
 from planner.store import tables
+from planner.store.prepared import Prepared
 
 BY_EYE = "by_eye"
 """The stream of the readings that people enter."""
 _HOLDS = frozenset(Why) - {Why.OVERRIDE, Why.LOCAL_SWITCH, Why.FALLBACK}
 
+_READING, _NODE, _DOCUMENT = tables.readings.c, tables.nodes.c, tables.documents.c
+_STATE = Prepared(select(tables.schemes.c.state).where(tables.schemes.c.scheme == bindparam("scheme")))
+_HEARD = Prepared(select(_NODE.node, _NODE.heard_s).where(_NODE.scheme == bindparam("scheme")))
+_BODY = Prepared(
+    select(_DOCUMENT.body).where(_DOCUMENT.scheme == bindparam("scheme"), _DOCUMENT.name == bindparam("name"))
+)
+# The device, and then a row of a `Telemetry` table.
+_SAMPLES = Prepared(
+    select(_READING.device, _READING.time_s, _READING.is_on, _READING.volume_m3, _READING.flow_lps, _READING.power_kw)
+    .add_columns(_READING.why.in_(sorted(_HOLDS)).label("is_held"), (_READING.stream == BY_EYE).label("is_by_eye"))
+    .add_columns(_READING.total_m3, _READING.energy_kwh)
+    .where(_READING.scheme == bindparam("scheme"), _READING.device.in_(bindparam("devices")))
+    .where(_READING.time_s.between(bindparam("from_s"), bindparam("to_s")), ~_READING.is_time_guessed)
+    .order_by(_READING.device, _READING.time_s, _READING.seq)
+)
+
 
 def scheme_state(connection: Connection, scheme: str) -> SchemeState:
-    text = connection.scalar(select(tables.schemes.c.state).where(tables.schemes.c.scheme == scheme))
-    return STATE.validate_json(text) if text else SchemeState()
+    row = _STATE.first(connection, {"scheme": scheme})
+    return STATE.validate_json(row.state) if row and row.state else SchemeState()
 
 
 def heard_s(connection: Connection, scheme: str) -> dict[str, int]:
     """When each node's latest message arrived."""
-    node = tables.nodes.c
-    return dict(connection.execute(select(node.node, node.heard_s).where(node.scheme == scheme)).all())
+    return dict(_HEARD.raw_rows(connection, {"scheme": scheme}))
 
 
 def plans(connection: Connection, scheme: str, limit: int | None = None) -> list[PlanRecord]:
@@ -52,22 +69,20 @@ def events(connection: Connection, scheme: str, after_id: int = 0) -> Sequence[R
     return connection.execute(query).all()
 
 
-def samples(connection: Connection, site: Site, from_s: float, to_s: float) -> list[Sample]:
-    """The readings whose time can be trusted, in order, less any volume that its tank could not hold."""
-    reading = tables.readings.c
-    query = (
-        select(reading.time_s, reading.device, reading.is_on, reading.volume_m3, reading.flow_lps, reading.power_kw)
-        .add_columns(reading.why.in_(sorted(_HOLDS)), reading.stream == BY_EYE, reading.total_m3, reading.energy_kwh)
-        .where(reading.scheme == site.id, reading.device.in_(list(site.scheme.devices)))
-        .where(reading.time_s.between(int(from_s), int(to_s)), ~reading.is_time_guessed)
-        .order_by(reading.device, reading.time_s, reading.seq)
-    )
+def telemetry(connection: Connection, site: Site, from_s: float, to_s: float) -> Telemetry:
+    """The readings whose time can be trusted, less any volume that its tank could not hold."""
+    key = {"scheme": site.id, "devices": list(site.scheme.devices), "from_s": int(from_s), "to_s": int(to_s)}
+    if not (rows := _SAMPLES.raw_rows(connection, key)):
+        return Telemetry({})
+    devices, *columns = zip(*rows, strict=True)
     capacity_m3 = {tank.id: tank.capacity_m3 for tank in site.scheme.storages}
-    found = []
-    for sample in map(Sample._make, connection.execute(query)):
-        level = (sample.volume_m3 or 0) / capacity_m3.get(sample.device, math.inf)
-        found.append(sample if -0.1 <= level <= 1.5 else sample._replace(volume_m3=None))
-    return found
+    rest, found = np.array(columns, float).T, {}
+    for device, count in Counter(devices).items():
+        table, rest = rest[:count], rest[count:]
+        level = table[:, 2] / capacity_m3.get(device, math.inf)
+        table[(level < -0.1) | (level > 1.5), 2] = np.nan
+        found[device] = table[np.append(table[1:, 0] > table[:-1, 0], True)]  # of two for one second, the later
+    return Telemetry(found)
 
 
 def draws(connection: Connection, scheme: str, from_s: int) -> dict[str, Draws]:
@@ -95,6 +110,5 @@ def watch(connection: Connection, scheme: str) -> Watch:
 
 
 def document(connection: Connection, scheme: str, name: str) -> str | None:
-    row = tables.documents.c
-    body: str | None = connection.scalar(select(row.body).where(row.scheme == scheme, row.name == name))
-    return body
+    row = _BODY.first(connection, {"scheme": scheme, "name": name})
+    return str(row.body) if row else None

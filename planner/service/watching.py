@@ -10,7 +10,7 @@ from planner.estimation.explanations import Explanations
 from planner.estimation.steps import STEP_S
 from planner.estimation.watch import WATCH, WATCH_JSON, look
 from planner.flows.base import Flows
-from planner.flows.readings import LONGEST_SILENCE_S, Telemetry
+from planner.flows.readings import LONGEST_SILENCE_S
 from planner.service import queries
 from planner.service.control.context import SchemeContext
 from planner.service.control.diagnoses import take_up
@@ -51,11 +51,10 @@ class Watcher:
             # The scheme's own flows, not the learned ones, so that a fault is not learned away.
             scheme = expecting(site.scheme, queries.latest_plan(connection, site.id), state.diagnoses)
             self._kept[site.id] = key, Explanations(scheme, flows)
-        samples = queries.samples(connection, site, watch.start_s(now_s) - LONGEST_SILENCE_S, now_s)
+        telemetry = queries.telemetry(connection, site, watch.start_s(now_s) - LONGEST_SILENCE_S, now_s)
         reports_s = (node.status.report_every_s or 0 for node in state.nodes.values() if node.status)
         late_s = int(min(max((0, *reports_s)), _LATEST_REPORT_S)) + STEP_S
-        explanations, telemetry = self._kept[site.id][1], Telemetry.from_samples(samples)
-        watch, suspects = look(watch, explanations, site.fingerprint, telemetry, now_s, late_s)
+        watch, suspects = look(watch, self._kept[site.id][1], site.fingerprint, telemetry, now_s, late_s)
         row = {"scheme": site.id, "name": WATCH, "body": WATCH_JSON.dump_json(watch).decode()}
         upsert(connection, tables.documents, [row])
         take_up(context, [one for one in watch.diagnoses if one.until_s is None], suspects)

@@ -16,6 +16,7 @@ from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import ArgumentError, DBAPIError
 
 from planner.enrolment.folder import hand_to_owner
+from planner.store.prepared import Prepared, on_sqlite, placeholders
 from userfiles.errors import InputError
 
 _MIGRATION_LOCK = 0x74616E6B
@@ -97,7 +98,7 @@ def lock_schema(connection: Connection) -> None:
 def insert_many(connection: Connection, table: Table, rows: Sequence[tuple[Any, ...]]) -> None:
     """Whole rows, in the table's order of columns, skipping those that are there already. For rows by the thousand."""
     if rows and connection.dialect.name == "sqlite":
-        connection.exec_driver_sql(_bulk_insert("sqlite", table), list(rows))
+        on_sqlite(connection, _bulk_insert("sqlite", table), list(rows))
     elif rows:
         # As one JSON text, which spares the driver a conversion in Python of every value.
         rows_json = to_json(rows, inf_nan_mode="strings").decode()
@@ -123,7 +124,12 @@ def insert_new(connection: Connection, table: Table) -> sqlite.Insert | postgres
 
 def upsert(connection: Connection, table: Table, rows: Sequence[Mapping[str, Any]]) -> None:
     if rows:
-        connection.execute(_insert(connection.dialect.name, table, is_replacing=True), rows)
+        _upsert(connection.dialect.name, table, tuple(rows[0])).run_each(connection, rows)
+
+
+@cache
+def _upsert(dialect: str, table: Table, columns: tuple[str, ...]) -> Prepared:
+    return Prepared(_insert(dialect, table, is_replacing=True).values(placeholders(*columns)))
 
 
 @cache

@@ -73,8 +73,7 @@ class LiveSurvey:
             if not self._owns_record(connection):
                 raise InputError(site.id, "another survey has taken over", "Run only one at a time.")
             state = queries.scheme_state(connection, site.id)
-            samples = queries.samples(connection, site, now_s - surveyor.memory_s, now_s + _REPORT_LAG_S)
-        telemetry = Telemetry.from_samples(samples)
+            telemetry = queries.telemetry(connection, site, now_s - surveyor.memory_s, now_s + _REPORT_LAG_S)
         if reason := self._reason_to_pause(state, telemetry, now_s):
             self._release(reason, now_s)
             return now_s + self._pace.look_every_s

@@ -9,7 +9,7 @@ from sqlalchemy import Connection, Row, func, select
 
 from agent.protocol.schedule import merge
 from planner.estimation.diagnosis import PROBE_AILMENTS
-from planner.flows.readings import LONGEST_SILENCE_S, Series, Telemetry
+from planner.flows.readings import LONGEST_SILENCE_S, Series
 from planner.monitoring.projection import planned_points
 from planner.monitoring.snapshot import Snapshot
 from planner.scheme.horizon import day_span_s
@@ -63,7 +63,7 @@ class Histories:
 def _today(connection: Connection, snapshot: Snapshot, now_s: int) -> Today:
     site, plan = snapshot.context.site, tables.plans.c
     start_s, end_s = day_span_s(site.scheme, snapshot.locale.local(now_s).date())
-    telemetry = Telemetry.from_samples(queries.samples(connection, site, start_s - LONGEST_SILENCE_S, now_s))
+    telemetry = queries.telemetry(connection, site, start_s - LONGEST_SILENCE_S, now_s)
     telemetry = telemetry.without_probes(probe_faults(connection, site.id))
     made_today = connection.scalar(select(func.count()).where(plan.scheme == site.id, plan.made_s >= start_s)) or 0
     records = queries.plans(connection, site.id, min(made_today + 1, _MAX_PLANS))[::-1]

@@ -9,9 +9,10 @@ from planner.monitoring.monitor import Monitor
 from planner.monitoring.reader import SnapshotReader
 from planner.service.engine import Engine
 from planner.store import tables
+from planner.store.prepared import Prepared
 
 _ALARM = tables.alarms.c
-_RAISED = (
+_RAISED = Prepared(
     select(_ALARM.id, _ALARM.raised_s, _ALARM.kind, _ALARM.subject, _ALARM.title)
     .where(_ALARM.raised_s >= bindparam("since_s"))
     .order_by(_ALARM.raised_s, _ALARM.id)
@@ -38,7 +39,7 @@ class AlarmLog:
             self._monitor = engine, Monitor(engine, SnapshotReader(engine), Outbox(engine.database, []))
         self._monitor[1].check_due(now_s)
         with engine.database.begin() as connection:
-            rows = connection.execute(_RAISED, {"since_s": self.raised[-1].time_s if self.raised else 0}).all()
+            rows = _RAISED.rows(connection, {"since_s": self.raised[-1].time_s if self.raised else 0})
         for row in rows:
             if row.id not in self._seen:
                 self._seen.add(row.id)

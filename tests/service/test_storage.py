@@ -62,7 +62,7 @@ def test_a_node_speaks_only_for_its_own_devices(bench):
     request = Event(seq=1, at_s=NOON, kind="replan", code="guard", device="P")
     bench.run(600).say("A", Telemetry(stream="s", readings=readings(0, device="B"), events=[request]))
     with bench.database.begin() as connection:
-        assert {s.volume_m3 for s in queries.samples(connection, bench.site, 0, NOON + HOUR) if s.device == "B"} == {50}
+        assert {*queries.telemetry(connection, bench.site, 0, NOON + HOUR).volumes_m3("B").values} == {50}
     assert not bench.run(2 * HOUR).reasons()
 
 

@@ -4,22 +4,27 @@ import json
 from dataclasses import fields
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, Row, insert, select, update
+from sqlalchemy import Connection, Row, bindparam, insert, select, update
 
 from planner.monitoring import phrases
 from planner.monitoring.alarms.model import Alarm
 from planner.monitoring.locale import Locale
 from planner.settings import Severity
+from planner.store.prepared import Prepared
 from planner.store.tables import alarms, events
 from userfiles.errors import InputError
 from userfiles.phrase import Phrase
 
 _ALARM = alarms.c
+_LATEST_FIRST = select(alarms).where(_ALARM.scheme == bindparam("scheme")).order_by(_ALARM.cleared_s.desc(), _ALARM.id)
+_OPEN = Prepared(_LATEST_FIRST.where(_ALARM.cleared_s.is_(None)))
+_CLEARED = Prepared(_LATEST_FIRST.where(_ALARM.cleared_s >= bindparam("since_s")).limit(bindparam("limit")))
+_NO_LIMIT = 2**31 - 1
 
 
 def open_alarms(connection: Connection, scheme: str) -> list[Alarm]:
     """With those that are not yet raised, and those that another explains."""
-    return _alarms(connection, scheme, _ALARM.cleared_s.is_(None))
+    return [_alarm_of(row) for row in _OPEN.rows(connection, {"scheme": scheme})]
 
 
 def shown_alarms(connection: Connection, scheme: str) -> list[Alarm]:
@@ -30,9 +35,10 @@ def shown_alarms(connection: Connection, scheme: str) -> list[Alarm]:
     )
 
 
-def cleared_alarms(connection: Connection, scheme: str, since_s: int, limit: int | None = None) -> list[Alarm]:
+def cleared_alarms(connection: Connection, scheme: str, since_s: int, limit: int = _NO_LIMIT) -> list[Alarm]:
     """The latest first."""
-    return _alarms(connection, scheme, _ALARM.cleared_s >= since_s, limit)
+    rows = _CLEARED.rows(connection, {"scheme": scheme, "since_s": since_s, "limit": limit})
+    return [_alarm_of(row) for row in rows]
 
 
 def acknowledge(connection: Connection, scheme: str, alarm: int, actor: str, locale: Locale) -> None:
@@ -69,8 +75,3 @@ def _alarm_of(row: Row[Any]) -> Alarm:
     values: dict[str, Any] = {field.name: getattr(row, field.name) for field in fields(Alarm)}
     values |= {part: tuple(map(Phrase.from_json, stored[part])) for part in english}
     return Alarm(**values | {"title": values["title"][0]})
-
-
-def _alarms(connection: Connection, scheme: str, which: ColumnElement[bool], limit: int | None = None) -> list[Alarm]:
-    query = select(alarms).where(_ALARM.scheme == scheme, which).order_by(_ALARM.cleared_s.desc(), _ALARM.id)
-    return [_alarm_of(row) for row in connection.execute(query.limit(limit))]

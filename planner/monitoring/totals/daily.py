@@ -10,7 +10,7 @@ from sqlalchemy import Connection, select, update
 from sqlalchemy.exc import OperationalError
 
 from planner.flows.learned.refine import RefinedFlows
-from planner.flows.readings import LONGEST_SILENCE_S, Telemetry
+from planner.flows.readings import LONGEST_SILENCE_S
 from planner.monitoring.totals.sums import AFTER_S, BEFORE_S, Known, add_up
 from planner.reports.baselines import baselines
 from planner.scheduling.plan import Plan
@@ -114,8 +114,9 @@ class Totals:
         start_s, end_s = day_span_s(site.scheme, date.fromisoformat(day))
         to_s, age_s = min(end_s, now_s), now_s - end_s
         with self._engine.database.begin() as connection:
-            samples = queries.samples(connection, site, start_s - BEFORE_S, min(end_s + AFTER_S, now_s))
-            is_heard = any(start_s - LONGEST_SILENCE_S <= one.time_s <= to_s for one in samples)
+            telemetry = queries.telemetry(connection, site, start_s - BEFORE_S, min(end_s + AFTER_S, now_s))
+            times_s = (table[:, 0] for table in telemetry.tables.values())
+            is_heard = any(((its >= start_s - LONGEST_SILENCE_S) & (its <= to_s)).any() for its in times_s)
             known = _known(connection, site, date.fromisoformat(day)) if is_heard else None
         this = update(day_totals).where(_DAY.scheme == site.id, _DAY.day == day)
         due_s = None if age_s > OPEN_DAYS * DAY_S else self._next_due_s(now_s, age_s)
@@ -123,7 +124,7 @@ class Totals:
             with self._engine.database.begin() as connection:
                 connection.execute(this.values(due_s=due_s, elapsed_s=to_s - start_s))
             return
-        found = add_up(site.scheme, known, Telemetry.from_samples(samples), start_s, to_s)
+        found = add_up(site.scheme, known, telemetry, start_s, to_s)
         covered_s = found.covered_s
         is_final = age_s >= AFTER_S and min(covered_s, found.heard_s) >= _WHOLE * (end_s - start_s)
         price = self._usual_cost_per_m3(site)

@@ -44,11 +44,10 @@ def build_request(
     site, state, now_s = context.site, context.state, context.now_s
     start_s = now_s + context.settings.lead_s
     # A node whose clock runs a little ahead still counts; one that is far ahead does not.
-    samples = queries.samples(connection, site, now_s - _RECENT_S, now_s + 4 * context.settings.clock_error_s)
-    telemetry = Telemetry.from_samples(samples)
+    telemetry = queries.telemetry(connection, site, now_s - _RECENT_S, now_s + 4 * context.settings.clock_error_s)
     last = queries.latest_plan(connection, site.id)
     in_force = state.rollout.latest_on_times(context.layout)
-    seen_on = {sample.device: sample.is_on for sample in samples if not sample.is_by_eye}
+    seen_on = telemetry.last_positions()
     forced, jammed = forced_states(context, seen_on), _jammed(context, seen_on)
     planned = {device: forced.get(device, ForcedState()).applied_to(times) for device, times in in_force.items()}
     levels, cut_offs = _levels(context, telemetry, last, start_s), _cut_offs(context)

@@ -14,6 +14,7 @@ from agent.protocol.uplink import Ack, Backlog, Event, EventKind, Status, Teleme
 from planner.service.control.state import Urgency
 from planner.store import tables
 from planner.store.database import insert_many, insert_new, upsert
+from planner.store.prepared import Prepared, placeholders
 
 INBOX_MODELS: dict[str, type[Status | Ack | Event]] = {"status": Status, "ack": Ack, "event": Event}
 _KINDS: dict[type[Value], str] = {model: kind for kind, model in INBOX_MODELS.items()}
@@ -21,7 +22,8 @@ _Row = dict[str, Any]
 _MEASURES = attrgetter(*tables.QUANTITY_COLUMNS)
 _SCHEME = tables.schemes.c
 _RAISED = case((bindparam("is_asking", type_=Boolean), int(Urgency.URGENT)), else_=_SCHEME.urgency)
-_WAKE = update(tables.schemes).where(_SCHEME.scheme == bindparam("id")).values(due_s=0, urgency=_RAISED)
+_WAKE = Prepared(update(tables.schemes).where(_SCHEME.scheme == bindparam("id")).values(due_s=0, urgency=_RAISED))
+_ADD_TO_INBOX = Prepared(insert(tables.inbox).values(placeholders("scheme", "node", "kind", "body")))
 
 
 class Batch:
@@ -88,10 +90,10 @@ class Batch:
             new = {tuple(row) for row in connection.execute(adding, self._events)}
             inbox = inbox + [row for key, row in self._requests.items() if key in new]
         if inbox:
-            connection.execute(insert(tables.inbox), inbox)
+            _ADD_TO_INBOX.run_each(connection, inbox)
             asking = {row["scheme"] for row in inbox if row["kind"] == "event"}
             schemes = [{"id": one, "is_asking": one in asking} for one in sorted({row["scheme"] for row in inbox})]
-            connection.execute(_WAKE, schemes)
+            _WAKE.run_each(connection, schemes)
 
 
 def _inbox_row(address: Address, message: Status | Ack | Event) -> _Row:
