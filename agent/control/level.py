@@ -8,17 +8,15 @@ from typing import NamedTuple
 from agent.config import TankConfig
 from agent.control.cycle import RECHECK_S
 from agent.protocol import phrases
+from userfiles.depths import JUMP, LONGEST_BLIND_S, NEAR_BLIND, could_hold
 from userfiles.phrase import Wording
 from userfiles.quantities import KPA_PER_M
 
-JUMP = 0.04  # of the depth: a bigger step than this, and than the trend explains, must be confirmed
 CONFIRMATIONS = 6
 SMOOTHING_S = 30.0
 QUICK_RECHECKS_S = 12.0
 GRACE_S = 60.0
-NEAR_BLIND = 0.1  # of the depth
 BLIND_MARGIN_M = 0.05
-LONGEST_BLIND_S = 86_400.0
 BELOW_OUTLET = 0.15  # of capacity: what a dry tank may still hold, or seem to
 STUCK_TRIAL_AFTER_S = 21_600.0
 
@@ -60,7 +58,7 @@ class LevelGauge:
     def update(self, raw: float | None, monotonic_s: float, filling: float) -> None:
         """`filling` is how surely water has been coming in, from 0 to 1."""
         level_m = None if raw is None else (self._tank.sensor_height_m or 0.0) + self._scale * raw
-        if level_m is not None and not -0.15 <= level_m / self._depth_m <= 1.25:
+        if level_m is not None and not could_hold(self._depth_m, level_m):
             level_m = None
         if level_m is not None and self._is_plausible(level_m, monotonic_s):
             self._accept(level_m, monotonic_s)

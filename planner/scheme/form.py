@@ -10,6 +10,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from planner.scheme.model import DAY_S, EVERY_DAY, WEEKDAYS
 from planner.scheme.names import checked_id, printable
 from planner.scheme.rating import Rating
+from planner.sensors.topics import checked_topic
 
 FORMAT_VERSION = 1
 MAX_TANKS = 500
@@ -27,6 +28,7 @@ MAX_UPSTREAM_PARTS = 20
 MAX_STATION_PUMPS = 12
 MAX_UNLISTED_PUMPS = 6
 MAX_COMBINATIONS = 63
+MAX_SENSORS = 2000
 
 
 def whole_seconds(minutes: float) -> int:
@@ -82,6 +84,8 @@ Lps = Annotated[float, Field(ge=1e-4, le=MAX_FLOW_LPS)]
 Kilowatts = Annotated[float, Field(ge=0, le=MAX_POWER_KW)]
 Head = Annotated[float, Field(gt=0, le=5000)]
 Volume = Annotated[float, Field(ge=0, le=MAX_VOLUME_M3)]
+Metres = Annotated[float, Field(ge=0.01, le=1000)]
+Point = Annotated[list[Volume], Field(min_length=2, max_length=2)]
 Pressure = Annotated[float, Field(ge=0, le=1e5)]
 InletControl = Literal["node", "hand", "float", "radio"]
 Pattern = Annotated[list[Annotated[float, Field(ge=0, le=1e12)]], Field(min_length=1, max_length=MAX_PATTERN_STEPS)]
@@ -246,6 +250,32 @@ class TankForm(_Form):
     max_level: Fraction | None = None
 
 
+class SenderForm(_Form):
+    device: Id
+    topic: Annotated[str, AfterValidator(checked_topic)]
+    profile: str | None = None
+    every_minutes: Annotated[float, Field(ge=1, le=1440)] = 60
+    login: Id | None = None
+
+
+class SensorForm(SenderForm):
+    quantity: str | None = None
+    field: Annotated[str, Field(max_length=200), AfterValidator(printable)] | None = None
+    scale: Annotated[float, Field(ge=-1e9, le=1e9)] | None = None
+    offset: Annotated[float, Field(ge=-1e9, le=1e9)] | None = None
+    depth_m: Metres | None = None
+    depth_volume: Annotated[list[Point], Field(min_length=1, max_length=1000)] | None = None
+    sensor_height_m: Metres | None = None
+
+
+class RadioValveForm(SenderForm):
+    profile: str
+    every_minutes: Annotated[float, Field(ge=1, le=120)]
+    device_class: Literal["A", "C"] = Field("A", alias="class")
+    downlinks_a_day: Annotated[int, Field(ge=2, le=1000)] = 10
+    bench_tested: bool = False
+
+
 class _FileForm(_Form):
     format: Annotated[int, AfterValidator(_known_format)] = FORMAT_VERSION
     name: Annotated[str, Field(min_length=1, max_length=200), AfterValidator(printable)] | None = None
@@ -281,6 +311,8 @@ class SchemeForm(_FileForm):
     links: list[LinkForm] = Field([], max_length=MAX_UPSTREAM_PARTS)
     pumps: list[MainPumpForm] = Field([], max_length=MAX_PUMPS)
     tanks: list[TankForm] = Field(min_length=1, max_length=MAX_TANKS)
+    sensors: list[SensorForm] = Field([], max_length=MAX_SENSORS)
+    radio_valves: list[RadioValveForm] = Field([], max_length=MAX_TANKS)
 
     def inlets(self) -> list[tuple[str, int, TankForm | ReservoirForm]]:
         """All that the mains fill through a valve, each with its list and its place there. The tanks come first."""

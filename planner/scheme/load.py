@@ -6,6 +6,7 @@ import zoneinfo
 from pathlib import Path
 
 from planner.scheme.form import SchemeForm, whole_seconds
+from planner.scheme.load_sensors import with_sensors
 from planner.scheme.load_upstream import load_upstream, origins_of
 from planner.scheme.model import EVERY_DAY, WEEKDAYS, Control, Limits, Pump, Scheme, SupplyWindow, Tank, TariffBand
 from planner.scheme.names import id_key
@@ -59,7 +60,7 @@ def scheme_of(file: TomlFile) -> Scheme:
         if one.origin
     ]
     bands = sorted(form.tariff, key=lambda band: band.from_s)
-    return Scheme(
+    scheme = Scheme(
         name=tidy(form.name or path.stem),
         tanks=(*villages, *balancing),
         pumps=tuple(
@@ -86,6 +87,7 @@ def scheme_of(file: TomlFile) -> Scheme:
         upstream=upstream,
         path=path,
     )
+    return with_sensors(file, form, scheme) if form.sensors or form.radio_valves else scheme
 
 
 def scheme_file(path: Path) -> TomlFile:

@@ -11,6 +11,7 @@ import numpy as np
 
 from planner.arrays import Bools, Floats
 from planner.scheme.rating import Rating
+from planner.sensors.model import RadioValve, Sender, Sensor
 
 DAY_S = 86_400
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
@@ -264,6 +265,9 @@ class Scheme:
     shared_pipes: tuple[frozenset[str], ...] = ()
     """For each stretch of main that is known, the tanks beyond it."""
     upstream: Upstream = field(default_factory=Upstream)
+    sensors: tuple[Sensor, ...] = ()
+    """Other makers', heard over MQTT. One that has a `gauge` gives its device's level every `every_s`."""
+    radio_valves: tuple[RadioValve, ...] = ()
     path: Path | None = field(default=None, compare=False)
     """The file that it was read from."""
 
@@ -316,6 +320,10 @@ class Scheme:
         """The pumps and valves on the mains that have any of these controls. All upstream of them have nodes."""
         devices: tuple[Pump | Tank, ...] = (*self.pumps, *self.tanks)
         return frozenset(device.id for device in devices if device.control in controls)
+
+    @cached_property
+    def senders(self) -> tuple[Sender, ...]:
+        return *self.sensors, *self.radio_valves
 
     @cached_property
     def storages(self) -> tuple[Tank, ...]:
