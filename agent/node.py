@@ -13,6 +13,7 @@ from agent.disk import Disk
 from agent.downlink_state import DownlinkState
 from agent.outbox import Outbox
 from agent.protocol import phrases
+from agent.protocol.signing import Verify, is_signed
 from agent.protocol.uplink import AlarmCode, Event, EventKind, Reading, Status
 from agent.protocol.wire import Packet, encode_uplink
 from agent.sender import Sender
@@ -45,6 +46,7 @@ class Node:
         boot_id: str | None = None,
         rng: random.Random | None = None,
         blind_zones_m: Mapping[str, float] | None = None,
+        verify: Verify = is_signed,
     ) -> None:
         rng = rng or random.SystemRandom()
         self.address, self._timing = config.address, config.timing
@@ -60,7 +62,7 @@ class Node:
         self._controllers = Controllers(context, self._disk, blind_zones_m or {}, monotonic_s)
         self.outbox = Outbox(self._disk, self.stream)
         self._sender = Sender(self.outbox, config.timing)
-        self._session = Session(context, self.stream, self.clock, self._sender, self._status)
+        self._session = Session(context, self.stream, self.clock, self._sender, self._status, verify)
         self._last = self.clock.at(monotonic_s)
         self._untrusted = Debounced(CLOCK_ALARM_AFTER_S, 0.0)
         self._disk_failing, self._disk_failures = Debounced(0.0, DISK_CLEAR_AFTER_S), 0

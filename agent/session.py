@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from agent.control.cycle import NodeContext
 from agent.protocol.downlink import Command, KeySet, Receipt, TimeAnswer, Timeline
+from agent.protocol.signing import Verify
 from agent.protocol.uplink import Ack, EventKind, Refusal, Status, Subject, Uplink
 from agent.protocol.wire import BadMessage, Packet, decode_downlink, encode_uplink
 from agent.sender import Sender
@@ -20,10 +21,17 @@ WAIT_FOR_TIME_S = 10.0
 
 class Session:
     def __init__(
-        self, node: NodeContext, stream: str, clock: Timekeeper, sender: Sender, status: Callable[[Moment, int], Status]
+        self,
+        node: NodeContext,
+        stream: str,
+        clock: Timekeeper,
+        sender: Sender,
+        status: Callable[[Moment, int], Status],
+        verify: Verify,
     ) -> None:
         self._address, self._downlink, self._events = node.config.address, node.downlink, node.events
         self._stream, self._clock, self._sender, self._status = stream, clock, sender, status
+        self._verify = verify
         self._count = 0
         self._refused_s = -math.inf
         self._hold_s = -math.inf
@@ -48,7 +56,7 @@ class Session:
         if not payload:
             return [], False  # someone cleared a retained message
         try:
-            message = decode_downlink(self._address, topic, payload, self._downlink.keys)
+            message = decode_downlink(self._address, topic, payload, self._downlink.keys, self._verify)
         except BadMessage as error:
             return [], self._refuse(Phrase.from_json(error.args[0]), now)
         if isinstance(message, Receipt):

@@ -1,11 +1,14 @@
 """Ed25519 keys, kept as base64 text. PyNaCl takes 6 MiB less of a node's memory than cryptography does."""
 
 from base64 import b64decode, b64encode
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Self
 
 import nacl.signing
 from nacl.exceptions import BadSignatureError
+
+Verify = Callable[[bytes, bytes, Iterable[str]], bool]
+"""As `is_signed`. Only the simulator has another."""
 
 
 class SigningKey:

@@ -8,7 +8,7 @@ from pydantic import ValidationError
 from agent.protocol import phrases
 from agent.protocol.base import Message
 from agent.protocol.downlink import Command, Downlink, KeySet, Receipt, TimeAnswer, Timeline
-from agent.protocol.signing import SigningKey, is_signed
+from agent.protocol.signing import SigningKey, Verify, is_signed
 from agent.protocol.topics import Address, Channel, parse_topic
 from agent.protocol.uplink import Ack, Backlog, Status, Telemetry, TimeRequest, Uplink
 
@@ -66,14 +66,16 @@ def decode_uplink(topic: str, payload: bytes) -> tuple[Address, Uplink]:
     return parsed[0], _parse(model, topic, payload)
 
 
-def decode_downlink(address: Address, topic: str, payload: bytes, public_keys: Sequence[str]) -> Downlink:
+def decode_downlink(
+    address: Address, topic: str, payload: bytes, public_keys: Sequence[str], verify: Verify = is_signed
+) -> Downlink:
     """Nothing is parsed until a signature has been checked."""
     channel = topic.removeprefix(f"{address.prefix}/")
     if channel == topic or channel not in _DOWNLINK:
         raise BadMessage(phrases.FOREIGN_TOPIC(channel=_last_level(topic)))
     _check_size(topic, payload, MAX_DOWNLINK_BYTES)
     body, *signatures = payload.split(b"\n", MAX_SIGNATURES)
-    if not any(is_signed(_signed_part(topic, body), signature, public_keys) for signature in signatures):
+    if not any(verify(_signed_part(topic, body), signature, public_keys) for signature in signatures):
         raise BadMessage(phrases.UNSIGNED(channel=_last_level(topic)))
     model: type[Downlink] = _DOWNLINK[Channel(channel)]
     return _parse(model, topic, body)

@@ -1,5 +1,6 @@
 """What all runs of the twin have in common: their first day, their valves' travel time and a quiet log."""
 
+import gc
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,6 +19,17 @@ _LOG_LEVELS |= dict.fromkeys(("amqtt", "mqtt", "pymodbus", "transitions"), loggi
 
 def midnight(scheme: Scheme, days: int = 0) -> datetime:
     return datetime.combine(FIRST_DAY + timedelta(days=days), time(), ZoneInfo(scheme.timezone))
+
+
+@contextmanager
+def garbage_seldom_collected() -> Iterator[None]:
+    """A run makes millions of short-lived objects, and hardly a cycle."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(20_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 @contextmanager

@@ -8,7 +8,7 @@ from agent.config import Timing
 from planner.flows.base import Flows
 from planner.scheme.model import Scheme
 from planner.settings import PlanningSettings
-from tankwise.twin.conditions import TRAVEL_S, midnight, only_errors_logged
+from tankwise.twin.conditions import TRAVEL_S, garbage_seldom_collected, midnight, only_errors_logged
 from tankwise.twin.enrolled import EnrolledHardware
 from tankwise.twin.events import Equipment, FieldEvent
 from tankwise.twin.hardware import NodeHardware
@@ -66,7 +66,7 @@ class Simulation:
         twin.service.check_alarms(_HARDWARE.timing.report_every_s if hardware is _HARDWARE else CHECK_ALARMS_EVERY_S)
         for event in self.events:
             twin.play(event)
-        with only_errors_logged(), closing(twin.service.database):
+        with only_errors_logged(), garbage_seldom_collected(), closing(twin.service.database):
             yield twin
 
     def _water(self, has_floats: bool) -> WaterModel:

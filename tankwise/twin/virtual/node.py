@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from agent.config import NodeConfig
 from agent.node import Inputs, Node
+from agent.protocol.signing import Verify
 from agent.protocol.uplink import Event, Reading
 from agent.protocol.wire import Packet
 from agent.storage import MemoryStorage
@@ -56,6 +57,7 @@ class VirtualNode:
         water: WaterModel,
         sensors: Sensors,
         numbers: random.Random,
+        verify: Verify,
         skips_idle_polls: bool = False,
     ) -> None:
         self.config = config
@@ -72,7 +74,7 @@ class VirtualNode:
         """How fast its clock runs against true time. A change takes effect at the next boot."""
         self.on_record: Callable[[str, Reading | Event, bool], None] | None = None
         self._sensors, self._switches = wired(config, self.instruments)
-        self._event_queue, self._numbers = broker.event_queue, numbers
+        self._event_queue, self._numbers, self._verify = broker.event_queue, numbers, verify
         self._timer = Timer(broker.event_queue, self._cycle)
         self._node: Node | None = None
         self._boot_s, self._rate = broker.event_queue.now_s, 1.0
@@ -90,7 +92,8 @@ class VirtualNode:
         if self._stops:
             return
         config, boot_id = self._idle.config if self._idle else self.config, str(self._boot_s)
-        self._node = node = Node(config, self.storage, self._monotonic_s(), self._wall_s(), boot_id, self._numbers)
+        clocks_s = self._monotonic_s(), self._wall_s()
+        self._node = node = Node(config, self.storage, *clocks_s, boot_id, self._numbers, verify=self._verify)
         node.on_record = self.on_record
         self._actuators = {name: make_actuator(output) for name, output in self.config.outputs.items()}
         self._read_back: dict[str, OutputState] = {}

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from functools import partial
 
-from agent.protocol.signing import SigningKey
 from agent.runtime.broker import BrokerSettings
 from planner.enrolment.keyring import Keyring
 from planner.flows.base import Flows
@@ -15,6 +14,7 @@ from tankwise.twin.hardware import NodeHardware, enrolled_nodes
 from tankwise.twin.virtual.broker import Broker
 from tankwise.twin.virtual.events import EventQueue
 from tankwise.twin.virtual.node import VirtualNode
+from tankwise.twin.virtual.receipts import QuickKey
 from tankwise.twin.virtual.service import VirtualService
 from tankwise.twin.water.model import Sensors, WaterModel
 from tankwise.twin.water.noise import stream
@@ -36,7 +36,7 @@ class VirtualScheme:
         seed: int = 0,
         scheduler: SchedulerFor = scheduler_for,
     ) -> None:
-        key = SigningKey.generate()
+        key = QuickKey.generate()
         self.water, self.event_queue = water, EventQueue(water)
         self.broker = Broker(self.event_queue, stream(seed, "links"))
         site = Site(water.scheme, flows, enrolled_nodes(water))
@@ -48,6 +48,7 @@ class VirtualScheme:
                 water,
                 sensors,
                 stream(seed, f"node {node.id}"),
+                key.verify,
                 hardware.skips_idle_polls,
             )
             for node in site.nodes
