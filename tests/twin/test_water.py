@@ -58,9 +58,17 @@ def test_nothing_flows_and_nothing_is_paid_outside_supply_hours():
     assert (totals.pumped_m3, totals.energy_kwh, totals.deadhead_s) == approx((5, 1, 0))
 
 
-def test_an_unlisted_state_takes_the_flows_of_the_nearest_listed_ones():
-    water = running(two_tanks(), "P A B", Table({"P A": ([10, 0], 2), "P B": ([0, 8], 2)}))
-    assert (water.inflow_lps("A") * 3.6, water.inflow_lps("B") * 3.6, water.power_kw) == approx((10, 8, 2))
+def test_an_unlisted_state_follows_the_square_law_that_the_listed_ones_show():
+    # With branches of c = 6 and 8 and a main of A = 1/64, each open branch gives c / sqrt(1 + A (sum of c)^2).
+    table = Table({"P A": ([6 / 1.25, 0], 2), "P A B": ([48 / 260**0.5, 64 / 260**0.5], 2)})
+    assert running(two_tanks(), "P B", table).inflow_lps("B") * 3.6 == approx(8 / 2**0.5)
+
+
+def test_tanks_that_were_only_measured_alone_still_rob_one_another():
+    water = running(two_tanks(), "P A B", Table({"P A": ([10, 0], 2), "P B": ([0, 10], 2)}))
+    # Half of the head is lost at 10 m3/h, so each c^2 is 200 and together they have a fifth of the head.
+    assert (water.inflow_lps("A") * 3.6, water.inflow_lps("B") * 3.6) == approx((40**0.5, 40**0.5))
+    assert water.power_kw == approx(1 + 2 * 40**0.5 / 10)
     water.switch("P", False)
     assert (water.inflow_lps("A"), water.power_kw) == (0, 0)
 

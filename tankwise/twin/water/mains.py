@@ -1,8 +1,7 @@
 """The villages' mains when they are not as the table has them: throttled, blocked, leaking, or still filling.
 
-The head that drives a state's flows is taken as 1. The pumps and the shared main lose A Q^2 of it, where Q is their
-flow, and each branch passes c sqrt(h), where h is what is left. So h = 1 / (1 + A (sum of c)^2). The table gives A, by
-how much its tanks rob one another, and each c. A fault changes a c or adds one, and the rest follows.
+In the terms of square_law.py, the table gives A, by how much its tanks rob one another, and each c. A fault changes a c
+or adds one, and the rest follows.
 """
 
 import math
@@ -13,15 +12,14 @@ from typing import NamedTuple
 from planner.scheme.model import Scheme, State
 from tankwise.twin.events import Equipment, Faults, Kind
 from tankwise.twin.water.hydraulics import Balances
+from tankwise.twin.water.square_law import HIGHEST_LOAD, MOST_SHARED_LOSS, USUAL_SHARED_LOSS, power_share
 from tankwise.twin.water.true_flows import TrueFlows
 
-_SHARED_LOSS = 0.2, 0.9  # the least and the most of the head, with every valve open
+_LEAST_SHARED_LOSS = 0.2  # of the head, with every valve open
 _VALVE_LOSS = 0.07  # wide open, as a share of its branch's; it grows with the inverse fourth power of the position
 _PATH_SHARE = 0.25  # less of a branch's flow than this is no relief to a pump
 _FLOAT_LIFTS, _FLOAT_SHUT, _FLOAT_STEP = 0.92, 0.97, 0.005  # of capacity
 _DRAIN_S = 1800.0
-_FILLING_FLOW = 1.4  # times the flow with every valve open
-_SHUT_OFF_POWER = 0.5  # of a centrifugal pump's power at its duty
 
 
 class Delivery(NamedTuple):
@@ -84,7 +82,7 @@ class Mains:
             if running and main.left_s:
                 for index in main.tanks.values():
                     inflow_lps[index] = 0.0
-                lost_lps[first] = _FILLING_FLOW * self._fit(main, running)[1]
+                lost_lps[first] = HIGHEST_LOAD * self._fit(main, running)[1]
                 holds_s = min(holds_s, main.left_s)
             elif has_water and (shares or self._faults.active):
                 self._solve(main, running, shares, inflow_lps, lost_lps)
@@ -140,7 +138,7 @@ class Mains:
         if not (leak or unworn < 1 or any(leaks.values())) and shares.keys().isdisjoint(main.tanks):
             return
         loss = self._fit(main, running)[0]
-        loss = min(loss, _SHARED_LOSS[1] / total_lps**2) if total_lps else loss
+        loss = min(loss, MOST_SHARED_LOSS / total_lps**2) if total_lps else loss
         taken, kept = {}, {}
         for tank, index in main.tanks.items():
             if whole := inflow_lps[index] / math.sqrt(1 - loss * total_lps**2):
@@ -169,20 +167,18 @@ class Mains:
                 alone_lps, lps = self._flows.in_state(running | {tank}).inflow_lps[index], together_lps[index]
                 if alone_lps and lps < all_lps:
                     losses.append((1 - (lps / alone_lps) ** 2) / (1 - (lps / all_lps) ** 2))
-            loss = min(max(median(losses or [0.5]), _SHARED_LOSS[0]), _SHARED_LOSS[1])
+            loss = min(max(median(losses or [USUAL_SHARED_LOSS]), _LEAST_SHARED_LOSS), MOST_SHARED_LOSS)
             self._fitted[main, running] = loss / all_lps**2 if all_lps else 0.0, all_lps
         return self._fitted[main, running]
 
     def _power_kw(self, state: State, pumps: State, moved_lps: float) -> float:
-        """A pump draws less when it is throttled and more into a burst. A worn one draws what it did when new."""
+        """A worn pump draws what it did when new."""
         if not pumps:
             return 0.0
         duty = self._flows.in_state(state)
         if not any(duty.inflow_lps):
             duty = self._flows.in_state(pumps.union(*(self._flows.paths[pump] for pump in pumps)))
-        duty_lps = sum(duty.inflow_lps) * self._faults.unworn(pumps)
-        load = min(moved_lps / duty_lps, _FILLING_FLOW) if duty_lps else 1.0
-        return duty.power_kw * (_SHUT_OFF_POWER + (1 - _SHUT_OFF_POWER) * load)
+        return duty.power_kw * power_share(moved_lps, sum(duty.inflow_lps) * self._faults.unworn(pumps))
 
 
 def _passed(position: float) -> float:

@@ -7,8 +7,9 @@ from typing import NamedTuple
 from planner.flows.base import Flows, known_states
 from planner.flows.origins import Origins
 from planner.flows.paths import tanks_fed_by
-from planner.scheme.model import ALL_OFF, Scheme, State
+from planner.scheme.model import Scheme, State
 from tankwise.twin.water.noise import factor, stream
+from tankwise.twin.water.square_law import UnlistedStates
 
 
 class MainsFlow(NamedTuple):
@@ -32,20 +33,18 @@ class TrueFlows:
         self._pumps_of = {
             tank: frozenset(pump for pump, tanks in self.paths.items() if tank in tanks) for tank in scheme.tank_ids
         }
+        self._unlisted = UnlistedStates(scheme, flows, self._pumps_of)
 
     def in_state(self, on: State) -> MainsFlow:
         if on not in self._solved:
-            states = [self._nearest(on, tank) for tank in self._tank_ids]
-            flows = {state: self._flows.in_state(state) for state in states}
-            shares = {state: self._origins.shares(flow).tolist() for state, flow in flows.items()}
+            flow = (self._flows if self._is_known(on) else self._unlisted).in_state(on)
             self._solved[on] = MainsFlow(
-                tuple(float(flows[state].inflow_lps[i]) * self._branch_factors[i] for i, state in enumerate(states)),
+                tuple((flow.inflow_lps * self._branch_factors).tolist()),
                 tuple(
-                    {name: share for name, share in zip(self._suppliers, shares[state][i], strict=True) if share}
-                    or {None: 1.0}
-                    for i, state in enumerate(states)
+                    {name: share for name, share in zip(self._suppliers, shares, strict=True) if share} or {None: 1.0}
+                    for shares in self._origins.shares(flow).tolist()
                 ),
-                float(self._flows.in_state(self._nearest(on)).power_kw),
+                float(flow.power_kw),
             )
         return self._solved[on]
 
@@ -63,20 +62,3 @@ class TrueFlows:
             pump: math.fsum(inflow_lps[tank] / len(self._pumps_of[tank] & on) for tank in self.paths[pump])
             for pump in on & self._pumps
         }
-
-    def _nearest(self, on: State, tank: str | None = None) -> State:
-        """The known state from which to take a tank's inflow or, with no tank, the pumps' power.
-
-        Valves pass through unlisted states as they change over, and when a node shuts one by itself.
-        """
-        if self._is_known(on):
-            return on
-        pumps = self._pumps if tank is None else self.pumps_of(tank)
-        if not (on & pumps if tank is None else tank in on):
-            return ALL_OFF
-        alike = (
-            state
-            for state in self._flows.listed_states() or ()
-            if (tank is None or tank in state) and state.isdisjoint(pumps) == on.isdisjoint(pumps)
-        )
-        return min(alike, key=lambda state: (len((state ^ on) & self._pumps), len(state ^ on)), default=ALL_OFF)
