@@ -6,15 +6,16 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from planner.arrays import Bools, Floats
-from planner.estimation.diagnosis import Diagnoses, Diagnosis
+from planner.estimation.diagnosis import SOURCE, Diagnoses, Diagnosis
 from planner.estimation.filling import UNKNOWN_FILL_ERROR_S, Filling
-from planner.estimation.filters import DRAW
+from planner.estimation.filters import DRAW, LEVEL
 from planner.estimation.probes import Probes
 from planner.estimation.steps import STEP_S
 from planner.estimation.symptoms import Symptoms
 from planner.scheme.model import DAY_S, Scheme
 
 GAIN_ERROR = 0.08  # how far a sound branch may be from the scheme's flows
+UNKNOWN_LEVEL_ERROR = 0.3
 _METER_ERROR = 0.06
 _FIRST_WEIGHT, _REGULAR_WEIGHT = 24, 100  # steps
 
@@ -47,12 +48,14 @@ class Belief:
         fill: tuple[float, float] | None = None,
     ) -> Self:
         """Knowing no level. `fill` is the main's filling time and its error, where they have been learned."""
-        tanks = len(scheme.tanks)
+        tanks, devices = len(scheme.tanks), (*scheme.tank_ids, *(scheme.pump_ids or (SOURCE,)))
         draw = np.array([tank.daily_demand_m3 / tank.capacity_m3 for tank in scheme.tanks]) * STEP_S / DAY_S
-        variances = np.array([np.full(tanks, 0.3**2), (draw + 1e-4) ** 2, np.full(tanks, GAIN_ERROR**2)])
+        variances = np.array(
+            [np.full(tanks, UNKNOWN_LEVEL_ERROR**2), (draw + 1e-4) ** 2, np.full(tanks, GAIN_ERROR**2)]
+        )
         return cls(
             time_s,
-            Diagnoses(diagnoses),
+            Diagnoses(tuple(one for one in diagnoses if one.device in devices)),
             np.array([[0.4], [0], [1]]) * np.ones(tanks),
             np.eye(3)[:, :, None] * variances,
             np.array([0, _METER_ERROR**2]),
@@ -64,6 +67,10 @@ class Belief:
             ),
             Symptoms.fresh(tanks),
         )
+
+    def levels(self) -> Floats:
+        """[2, tank]: each level, and its standard error."""
+        return np.array([self.mean[LEVEL].clip(0), np.sqrt(self.covariance[LEVEL, LEVEL])])
 
     def note_draws(self, is_seen: Bools) -> None:
         """A draw is seen only while nothing flows in, as a fault of the inflow would pass for one."""

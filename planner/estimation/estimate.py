@@ -8,14 +8,14 @@ import numpy as np
 
 from planner.arrays import Bools, Floats
 from planner.estimation.belief import Belief
-from planner.estimation.diagnosis import POSITIONS, PROBE_AILMENTS, SOURCE, Ailment, Diagnosis
+from planner.estimation.diagnosis import POSITIONS, PROBE_AILMENTS, Ailment, Diagnosis
 from planner.estimation.estimator import Estimator
 from planner.estimation.explanations import Explanations, really_on
 from planner.estimation.filling import Filling
 from planner.estimation.filters import EMPTY, GAIN, LEVEL
 from planner.estimation.steps import STEP_S, Piece, Step, steps_of
 from planner.flows.base import Flows
-from planner.flows.readings import Interval, Telemetry
+from planner.flows.readings import Interval, Telemetry, joined
 from planner.scheme.model import Scheme
 
 GUESSED = 0.5
@@ -36,7 +36,8 @@ class Estimate:
     inflow_error: Floats
     """Its standard error, as a share of it."""
     volume_m3: Floats
-    """By edge. Where a probe is stuck it is reckoned from the inflow and the usual draw."""
+    volume_error_m3: Floats
+    """By edge, with its standard error. With no sound probe it is reckoned from the inflow and the usual draw."""
     is_level_read: Bools
     """By stretch: whether a sound probe was read in its five minutes."""
     intervals: list[Interval]
@@ -91,16 +92,16 @@ def estimate(
     have come. `fill` is the main's filling time and its error, as far as they have been learned.
     """
     explanations = Explanations(scheme, flows)
-    devices = (*scheme.tank_ids, *(scheme.pump_ids or (SOURCE,)))
-    standing = tuple(replace(one, until_s=None) for one in known if one.holds(start_s) and one.device in devices)
+    standing = tuple(replace(one, until_s=None) for one in known if one.holds(start_s))
     estimator = Estimator(explanations, Belief.fresh(scheme, start_s, standing, fill))
-    steps, means, variances = list(steps_of(scheme, telemetry, start_s, end_s)), [], []
-    for step in steps:
-        estimator.advance(step)
+    read, steps, means, variances = list(steps_of(scheme, telemetry, start_s, end_s)), [], [], []
+    for step in read:
+        steps.append(estimator.advance(step))
         means.append(estimator.belief.mean)
-        variances.append(estimator.belief.covariance[GAIN, GAIN])
+        variances.append(estimator.belief.covariance[[LEVEL, GAIN], [LEVEL, GAIN]])
     belief, levels = estimator.belief, np.array(means)[:, LEVEL]
-    gains, gain_errors = _in_hindsight(np.array(means)[:, GAIN], np.sqrt(variances))
+    level_errors, gain_errors = np.sqrt(variances).swapaxes(0, 1)
+    gains, gain_errors = _in_hindsight(np.array(means)[:, GAIN], gain_errors)
     learned = Filling.fresh(0, sure_fill_s(belief.filling.fill_s, belief.filling.error_s), belief.filling.error_s)
     pieces, is_filling, is_unsettled = _cut_at_fills(scheme, steps, learned)
     edges_s = np.array([*(piece.start_s for piece in pieces), pieces[-1].end_s])
@@ -118,23 +119,31 @@ def estimate(
     is_low = levels < EMPTY
     is_denied = (is_low & np.roll(is_low, -3, axis=0) & np.isfinite([step.level for step in steps]))[step_of]
     is_denied &= inflow_lps > 3 * explanations.mean_draw / explanations.per_lps
-    errors = np.maximum(np.hypot(errors, gain_errors[step_of] / gains[step_of]), GUESSED * (is_doubted | is_denied))
+    # A float valve that throttles passes what the village draws, and what the level shows.
+    is_throttling = np.array([step.is_throttling for step in steps])[step_of]
+    passed = np.diff(levels, axis=0, prepend=levels[:1]) + [step.usual_draw for step in steps]
+    inflow_lps = np.where(
+        is_throttling, (passed.clip(1e-9) / explanations.per_lps)[step_of], inflow_lps * gains[step_of]
+    )
+    is_guessed = is_doubted | is_denied | is_throttling
+    errors = np.maximum(np.hypot(errors, gain_errors[step_of] / gains[step_of]), GUESSED * is_guessed)
 
     blind = [one for one in belief.diagnoses.every if one.ailment in PROBE_AILMENTS]
     spans = [(one.device, one.since_s, one.until_s or np.inf) for one in blind]
-    is_read = np.isfinite([step.level for step in steps])[step_of]
+    is_read = np.isfinite([step.level for step in read])[step_of]
     for tank, from_s, to_s in spans:
         is_read[(edges_s[:-1] >= from_s) & (edges_s[:-1] < to_s), scheme.tank_ids.index(tank)] = False
-    ends_s, first = np.array([step.end_s for step in steps]), np.where(is_read[0], steps[0].level, levels[0])
+    ends_s, first = np.array([step.end_s for step in steps]), np.where(is_read[0], read[0].level, levels[0])
     volumes = [np.interp(edges_s, [start_s, *ends_s], its) for its in np.vstack([first, levels]).T]
-    is_unknown = is_unsettled | is_doubted.any(axis=1)
+    is_unknown = is_unsettled | (is_doubted | is_throttling).any(axis=1)
     return Estimate(
         edges_s,
-        inflow_lps * gains[step_of],
+        inflow_lps,
         errors,
         np.column_stack(volumes).clip(0) * explanations.capacity_m3,
+        level_errors[[*step_of, -1]] * explanations.capacity_m3,
         is_read,
-        _joined(one._replace(on=None) if is_so else one for one, is_so in zip(intervals, is_unknown, strict=True)),
+        joined(one._replace(on=None) if is_so else one for one, is_so in zip(intervals, is_unknown, strict=True)),
         telemetry.without_probes(spans),
         belief.diagnoses.every,
         gains[-1],
@@ -191,10 +200,3 @@ def _inflows(
             own_lps[(own_lps == 0) & (other_lps != 0)] = np.nan
         intervals.append(Interval(start_s, end_s, None if unknown else really_on(on, dict(jammed))))
     return inflow_lps, errors, intervals
-
-
-def _joined(intervals: Iterable[Interval]) -> list[Interval]:
-    joined: list[Interval] = []
-    for one in intervals:
-        joined.append(one._replace(start_s=joined.pop().start_s) if joined and joined[-1].on == one.on else one)
-    return joined

@@ -3,16 +3,17 @@
 import numpy as np
 
 from planner.arrays import Bools, Floats
-from planner.estimation.belief import Belief
+from planner.estimation.belief import UNKNOWN_LEVEL_ERROR, Belief
 from planner.estimation.diagnosis import POSITIONS, PROBE_AILMENTS, SOURCE, Ailment, Diagnosis
 from planner.estimation.explanations import ACCEPTED, Explanations
 from planner.estimation.filters import DRAW, EMPTY, FULL, GAIN, LEVEL, Movement
+from planner.estimation.floats import with_floats
 from planner.estimation.movement import Expectation, expectation
 from planner.estimation.rivals import GAIN_JUMP, Rivals
 from planner.estimation.steps import STEP_S, Step
 from planner.estimation.symptoms import Symptom
 
-_LEVEL_ERROR = 0.03  # of a level that is read by eye, or reckoned
+_LEVEL_ERROR, _BY_EYE_ERROR = 0.03, 0.04  # of a level that is reckoned, and of one that is read by eye
 _FLOAT_SHUTS = 0.92
 _OF_A_BRANCH = (Ailment.WEAK_INFLOW, Ailment.BRANCH_LEAK)
 
@@ -30,11 +31,20 @@ class Estimator:
         return {jam[0]: since_s for jam, since_s in likely if jam[0] in self._scheme.tank_ids and jam not in jammed}
 
     def undecided_since_s(self) -> int:
-        """When the oldest rival that is still alive began."""
-        return self._rivals.undecided_since_s(self.belief.time_s)
+        """When the oldest rival that is still alive, or has yet to meet a reading, began."""
+        probes, time_s = self.belief.probes, self.belief.time_s
+        awaited_s = probes.read_s[probes.are_awaited(time_s - STEP_S)] + STEP_S
+        return self._rivals.undecided_since_s(int(awaited_s.min(initial=time_s)))
 
-    def advance(self, step: Step) -> None:
+    def advance(self, step: Step) -> Step:
+        """Gives the step as it was understood, with the float valves in it."""
         belief, rivals = self.belief, self._rivals
+        for device in step.reported:  # someone has been to it since
+            rivals.forget(device)
+            for one in (one for one in self._diagnoses.standing(*POSITIONS) if one.device == device):
+                self._diagnoses.end(one, step.start_s)
+                rivals.drop()
+        step = with_floats(self._explanations, belief, step)
         move, full_inflow, is_evidence = expected = expectation(self._explanations, belief, step)
         rivals.begin(step.start_s, move, self._diagnoses.jammed(), belief.has_passed)
         level = np.where(self._have(Ailment.PROBE_STUCK), np.nan, step.level)
@@ -43,8 +53,12 @@ class Estimator:
         is_shut = np.array([(tank, False) in self._diagnoses.jammed() for tank in self._scheme.tank_ids])
         for rows in (self._explanations.shut, self._explanations.throttled):
             rivals.scores[rows][(level > _FLOAT_SHUTS) & ~is_shut] = -np.inf
+        if np.isnan(level).any():
+            # Each step in which a float valve is fed brings its tank nearer to full, wherever it was.
+            errors = np.sqrt(belief.covariance[LEVEL, LEVEL]) - step.is_throttling * self._explanations.mean_draw
+            rivals.filters.narrow(np.where(step.is_throttling, errors.clip(_LEVEL_ERROR), UNKNOWN_LEVEL_ERROR))
         self._judge_probes(step)
-        if winner := rivals.judge(belief.probes.score):
+        if winner := rivals.judge(belief.probes.score, belief.probes.are_awaited(step.start_s)):
             self.accepted_s.append((winner.since_s, step.end_s))
             belief.filling.lead_steps = 0
             if winner.jam:
@@ -64,6 +78,7 @@ class Estimator:
         belief.filling.measure(step.end_s, full_inflow, step.usual_draw, belief.mean, belief.covariance)
         if not rivals.likely_jams():
             self._note_symptoms(step, move, np.isfinite(level), _is_steady(step, is_evidence), is_metered)
+        return step
 
     def _weigh(self, step: Step, expected: Expectation, level: Floats) -> bool:
         """Adds the step's evidence to the rivals' and the probes' scores. Gives whether the pumps' meters had any."""
@@ -71,12 +86,14 @@ class Estimator:
         explanations, piece = self._explanations, step.steady
         variance, gains = belief.probes.variance(step), rivals.filters.gains()
         inlet = step.inlet_lps * explanations.per_lps if _is_steady(step, is_evidence) else np.full_like(level, np.nan)
-        fit = rivals.filters.step(move, level, variance, step.when, inlet)
+        is_by_eye = np.isnan(level) & np.isfinite(step.by_eye)
+        seen = np.where(is_by_eye, step.by_eye, level), np.where(is_by_eye, _BY_EYE_ERROR**2, variance)
+        fit = rivals.filters.step(move, *seen, np.where(is_by_eye, 0.5, step.when), inlet)
         # A drifting probe still shows the step at a switching, but it looks like an open valve at all other times.
         is_fooled = self._have(*PROBE_AILMENTS) & (full_inflow == 0)
         # A main that may be filling explains a level that fails to rise, but not one that rises.
         shows_more = explanations.is_own & (full_inflow == 0) & (move.inflow_error[ACCEPTED] == 0)
-        better = (fit - fit[ACCEPTED]) * ~is_fooled
+        better = (fit - fit[ACCEPTED]) * ~is_fooled * ~is_by_eye
         # While a valve is meant to pass water, nothing can show that it is stuck open.
         is_moot = (full_inflow > 0) & ~self._have(Ailment.VALVE_OPEN)
         better[explanations.open][is_moot] = better[explanations.open][is_moot].clip(None, 0)
@@ -89,7 +106,7 @@ class Estimator:
         if not explanations.is_metered_whole or piece.on.isdisjoint(self._scheme.pump_ids):
             return False
         predicted, scores = explanations.predict(piece.on, self._diagnoses.jammed()), None
-        if is_evidence.any() and np.isfinite(step.pumped_lps) and not piece.unknown:
+        if is_evidence.any() and np.isfinite(step.pumped_lps) and not piece.unknown and not step.is_throttling.any():
             scores = rivals.meter.score(step.pumped_lps, predicted, gains, belief.covariance[GAIN, GAIN])
         if scores is not None:
             # With a leak on a branch the meter may read anything, so it cannot speak against one.
@@ -106,8 +123,6 @@ class Estimator:
             if off > 0.02 + 4 * np.sqrt(probes.variance(step)[index]):
                 self._diagnoses.end(one, step.start_s)
                 self._set_level(index, step.level[index], self.belief.mean[GAIN, index])
-            elif np.isfinite(step.by_eye[index]):
-                self._set_level(index, step.by_eye[index], self.belief.mean[GAIN, index])
         for index in np.flatnonzero(probes.seem_stuck() & ~self._have(Ailment.PROBE_STUCK)).tolist():
             others = scores[self._explanations.is_own[:, index]]
             if probes.are_frozen()[index] or probes.score[index] >= others.max():
@@ -173,4 +188,4 @@ class Estimator:
 
 
 def _is_steady(step: Step, is_evidence: Bools) -> bool:
-    return len(step.pieces) == 1 and bool(is_evidence.any())
+    return step.is_steady and bool(is_evidence.any())

@@ -13,11 +13,12 @@ import numpy as np
 
 from planner.arrays import Bools, Floats
 from planner.estimation.diagnosis import SOURCE, Jammed
+from planner.estimation.filters import FULL
 from planner.estimation.steps import STEP_S
 from planner.flows.any_state import AnyState
 from planner.flows.base import Flows
 from planner.flows.paths import is_one_main
-from planner.scheme.model import ALL_OFF, DAY_S, Scheme, State
+from planner.scheme.model import ALL_OFF, DAY_S, Control, Scheme, State
 
 ACCEPTED, DRAWS_CHANGED, MAIN_CHANGED = 0, -2, -1
 _CROWD = 12  # with more valves open, one more or less hardly changes the others' flows
@@ -41,6 +42,9 @@ class Explanations:
         self.mean_draw, self.per_lps = self.daily_draw * STEP_S / DAY_S, STEP_S / 1000 / self.capacity_m3
         """In shares of capacity a step: the mean draw, and one L/s."""
         self.is_patterned = np.array([tank.pattern is not None for tank in scheme.tanks])
+        self.is_float = np.array([tank.control == Control.FLOAT for tank in scheme.tanks])
+        self.tops = np.minimum([scheme.working_range_m3(tank)[1] for tank in scheme.tanks] / self.capacity_m3, FULL)
+        """Where a float valve shuts."""
         self.is_metered_whole = bool(scheme.pumps) and is_one_main(scheme, flows)
         """Whether the pumps' meters should equal the sum of the inflows."""
         self.jams = [(tank, is_on) for is_on in (False, True) for tank in scheme.tank_ids]
@@ -55,6 +59,11 @@ class Explanations:
         """[explanation, tank]: whether it is about that tank's valve, branch or supply."""
         self.is_own[1 : self.unsupplied.start] = np.tile(np.eye(tanks), (2, 1))
         self.is_own[self.unsupplied], self.is_own[self.throttled] = True, np.eye(tanks)
+        reported = scheme.worked_by(Control.HAND, Control.RADIO)
+        self.is_reported = np.isin(
+            np.arange(self.count), [1 + at for at, jam in enumerate(self.jams) if jam[0] in reported]
+        )
+        """By explanation: whether it is about a device whose position is only reported."""
         self.predict = lru_cache(max(_REMEMBERED_FLOWS // self.is_own.size, 4))(self._predict)
 
     def inflow(self, on: State, jammed: Jammed) -> tuple[Floats, bool]:

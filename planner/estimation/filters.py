@@ -84,6 +84,12 @@ class Filters:
         self._mean[..., tank] = mean[:, None, None]
         self._covariance[..., tank] = np.diag(variances)[:, :, None, None]
 
+    def narrow(self, most_errors: Floats) -> None:
+        """Each level is known at least this well."""
+        shares = np.minimum(most_errors / np.sqrt(self._covariance[LEVEL, LEVEL]), 1)
+        self._covariance[LEVEL] *= shares
+        self._covariance[:, LEVEL] *= shares
+
     def step(self, move: Movement, level: Floats, variance: Floats, when: Floats, inlet: Floats) -> Floats:
         """Takes in the levels read at `when` in the step and any metered `inlet`, and moves on to the step's end.
 

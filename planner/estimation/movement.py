@@ -46,19 +46,19 @@ def expectation(explanations: Explanations, belief: Belief, step: Step) -> Expec
             unfilled += pumped_lps * min(max((filling.full_s - piece.start_s) / STEP_S, 0), share)
             unknown += share * pumped_lps
             is_unsure = True
-    error = (
-        _STATE_ERROR * inflow + _GUESS_ERROR * guessed + unknown + _SWITCHING_ERROR * largest * (len(step.pieces) > 1)
-    )
+    error = _STATE_ERROR * inflow + _GUESS_ERROR * guessed + unknown + _SWITCHING_ERROR * largest * (not step.is_steady)
     mean_draw, per_lps = explanations.mean_draw, explanations.per_lps
     spread = np.where(explanations.is_patterned, 0.3 * (mean_draw + step.usual_draw), mean_draw)
-    is_known = guessed + unknown <= 0.1 * inflow
+    # With no probe, nothing can show how regular a village is, nor be mistaken for a fault.
+    spread = np.where(belief.probes.are_present(), np.maximum(spread, 1.2 * belief.draw_misfit(mean_draw)), spread / 2)
+    is_known = (guessed + unknown <= 0.1 * inflow) & ~step.is_throttling
     move = Movement(
         (inflow - unfilled) * per_lps,
-        error * per_lps,
+        error * per_lps + step.is_throttling * mean_draw,
         is_known,
         step.usual_draw,
-        np.maximum(spread, 1.2 * belief.draw_misfit(mean_draw)),
+        spread,
     )
     is_evidence = (is_known & is_known[ACCEPTED]) | explanations.is_own
-    is_evidence &= (unknown[ACCEPTED] <= 0.25 * inflow[ACCEPTED]) & (not is_unsure)
+    is_evidence &= (unknown[ACCEPTED] <= 0.25 * inflow[ACCEPTED]) & (not is_unsure) & ~step.is_throttling
     return Expectation(move, inflow[ACCEPTED] * per_lps, is_evidence)

@@ -15,12 +15,15 @@ _FROZEN_STEPS = 3
 # The movement that a still reading must have missed: of capacity, and of the inflow, which may just match the draw.
 _MISSED, _MISSED_INFLOW = 0.09, 0.35
 _HANDICAP = 8.0
+_SLOWEST_S = 4500
 
 
 @dataclass
 class Probes:
     """Every field is by tank."""
 
+    read_s: Floats
+    """The start of the last step in which it was read, or 0."""
     scatter: Floats
     scatter_weight: Floats
     still_at: Floats
@@ -62,6 +65,9 @@ class Probes:
         A draw that fails to show is evidence only where the village `is_regular` in its draw.
         """
         is_read = np.isfinite(step.level)
+        self.read_s[is_read] = step.start_s
+        # A radio sensor may report only hourly, and the water moves in between.
+        is_followed = is_read | self.are_present() & (not any(piece.unknown for piece in step.pieces))
         level = np.where(is_read, step.level, self.still_at)
         is_inside = (level > EMPTY + 0.01) & (level < FULL - 0.01)
         is_frozen = (step.scatter < 1e-12) & (np.abs(level - self.still_at) < 5 * _FIRST_NOISE)
@@ -80,17 +86,24 @@ class Probes:
         self._begin(has_moved, step.start_s, gain)
         self.still_steps += is_read
         self.still_at += (level - self.still_at) / np.maximum(self.still_steps, 1)
-        self.filled += inflow * is_read
+        self.filled += inflow * is_followed
         net = self.gain * inflow - step.usual_draw
         expected = np.clip(self.still_at + self.moved + np.where(is_regular, net, net.clip(0)), 0, 1)
-        self.moved = np.where(is_read, expected - self.still_at, self.moved)
+        self.moved = np.where(is_followed, expected - self.still_at, self.moved)
         # A level at either end may rest there whatever flows.
-        self.missed = np.maximum(self.missed, np.abs(self.moved) * is_inside)
+        self.missed = np.maximum(self.missed, np.abs(self.moved) * is_inside * is_read)
         self.score = np.minimum(self.score, _HANDICAP * (3 * self.missed / _MISSED - 1))
 
     def seem_stuck(self) -> Bools:
         limit = _MISSED + np.minimum(_MISSED_INFLOW * self.filled, 2 * _MISSED)
         return ((self.missed > limit) & self.are_doubted()) | self.are_frozen()
+
+    def are_present(self) -> Bools:
+        return self.read_s > 0
+
+    def are_awaited(self, step_s: int) -> Bools:
+        """Whether each was not read in the step from this time, but was so lately that it may only be slow."""
+        return (self.read_s < step_s) & (self.read_s > step_s - _SLOWEST_S)
 
     def are_doubted(self) -> Bools:
         return self.score > -_HANDICAP / 2

@@ -17,6 +17,7 @@ from planner.estimation.filters import DRAW, DRAW_JUMP, GAIN, Filters, Movement
 from planner.estimation.meter import Meter
 
 _JAM, _UNMOVED_JAM, _MENDED, _NO_SUPPLY, _THROTTLED, _ALL_CHANGED = 6.0, 8.0, 5.0, 6.5, 7.5, 8.0  # the handicaps
+_WRONG_TURN = 3.5  # a valve with no read-back is far more often not where it is said to be
 _AGEING = 0.05  # a step
 _SURE, _CLEAR_LEAD, _PATIENCE_STEPS = 5.0, 3.0, 4
 _ALIVE = 2.0  # above its handicap
@@ -47,6 +48,10 @@ class Rivals:
         """The accepted explanation has changed, so every rival is begun again from it."""
         self.scores[1:], self._sure_steps = -np.inf, 0
 
+    def forget(self, device: str) -> None:
+        """What counted against its position no longer does."""
+        self.scores[[row for row, jam in enumerate(self._explanations.jams, 1) if jam[0] == device]] = -np.inf
+
     @property
     def are_alive(self) -> Bools:
         return self.scores > _ALIVE - self._handicaps
@@ -64,7 +69,7 @@ class Rivals:
         explanations, is_new = self._explanations, self.scores < -self._handicaps
         is_unmoved, may_be_partial = np.zeros((2, len(is_new)), bool)
         is_unmoved[explanations.shut] = has_passed >= _UNMOVED_STEPS
-        handicaps = np.where(is_unmoved, _UNMOVED_JAM, _JAM)
+        handicaps = np.where(is_unmoved, _UNMOVED_JAM, np.where(explanations.is_reported, _WRONG_TURN, _JAM))
         handicaps[explanations.unsupplied], handicaps[explanations.throttled] = _NO_SUPPLY, _THROTTLED
         handicaps[DRAWS_CHANGED:] = _ALL_CHANGED
         # A valve that sticks open, or comes free, may be only part open. By gravity that would pass for a small draw.
@@ -98,9 +103,12 @@ class Rivals:
             if explanations.jams[row - 1] not in jammed:
                 self.scores[row] = -np.inf
 
-    def judge(self, stuck_probe_scores: Floats) -> Winner | None:
-        """After each step's evidence. A probe that has stuck looks like a valve that has, so it is a rival too."""
-        self.scores[1:] -= _AGEING
+    def judge(self, stuck_probe_scores: Floats, is_awaited: Bools) -> Winner | None:
+        """After each step's evidence. A probe that has stuck looks like a valve that has, so it is a rival too.
+
+        A rival does not age while its own tank's next reading `is_awaited`, or it would be begun again before that.
+        """
+        self.scores[1:] -= _AGEING * ~(self._explanations.is_own[1:] & is_awaited).any(axis=1)
         second, best = np.argsort(self.scores)[-2:].tolist()
         is_own, jams, score = self._explanations.is_own[best], self._explanations.jams, self.scores[best]
         next_score = max(self.scores[second], stuck_probe_scores[is_own].max(initial=-np.inf))

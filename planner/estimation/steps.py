@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from planner.arrays import Floats
-from planner.flows.readings import Series, Telemetry
+from planner.arrays import Bools, Floats
+from planner.flows.readings import LONGEST_SILENCE_S, Series, Telemetry
 from planner.scheme.horizon import horizon_between
 from planner.scheme.model import Scheme, State
 
@@ -44,10 +44,18 @@ class Step(NamedTuple):
     """The longest piece. The flows below were metered in it."""
     inlet_lps: Floats
     pumped_lps: float
+    reported: State
+    """The devices with no node whose positions were reported in this step."""
+    is_throttling: Bools
+    """Whether a float valve may be holding water back. The estimator works it out."""
 
     @property
     def end_s(self) -> int:
         return self.start_s + STEP_S
+
+    @property
+    def is_steady(self) -> bool:
+        return len(self.pieces) == 1 and not self.is_throttling.any()
 
 
 def steps_of(scheme: Scheme, telemetry: Telemetry, start_s: int, end_s: int) -> Iterator[Step]:
@@ -70,6 +78,7 @@ def steps_of(scheme: Scheme, telemetry: Telemetry, start_s: int, end_s: int) -> 
     read = [nothing if tank.is_balancing else telemetry.probed_m3(tank.id) for tank in scheme.tanks]
     levels = np.stack([_levels(series, m3, edges_s) for series, m3 in zip(read, capacity_m3, strict=True)], axis=-1)
     by_eye = np.column_stack([_means(telemetry.by_eye_m3(tank), edges_s[:-1], edges_s[1:]) for tank in scheme.tank_ids])
+    reports = [(device, (time_s - start_s) // STEP_S) for device, its in telemetry.reported.items() for time_s in its]
     for index, time_s in enumerate(edges_s[:-1]):
         level, readings, when, scatter = levels[:, index]
         yield Step(
@@ -84,6 +93,8 @@ def steps_of(scheme: Scheme, telemetry: Telemetry, start_s: int, end_s: int) -> 
             steady[index],
             inlets[index],
             float(pumped[index]),
+            frozenset(device for device, at in reports if at == index),
+            np.zeros(len(capacity_m3), bool),
         )
 
 
@@ -105,12 +116,16 @@ def _levels(volumes_m3: Series, capacity_m3: float, edges_s: Floats) -> Floats:
     # How far a reading lies off the line through its neighbours is noise, whatever the level's slope.
     share = np.diff(times_s)[:-1] / (times_s[2:] - times_s[:-2])
     bends = np.minimum(np.abs(levels[1:-1] - levels[:-2] - share * (levels[2:] - levels[:-2])), _WILDEST_BEND)
+    scatter, is_close = (
+        bends**2 / (1 + share**2 + (1 - share) ** 2),
+        times_s[2:] - times_s[:-2] <= 2 * LONGEST_SILENCE_S,
+    )
     return np.array(
         [
             _means(Series(times_s, levels), starts_s, ends_s),
             np.diff(np.searchsorted(times_s, edges_s)),
             (_means(Series(times_s, times_s - edges_s[0]), starts_s, ends_s) + edges_s[0] - starts_s) / STEP_S,
-            _means(Series(times_s[2:], bends**2 / (1 + share**2 + (1 - share) ** 2)), starts_s, ends_s),
+            _means(Series(times_s[2:][is_close], scatter[is_close]), starts_s, ends_s),
         ]
     )
 

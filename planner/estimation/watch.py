@@ -1,11 +1,11 @@
 """Follows a scheme as its readings come. Each look starts from a belief that no late reading can still change."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 
 from pydantic import TypeAdapter
 
 from planner.estimation.belief import Belief
-from planner.estimation.diagnosis import SOURCE, Diagnosis
+from planner.estimation.diagnosis import Diagnosis
 from planner.estimation.estimator import Estimator
 from planner.estimation.explanations import Explanations
 from planner.estimation.steps import STEP_S, steps_of
@@ -32,6 +32,8 @@ class Watch:
     """As they were at `time_s`."""
     diagnoses: tuple[Diagnosis, ...] = ()
     """As they were at the end of the last look, with those of the last two weeks."""
+    levels: dict[str, tuple[float, float]] = field(default_factory=dict)
+    """Each tank's volume at the end of the last look, and its standard error, in m3."""
 
     def start_s(self, now_s: int) -> int:
         """Where the next look begins."""
@@ -42,27 +44,45 @@ class Watch:
 WATCH_JSON = TypeAdapter(Watch)
 
 
-def look(
-    watch: Watch, explanations: Explanations, basis: str, telemetry: Telemetry, now_s: int, late_s: int
-) -> tuple[Watch, list[str]]:
-    """The new watch, and the valves that are suspected. A reading may take `late_s` to arrive."""
-    scheme, start_s = explanations.scheme, watch.start_s(now_s)
-    devices = (*scheme.tank_ids, *(scheme.pump_ids or (SOURCE,)))
-    belief = Belief.fresh(scheme, start_s, tuple(one for one in watch.settled if one.device in devices))
-    if (watch.basis, watch.time_s) == (basis, start_s):
-        belief.restore(list(watch.numbers))
-    estimator, beliefs = Estimator(explanations, belief), [belief]
-    for step in steps_of(scheme, telemetry, start_s, now_s):
-        estimator.advance(step)
-        beliefs.append(estimator.belief.copy())
-    # Rivals are not stored, so the next look must begin before any that matters.
-    settled_s = min(now_s - late_s - _FIRST_SIGNS_S, estimator.undecided_since_s())
-    for since_s, known_s in reversed(estimator.accepted_s):
-        settled_s = min(settled_s, since_s) if settled_s < known_s else settled_s
-    settled = beliefs[max(max(settled_s, now_s - _LONGEST_LOOK_S) - start_s, 0) // STEP_S]
-    kept = _recent(settled.diagnoses.every, now_s), _recent(estimator.belief.diagnoses.every, now_s)
-    new = replace(watch, basis=basis, time_s=settled.time_s, numbers=tuple(settled.numbers()))
-    return replace(new, settled=kept[0], diagnoses=kept[1]), sorted(estimator.suspects())
+class Lookout:
+    """Goes on from its last look, unless readings have come late or another process has looked since."""
+
+    def __init__(self, explanations: Explanations, basis: str) -> None:
+        self._explanations, self._basis = explanations, basis
+        self._last: tuple[Watch, Telemetry, Estimator, list[Belief]] | None = None
+
+    def look(self, watch: Watch, telemetry: Telemetry, now_s: int, report_s: int) -> tuple[Watch, list[str]]:
+        """The new watch, and the valves that are suspected. Nodes report every `report_s`."""
+        scheme, start_s = self._explanations.scheme, watch.start_s(now_s)
+        estimator, beliefs = self._resumed(watch, telemetry, start_s) or self._restored(watch, start_s)
+        for step in steps_of(scheme, telemetry, estimator.belief.time_s, now_s - min(report_s, STEP_S)):
+            estimator.advance(step)
+            beliefs.append(estimator.belief.copy())
+        # Rivals are not stored, so the next look must be able to begin before any that matters.
+        settled_s = min(now_s - report_s - STEP_S - _FIRST_SIGNS_S, estimator.undecided_since_s())
+        for since_s, known_s in reversed(estimator.accepted_s):
+            settled_s = min(settled_s, since_s) if settled_s < known_s else settled_s
+        beliefs = beliefs[max(max(settled_s, now_s - _LONGEST_LOOK_S) - start_s, 0) // STEP_S :]
+        kept = _recent(beliefs[0].diagnoses.every, now_s), _recent(estimator.belief.diagnoses.every, now_s)
+        volumes_m3, errors_m3 = (estimator.belief.levels() * self._explanations.capacity_m3).tolist()
+        levels = dict(zip(scheme.tank_ids, zip(volumes_m3, errors_m3, strict=True), strict=True))
+        watch = Watch(self._basis, beliefs[0].time_s, tuple(beliefs[0].numbers()), *kept, levels)
+        self._last = watch, telemetry, estimator, beliefs
+        return watch, sorted(estimator.suspects())
+
+    def _resumed(self, watch: Watch, telemetry: Telemetry, start_s: int) -> tuple[Estimator, list[Belief]] | None:
+        last, self._last = self._last, None
+        if last is None or last[0] != watch or watch.time_s != start_s:
+            return None
+        _, seen, estimator, beliefs = last
+        span_s = start_s, estimator.belief.time_s
+        return (estimator, beliefs) if seen.count(*span_s) == telemetry.count(*span_s) else None
+
+    def _restored(self, watch: Watch, start_s: int) -> tuple[Estimator, list[Belief]]:
+        belief = Belief.fresh(self._explanations.scheme, start_s, watch.settled)
+        if (watch.basis, watch.time_s) == (self._basis, start_s):
+            belief.restore(list(watch.numbers))
+        return Estimator(self._explanations, belief), [belief]
 
 
 def _recent(diagnoses: tuple[Diagnosis, ...], now_s: int) -> tuple[Diagnosis, ...]:

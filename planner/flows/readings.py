@@ -1,7 +1,8 @@
 """What the nodes reported, as arrays."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -25,6 +26,7 @@ class Sample(NamedTuple):
     is_held: bool | None = None
     """It was wanted on, and its node kept it off."""
     is_by_eye: bool | None = None
+    """A level read by eye; or the position of a device with no node, which is reported once and stands."""
     total_m3: float | None = None
     energy_kwh: float | None = None
     """Both as the meter's counter shows them."""
@@ -49,10 +51,20 @@ class Interval(NamedTuple):
     """None: some device's position is unknown."""
 
 
+def joined(intervals: Iterable[Interval]) -> list[Interval]:
+    """With neighbours of the same state made one."""
+    whole: list[Interval] = []
+    for one in intervals:
+        whole.append(one._replace(start_s=whole.pop().start_s) if whole and whole[-1].on == one.on else one)
+    return whole
+
+
 @dataclass(frozen=True, eq=False)
 class Telemetry:
     tables: Mapping[str, Floats]
     """By device, rows of a Sample's numbers in order of time, with NaN for None."""
+    reported: Mapping[str, Mapping[float, bool]] = field(default_factory=dict)
+    """The positions of devices with no node, by the time from which each stands. They are in no table."""
 
     @classmethod
     def from_samples(cls, samples: Iterable[Sample]) -> Self:
@@ -61,14 +73,19 @@ class Telemetry:
     def extended(self, samples: Iterable[Sample], keep_from_s: float = -np.inf) -> Self:
         """Samples may come late, twice or out of order; of two for one moment, the later to come counts."""
         rows: dict[str, list[tuple[float | None, ...]]] = {device: [] for device in self.tables}
+        reported = {device: dict(positions) for device, positions in self.reported.items()}
         for sample in samples:
+            if sample.is_by_eye and sample.is_on is not None:
+                reported.setdefault(sample.device, {})[sample.time_s] = sample.is_on
+                if sample.volume_m3 is None:
+                    continue
             rows.setdefault(sample.device, []).append((sample.time_s, *sample[2:]))
         tables = {}
         for device, new in rows.items():
             table = np.vstack([self._table(device), np.array(new, float).reshape(-1, _COLUMNS)])[::-1]
             table = table[np.unique(table[:, 0], return_index=True)[1]]
             tables[device] = table[table[:, 0] >= keep_from_s]
-        return type(self)(tables)
+        return type(self)(tables, reported)
 
     def without_probes(self, spans: Iterable[tuple[str, float, float]]) -> Self:
         """Without what each of these tanks' probes read from the first time to the second."""
@@ -76,7 +93,7 @@ class Telemetry:
         for tank, from_s, to_s in spans:
             tables[tank] = table = tables.get(tank, self._table(tank)).copy()
             table[(table[:, 0] >= from_s) & (table[:, 0] < to_s) & (table[:, 6] != 1), 2] = np.nan
-        return type(self)(tables)
+        return replace(self, tables=tables)
 
     @property
     def start_s(self) -> float | None:
@@ -86,13 +103,21 @@ class Telemetry:
     def end_s(self) -> float | None:
         return max((float(table[-1, 0]) for table in self.tables.values() if len(table)), default=None)
 
+    def count(self, start_s: float, end_s: float) -> int:
+        """Of the samples from the first time up to the second."""
+        read = sum(int(np.diff(np.searchsorted(table[:, 0], [start_s, end_s]))[0]) for table in self.tables.values())
+        return read + sum(start_s <= time_s < end_s for its in self.reported.values() for time_s in its)
+
     def positions(self, device: str) -> Series:
+        if device in self.reported:
+            return Series(*np.array(sorted(self.reported[device].items()), float).T)
         return self._series(device, 1)
 
     def last_positions(self) -> dict[str, bool | None]:
-        """By each node's latest reading."""
+        """By each node's latest reading, or as last reported."""
         own = {device: table[table[:, 6] != 1, 1] for device, table in self.tables.items()}
-        return {device: None if np.isnan(its[-1]) else bool(its[-1]) for device, its in own.items() if len(its)}
+        read = {device: None if np.isnan(its[-1]) else bool(its[-1]) for device, its in own.items() if len(its)}
+        return read | {device: its[max(its)] for device, its in self.reported.items()}
 
     def volumes_m3(self, tank: str) -> Series:
         return self._series(tank, 2)
@@ -121,7 +146,10 @@ class Telemetry:
 
     def switchings(self, devices: Sequence[str], edges_s: Floats) -> tuple[Floats, Floats]:
         """The edges with each switching between them added, and by [stretch, device] 1, 0, or -1 for unknown."""
-        changes = [_changes(self._table(device), edges_s[-1]) for device in devices]
+        changes = [
+            self.positions(device) if device in self.reported else _changes(self._table(device), edges_s[-1])
+            for device in devices
+        ]
         cuts_s = np.unique(np.concatenate([edges_s, *(change.times_s for change in changes)]).clip(*edges_s[[0, -1]]))
         return cuts_s, np.column_stack(
             [np.append(values, -1)[np.searchsorted(times_s, cuts_s[:-1], "right") - 1] for times_s, values in changes]
@@ -135,12 +163,8 @@ class Telemetry:
             return []
         ends_s = np.array([min(table[0, 0] for table in tables), max(table[-1, 0] for table in tables)])
         edges_s, positions = self.switchings(devices, ends_s)
-        intervals: list[Interval] = []
-        for start_s, end_s, row in zip(edges_s[:-1].tolist(), edges_s[1:].tolist(), positions, strict=True):
-            on = None if (row < 0).any() else frozenset(devices[index] for index in np.flatnonzero(row))
-            goes_on = intervals and intervals[-1].on == on
-            intervals.append(Interval(intervals.pop().start_s if goes_on else start_s, end_s, on))
-        return intervals
+        states = (None if (row < 0).any() else frozenset(compress(devices, row)) for row in positions)
+        return joined(map(Interval, edges_s[:-1].tolist(), edges_s[1:].tolist(), states))
 
     def _table(self, device: str) -> Floats:
         return self.tables.get(device, np.empty((0, _COLUMNS)))

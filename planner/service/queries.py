@@ -14,6 +14,7 @@ from planner.estimation.watch import WATCH, WATCH_JSON, Watch
 from planner.flows.learned.version import FlowsVersion
 from planner.flows.readings import Telemetry
 from planner.forecast.draws import Draws
+from planner.scheme.model import Control
 from planner.service.control.state import STATE, SchemeState
 from planner.service.record import RECORD, PlanRecord
 from planner.service.site import Site
@@ -37,7 +38,23 @@ _SAMPLES = Prepared(
     .add_columns(_READING.total_m3, _READING.energy_kwh)
     .where(_READING.scheme == bindparam("scheme"), _READING.device.in_(bindparam("devices")))
     .where(_READING.time_s.between(bindparam("from_s"), bindparam("to_s")), ~_READING.is_time_guessed)
+    .where((_READING.stream != BY_EYE) | _READING.volume_m3.is_not(None))
     .order_by(_READING.device, _READING.time_s, _READING.seq)
+)
+_POSITIONS = (
+    select(_READING.time_s, _READING.is_on)
+    .where(_READING.scheme == bindparam("scheme"), _READING.device == bindparam("device"))
+    .where(_READING.stream == BY_EYE, _READING.is_on.is_not(None))
+)
+_REPORTED = Prepared(
+    _POSITIONS.where(_READING.time_s.between(bindparam("from_s"), bindparam("to_s"))).order_by(
+        _READING.time_s, _READING.seq
+    )
+)
+_REPORTED_BEFORE = Prepared(
+    _POSITIONS.where(_READING.time_s < bindparam("from_s"))
+    .order_by(_READING.time_s.desc(), _READING.seq.desc())
+    .limit(1)
 )
 
 
@@ -72,8 +89,13 @@ def events(connection: Connection, scheme: str, after_id: int = 0) -> Sequence[R
 def telemetry(connection: Connection, site: Site, from_s: float, to_s: float) -> Telemetry:
     """The readings whose time can be trusted, less any volume that its tank could not hold."""
     key = {"scheme": site.id, "devices": list(site.scheme.devices), "from_s": int(from_s), "to_s": int(to_s)}
+    reported = {
+        device: its
+        for device in site.scheme.worked_by(Control.HAND, Control.RADIO)
+        if (its := _reported(connection, key | {"device": device}))
+    }
     if not (rows := _SAMPLES.raw_rows(connection, key)):
-        return Telemetry({})
+        return Telemetry({}, reported)
     devices, *columns = zip(*rows, strict=True)
     capacity_m3 = {tank.id: tank.capacity_m3 for tank in site.scheme.storages}
     rest, found = np.array(columns, float).T, {}
@@ -82,7 +104,13 @@ def telemetry(connection: Connection, site: Site, from_s: float, to_s: float) ->
         level = table[:, 2] / capacity_m3.get(device, math.inf)
         table[(level < -0.1) | (level > 1.5), 2] = np.nan
         found[device] = table[np.append(table[1:, 0] > table[:-1, 0], True)]  # of two for one second, the later
-    return Telemetry(found)
+    return Telemetry(found, reported)
+
+
+def _reported(connection: Connection, key: dict[str, Any]) -> dict[float, bool]:
+    """A device's positions in the span, and the one that stood at its start."""
+    rows = [*_REPORTED_BEFORE.raw_rows(connection, key), *_REPORTED.raw_rows(connection, key)]
+    return {time_s: bool(is_on) for time_s, is_on in rows}
 
 
 def draws(connection: Connection, scheme: str, from_s: int) -> dict[str, Draws]:

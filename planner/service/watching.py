@@ -8,7 +8,7 @@ from sqlalchemy.exc import SQLAlchemyError
 
 from planner.estimation.explanations import Explanations
 from planner.estimation.steps import STEP_S
-from planner.estimation.watch import WATCH, WATCH_JSON, look
+from planner.estimation.watch import WATCH, WATCH_JSON, Lookout
 from planner.flows.base import Flows
 from planner.flows.readings import LONGEST_SILENCE_S
 from planner.service import queries
@@ -26,7 +26,7 @@ _LATEST_REPORT_S = 3600
 
 class Watcher:
     def __init__(self) -> None:
-        self._kept: dict[str, tuple[object, Explanations]] = {}
+        self._kept: dict[str, tuple[object, Lookout]] = {}
 
     def look_if_due(self, connection: Connection, context: SchemeContext) -> None:
         site, state = context.site, context.state
@@ -50,11 +50,11 @@ class Watcher:
         if site.id not in self._kept or self._kept[site.id][0] != key:
             # The scheme's own flows, not the learned ones, so that a fault is not learned away.
             scheme = expecting(site.scheme, queries.latest_plan(connection, site.id), state.diagnoses)
-            self._kept[site.id] = key, Explanations(scheme, flows)
+            self._kept[site.id] = key, Lookout(Explanations(scheme, flows), site.fingerprint)
         telemetry = queries.telemetry(connection, site, watch.start_s(now_s) - LONGEST_SILENCE_S, now_s)
         reports_s = (node.status.report_every_s or 0 for node in state.nodes.values() if node.status)
-        late_s = int(min(max((0, *reports_s)), _LATEST_REPORT_S)) + STEP_S
-        watch, suspects = look(watch, self._kept[site.id][1], site.fingerprint, telemetry, now_s, late_s)
+        report_s = int(min(max((0, *reports_s)), _LATEST_REPORT_S))
+        watch, suspects = self._kept[site.id][1].look(watch, telemetry, now_s, report_s)
         row = {"scheme": site.id, "name": WATCH, "body": WATCH_JSON.dump_json(watch).decode()}
         upsert(connection, tables.documents, [row])
         take_up(context, [one for one in watch.diagnoses if one.until_s is None], suspects)

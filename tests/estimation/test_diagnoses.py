@@ -8,7 +8,7 @@ import pytest
 from planner.estimation.diagnosis import Ailment, Diagnosis
 from planner.estimation.estimate import estimate
 from planner.estimation.explanations import Explanations
-from planner.estimation.watch import WATCH_JSON, Watch, look
+from planner.estimation.watch import WATCH_JSON, Lookout, Watch
 from planner.flows.readings import Sample, Telemetry
 from planner.flows.table import TableFlows
 from tests.support.readings import HOUR_S, START_S, Trouble, run, small_scheme
@@ -115,18 +115,28 @@ def test_a_silent_node_makes_its_own_inflow_unknown_and_no_diagnosis():
     assert np.isnan(result.inflow_lps).any(axis=0).tolist() == [False, True, False, False]
 
 
-def test_looks_from_what_was_stored_find_a_fault_within_the_hour_and_its_end():
+@pytest.mark.parametrize("is_restarted", [False, True])
+def test_looks_from_what_was_stored_find_a_fault_within_the_hour_and_its_end(is_restarted):
     readings, explanations = run(SCHEME, FLOWS, 22, [Trouble("shut", "T2", 1, 14)]), Explanations(SCHEME, FLOWS)
-    watch, standing_s = Watch(), []
+    watch, standing_s, lookout = Watch(), [], Lookout(explanations, "")
     for now_s in range(START_S + 600, readings.end_s, 600):
         arrived = {device: rows[rows[:, 0] < now_s - 120] for device, rows in readings.telemetry.tables.items()}
         watch = WATCH_JSON.validate_json(WATCH_JSON.dump_json(watch))
-        watch, _ = look(watch, explanations, "", Telemetry(arrived), now_s, 420)
+        lookout = Lookout(explanations, "") if is_restarted else lookout
+        watch, _ = lookout.look(watch, Telemetry(arrived), now_s, 120)
         standing_s += [now_s for one in watch.diagnoses if one.until_s is None]
     assert [(one.ailment, one.device) for one in watch.diagnoses] == [(Ailment.VALVE_SHUT, "T2")]
     # The pump's first run with T2 open is only minutes long. The second begins soon after eight.
     assert standing_s[0] < START_S + 9 * HOUR_S
     assert (np.diff(standing_s) == 600).all() and watch.diagnoses[0].until_s >= START_S + 13.9 * HOUR_S
+
+
+def test_a_look_takes_in_readings_that_came_late():
+    telemetry, lookout = run(SCHEME, FLOWS, 1).telemetry, Lookout(Explanations(SCHEME, FLOWS), "")
+    silent = Telemetry({device: rows for device, rows in telemetry.tables.items() if device != "T2"})
+    before, _ = lookout.look(Watch(), silent, START_S + HOUR_S, 120)
+    after, _ = lookout.look(before, telemetry, START_S + HOUR_S + 1, 120)
+    assert before.levels["T2"][1] > 20 and after.levels["T2"][1] < 3
 
 
 @pytest.mark.filterwarnings("error")

@@ -8,7 +8,7 @@ import numpy as np
 from planner.estimation.diagnosis import PROBE_AILMENTS, Ailment
 from planner.estimation.estimate import Estimate, estimate
 from planner.estimation.steps import STEP_S
-from planner.flows.base import Flows
+from planner.flows.base import Flows, known_states
 from planner.flows.faulty import FaultyFlows
 from planner.flows.learned.refine import RefinedFlows, refine
 from planner.flows.learned.version import FlowsVersion
@@ -38,7 +38,7 @@ def learn(request: PlanRequest) -> Learned:
     if found and request.is_daily and any(interval.on is not None for interval in found.intervals):
         refined = refine(scheme, request.flows, version, found.ordinary_telemetry(scheme), found.intervals)
         refined = refined.model_copy(update={"fill_s": found.fill_s, "fill_error_s": found.fill_error_s})
-        found = _estimate(request, version := refined)
+        found = _against(found, _flows(request, version), _flows(request, version := refined))
     request, flows = _as_found(request, found) if found else request, _flows(request, version)
     if request.jammed or request.gains:
         flows = FaultyFlows(scheme, flows, request.jammed, request.gains)
@@ -62,6 +62,16 @@ def _as_found(request: PlanRequest, found: Estimate) -> PlanRequest:
     gains = {scheme.tank_ids[index]: float(found.gains[index]) for index in np.flatnonzero(has_changed)}
     situation = replace(request.situation, volumes_m3={tank: level.volume_m3 for tank, level in levels.items()})
     return replace(request, scheme=scheme, levels=levels, gains=gains, situation=situation)
+
+
+def _against(found: Estimate, old: Flows, new: Flows) -> Estimate:
+    """With its gains over the new flows, which have taken up some of them."""
+    is_known = known_states(old)
+    met = [(on, end_s - start_s) for start_s, end_s, on in found.intervals if on and is_known(on)]
+    old_l, new_l = (
+        sum((its.in_state(on).inflow_lps * length_s for on, length_s in met), 0 * found.gains) for its in (old, new)
+    )
+    return replace(found, gains=found.gains * np.divide(old_l, new_l, out=np.ones_like(old_l), where=new_l > 0))
 
 
 def _flows(request: PlanRequest, version: FlowsVersion | None) -> Flows:
