@@ -52,6 +52,8 @@ class PlanningSettings(_Table):
     lost_after_s: Period = 600
     retry_device_s: Period = 3600
     """How long a failed device is planned around at first. It doubles while the device keeps failing."""
+    turn_patience_s: Annotated[int, Field(ge=60, le=86_400)] = 1500
+    """A turn by hand or by radio that is not confirmed this long after its time counts as missed."""
 
 
 class StorageSettings(_Table):

@@ -9,7 +9,7 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from planner.enrolment.folder import Stored, StoredFile, write_private
-from planner.scheme.model import Scheme
+from planner.scheme.model import Control, Scheme
 from userfiles.errors import InputError
 from userfiles.toml import read_toml, toml_string
 
@@ -71,12 +71,12 @@ def every_enrolled_node(data: Path) -> list[tuple[str, Node]]:
 
 
 def load_nodes(data: Path, scheme: Scheme) -> tuple[Node, ...]:
-    """The nodes that work the scheme as it is today. A tank or pump that none claims has a node of its own name."""
-    present = scheme.device_ids
+    """The nodes that work the scheme as it is today. A device that needs one and has none gets one of its own name."""
+    present, unworked = scheme.device_ids, scheme.worked_by(Control.HAND, Control.FLOAT, Control.RADIO)
     nodes = enrolled_nodes(data, scheme.name)
     claimed = {device for node in nodes.values() for device in node.devices}
     for device in present:
-        if device not in claimed:
+        if device not in claimed and device not in unworked:
             node = nodes.get(device) or Node(id=device, devices=())
             nodes[device] = node.model_copy(update={"devices": (*node.devices, device)})
     trimmed = (

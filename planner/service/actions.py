@@ -9,12 +9,13 @@ from functools import partial
 
 from agent.protocol.downlink import LONGEST_OVERRIDE_S, Action
 from planner.forecast.weather import COMING_DAYS, MAX_VARIABLES, PAST_DAYS, WEATHER, WeatherLog, hours_kept
-from planner.scheme.model import DAY_S, DeviceKind
+from planner.scheme.model import DAY_S, Control, DeviceKind
 from planner.service import phrases, queries
+from planner.service.control import turns
 from planner.service.control.commands import cancel_override, queue_command
 from planner.service.control.context import Job, SchemeContext
 from planner.service.control.decide import begin_rollout
-from planner.service.control.state import Announcement, Override, Reason, SurveyHold, Trigger
+from planner.service.control.state import Announcement, Override, Reason, SurveyHold, Task, Trigger
 from planner.service.engine import Engine
 from planner.service.jobs.inputs import PlanRequest
 from planner.service.jobs.request import build_request
@@ -49,14 +50,19 @@ class Actions:
         """It also gives failed devices another chance."""
         with self._lock() as (_, context):
             failed = {device for device, fault in context.state.faults.items() if fault.until_s > context.now_s}
+            failed -= {*self._site.tasked}
             for pump in sorted(context.layout.pumps.keys() & (failed | context.state.outages.keys())):
                 queue_command(context, context.node_of(pump), Action.RESET, pump)
             context.state.faults.clear()
             self._log(context, "replan", phrases.ASKED_FOR_REPLAN(actor=self._actor), replan_after_s=0)
 
     def override(self, device: str, is_on: bool, until_s: float) -> None:
-        """It is pending until its `stage` in the scheme's state is CONFIRMED."""
+        """It is pending until its `stage` in the scheme's state is CONFIRMED. A radio valve's becomes a task."""
         _check_name("device", device, self._switched)
+        if device in self._site.floats:
+            raise ActionRefused(device, phrases.IS_FLOAT(), phrases.ISOLATE())
+        if device in self._site.scheme.worked_by(Control.HAND):
+            raise ActionRefused(device, phrases.NOT_SWITCHED(), phrases.TURN_AND_REPORT())
         self._check_end(until_s, LONGEST_OVERRIDE_S)
         words = phrases.OVERRODE_ON if is_on else phrases.OVERRODE_OFF
         with self._lock() as (_, context):
@@ -124,6 +130,32 @@ class Actions:
             phrase = phrases.ENTERED_LEVEL(actor=self._actor, tank=tank, volume_m3=volume_m3)
             self._log(context, "enter_level", phrase, tank, replan_after_s=context.settings.debounce_s)
 
+    def confirm_task(self, task_id: int, at_s: float | None = None) -> None:
+        """The turn was made, at `at_s` or else now. It counts even if a replan has replaced the task, but only once."""
+        if at_s is not None and not self._now_s - 2 * DAY_S <= at_s < math.inf:
+            raise ActionRefused("time", phrases.LONG_AGO(), phrases.GIVE_PRESENT())
+        at_s = self._now_s if at_s is None else min(int(at_s), self._now_s)  # a phone's clock may be ahead
+        with self._lock() as (_, context):
+            task, turn = _task_and_turn(context, task_id)
+            if turns.confirm_turn(context, task, at_s):
+                phrase = phrases.CONFIRMED_TURN(actor=self._actor, turn=turn, at_s=at_s)
+                self._log(context, "confirm_task", phrase, task.device)
+
+    def fail_task(self, task_id: int) -> None:
+        """The turn cannot be made. It changes nothing if the task is done, or has failed already."""
+        with self._lock() as (_, context):
+            task, turn = _task_and_turn(context, task_id)
+            if turns.fail_turn(context, task):
+                self._log(context, "fail_task", phrases.FAILED_TURN(actor=self._actor, turn=turn), task.device)
+
+    def report_position(self, device: str, is_on: bool) -> None:
+        """Where a hand or radio device stands now, whatever the plan says."""
+        _check_name("device", device, self._site.tasked)
+        words = phrases.REPORTED_ON if is_on else phrases.REPORTED_OFF
+        with self._lock() as (_, context):
+            turns.report_position(context, device, is_on, self._now_s)
+            self._log(context, "report_position", words(actor=self._actor, device=device), device)
+
     def enter_weather(self, start_s: int, hourly: Mapping[str, Sequence[float | None]]) -> None:
         """It makes no replan: the next plan's forecast takes it up."""
         scheme, given = self._site.id, hours_kept(start_s, hourly, self._now_s)
@@ -144,6 +176,8 @@ class Actions:
 
         The return is in the timelines, so it happens even if the survey, the service or the link is gone by then.
         """
+        if unworked := [*self._site.tasked, *self._site.floats]:
+            raise ActionRefused(self._site.id, phrases.CANNOT_HOLD(devices=unworked), phrases.USE_SHEET())
         for device in on:
             _check_name("device", device, self._switched)
         self._check_end(until_s, DAY_S)
@@ -195,6 +229,12 @@ class Actions:
                 raise ActionRefused("extra demand", cause, phrases.GIVE_DEMAND())
         if announcement.start_s < self._now_s - _MAX_AHEAD_S:
             raise ActionRefused("from", phrases.LONG_AGO(), phrases.GIVE_PRESENT())
+
+
+def _task_and_turn(context: SchemeContext, task_id: int) -> tuple[Task, Phrase]:
+    if (task := turns.find_task(context, task_id)) is None:
+        raise ActionRefused("task", phrases.NO_SUCH_TASK(), phrases.REPORT_INSTEAD())
+    return task, phrases.turn(task.device, task.is_on, task.device in context.layout.pumps)
 
 
 def _check_name(kind: str, name: str, known: Collection[str]) -> None:

@@ -45,7 +45,7 @@ from planner.service.site import Site
 from planner.service.watching import Watcher
 from planner.settings import PlanningSettings
 from planner.store import tables
-from planner.store.database import Database, insert_new
+from planner.store.database import Database, insert_new, upsert
 from planner.store.prepared import Prepared, placeholders
 
 log = logging.getLogger(__name__)
@@ -211,7 +211,7 @@ class Engine:
         with self.context(result.job.scheme, now_s) as (connection, context):
             if (planning := context.state.planning) and planning.serial == result.job.serial:
                 store_result(connection, context, result)
-                decide.adopt_plan(context, result.record.on_times, result.record.bands)
+                decide.adopt_plan(context, result.record.on_times, result.record.bands, result.record.start_s)
                 if result.failure:
                     decide.retry_later(context, planning, phrases.SEARCH_FAILED(cause=result.failure))
 
@@ -258,6 +258,9 @@ class Engine:
                 _SAVE.run(connection, saved | {"state": after})
             if context.events:
                 connection.execute(insert(tables.events), context.events)
+            upsert(
+                connection, tables.readings, [queries.position_row(scheme, *one, now_s) for one in context.positions]
+            )
         self._cache[scheme] = version, state, after
         for event in context.events:
             log.info("%s: %s", scheme, event["message"])

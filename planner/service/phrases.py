@@ -1,6 +1,6 @@
 """The English for the service's reasons to replan, its log of events, and its refusals of an action."""
 
-from userfiles.phrase import wording
+from userfiles.phrase import Phrase, wording
 
 # Reasons to replan.
 DAILY_PLAN = wording("service.daily_plan", "The daily plan for {date}")
@@ -22,6 +22,10 @@ OVERRIDDEN_ON = wording("service.overridden_on", "{device} is overridden ON")
 OVERRIDDEN_OFF = wording("service.overridden_off", "{device} is overridden OFF")
 OVERRIDE_ENDED = wording("service.override_ended", "The override of {device} ended")
 SURVEY_HOLD_ENDED = wording("service.survey_hold_ended", "The survey let go")
+TURN_OVERDUE = wording("service.turn_overdue", "Not done in time: {turn}")
+TURN_FAILED = wording("service.turn_failed", "Could not be done: {turn}")
+ON_UNPLANNED = wording("service.on_unplanned", "{device} was turned ON out of plan")
+OFF_UNPLANNED = wording("service.off_unplanned", "{device} was turned OFF out of plan")
 PREVIEW_CUT = wording("service.preview_cut", "A preview of a power cut from {start_s:when} until {end_s:when}")
 PREVIEW_DEMAND = wording(
     "service.preview_demand", "A preview of an extra {extra_m3:g} m3 for {tank} from {start_s:when} until {end_s:when}"
@@ -81,6 +85,10 @@ WITHDREW_DEMAND = wording(
 )
 ENTERED_LEVEL = wording("action.enter_level", "{actor} read {volume_m3:g} m3 in {tank} by eye")
 ENTERED_WEATHER = wording("action.enter_weather", "{actor} entered the weather from {start_s:when}")
+CONFIRMED_TURN = wording("action.confirm_task", "{actor} did at {at_s:when}: {turn}")
+FAILED_TURN = wording("action.fail_task", "{actor} could not do: {turn}")
+REPORTED_ON = wording("action.report_on", "{actor} reported {device} ON")
+REPORTED_OFF = wording("action.report_off", "{actor} reported {device} OFF")
 HOLDS = wording("action.hold", "{actor} holds {state}")
 HOLDS_ALL_OFF = wording("action.hold_all_off", "{actor} holds everything off")
 RELEASED = wording("action.release", "{actor} let go of the scheme")
@@ -107,3 +115,21 @@ NO_USEFUL_HOURS = wording("refusal.no_useful_hours", "none of these hours is of 
 GIVE_HOURS = wording("refusal.give_hours", "Give some from the last {past_days} days or the next {coming_days}.")
 MANY_VARIABLES = wording("refusal.many_variables", "there would be over {count} variables ({names:list})")
 GIVE_FEWER = wording("refusal.give_fewer", "Give fewer, or remove one by sending null for its hours.")
+NO_SUCH_TASK = wording("refusal.no_such_task", "it is not on the list, or is over a day old")
+REPORT_INSTEAD = wording("refusal.report_instead", "Report where the valve or pump stands now.")
+NOT_SWITCHED = wording("refusal.not_switched", "it is turned by hand, so nothing can be sent to it")
+TURN_AND_REPORT = wording("refusal.turn_and_report", "Have it turned, and report where it stands.")
+IS_FLOAT = wording("refusal.is_float", "it has a float valve, which nothing can work")
+ISOLATE = wording("refusal.isolate", "To stop its water, shut it off on site and take it out of service.")
+CANNOT_HOLD = wording("refusal.cannot_hold", "no node works {devices:list}, so no state can be held")
+USE_SHEET = wording("refusal.use_sheet", "Survey it on paper, with `tankwise survey --sheet`.")
+
+# Turns.
+_OPEN = wording("turn.open", "Open the valve of {device}")
+_SHUT = wording("turn.shut", "Shut the valve of {device}")
+_START = wording("turn.start", "Start pump {device}")
+_STOP = wording("turn.stop", "Stop pump {device}")
+
+
+def turn(device: str, is_on: bool, is_pump: bool) -> Phrase:
+    return ((_SHUT, _OPEN), (_STOP, _START))[is_pump][is_on](device=device)

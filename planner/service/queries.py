@@ -23,6 +23,8 @@ from planner.store.prepared import Prepared
 
 BY_EYE = "by_eye"
 """The stream of the readings that people enter."""
+POSITION = "position"
+"""The stream of the reported positions of hand and radio devices. Each stands until the next."""
 _HOLDS = frozenset(Why) - {Why.OVERRIDE, Why.LOCAL_SWITCH, Why.FALLBACK}
 
 _READING, _NODE, _DOCUMENT = tables.readings.c, tables.nodes.c, tables.documents.c
@@ -111,6 +113,11 @@ def _reported(connection: Connection, key: dict[str, Any]) -> dict[float, bool]:
     """A device's positions in the span, and the one that stood at its start."""
     rows = [*_REPORTED_BEFORE.raw_rows(connection, key), *_REPORTED.raw_rows(connection, key)]
     return {time_s: bool(is_on) for time_s, is_on in rows}
+
+
+def position_row(scheme: str, device: str, is_on: bool, time_s: int, stored_s: float) -> dict[str, object]:
+    row = {"scheme": scheme, "node": "", "stream": POSITION, "seq": time_s, "device": device, "is_on": is_on}
+    return row | {"time_s": time_s, "stored_s": stored_s, "is_time_guessed": False}
 
 
 def draws(connection: Connection, scheme: str, from_s: int) -> dict[str, Draws]:

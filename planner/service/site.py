@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from planner.enrolment.nodes import Node
 from planner.flows.base import Flows
 from planner.flows.paths import tanks_fed_by
-from planner.scheme.model import Scheme
+from planner.scheme.model import Control, Scheme
 
 
 @dataclass(frozen=True)
@@ -21,8 +21,13 @@ class Site:
 
     A lift pump, or a bare network's, has none and needs none: nothing can shut its way.
     """
+    tasked: tuple[str, ...] = field(init=False)
+    """The pumps and valves that are turned by hand or by radio."""
+    floats: tuple[str, ...] = field(init=False)
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "tasked", tuple(sorted(self.scheme.worked_by(Control.HAND, Control.RADIO))))
+        object.__setattr__(self, "floats", tuple(sorted(self.scheme.worked_by(Control.FLOAT))))
         paths = {pump: self._path_valves(pump) for pump in self.scheme.pump_ids}
         object.__setattr__(self, "paths", paths | dict.fromkeys(self.scheme.upstream.pump_ids, frozenset()))
 

@@ -9,7 +9,8 @@ from planner.scheme.model import DAY_S
 from planner.service import phrases
 from planner.service.control.context import SchemeContext
 from planner.service.control.diagnoses import doubted_valves
-from planner.service.control.intervals import ALWAYS, NEVER, IntervalSet, OnTimes
+from planner.service.control.intervals import ALWAYS, NEVER, IntervalSet
+from planner.service.control.positions import believed_on, hand_runs, is_wrong_turn, known_open
 from planner.service.control.rollout import Uncertainty
 from planner.service.control.state import Reason, Stage, Trigger
 
@@ -43,18 +44,19 @@ class Disruption:
 def uncertainty_of(context: SchemeContext) -> Uncertainty:
     state, now_s = context.state, context.now_s
     may_shut = dict.fromkeys(unreliable_valves(context), ALWAYS)
-    may_run: OnTimes = {}
+    may_run = hand_runs(context)
     spans = [(device, False, now_s, fault.until_s) for device, fault in state.faults.items()]
     spans += [(device, False, *interval) for device, interval in state.full.items()]
     spans += [(o.device, o.is_on, now_s, o.until_s) for o in state.overrides if o.stage != Stage.WAITING]
     spans += [(device, is_on, now_s, until_s) for device, is_on, until_s in _local_overrides(context)]
     for device, is_on, start_s, end_s in spans:
         is_valve = device in context.layout.margin_s
-        if end_s > now_s and is_valve != is_on:
+        if end_s > now_s and is_valve != is_on and device not in context.site.tasked:
             unsure = may_shut if is_valve else may_run
             # The node ends it by its own clock.
             unsure[device] = unsure.get(device, NEVER) | _during(start_s, end_s + 2 * context.settings.clock_error_s)
-    return Uncertainty({name for name, node in state.nodes.items() if node.is_lost}, may_shut, may_run)
+    lost = {name for name, node in state.nodes.items() if node.is_lost}
+    return Uncertainty(lost, may_shut, may_run, known_open(context))
 
 
 def unreliable_valves(context: SchemeContext) -> frozenset[str]:
@@ -62,7 +64,7 @@ def unreliable_valves(context: SchemeContext) -> frozenset[str]:
 
     When most are lost the link is the likely cause, and distrusting them all would leave every village dry.
     """
-    valves = context.layout.margin_s
+    valves = context.layout.margin_s.keys() - {*context.site.tasked, *context.site.floats}
     lost, off_timeline = set(), set()
     for name, node in context.state.nodes.items():
         own = {device for device in context.layout.devices[name] if device in valves}
@@ -74,9 +76,10 @@ def unreliable_valves(context: SchemeContext) -> frozenset[str]:
 
 
 def unreliable_pumps(context: SchemeContext) -> frozenset[str]:
-    """Those whose nodes may have no clock, and so may run them at any time."""
+    """Those that may run at any time: by hand, or because their nodes may have no clock."""
     nodes = (name for name, node in context.state.nodes.items() if node.is_lost or _is_off_timeline(context, name))
-    return frozenset(pump for name in nodes for pump in context.layout.devices[name] if context.layout.pumps.get(pump))
+    devices = (*context.site.tasked, *(device for name in nodes for device in context.layout.devices[name]))
+    return frozenset(pump for pump in devices if context.layout.pumps.get(pump))
 
 
 def forced_states(context: SchemeContext, seen_on: Mapping[str, bool | None]) -> dict[str, ForcedState]:
@@ -92,6 +95,7 @@ def forced_states(context: SchemeContext, seen_on: Mapping[str, bool | None]) ->
             if node.is_lost:
                 times = timelines.maybe_on(device) if device in pumps else timelines.surely_on(device)
                 forced[device] = ForcedState(times, ~times)
+    seen_on = {**seen_on, **{device: believed_on(context, device) for device in context.site.tasked}}
     spans = _overrides(context)
     spans += [(device, bool(seen_on.get(device)), fault.until_s) for device, fault in state.faults.items()]
     for device, is_on, until_s in spans:
@@ -102,13 +106,15 @@ def forced_states(context: SchemeContext, seen_on: Mapping[str, bool | None]) ->
 
 def disruptions(context: SchemeContext) -> Iterator[Disruption]:
     for name, node in context.state.nodes.items():
+        if not context.layout.devices[name]:
+            continue
         if node.is_lost:
             began, ended = phrases.NODE_LOST(node=name), phrases.NODE_BACK(node=name)
             yield Disruption(f"lost {name}", Reason(Trigger.LINK, began), Reason(Trigger.LINK, ended))
         elif _is_off_timeline(context, name):
             began, ended = phrases.OFF_TIMELINE(node=name), phrases.ON_TIMELINE(node=name)
             yield Disruption(f"adrift {name}", Reason(Trigger.DEVICE, began), Reason(Trigger.DEVICE, ended))
-    for one in context.state.diagnoses:
+    for one in (one for one in context.state.diagnoses if not is_wrong_turn(context, one)):
         began, ended = diagnosis_title(one), phrases.MENDED(fault=diagnosis_title(one))
         yield Disruption(f"{one.ailment} {one.device}", Reason(Trigger.DEVICE, began), Reason(Trigger.DEVICE, ended))
     for device, is_on, until_s in _overrides(context):

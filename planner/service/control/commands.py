@@ -7,6 +7,7 @@ from planner.service import phrases
 from planner.service.control.availability import uncertainty_of
 from planner.service.control.context import SchemeContext
 from planner.service.control.intervals import NEVER, IntervalSet
+from planner.service.control.positions import believed_on
 from planner.service.control.state import Override, Stage
 
 _DELIVERY_S = 600
@@ -44,9 +45,10 @@ def reissued(command: Command, now_s: int) -> Command:
 
 def cancel_override(context: SchemeContext, device: str) -> None:
     """An override that may have reached its node is kept in the state until the node confirms its end."""
-    state, node_id = context.state, context.node_of(device)
-    state.overrides = [o for o in state.overrides if o.device != device or o.stage != Stage.WAITING]
+    state, is_sent = context.state, device not in context.site.tasked
+    state.overrides = [o for o in state.overrides if o.device != device or (is_sent and o.stage != Stage.WAITING)]
     if sent := [override for override in state.overrides if override.device == device]:
+        node_id = context.node_of(device)
         node = state.nodes[node_id]
         node.commands = [command for command in node.commands if all(command.id != o.command_id for o in sent)]
         cancel_id = queue_command(context, node_id, Action.CANCEL, device, max(override.until_s for override in sent))
@@ -67,9 +69,16 @@ def expire_commands(context: SchemeContext) -> None:
 
 
 def release_overrides(context: SchemeContext) -> None:
-    """Shutting a valve or starting a pump waits, if need be, for the replan that gives the water another path."""
+    """Shutting a valve or starting a pump waits, if need be, for the replan that gives the water another path.
+
+    The override of a hand or radio device is sent to no node: its replan makes it a task.
+    """
     for override in context.state.overrides:
         if override.stage != Stage.WAITING:
+            continue
+        if override.device in context.site.tasked:
+            if believed_on(context, override.device) == override.is_on:
+                override.stage = Stage.CONFIRMED
             continue
         if _would_dead_head(context, override):
             context.wake_at(context.now_s + _RECHECK_S)

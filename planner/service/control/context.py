@@ -34,6 +34,8 @@ class SchemeContext:
     """Messages, each with the node that it is for. They are sent only once the state is stored."""
     events: list[dict[str, object]] = field(default_factory=list)
     """Rows for the scheme's log."""
+    positions: list[tuple[str, bool, int]] = field(default_factory=list)
+    """Reports of hand and radio devices, as (device, is_on, time_s), to be stored among the readings."""
     jobs: list[Job] = field(default_factory=list)
     sleep_s: int = _MAX_SLEEP_S
     """How long the next decisions can wait if no message arrives."""
@@ -46,16 +48,17 @@ class SchemeContext:
 
     def update_layout(self) -> None:
         """Call it after a node's status has changed, as that holds the travel times of its valves."""
-        margin_s = {}
+        unworked = (*self.site.tasked, *self.site.floats)
+        devices = {node.id: tuple(one for one in node.devices if one not in unworked) for node in self.site.nodes}
+        margin_s = {valve: 0 for valve in unworked if valve not in self.site.paths}
         for node in self.site.nodes:
             known = self.state.nodes.get(node.id)
             reported = (known and known.status and known.status.devices) or {}
             # A reservoir with no valve counts as one that never opens, so that its node gets a timeline with its band.
-            for valve in (device for device in node.devices if device not in self.site.paths):
+            for valve in (device for device in devices[node.id] if device not in self.site.paths):
                 travel_s = max(node.travel_s, math.ceil(reported[valve].travel_s) if valve in reported else 0)
                 # Two nodes' clocks can be wrong in opposite directions.
                 margin_s[valve] = min(travel_s, _MAX_TRAVEL_S) + 2 * self.settings.clock_error_s
-        devices = {node.id: node.devices for node in self.site.nodes}
         self.layout = Layout(devices, self.site.paths, margin_s, self.site.scheme.limits.min_pump_s)
 
     def node_of(self, device: str) -> str:
@@ -68,6 +71,10 @@ class SchemeContext:
         """Has the decisions run again by then. A time that is already due is ignored."""
         if not self.is_due(time_s):
             self.sleep_s = min(self.sleep_s, math.ceil(time_s) - self.now_s)
+
+    def gap_left_s(self) -> int:
+        """How long a replan must wait that is to come no oftener than `replan_gap_s`."""
+        return max(self.settings.debounce_s, self.state.planned_s + self.settings.replan_gap_s - self.now_s)
 
     def request_replan(self, trigger: Trigger, phrase: Phrase, after_s: int | None = None) -> None:
         """By default after a short wait, so that a burst of requests makes one plan."""

@@ -1,12 +1,14 @@
 """The volume at which a tank's node takes it for full. That comes from the node's own file, not from the scheme's."""
 
-from planner.scheme.model import Scheme, Tank
+from planner.scheme.model import Control, Scheme, Tank
 from planner.service.control.context import SchemeContext
 
 _MIN_RANGE, _MAX_OVER = 0.1, 1.1  # of capacity
 
 
 def reported_full_m3(context: SchemeContext, storage: Tank) -> float | None:
+    if storage.control != Control.NODE:
+        return None
     status = context.state.nodes[context.node_of(storage.id)].status
     device = ((status and status.devices) or {}).get(storage.id)
     return device.full_m3 if device else None

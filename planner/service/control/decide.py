@@ -6,7 +6,8 @@ timelines safe and up to date. One pass, `decide`, does this in order:
 1. Updates what is known of each node from its messages or its silence (node_events.py).
 2. Cuts short any pumping that may now meet shut valves, and takes the next step of a plan's rollout if the nodes have
    acknowledged the last (rollout.py). Lost nodes, failed devices and overrides are allowed for (availability.py).
-3. Releases the overrides that have become safe (commands.py), and sends whatever a node has not acknowledged.
+3. Releases the overrides and the tasks that have become safe (commands.py, tasks.py), and sends whatever a node has not
+   acknowledged.
 4. Starts a planning job if a request for a replan is due. A scheme has one job at a time, which answers every request
    that was waiting. Its result comes back through `adopt_plan`, which begins the rollout.
 
@@ -15,6 +16,7 @@ outlives a pass, so code that waits for a time must call `context.wake_at` in ev
 """
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from datetime import date, datetime, time, timedelta
 from functools import lru_cache
 from zoneinfo import ZoneInfo
@@ -33,6 +35,7 @@ from planner.service.control.intervals import NEVER, IntervalSet, OnTimes
 from planner.service.control.node_events import detect_failures, detect_lost_nodes, handle_message
 from planner.service.control.rollout import Step, with_overlaps
 from planner.service.control.state import NodeState, Planning, ReplanRequest, Trigger
+from planner.service.control.tasks import follow_tasks, lay_out_tasks
 from userfiles.phrase import Phrase
 
 _RETRY_JOB_S = 900  # for a planning job that has failed, or has not answered
@@ -61,6 +64,10 @@ def decide(
     _drop_expired(context)
     _advance_rollout(context)
     release_overrides(context)
+    if context.site.tasked:
+        follow_tasks(context)
+    if context.site.tasked or context.site.floats:
+        context.state.rollout.follow(context.layout, uncertainty_of(context), context.now_s)
     _send_unacknowledged(context, keys)
     if context.site.flows is None:
         context.state.replan_requests.clear()
@@ -70,7 +77,7 @@ def decide(
     context.is_decided = True
 
 
-def adopt_plan(context: SchemeContext, on_times: OnTimes, bands: Mapping[str, Band]) -> None:
+def adopt_plan(context: SchemeContext, on_times: OnTimes, bands: Mapping[str, Band], start_s: int) -> None:
     state = context.state
     state.planned_s, state.planning = context.now_s, None
     state.plan_on_times, state.bands = dict(on_times), dict(bands)
@@ -81,13 +88,15 @@ def adopt_plan(context: SchemeContext, on_times: OnTimes, bands: Mapping[str, Ba
         for valve, (from_s, _) in state.full.items()
         if on_times.get(valve, NEVER).is_on(from_s)
     }
+    if context.site.tasked:
+        lay_out_tasks(context, start_s)
     begin_rollout(context)
 
 
 def begin_rollout(context: SchemeContext) -> None:
     """Of the latest plan, which a survey's hold replaces for as long as that lasts."""
     state, layout, now_s, uncertainty = context.state, context.layout, context.now_s, uncertainty_of(context)
-    target = {device: state.plan_on_times.get(device, NEVER) for node in layout.devices.values() for device in node}
+    target = {device: state.plan_on_times.get(device, NEVER) for device in context.site.scheme.devices}
     if hold := state.survey_hold:
         during = IntervalSet.between(now_s, hold.until_s)
         held = target.keys() - context.site.scheme.upstream.switched  # lift stations go on filling the reservoirs
@@ -119,7 +128,10 @@ def _drop_expired(context: SchemeContext) -> None:
 
 def _advance_rollout(context: SchemeContext) -> None:
     rollout, layout, uncertainty = context.state.rollout, context.layout, uncertainty_of(context)
-    if (valves := sorted(uncertainty.may_shut)) and rollout.protect(layout, uncertainty, context.now_s):
+    # Pumping that only waits for a turn is no fault, and `follow` sees to it.
+    known = {valve: times | rollout.target.get(valve, NEVER) for valve, times in uncertainty.known_open.items()}
+    valves = sorted(uncertainty.may_shut)
+    if valves and rollout.protect(layout, replace(uncertainty, known_open=known), context.now_s):
         context.log("protected", phrases.PUMPING_CUT(valves=valves))
         context.request_replan(Trigger.DEVICE, phrases.PATH_UNCERTAIN(valves=valves))
     step = rollout.step

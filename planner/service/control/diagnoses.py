@@ -3,16 +3,35 @@
 from collections.abc import Iterable, Sequence
 
 from planner.estimation.diagnosis import PROBE_AILMENTS, Ailment, Diagnoses, Diagnosis
+from planner.estimation.phrases import diagnosis_title
+from planner.estimation.steps import STEP_S
 from planner.service.control.context import SchemeContext
+from planner.service.control.positions import is_wrong_turn
+from planner.service.control.state import Trigger
 
 _SUSPECT_S = 2 * 3600
 
 
 def take_up(context: SchemeContext, diagnoses: Sequence[Diagnosis], suspects: Iterable[str]) -> None:
-    """A diagnosis that begins or ends makes a replan, as a disruption (availability.py)."""
-    context.state.diagnoses = list(diagnoses)
+    """A diagnosis that begins or ends makes a replan, as a disruption (availability.py).
+
+    A wrong turn only changes where its valve is believed to stand, until the next report of that.
+    """
+    state = context.state
+    known = {(one.ailment, one.device) for one in state.diagnoses}
+    state.diagnoses = [one for one in diagnoses if not _is_answered(context, one)]
+    for one in state.diagnoses:
+        if is_wrong_turn(context, one) and (one.ailment, one.device) not in known:
+            context.request_replan(Trigger.TURN, diagnosis_title(one))
     for valve in suspects:
         suspect(context, valve)
+
+
+def _is_answered(context: SchemeContext, diagnosis: Diagnosis) -> bool:
+    """Whether a tap has come that the estimator has yet to reach."""
+    position = context.state.positions.get(diagnosis.device)
+    since_s = max(diagnosis.since_s + STEP_S, context.now_s - 2 * STEP_S)
+    return is_wrong_turn(context, diagnosis) and position is not None and position.reported_s > since_s
 
 
 def suspect(context: SchemeContext, valve: str) -> None:
@@ -24,7 +43,8 @@ def jammed_valves(context: SchemeContext) -> dict[str, bool]:
 
     Then there is nothing to route around, and only trying can show that it is mended. The pump has its guards.
     """
-    tanks, standing = context.site.scheme.tank_ids, Diagnoses(tuple(context.state.diagnoses))
+    tanks = context.site.scheme.tank_ids
+    standing = Diagnoses(tuple(one for one in context.state.diagnoses if not is_wrong_turn(context, one)))
     jammed = {valve: is_open for valve, is_open in sorted(standing.jammed()) if valve in tanks}
     shut = {valve for valve, is_open in jammed.items() if not is_open}
     alone = {valve for path in _paths(context) if path <= shut for valve in path}

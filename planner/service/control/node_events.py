@@ -25,8 +25,12 @@ def sync_with_site(context: SchemeContext) -> None:
     state = context.state
     state.nodes = {node.id: state.nodes.get(node.id) or NodeState(context.now_s) for node in context.site.nodes}
     state.rollout.timelines = {node: state.rollout.timelines_of(node) for node in state.nodes}
-    devices = {device for node in context.site.nodes for device in node.devices}
-    state.overrides = [override for override in state.overrides if override.device in devices]
+    devices, tasked = context.site.scheme.devices, context.site.tasked
+    state.tasks = [task for task in state.tasks if task.device in tasked]
+    state.positions = {device: position for device, position in state.positions.items() if device in tasked}
+    state.overrides = [
+        one for one in state.overrides if one.device in devices and one.device not in context.site.floats
+    ]
     state.out_of_service = [tank for tank in state.out_of_service if tank in devices]
     state.faults = {device: fault for device, fault in state.faults.items() if device in devices}
     state.suspects = {valve: until_s for valve, until_s in state.suspects.items() if until_s > context.now_s}
@@ -89,7 +93,7 @@ def detect_failures(context: SchemeContext) -> None:
     for node_id, node in context.state.nodes.items():
         for alarm in (node.status and not node.is_lost and node.status.alarms) or ():
             if alarm.code == AlarmCode.NOT_OBEYING and alarm.device in context.layout.devices[node_id]:
-                _record_fault(context, str(alarm.device), None)
+                record_fault(context, str(alarm.device), None)
                 context.wake_at(context.state.faults[str(alarm.device)].until_s)
 
 
@@ -125,7 +129,7 @@ def _handle_command_ack(context: SchemeContext, node: NodeState, ack: Ack) -> No
         return
     node.commands = [command for command in node.commands if command.id != ack.number]
     for override in list(context.state.overrides):
-        if context.state.nodes[context.node_of(override.device)] is not node:
+        if override.device in context.site.tasked or context.state.nodes[context.node_of(override.device)] is not node:
             continue
         device = override.device
         if ack.number == override.cancel_id:
@@ -145,20 +149,21 @@ def _handle_request(context: SchemeContext, event: Event) -> None:
         return
     kind = context.site.scheme.devices.get(device)
     is_valveless, is_balancing = kind == DeviceKind.RESERVOIR, kind == DeviceKind.BALANCING_RESERVOIR
+    unworked = {*context.site.tasked, *context.site.floats}  # their levels are judged from the readings
     if is_valveless and event.code in (Cause.FULL, Cause.EMPTY):
         stop_pumps(context, device, is_full=event.code == Cause.FULL)
     elif is_balancing and event.code == Cause.EMPTY:
         stop_pumps(context, device, is_full=False)
         # It may drain by gravity, with no pump whose override would make the replan.
-        wait_s = _wait_for_gap_s(context) if _is_planned_empty(context, device) else 0
+        wait_s = context.gap_left_s() if _is_planned_empty(context, device) else 0
         context.request_replan(Trigger.DEVICE, phrases.NEARLY_EMPTY(reservoir=device), after_s=wait_s)
     elif event.code in (Cause.LEVEL_LOW, Cause.LEVEL_HIGH) and state.survey_hold is None:
         is_low = event.code == Cause.LEVEL_LOW
         # No valve shuts by itself to keep a reservoir from running dry, or one with no valve from overflowing.
-        wait_s = context.settings.debounce_s if is_valveless or (is_balancing and is_low) else _wait_for_gap_s(context)
+        wait_s = context.settings.debounce_s if is_valveless or (is_balancing and is_low) else context.gap_left_s()
         words = phrases.BELOW_BAND if is_low else phrases.ABOVE_BAND
         context.request_replan(Trigger.LEVEL, words(tank=device), after_s=wait_s)
-    elif event.code in (Cause.NEARLY_FULL, Cause.FULL):
+    elif event.code in (Cause.NEARLY_FULL, Cause.FULL) and device in context.layout.margin_s.keys() - unworked:
         # Its valve will shut itself. That makes a replan only if the rollout finds a pump left with no path.
         warned_s = (event.until_s or 0) - context.now_s if event.code == Cause.NEARLY_FULL else 0
         from_s = context.now_s + min(max(warned_s, 0), _LONGEST_WARNING_S)
@@ -167,18 +172,14 @@ def _handle_request(context: SchemeContext, event: Event) -> None:
             state.full[device] = (from_s, intervals[0][1])
     elif event.code == Cause.GUARD and event.why in (*OUTAGES, Why.SAFE_STATE) and device in context.layout.pumps:
         if has_stand_in(context, device):
-            _record_fault(context, device, None)
+            record_fault(context, device, None)
             state.faults[device].is_outage = event.why in OUTAGES
     elif event.code == Cause.RESUMED and device in state.faults and state.faults[device].is_outage:
         return  # it is only trying again; its alarm tells when it is back
     elif event.code == Cause.GUARD:
-        _record_fault(context, device, event.until_s)
+        record_fault(context, device, event.until_s)
     elif event.code == Cause.RESUMED:
         _end_fault(context, device, is_sure=event.why != AlarmCode.NOT_OBEYING)
-
-
-def _wait_for_gap_s(context: SchemeContext) -> int:
-    return max(context.settings.debounce_s, context.state.planned_s + context.settings.replan_gap_s - context.now_s)
 
 
 def _is_planned_empty(context: SchemeContext, reservoir: str) -> bool:
@@ -203,7 +204,7 @@ def _end_fault(context: SchemeContext, device: str, *, is_sure: bool) -> None:
         context.request_replan(Trigger.DEVICE, phrases.DEVICE_RECOVERED(device=device))
 
 
-def _record_fault(context: SchemeContext, device: str, until_s: int | None) -> None:
+def record_fault(context: SchemeContext, device: str, until_s: int | None) -> None:
     last = context.state.faults.get(device)
     if last and context.now_s < last.until_s:
         return

@@ -8,6 +8,7 @@ from planner.service import phrases
 from planner.service.control.context import SchemeContext
 from planner.service.control.diagnoses import suspect
 from planner.service.control.intervals import NEVER
+from planner.service.control.positions import in_force
 from planner.service.control.state import Trigger
 
 OUTAGES = (AlarmCode.NO_POWER, AlarmCode.LOST_PHASE, AlarmCode.NO_FLOW)
@@ -30,7 +31,7 @@ def follow_outages(context: SchemeContext) -> None:
         if pump not in stopped and sum(to_s - from_s for from_s, to_s in missed) >= _WORTH_A_REPLAN_S:
             context.request_replan(Trigger.DEVICE, phrases.PUMP_BACK(pump=pump), after_s=0)
     for pump in (pump for pump, code in stopped.items() if pump not in state.outages and code == AlarmCode.NO_FLOW):
-        on_times = state.rollout.latest_on_times(context.layout)
+        on_times = in_force(context)
         if len(valves := [valve for valve in context.layout.pumps[pump] if on_times[valve].is_on(now_s)]) == 1:
             suspect(context, valves[0])
     state.outages = {pump: state.outages.get(pump, now_s) for pump in stopped}

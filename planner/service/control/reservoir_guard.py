@@ -4,6 +4,7 @@ from planner.service import phrases
 from planner.service.control.commands import cancel_override
 from planner.service.control.context import SchemeContext
 from planner.service.control.intervals import NEVER
+from planner.service.control.positions import in_force
 from planner.service.control.state import Override, Stage
 
 _ACTOR = "the reservoir guard"
@@ -21,7 +22,7 @@ def stop_pumps(context: SchemeContext, reservoir: str, *, is_full: bool) -> None
         # A pump that fills a balancing reservoir is upstream of it, and must go on.
         drawing = [pump for pump, path in context.site.paths.items() if path & supplied and reservoir not in path]
         min_off_s |= dict.fromkeys(drawing, scheme.limits.min_pump_s)
-    on_times = state.rollout.latest_on_times(context.layout)
+    on_times = in_force(context)
     for pump, min_s in min_off_s.items():
         override = next((o for o in state.overrides if o.device == pump and o.stage != Stage.CANCELLING), None)
         from_s = override.until_s if override else now_s

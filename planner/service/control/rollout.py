@@ -6,6 +6,8 @@
 
 So a pump always has a path. Whenever any timeline that its node may hold runs it, some valve that it feeds is open,
 with a margin on either side, in every timeline that the valve's node may hold.
+
+A valve that holds no timeline is a path only while it is known to be open. The pumps follow that as it changes.
 """
 
 from collections.abc import Collection, Mapping
@@ -34,11 +36,11 @@ class Layout:
     """A scheme's devices, as far as the rollout needs to know them."""
 
     devices: Mapping[str, tuple[str, ...]]
-    """By node."""
+    """Those that follow each node's timeline. A node that only measures has none."""
     pumps: Mapping[str, frozenset[str]]
     """Each with the valves that give it a path. One with none delivers into a reservoir, so it always has a path."""
     margin_s: Mapping[str, int]
-    """For each valve: its travel time plus the clock error allowed."""
+    """For each valve: its travel time plus the clock error allowed. 0 for one that no node works."""
     min_pump_s: int = 0
 
 
@@ -50,6 +52,8 @@ class Uncertainty:
     """Nodes. They are sent nothing and not waited for."""
     may_shut: OnTimes = field(default_factory=dict)
     may_run: OnTimes = field(default_factory=dict)
+    known_open: OnTimes = field(default_factory=dict)
+    """For every valve that no node works: its position is known only afterwards, so this stands for its timeline."""
 
 
 @dataclass
@@ -151,6 +155,12 @@ class Rollout:
         on_times = _with_path(self.latest_on_times(layout), self.surely_open(layout), layout, uncertainty, now_s)
         return self._issue(on_times, layout, uncertainty, now_s, is_forced=False)
 
+    def follow(self, layout: Layout, uncertainty: Uncertainty, now_s: int) -> None:
+        """Gives the pumps as much of the plan as has a path now: more as valves are known open, less as they shut."""
+        wanted = self.latest_on_times(layout) if self.step == Step.WIDEN else self.target
+        on_times = _with_path(wanted, self.surely_open(layout), layout, uncertainty, now_s)
+        self._issue(on_times, layout, uncertainty, now_s, is_forced=False)
+
     def awaited(self, layout: Layout, uncertainty: Uncertainty) -> list[str]:
         reachable = (node for node in layout.devices if node not in uncertainty.unreachable)
         return [node for node in reachable if not self.timelines_of(node).is_settled]
@@ -173,7 +183,8 @@ class Rollout:
 
     def _uncovered(self, valves: OnTimes, layout: Layout, uncertainty: Uncertainty, from_s: int) -> OnTimes:
         passing = _passing(valves, layout, uncertainty)
-        running = {device: its.maybe_on(device) for device, its in self._by_device(layout) if device in layout.pumps}
+        running = dict.fromkeys(layout.pumps, NEVER)
+        running |= {device: its.maybe_on(device) for device, its in self._by_device(layout) if device in running}
         return {
             pump: ((times | uncertainty.may_run.get(pump, NEVER)) - _path(passing, layout, pump)).since(from_s)
             for pump, times in running.items()
@@ -220,6 +231,7 @@ def _with_path(wanted: OnTimes, valves: OnTimes, layout: Layout, uncertainty: Un
 
 def _passing(valves: OnTimes, layout: Layout, uncertainty: Uncertainty) -> OnTimes:
     """When water can surely pass each valve."""
+    valves = uncertainty.known_open | valves
     return {
         valve: (valves[valve] - uncertainty.may_shut.get(valve, NEVER)).narrowed(margin_s)
         for valve, margin_s in layout.margin_s.items()

@@ -25,6 +25,8 @@ class Trigger(StrEnum):
     OPERATOR = "operator"
     SCHEME = "scheme"
     SURVEY = "survey"
+    TURN = "turn"
+    """A hand or radio device was not turned as planned."""
 
 
 @dataclass(frozen=True)
@@ -130,6 +132,57 @@ class SurveyHold:
     until_s: int
 
 
+class TaskStage(StrEnum):
+    WAITING = "waiting"
+    """It is not due yet, or must wait for a task before it."""
+    CLEARING = "clearing"
+    """It shuts a pump's last path, and waits until the pump is sure to be off."""
+    READY = "ready"
+    """It is due and safe. Only now may a person be asked for it, or a command be sent."""
+    DONE = "done"
+    FAILED = "failed"
+    """The answer was that it could not be done."""
+    MISSED = "missed"
+    """No answer came."""
+    DROPPED = "dropped"
+    """It is no longer wanted."""
+
+
+@dataclass
+class Task:
+    """One turn of a hand or radio device. A replan that asks for the same turn at the same time keeps its id."""
+
+    id: int
+    device: str
+    is_on: bool
+    due_s: int
+    stage: TaskStage = TaskStage.WAITING
+    ready_s: int | None = None
+    """When it was released."""
+    is_overdue: bool = False
+    """It is so late that a replan has been asked for, which will replace it."""
+    closed_s: int | None = None
+
+    @property
+    def is_pending(self) -> bool:
+        return self.closed_s is None
+
+    def close(self, stage: TaskStage, time_s: int) -> None:
+        self.stage, self.closed_s = stage, time_s
+
+
+@dataclass(frozen=True)
+class Position:
+    """What was last reported of a hand or radio device. `positions.believed_on` also heeds the water."""
+
+    is_on: bool
+    since_s: int
+    """When it was turned, as far as is known; or else 0."""
+    reported_s: int
+    until_s: int | None = None
+    """When a radio valve will shut by itself."""
+
+
 @dataclass
 class SchemeState:
     __pydantic_config__ = ConfigDict(serialize_by_alias=True)
@@ -168,6 +221,14 @@ class SchemeState:
     outages: dict[str, int] = field(default_factory=dict)
     """Since when each pump has had no power or no flow. Its node keeps trying, so it stays in the plan."""
     survey_hold: Annotated[SurveyHold | None, Field(alias="drive")] = None
+
+    tasks: list[Task] = field(default_factory=list)
+    """The next day's, and the closed ones of the last, by time and then in the order that is safe for the pumps."""
+    tasks_until_s: int = 0
+    last_task_id: int = 0
+    overdue_s: int = 0
+    """When a task last became overdue."""
+    positions: dict[str, Position] = field(default_factory=dict)
 
 
 STATE = TypeAdapter(SchemeState)

@@ -15,6 +15,7 @@ from planner.scheduling.request import Situation
 from planner.scheduling.topology import slots_of
 from planner.scheme.model import DAY_S, Scheme
 from planner.service import queries
+from planner.service.control import positions
 from planner.service.control.availability import (
     ForcedState,
     forced_states,
@@ -46,7 +47,7 @@ def build_request(
     # A node whose clock runs a little ahead still counts; one that is far ahead does not.
     telemetry = queries.telemetry(connection, site, now_s - _RECENT_S, now_s + 4 * context.settings.clock_error_s)
     last = queries.latest_plan(connection, site.id)
-    in_force = state.rollout.latest_on_times(context.layout)
+    in_force = positions.in_force(context)
     seen_on = telemetry.last_positions()
     forced, jammed = forced_states(context, seen_on), _jammed(context, seen_on)
     planned = {device: forced.get(device, ForcedState()).applied_to(times) for device, times in in_force.items()}
@@ -108,13 +109,13 @@ def _levels(context: SchemeContext, telemetry: Telemetry, last: PlanRecord | Non
     return levels
 
 
-def _as_read(positions: Series, planned: IntervalSet) -> IntervalSet:
+def _as_read(read: Series, planned: IntervalSet) -> IntervalSet:
     """When a device was on by its readings, and since the last of them as planned."""
-    if not len(positions.times_s):
+    if not len(read.times_s):
         return planned
-    last_s = int(positions.times_s[-1])
-    changes = np.flatnonzero(np.diff(positions.values, prepend=0))
-    edges_s = [*positions.times_s[changes].astype(int).tolist(), last_s]
+    last_s = int(read.times_s[-1])
+    changes = np.flatnonzero(np.diff(read.values, prepend=0))
+    edges_s = [*read.times_s[changes].astype(int).tolist(), last_s]
     return IntervalSet.of(zip(edges_s[::2], edges_s[1::2], strict=False), last_s) | planned.since(last_s)
 
 
@@ -123,9 +124,9 @@ def _runs(telemetry: Telemetry, pump: str, planned: IntervalSet) -> IntervalSet:
 
     So a restart after a trip or a power cut is neither a new start nor held back by the pump's least rest.
     """
-    positions, holds = telemetry.positions(pump), telemetry.holds(pump)
-    is_held = np.isin(positions.times_s, holds.times_s[holds.values == 1])
-    return _as_read(Series(positions.times_s, np.maximum(positions.values, is_held)), planned)
+    read, holds = telemetry.positions(pump), telemetry.holds(pump)
+    is_held = np.isin(read.times_s, holds.times_s[holds.values == 1])
+    return _as_read(Series(read.times_s, np.maximum(read.values, is_held)), planned)
 
 
 def _situation(
@@ -157,6 +158,7 @@ def _situation(
         intervals[valve] = tuple((from_s, to_s) for from_s, to_s in recent if from_s < start_s - margin_s)
     on = frozenset(device for device, its in intervals.items() if its and its[-1][1] == start_s)
     recent_faults = {device for device in context.state.faults if device in context.layout.margin_s}
+    recent_faults -= {*context.site.tasked}  # a turn that failed leaves its valve where it is known to be
     if 2 * len(recent_faults) > len(levels):  # distrusting most valves would leave villages dry
         recent_faults = set()
     return Situation(

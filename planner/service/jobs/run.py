@@ -140,10 +140,12 @@ def _on_times(request: PlanRequest, plan: Plan, tail: Plan, end_s: int) -> OnTim
     # thing. The plan counts on none.
     for valve in (valve for valve, is_open in request.jammed.items() if not is_open):
         pumps = [pump for pump, path in request.layout.pumps.items() if valve in path]
-        planned[valve] = any_of(planned[device] for device in pumps or request.scheme.tank_ids)
-    # A pump that has lost the time runs whenever its water is taken, so valves wait open while it should be off.
+        flowing = any_of(planned[device] for device in pumps or request.scheme.tank_ids)
+        planned[valve] = request.in_force[valve] if valve in request.uncertainty.known_open else flowing
+    # A pump that has lost the time, or is worked by hand, may run when it should be off. So valves wait open then.
     if request.unreliable_pumps:
         closed = gravity_fed(request.scheme, request.flows) | request.situation.out_of_service
+        closed |= request.uncertainty.known_open.keys()
         for valve in {valve for pump in request.unreliable_pumps for valve in request.layout.pumps[pump]} - closed:
             planned[valve] |= ~any_of(planned[pump] for pump, path in request.layout.pumps.items() if valve in path)
     for device, in_force in request.in_force.items():
