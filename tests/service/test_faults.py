@@ -162,7 +162,7 @@ def test_a_level_that_stands_still_while_it_is_filled_is_blamed_on_its_probe_eve
 
 
 def test_a_scheme_is_still_planned_if_the_estimator_fails(monkeypatch, caplog):
-    monkeypatch.setattr("planner.service.watching.look", lambda *_: 1 / 0)
+    monkeypatch.setattr("planner.service.watching.Lookout.look", lambda *_: 1 / 0)
     bench = Bench()
     del bench.engine.watcher.look_if_due
     assert bench.run(600).plans and "could not be checked" in caplog.text
