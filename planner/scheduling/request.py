@@ -58,6 +58,8 @@ class Settings:
     """An earlier repeating day, for `plan_day` to start from."""
     ration_to_keep_range: bool = False
     """When the working range cannot be kept at the whole demand, cut everyone's share rather than leave the range."""
+    wants_bound: bool = True
+    """Proving the lower bound of a plan for tanks on the mains may take another LP, and never changes the plan."""
     method: Literal["search", "milp", "both"] = "search"
     pieces: int = 3
     """For a bare network: the search, the MILP, or one after the other; and the pieces of each curve in the MILP."""

@@ -162,7 +162,7 @@ class _Task:
 
     def _with_bound(self, plan: Plan, search: Search, budget: Budget) -> Plan:
         is_by_time = self.scheme.objective == "time"
-        if bool(search.evaluation.problem.rates.per_supply_h) != is_by_time:
+        if not self.settings.wants_bound or bool(search.evaluation.problem.rates.per_supply_h) != is_by_time:
             return plan
         reached = plan.supply_s if is_by_time else plan.cost
         if (bound := proven_bound(search.evaluation, search.relaxed, reached, budget)) is None:

@@ -175,7 +175,8 @@ class States:
         # Where EPANET does not converge, a network's flows are estimates or unknown, and a replay would not agree.
         is_unsolved = flow.is_predicted and self._is_network
         self.unsolved_mask |= mask if is_unsolved else 0
-        if is_unsolved or not self._delivers(mask, flow):
+        total_lps = float(flow.inflow_lps.sum())
+        if is_unsolved or not self._delivers(mask, total_lps):
             return self._rows.setdefault(mask, NO_STATE)
         row = self._rows[mask] = len(self.masks)
         self.masks.append(mask)
@@ -184,15 +185,16 @@ class States:
             self.is_predicted, self.bits = _doubled(self.is_predicted), _doubled(self.bits)
             self.passed_on, self.is_way_out = _doubled(self.passed_on), _doubled(self.is_way_out)
         self.fill[row] = self._net_flows.net_lps(flow) * 3.6 / self.unit_m3
-        self.passed_on[row] = (flow.inflow_lps * 3.6 / self.unit_m3 - self.fill[row])[self.balancing]
-        self.is_way_out[row] = flow.inflow_lps > _PATH_SHARE * flow.inflow_lps.sum()
+        if self.balancing:
+            self.passed_on[row] = (flow.inflow_lps * 3.6 / self.unit_m3 - self.fill[row])[self.balancing]
+        self.is_way_out[row] = flow.inflow_lps > _PATH_SHARE * total_lps
         self.power_kw[row], self.is_predicted[row] = flow.power_kw, flow.is_predicted
         self.bits[row] = self.bits_of(mask)
         return row
 
-    def _delivers(self, mask: int, flow: StateFlow) -> bool:
+    def _delivers(self, mask: int, total_lps: float) -> bool:
         """Every running pump must add to the flow: a weak one beside a strong one only churns."""
-        total_lps, pumps = float(flow.inflow_lps.sum()), mask & self.pump_mask
+        pumps = mask & self.pump_mask
         if total_lps < (MIN_FLOW_LPS if pumps else 1e-9):
             return False
         if pumps.bit_count() < 2 - self._has_gravity or self._is_listed:

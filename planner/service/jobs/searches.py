@@ -118,7 +118,9 @@ class Searches:
     def _settings(self) -> Settings:
         planning = self.request.settings
         effort = 0 if self.request.failure else planning.effort
-        return Settings(planning.time_limit_s, effort=effort, min_open_valves=planning.min_open_valves)
+        return Settings(
+            planning.time_limit_s, effort=effort, min_open_valves=planning.min_open_valves, wants_bound=False
+        )
 
 
 def _holds(forced: Mapping[str, ForcedState], start_s: int, end_s: int) -> tuple[Hold, ...]:

@@ -89,13 +89,20 @@ class ValvePath:
             )
             return total
 
-        may_switch, run_end = self.may_switch.tolist(), self.run_end.tolist()
+        # The same as `through` over the grid, with all that does not depend on `ahead` worked out at once.
+        may_switch, run_end, run_ends = self.may_switch.tolist(), self.run_end.tolist(), self.run_end.clip(max=count)
+        after_step, after_run = (
+            grid + rise[:, :, None] for rise in (np.diff(changed), changed[:, run_ends] - changed[:, :-1])
+        )
+        step_costs, run_costs = np.diff(paid).tolist(), (paid[:, run_ends] - paid[:, :-1]).tolist()
         for step in range(count - 1, 0, -1):
-            for position in (0, 1):
-                least = through(step, step + 1, position, grid)
+            for position, other in (0, 1), (1, 0):
+                least = np.interp(after_step[position, step], grid, ahead[step + 1, position])
+                least += step_costs[position][step]
                 if may_switch[step]:
-                    np.minimum(least, through(step, run_end[step], 1 - position, grid) + self.move_price, out=least)
-                ahead[step, position] = least + outside[step - 1]
+                    switched = np.interp(after_run[other, step], grid, ahead[run_end[step], other])
+                    np.minimum(least, switched + run_costs[other][step] + self.move_price, out=least)
+                np.add(least, outside[step - 1], out=ahead[step, position])
 
         chosen, step, level = np.zeros(count, bool), 0, start
         position = int(through(0, 1, 1, start) < through(0, 1, 0, start)) if self.before is None else self.before
