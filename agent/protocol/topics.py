@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 from enum import StrEnum
-from functools import cached_property
+from functools import cached_property, lru_cache
 from urllib.parse import unquote
 
 ROOT = "tankwise/v1"
@@ -55,6 +55,7 @@ class Address:
         return f"{self.prefix}/{channel}"
 
 
+@lru_cache(maxsize=128)
 def parse_topic(topic: str) -> tuple[Address, Channel] | None:
     """None for a topic that is not ours, is of a later release, or is a second spelling of an id."""
     try:

@@ -1,10 +1,10 @@
 """A plan as it is stored: what it is, why it was made, and what it started from."""
 
+from bisect import bisect_right
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Annotated, Literal
 
-import numpy as np
 from pydantic import ConfigDict, Field, TypeAdapter
 
 from agent.protocol.schedule import Band
@@ -32,9 +32,15 @@ class Curve:
     volumes_m3: tuple[float, ...]
 
     def at(self, time_s: float) -> float:
-        if time_s > self.times_s[-1]:
-            time_s = self.times_s[-1] - (self.times_s[-1] - time_s) % DAY_S
-        return float(np.interp(time_s, self.times_s, self.volumes_m3))
+        times_s, volumes_m3 = self.times_s, self.volumes_m3
+        if time_s > times_s[-1]:
+            time_s = times_s[-1] - (times_s[-1] - time_s) % DAY_S
+        # Not np.interp, which would copy the whole curve for each point.
+        last = max(bisect_right(times_s, time_s) - 1, 0)
+        if time_s <= times_s[last]:
+            return float(volumes_m3[last])
+        slope = (volumes_m3[last + 1] - volumes_m3[last]) / (times_s[last + 1] - times_s[last])
+        return slope * (time_s - times_s[last]) + volumes_m3[last]
 
 
 @dataclass(frozen=True)

@@ -116,7 +116,7 @@ class Totals:
         with self._engine.database.begin() as connection:
             telemetry = queries.telemetry(connection, site, start_s - BEFORE_S, min(end_s + AFTER_S, now_s))
             times_s = (table[:, 0] for table in telemetry.tables.values())
-            is_heard = any(((its >= start_s - LONGEST_SILENCE_S) & (its <= to_s)).any() for its in times_s)
+            is_heard = any(((its >= start_s - LONGEST_SILENCE_S) & (its < to_s)).any() for its in times_s)
             known = _known(connection, site, date.fromisoformat(day)) if is_heard else None
         this = update(day_totals).where(_DAY.scheme == site.id, _DAY.day == day)
         due_s = None if age_s > OPEN_DAYS * DAY_S else self._next_due_s(now_s, age_s)
