@@ -7,7 +7,7 @@ demo: .venv/installed
 	$(BIN)/tankwise demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n 3 --dist loadfile
+	$(BIN)/pytest -q -n 3 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -1,12 +1,14 @@
 """The command line. Only the chosen command is imported, so that a node never loads the planner."""
 
 import argparse
+import gc
 import importlib
 import io
 import os
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 
 from userfiles.errors import InputError
 
@@ -38,7 +40,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a name in any script must not crash an old console
     try:
-        args = _parser(words[0]).parse_args(words, argparse.Namespace(started_s=started_s))
+        with _without_collecting() if argv is None else nullcontext():
+            args = _parser(words[0]).parse_args(words, argparse.Namespace(started_s=started_s))
         return int(args.run(args))
     except InputError as error:
         print(error, file=sys.stderr)
@@ -48,6 +51,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 141
     except KeyboardInterrupt:
         return 130
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """What is imported lasts as long as the process. Searching it for garbage takes a third of the service's start."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _parser(chosen: str) -> argparse.ArgumentParser:

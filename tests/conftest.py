@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -10,6 +11,14 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=50, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+# These take longest, so they start first, and no core is left waiting for one at the end.
+SLOW_FIRST = ("tests/system/", "tests/test_docs.py", "tests/twin/", "tests/stored/", "tests/fleet/", "tests/survey/")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: [*map(item.nodeid.startswith, SLOW_FIRST), True].index(True))
+    gc.freeze()  # the modules and the tests last for the whole run
 
 
 @pytest.hookimpl(wrapper=True)
