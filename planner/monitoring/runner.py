@@ -18,6 +18,7 @@ from planner.service.engine import Engine
 log = logging.getLogger(__name__)
 
 _REST_S, _STUCK_S = 1.0, 300.0  # real seconds
+_TOTALS_REST_S = 10.0  # on a fast clock they are always due, and would take most of a core
 
 
 @contextlib.asynccontextmanager
@@ -28,7 +29,7 @@ async def monitoring(
     tasks = [
         _BackgroundTask("alarms", Monitor(engine, snapshots, outbox).check_due, now_s),
         _BackgroundTask("notifications", outbox.send_due, now_s),
-        _BackgroundTask("totals", Totals(engine).add_up_due, now_s),
+        _BackgroundTask("totals", Totals(engine).add_up_due, now_s, _TOTALS_REST_S),
     ]
     for task in tasks:
         task.start()
@@ -41,9 +42,12 @@ async def monitoring(
 
 
 class _BackgroundTask(threading.Thread):
-    def __init__(self, name: str, work: Callable[[float], None], now_s: Callable[[], float]) -> None:
+    def __init__(
+        self, name: str, work: Callable[[float], None], now_s: Callable[[], float], rest_s: float = _REST_S
+    ) -> None:
         super().__init__(name=name, daemon=True)
         self._work, self._now_s, self._done_s, self.stopping = work, now_s, time.monotonic(), threading.Event()
+        self._rest_s = rest_s
 
     def run(self) -> None:
         while not self.stopping.is_set():
@@ -54,7 +58,7 @@ class _BackgroundTask(threading.Thread):
                 log.error("The database does not answer: %s", error.orig)
             except Exception:
                 log.exception('The background task "%s" failed', self.name)
-            self.stopping.wait(_REST_S)
+            self.stopping.wait(self._rest_s)
 
     def is_working(self) -> bool:
         return time.monotonic() - self._done_s < _STUCK_S

@@ -70,7 +70,9 @@ class Database:
     @classmethod
     def in_memory(cls) -> Self:
         """For simulations: one connection, so one thread at a time."""
-        return cls(create_engine("sqlite://", poolclass=StaticPool, connect_args={"check_same_thread": False}))
+        connection = sqlite3.connect(":memory:", check_same_thread=False)
+        _empty_tables().backup(connection)
+        return cls(_engine_on(connection))
 
     def begin(self) -> AbstractContextManager[Connection]:
         return self.engine.begin()
@@ -85,6 +87,17 @@ class Database:
             config = Config(attributes={"connection": connection})
             config.set_main_option("script_location", str(Path(__file__).with_name("migrations")).replace("%", "%%"))
             command.upgrade(config, "head")
+
+
+def _engine_on(connection: sqlite3.Connection) -> Engine:
+    return create_engine("sqlite://", poolclass=StaticPool, creator=lambda: connection)
+
+
+@cache
+def _empty_tables() -> sqlite3.Connection:
+    """A copy of them is far quicker than the migrations."""
+    Database(_engine_on(connection := sqlite3.connect(":memory:", check_same_thread=False)))
+    return connection
 
 
 def lock_schema(connection: Connection) -> None:

@@ -1,3 +1,4 @@
+import copy
 import pickle
 
 import numpy as np
@@ -47,10 +48,17 @@ FAULTS = {
 }
 
 
-@pytest.mark.parametrize("fault", FAULTS, ids="-".join)
-def test_a_lasting_fault_is_named_on_its_third_day_and_cleared_when_mended(fault, tmp_path):
+@pytest.fixture(scope="module")
+def learned_village():
     village = Village(*example("village-12"), seed=1)
     assert village.run(5)[-1] == set()
+    return village
+
+
+@pytest.mark.parametrize("fault", FAULTS, ids="-".join)
+def test_a_lasting_fault_is_named_on_its_third_day_and_cleared_when_mended(fault, learned_village, tmp_path):
+    village = copy.copy(learned_village)
+    village.becomes()  # with water of its own
     began_s = village.water.time_s
     FAULTS[fault](village, tmp_path)
     assert village.run(4) == [set(), set(), {fault}, {fault}]

@@ -11,7 +11,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from planner.arrays import Bools, Floats, Ints
 from planner.flows.base import Flows, known_states
@@ -137,6 +136,8 @@ class Balance:
 
     def _stretches(self, times_s: Floats, volumes_m3: Floats, capacity_m3: float) -> tuple[Ints, float]:
         """Numbers the runs of readings between which the balance holds, with -1 for the useless; and their noise."""
+        from scipy.ndimage import median_filter  # slow to import, and only a daily job needs it
+
         if len(times_s) < 4:
             return np.full(len(times_s), -1), 0.0
         bends = np.abs(np.diff(volumes_m3, 2))

@@ -4,8 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.optimize import nnls
 
 from planner.arrays import Bools, Floats, Ints
 from planner.flows.learned.hydraulics import Hydraulics
@@ -160,6 +158,9 @@ class _Trial:
 
 
 def _bounded_optimum(columns: Floats, target: Floats, mean: Floats, precision: Floats, least: Floats) -> Floats:
+    from scipy.linalg import solve_triangular  # slow to import, and most processes fit nothing
+    from scipy.optimize import nnls
+
     information = columns.T @ columns + np.diag(precision)
     lower = np.linalg.cholesky(information)
     moments = columns.T @ target + precision * mean - information @ least

@@ -1,10 +1,13 @@
 """Worker processes that never outlive the command or the service that started them."""
 
+import gc
 import multiprocessing
 import os
 import signal
 import threading
 from concurrent.futures import ProcessPoolExecutor
+
+_OBJECTS_A_COLLECTION = 50_000  # at the usual 700, searching for garbage takes a quarter of a worker's start
 
 
 def start_workers(count: int, method: str) -> ProcessPoolExecutor:
@@ -27,5 +30,6 @@ def _follow_parent() -> None:
             parent.join()
             os._exit(1)
 
+    gc.set_threshold(_OBJECTS_A_COLLECTION)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=end_with_parent, daemon=True).start()
