@@ -88,7 +88,8 @@ class TankConfig(Controlled, Shape):
 
 
 class PumpConfig(Controlled):
-    output: str
+    output: str | None = None
+    """None: it is started by hand, and this node only reads its meters."""
     pressure: str | None = None
     power: str | None = None
     energy: str | None = None
@@ -124,6 +125,12 @@ class PumpConfig(Controlled):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.output is None:
+            measured = {"flow", "total", "meters", "pressure", "power", "energy"}
+            self._refuse('a pump with no "output"', *sorted(self.model_fields_set - measured))
+            if not any(getattr(self, key) for key in measured):
+                raise ValueError('this pump is neither worked nor measured. Add "output", or a meter such as "flow".')
+            return self
         guards = {"min_flow_lps": "flow", "max_flow_lps": "flow", "max_pressure_m": "pressure", "min_power_kw": "power"}
         for limit, meter in guards.items():
             if getattr(self, limit) is not None:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pydantic import BaseModel
 
 from agent.control.cycle import Inputs, NodeContext
-from agent.control.pump import PumpControl
+from agent.control.pump import MeteredPump, PumpControl
 from agent.control.tank import TankControl
 from agent.disk import Disk, StateFile
 from agent.protocol.uplink import DeviceInfo, DeviceReading, Override
@@ -22,9 +22,12 @@ class _Saved(BaseModel):
 class Controllers:
     def __init__(self, node: NodeContext, disk: Disk, blind_zones_m: Mapping[str, float], monotonic_s: float) -> None:
         tanks = {name: TankControl(name, node, blind_zones_m.get(name, 0.0)) for name in node.config.tanks}
-        pumps = [PumpControl(name, node, tanks) for name in node.config.pumps]
+        pumps = [
+            PumpControl(name, pump.output, node, tanks) if pump.output else MeteredPump(name, node)
+            for name, pump in node.config.pumps.items()
+        ]
         # Tanks go first, as pumps look at their sumps and outlets.
-        self._controls: list[TankControl | PumpControl] = [*tanks.values(), *pumps]
+        self._controls: list[TankControl | PumpControl | MeteredPump] = [*tanks.values(), *pumps]
         self._outputs = [control.output for control in self._controls if control.output]
         self._gauges = {name: tank.gauge for name, tank in tanks.items() if tank.gauge}
         self._reported: dict[str, object] = {}

@@ -1,5 +1,6 @@
 """A pump: it runs when it is wanted and none of its guards holds it off."""
 
+import math
 from collections.abc import Mapping
 
 from agent.control.cycle import Inputs, NodeContext
@@ -19,15 +20,33 @@ from firmware_bridge.actuators import Fault
 CLEAR_TRIPS_AFTER_S = 120.0
 
 
+class MeteredPump:
+    """One that is started by hand. Its meters are silent whenever it has no power, so that is no fault."""
+
+    output = None
+
+    def __init__(self, device: str, node: NodeContext) -> None:
+        self.device, self._meters = device, Meters(device, node.config.pumps[device], node)
+
+    def info(self) -> DeviceInfo:
+        return DeviceInfo(kind="meter")
+
+    def reading(self, inputs: Inputs) -> DeviceReading:
+        return DeviceReading.of(self._meters.values(inputs))
+
+    def step(self, now: Moment, inputs: Inputs) -> float:
+        return math.inf
+
+
 class PumpControl:
-    def __init__(self, device: str, node: NodeContext, tanks: Mapping[str, TankControl]) -> None:
+    def __init__(self, device: str, output: str, node: NodeContext, tanks: Mapping[str, TankControl]) -> None:
         self.device, self._poll_s = device, node.config.timing.pump_poll_s
         self._pump = pump = node.config.pumps[device]
-        self.output = OutputControl(device, pump.output, pump, node)
+        self.output = OutputControl(device, output, pump, node)
         self._fills = tanks[pump.fills] if pump.fills else None
         self._outlets = [valve for name in pump.outlets if (valve := tanks[name].output)]
         self._meters, self._held_flow = Meters(device, pump, node), HeldFlow(pump.min_flow_lps or 0.0)
-        self._supply, self._sump = Supply(device, node), SumpGuard(device, node, tanks)
+        self._supply, self._sump = Supply(device, output, node), SumpGuard(device, node, tanks)
         self._run, self._lockout, self._fallback = RunGuard(pump), Lockout(device, node), PumpFallback(device, node)
         self._started_s: float | None = None
         self._stopped_s: float | None = None

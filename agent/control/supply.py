@@ -28,10 +28,10 @@ OUTAGE_POLL_S = 30.0
 
 
 class Supply:
-    def __init__(self, device: str, node: NodeContext) -> None:
+    def __init__(self, device: str, output: str, node: NodeContext) -> None:
         self._device, self._events = device, node.events
         self._pump = pump = node.config.pumps[device]
-        self._has_feedback = node.config.outputs[pump.output].on_switch is not None
+        self._has_feedback = node.config.outputs[output].on_switch is not None
         self._mains_meters = [*pump.voltages, *filter(None, [pump.power])]
         self._sagging, self._silent, self._disproving, self._unfed = Streak(), Streak(), Streak(), Streak()
         self._is_meter_broken = self._is_silent = False

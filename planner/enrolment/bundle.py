@@ -9,7 +9,7 @@ from planner.enrolment.folder import write_private
 from planner.enrolment.nodes import Node
 from planner.flows.load import load_flows
 from planner.flows.paths import tanks_fed_by
-from planner.scheme.model import Scheme
+from planner.scheme.model import Control, Scheme
 from userfiles.errors import InputError
 from userfiles.toml import toml_string
 
@@ -92,6 +92,14 @@ power = "power{n}"
 # device = "{board}"
 # channel = {channel}
 
+"""
+_METERED_PUMP = """
+[pumps.{id}]
+flow = "flow{n}"
+power = "power{n}"
+
+"""
+_METERS = """\
 [devices.meter{n}]
 bus = "rs485"
 profile = "tuf-2000m"  # EDIT
@@ -106,6 +114,11 @@ bus = "rs485"
 profile = "sdm630"  # EDIT: sdm120 on a single phase
 unit_id = {mains_unit_id}  # EDIT
 
+[sensors.power{n}]
+device = "mains{n}"
+quantity = "power_kw"
+"""
+_STARTER = """
 [sensors.volts{n}_l1]
 device = "mains{n}"
 quantity = "voltage_v"
@@ -118,17 +131,13 @@ quantity = "voltage_l2_v"
 device = "mains{n}"
 quantity = "voltage_l3_v"
 
-[sensors.power{n}]
-device = "mains{n}"
-quantity = "power_kw"
-
 [outputs.pump{n}]
 kind = "pump"
 device = "{board}"
 channel = {channel}
 lease_s = 60  # the board stops the pump if the node dies; prove it with `tankwise probe node.toml --test pump{n}`
 """
-_BY_TIMELINE = '\nfallback = "timeline"  # no valve shuts when its reservoir is full'
+_BY_TIMELINE = '\nfallback = "timeline"  # no valve shuts when a tank or its reservoir is full'
 
 
 def node_toml(scheme: Scheme, node: Node, broker: Broker, planner_key: str) -> str:
@@ -139,7 +148,8 @@ def node_toml(scheme: Scheme, node: Node, broker: Broker, planner_key: str) -> s
     tanks = {tank.id: tank for tank in scheme.storages}
     # A gravity main's valve is the inlet of its reservoir, and shuts when that is full.
     tanks |= {link: tanks[scheme.upstream.station_of(link).destination] for link in scheme.upstream.valve_ids}
-    has_relays = not set(node.devices) <= set(scheme.upstream.reservoir_ids)
+    measured = scheme.worked_by(Control.HAND, Control.FLOAT, Control.RADIO).union(scheme.upstream.reservoir_ids)
+    has_relays = not set(node.devices) <= measured
     unit_ids = iter(range(1, 256))
     for index, device in enumerate(node.devices):
         board_index, channel = divmod(index, _RELAYS_ON_A_BOARD)
@@ -151,11 +161,12 @@ def node_toml(scheme: Scheme, node: Node, broker: Broker, planner_key: str) -> s
         if device in tanks:
             kind = "motorised" if node.travel_s else "solenoid"
             capacity_m3 = f"{tanks[device].capacity_m3:.10g}"
-            text = _STORAGE + (_PROBE if device in scheme.upstream.reservoir_ids else _WITH_VALVE + _PROBE + _VALVE)
+            text = _STORAGE + (_PROBE if device in measured else _WITH_VALVE + _PROBE + _VALVE)
             parts.append(text.format(capacity_m3=capacity_m3, kind=kind, travel_s=node.travel_s, **fields))
         else:
             fields |= {"reservoirs": _reservoirs_of(scheme, node, device), "mains_unit_id": next(unit_ids)}
-            parts.append(_PUMP.format(fallback="" if _stops_at_full(scheme, node, device) else _BY_TIMELINE, **fields))
+            text = _METERED_PUMP + _METERS if device in measured else _PUMP + _METERS + _STARTER
+            parts.append(text.format(fallback="" if _stops_at_full(scheme, node, device) else _BY_TIMELINE, **fields))
     return "".join(parts)
 
 
@@ -163,7 +174,7 @@ def _stops_at_full(scheme: Scheme, node: Node, pump: str) -> bool:
     """Whether inlet valves, or its own node, stop the pump's water when there is no room for it."""
     if pump in scheme.upstream.pump_ids:
         return scheme.upstream.station_of(pump).destination in node.devices
-    return scheme.network_rules is None
+    return scheme.network_rules is None and scheme.worked_by(Control.HAND, Control.RADIO).isdisjoint(scheme.tank_ids)
 
 
 def _reservoirs_of(scheme: Scheme, node: Node, pump: str) -> str:

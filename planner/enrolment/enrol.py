@@ -24,7 +24,7 @@ class Bundle(NamedTuple):
 
 
 def nodes_to_enrol(data: Path, scheme: Scheme, node_id: str | None, devices: Sequence[str]) -> list[Node]:
-    """The named node, or with no name one for each tank and pump that has never been enrolled."""
+    """The named node, or with no name one for each tank and pump that needs one and has never been enrolled."""
     enrolled = enrolled_nodes(data, scheme.name)
     if node_id is None:
         return [node for node in load_nodes(data, scheme) if node.id not in enrolled]

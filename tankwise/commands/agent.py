@@ -52,6 +52,9 @@ def _check(config: NodeConfig, node_file: Path) -> None:
         size = "{1:g} m3 at {0:g} m".format(*tank.curve[-1]) if tank.curve else "no level sensor"
         print(f'Tank "{name}": {size}, ' + (f'valve "{tank.valve}"' if tank.valve else "no valve"))
     for name, pump in config.pumps.items():
+        if pump.output is None:
+            print(f'Pump "{name}": only measured')
+            continue
         guards = {
             "no flow": pump.min_flow_lps or pump.min_power_kw,
             "over-pressure": pump.max_pressure_m,

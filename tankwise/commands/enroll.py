@@ -18,7 +18,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "Example: tankwise enroll scheme.toml --host water.example.org"
     add = parser.add_argument
     add("scheme", type=Path, metavar="SCHEME.toml")
-    add("node", nargs="?", type=tidy, metavar="NODE", help="default: one for each tank and pump that has none yet")
+    add("node", nargs="?", type=tidy, metavar="NODE", help="default: one for each device that needs one and has none")
     add("--devices", nargs="+", type=tidy, default=(), metavar="ID", help="NODE's tanks and pumps (default: NODE)")
     add("--host", help="the broker's name or address as the nodes see it; remembered for next time")
     add("--port", type=whole_number(1, 65535), help=f"the broker's TLS port (at first {TLS_PORT}); remembered")
@@ -46,7 +46,7 @@ def run(args: argparse.Namespace) -> int:
     if bundles:
         print("Each bundle holds its node's password: copy it to that node, then delete it here.")
     else:
-        print(f"Every tank and pump of {scheme.name} has a node already.")
+        print(f"Every tank and pump of {scheme.name} that needs a node has one.")
     print(RELOAD)
     return 0
 
