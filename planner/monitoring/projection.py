@@ -73,9 +73,10 @@ def project_level(
     bottom_m3 = context.site.scheme.working_range_m3(tank)[0]
     low_m3 = max(bottom_m3 - _TOLERANCE * tank.capacity_m3, settings.dry_level * tank.capacity_m3)
     curve = curve if tank.pattern else None  # with no pattern, plans count only the daily volume
-    if reading is None and curve is None:
+    reckoned = context.state.reckoned.get(tank.id)
+    if reading is None and curve is None and reckoned is None:
         return LevelProjection(tank, None, None, is_estimated=True, low_m3=low_m3)
-    level = level_at(tank, now_s, reading and reading[:2], curve, now_s - settings.fresh_s)
+    level = level_at(tank, now_s, reading and reading[:2], curve, now_s - settings.fresh_s, reckoned)
     volume_m3 = level.volume_m3 if reading is None or level.is_estimated else max(reading.volume_m3, 0.0)
     ahead = _ahead(tank, curve, now_s, level.volume_m3, settings.look_ahead_s) if curve else ()
     return LevelProjection(tank, reading, volume_m3, level.is_estimated, low_m3, ahead)

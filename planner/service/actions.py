@@ -15,6 +15,7 @@ from planner.service.control import turns
 from planner.service.control.commands import cancel_override, queue_command
 from planner.service.control.context import Job, SchemeContext
 from planner.service.control.decide import begin_rollout
+from planner.service.control.levels import check_band
 from planner.service.control.state import Announcement, Override, Reason, SurveyHold, Task, Trigger
 from planner.service.engine import Engine
 from planner.service.jobs.inputs import PlanRequest
@@ -128,7 +129,11 @@ class Actions:
         with self._lock() as (connection, context):
             upsert(connection, tables.readings, [row])
             phrase = phrases.ENTERED_LEVEL(actor=self._actor, tank=tank, volume_m3=volume_m3)
-            self._log(context, "enter_level", phrase, tank, replan_after_s=context.settings.debounce_s)
+            wait_s = context.settings.debounce_s
+            if tank in (*self._site.tasked, *self._site.floats):  # a round of such readings is routine
+                check_band(context, tank, volume_m3, wait_s)
+                wait_s = context.gap_left_s()
+            self._log(context, "enter_level", phrase, tank, replan_after_s=wait_s)
 
     def confirm_task(self, task_id: int, at_s: float | None = None) -> None:
         """The turn was made, at `at_s` or else now. It counts even if a replan has replaced the task, but only once."""

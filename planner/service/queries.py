@@ -22,12 +22,11 @@ from planner.store import tables
 from planner.store.prepared import Prepared
 
 BY_EYE = "by_eye"
-"""The stream of the readings that people enter."""
-POSITION = "position"
-"""The stream of the reported positions of hand and radio devices. Each stands until the next."""
+"""The stream of the readings that people enter, and of the reported positions of hand and radio devices."""
 _HOLDS = frozenset(Why) - {Why.OVERRIDE, Why.LOCAL_SWITCH, Why.FALLBACK}
 
 _READING, _NODE, _DOCUMENT = tables.readings.c, tables.nodes.c, tables.documents.c
+IS_POSITION = (_READING.stream == BY_EYE) & _READING.is_on.is_not(None)
 _STATE = Prepared(select(tables.schemes.c.state).where(tables.schemes.c.scheme == bindparam("scheme")))
 _HEARD = Prepared(select(_NODE.node, _NODE.heard_s).where(_NODE.scheme == bindparam("scheme")))
 _BODY = Prepared(
@@ -46,7 +45,7 @@ _SAMPLES = Prepared(
 _POSITIONS = (
     select(_READING.time_s, _READING.is_on)
     .where(_READING.scheme == bindparam("scheme"), _READING.device == bindparam("device"))
-    .where(_READING.stream == BY_EYE, _READING.is_on.is_not(None))
+    .where(IS_POSITION)
 )
 _REPORTED = Prepared(
     _POSITIONS.where(_READING.time_s.between(bindparam("from_s"), bindparam("to_s"))).order_by(
@@ -116,7 +115,8 @@ def _reported(connection: Connection, key: dict[str, Any]) -> dict[float, bool]:
 
 
 def position_row(scheme: str, device: str, is_on: bool, time_s: int, stored_s: float) -> dict[str, object]:
-    row = {"scheme": scheme, "node": "", "stream": POSITION, "seq": time_s, "device": device, "is_on": is_on}
+    """Its number is negative, which keeps it apart from a level of the same second."""
+    row = {"scheme": scheme, "node": "", "stream": BY_EYE, "seq": -time_s, "device": device, "is_on": is_on}
     return row | {"time_s": time_s, "stored_s": stored_s, "is_time_guessed": False}
 
 

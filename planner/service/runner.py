@@ -36,7 +36,7 @@ class Runner:
     def __init__(
         self,
         engine: Engine,
-        broker: BrokerSettings,
+        broker: BrokerSettings | None,
         clock: Clock,
         plan: Planner,
         workers: int = 1,

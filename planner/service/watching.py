@@ -14,6 +14,7 @@ from planner.flows.readings import LONGEST_SILENCE_S
 from planner.service import queries
 from planner.service.control.context import SchemeContext
 from planner.service.control.diagnoses import take_up
+from planner.service.control.levels import follow_levels
 from planner.service.record import expecting
 from planner.store import tables
 from planner.store.database import upsert
@@ -58,6 +59,7 @@ class Watcher:
         row = {"scheme": site.id, "name": WATCH, "body": WATCH_JSON.dump_json(watch).decode()}
         upsert(connection, tables.documents, [row])
         take_up(context, [one for one in watch.diagnoses if one.until_s is None], suspects)
+        follow_levels(context, flows, watch.levels)
 
     def forget(self, scheme: str) -> None:
         self._kept.pop(scheme, None)

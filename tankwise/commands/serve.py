@@ -65,7 +65,9 @@ def run(args: argparse.Namespace) -> int:
             raise InputError("--workers", "with SQLite nothing else can plan", "Give 1 or more, or use PostgreSQL.")
     installation = Installation(args.schemes, args.data, is_serving=True)
     broker = given or installation.broker()
-    if broker is None:
+    engine = installation.engine
+    has_hardware = any(site.nodes or site.scheme.senders for site in engine.sites.values())
+    if broker is None and (has_hardware or engine.database.is_shared or not engine.sites):
         remedy = "Run `tankwise enroll`, add [broker] to service.toml there, or give --broker mqtt://localhost:1883."
         raise InputError(args.data, "no broker is set up", remedy)
     flags = {name: value for name in ("host", "port") if (value := getattr(args, name)) not in (None, "")}
@@ -73,7 +75,9 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-async def _serve(installation: Installation, broker: BrokerSettings, workers: int, settings: WebSettings) -> None:
+async def _serve(
+    installation: Installation, broker: BrokerSettings | None, workers: int, settings: WebSettings
+) -> None:
     watchdog, engine, clock = Watchdog.from_environment(), installation.engine, clock_from_environment()
     rollup = Rollup(engine.database, installation.settings.storage)
 
@@ -85,14 +89,15 @@ async def _serve(installation: Installation, broker: BrokerSettings, workers: in
     with contextlib.closing(Pool(max(workers, 1))) as pool, contextlib.closing(engine.database):
         runner = Runner(engine, broker, clock, pool.plan, 0 if engine.database.is_shared else workers, housekeeping)
         loops = [runner.run]
-        if engine.database.is_shared:
+        if broker and engine.database.is_shared:
             # Imported here, so that a service on SQLite does not load the queue and its driver.
             from planner.service.district.sharing import share
             from planner.service.district.worker import Worker
 
             share(runner, broker)
             loops += [Worker(engine, pool, clock, runner.call).run] if workers else []
-        backend = Backend(engine, clock.utc_s, pool.plan, settings, {"broker": lambda: runner.connection.is_connected})
+        checks = {"broker": lambda: runner.connection.is_connected} if broker else {}
+        backend = Backend(engine, clock.utc_s, pool.plan, settings, checks)
         async with serving(backend, installation.settings.notify) as web:
             print(f"The web page is at {web.url}", flush=True)
             await run_until_stopped(*loops)

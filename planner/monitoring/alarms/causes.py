@@ -8,9 +8,9 @@ from planner.monitoring.snapshot import Snapshot
 
 def tank_causes(snapshot: Snapshot, tank: str) -> tuple[Key, ...]:
     """What would leave this one tank short."""
-    kinds = [Kind.NOT_OBEYING, Kind.VALVE_SHUT, Kind.AIR_LOCK, Kind.BLOCKED_BRANCH, Kind.LEAK]
+    kinds = [Kind.MISSED_TURN, Kind.NOT_OBEYING, Kind.VALVE_SHUT, Kind.AIR_LOCK, Kind.BLOCKED_BRANCH, Kind.LEAK]
     kinds += [Kind.SENSOR_FAULT] if snapshot.projections[tank].is_estimated else []
-    return (Kind.NODE_SILENT, snapshot.node_of[tank]), *((kind, tank) for kind in kinds)
+    return *_silences(snapshot, [tank]), *((kind, tank) for kind in kinds)
 
 
 def supply_causes(snapshot: Snapshot, tank: str) -> tuple[Key, ...]:
@@ -21,16 +21,20 @@ def supply_causes(snapshot: Snapshot, tank: str) -> tuple[Key, ...]:
     pumps = [pump for pump, tanks in snapshot.context.site.paths.items() if tank in tanks or not scheme.villages]
     pumps += [device for station in stations for device in station.devices]
     origins = [snapshot.projections[tank].tank.origin, *(station.origin for station in stations)]
-    faults = ((kind, pump) for kind in (Kind.NOT_OBEYING, Kind.PUMP_STOPPED, Kind.NO_SUPPLY) for pump in pumps)
-    silences = ((Kind.NODE_SILENT, snapshot.node_of[pump]) for pump in pumps)
+    stoppages = Kind.MISSED_TURN, Kind.NOT_OBEYING, Kind.PUMP_STOPPED, Kind.NO_SUPPLY
+    faults = ((kind, pump) for kind in stoppages for pump in pumps)
     weak = ((kind, pump) for kind in (Kind.LEAK, Kind.WORN_PUMP) for pump in pumps)
-    return *faults, (Kind.NO_SUPPLY, ""), (Kind.NO_CONTACT, ""), *silences, *_low(origins), *weak
+    return *faults, (Kind.NO_SUPPLY, ""), (Kind.NO_CONTACT, ""), *_silences(snapshot, pumps), *_low(origins), *weak
 
 
 def sump_causes(snapshot: Snapshot, pump: str) -> tuple[Key, ...]:
     """The reservoirs that a pump draws from, running low."""
     origins = [snapshot.projections[tank].tank.origin for tank in sorted(snapshot.context.site.paths.get(pump, ()))]
     return _low(origins + [station.origin for station in snapshot.scheme.upstream.stations if pump in station.devices])
+
+
+def _silences(snapshot: Snapshot, devices: Iterable[str]) -> tuple[Key, ...]:
+    return tuple((Kind.NODE_SILENT, snapshot.node_of[device]) for device in devices if device in snapshot.node_of)
 
 
 def _low(origins: Iterable[str | None]) -> tuple[Key, ...]:

@@ -36,7 +36,7 @@ def conditions(snapshot: Snapshot, standing: Collection[Key] = ()) -> list[Condi
 def _findings(snapshot: Snapshot) -> Iterator[Condition]:
     for finding in snapshot.findings:
         kind, device = Kind(finding.kind), finding.device
-        if device in snapshot.node_of:
+        if device in snapshot.scheme.devices:
             causes = () if kind == Kind.LEAK else ((Kind.NOT_OBEYING, device),)
             yield Condition(kind, device, _FINDINGS[kind](device=device), (finding.message,), causes=causes)
 
@@ -63,7 +63,7 @@ def _planned_but_held_off(snapshot: Snapshot, record: PlanRecord) -> list[str]:
     return [
         pump
         for pump in snapshot.scheme.all_pump_ids
-        if pump in snapshot.forced and pump in record.on_times and snapshot.node_of[pump] not in snapshot.silent
+        if pump in snapshot.forced and pump in record.on_times and snapshot.node_of.get(pump) not in snapshot.silent
         if (record.on_times[pump] & snapshot.forced[pump].off).within(max(snapshot.now_s, record.start_s), record.end_s)
     ]
 

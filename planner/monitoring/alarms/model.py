@@ -31,6 +31,7 @@ class Kind(StrEnum):
     AIR_LOCK = "air_lock"
     VALVE_OPEN = "valve_open"
     NO_SUPPLY = "no_supply"
+    MISSED_TURN = "missed_turn"
 
 
 Key: TypeAlias = tuple[str, str]

@@ -98,7 +98,7 @@ def _reported(snapshot: Snapshot, node: str, alarm: NodeAlarm, causes: tuple[Key
 
 def _wrong_sizes(snapshot: Snapshot) -> Iterator[Condition]:
     for tank in snapshot.scheme.storages:
-        full_m3, node = reported_full_m3(snapshot.context, tank), snapshot.node_of[tank.id]
+        full_m3, node = reported_full_m3(snapshot.context, tank), snapshot.node_of.get(tank.id, "")
         if full_m3 is not None and not is_plausible(snapshot.scheme, tank, full_m3):
             title = phrases.WRONG_SIZE(node=node, tank=tank.id, full_m3=full_m3, capacity_m3=tank.capacity_m3)
             causes = ((Kind.NODE_SILENT, node),)

@@ -28,6 +28,7 @@ def sync_with_site(context: SchemeContext) -> None:
     devices, tasked = context.site.scheme.devices, context.site.tasked
     state.tasks = [task for task in state.tasks if task.device in tasked]
     state.positions = {device: position for device, position in state.positions.items() if device in tasked}
+    state.reckoned = {tank: one for tank, one in state.reckoned.items() if tank in (*tasked, *context.site.floats)}
     state.overrides = [
         one for one in state.overrides if one.device in devices and one.device not in context.site.floats
     ]

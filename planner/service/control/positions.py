@@ -8,6 +8,9 @@ from planner.service.control.state import Task, TaskStage
 
 NOTICE_S = 120
 """A task is released this long before it is due."""
+UNTIL_NEXT_LOOK_S = 900
+"""The estimator will have looked at the levels again by then."""
+_FULL_FOR_S = 3600
 
 
 def believed_on(context: SchemeContext, device: str) -> bool | None:
@@ -32,7 +35,13 @@ def pending_tasks(context: SchemeContext, device: str | None = None) -> list[Tas
 
 def overdue_s(context: SchemeContext, task: Task) -> int:
     """From then on, plans no longer expect it. It may still be done until one has replaced it."""
-    return max(task.due_s, task.ready_s or 0) + context.settings.turn_patience_s
+    return max(task.due_s, task.ready_s or 0) + patience_s(context, task.device)
+
+
+def patience_s(context: SchemeContext, device: str) -> int:
+    """A radio valve hears a command after one uplink, and confirms it with the next."""
+    uplinks_s = [2 * valve.every_s for valve in context.site.scheme.radio_valves if valve.device == device]
+    return context.settings.turn_patience_s + sum(uplinks_s)
 
 
 def in_force(context: SchemeContext) -> OnTimes:
@@ -43,10 +52,9 @@ def in_force(context: SchemeContext) -> OnTimes:
 
 
 def known_open(context: SchemeContext) -> OnTimes:
-    """When each valve that follows no timeline is open, unless it is in doubt or its tank is full too soon."""
-    known = {tank: context.state.plan_on_times.get(tank, NEVER) for tank in context.site.floats}
-    known |= {valve: _confirmed(context, valve) for valve in context.site.tasked if valve in context.layout.margin_s}
-    return known | {tank: NEVER for tank in context.site.floats if tank in context.state.out_of_service}
+    """When each valve that follows no timeline is open, unless it is in doubt."""
+    known = {valve: _confirmed(context, valve) for valve in context.site.tasked if valve in context.layout.margin_s}
+    return known | {tank: _not_full(context, tank) for tank in context.site.floats}
 
 
 def hand_runs(context: SchemeContext) -> OnTimes:
@@ -60,6 +68,18 @@ def hand_runs(context: SchemeContext) -> OnTimes:
             end_s = context.now_s + context.settings.turn_patience_s if is_stopping else stop_s
             runs[pump] = IntervalSet.between(context.now_s, end_s)
     return runs
+
+
+def _not_full(context: SchemeContext, tank: str) -> IntervalSet:
+    """By its level for now, and after that by the plan: so a pump that loses its link goes on supplying."""
+    state = context.state
+    planned, until_s = state.plan_on_times.get(tank, NEVER), state.room_until_s.get(tank)
+    if tank in state.out_of_service:
+        return NEVER
+    if until_s is None:
+        return planned
+    is_nearly_full = until_s < state.looked_s + UNTIL_NEXT_LOOK_S
+    return ALWAYS.until(until_s) | (planned.since(state.looked_s + _FULL_FOR_S) if is_nearly_full else planned)
 
 
 def _confirmed(context: SchemeContext, valve: str) -> IntervalSet:

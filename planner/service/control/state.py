@@ -183,6 +183,15 @@ class Position:
     """When a radio valve will shut by itself."""
 
 
+@dataclass(frozen=True)
+class ReckonedLevel:
+    """The estimator's, from all readings, turns and draws up to then."""
+
+    time_s: int
+    volume_m3: float
+    error_m3: float
+
+
 @dataclass
 class SchemeState:
     __pydantic_config__ = ConfigDict(serialize_by_alias=True)
@@ -229,6 +238,10 @@ class SchemeState:
     overdue_s: int = 0
     """When a task last became overdue."""
     positions: dict[str, Position] = field(default_factory=dict)
+    reckoned: dict[str, ReckonedLevel] = field(default_factory=dict)
+    """Of the tanks whose valves no node works."""
+    room_until_s: dict[str, int] = field(default_factory=dict)
+    """Until when each float tank is surely not full."""
 
 
 STATE = TypeAdapter(SchemeState)

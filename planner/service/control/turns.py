@@ -7,7 +7,7 @@ from planner.scheme.model import Control
 from planner.service import phrases
 from planner.service.control.context import SchemeContext
 from planner.service.control.node_events import record_fault
-from planner.service.control.positions import believed_on, is_wrong_turn, pending_tasks
+from planner.service.control.positions import believed_on, is_wrong_turn, patience_s, pending_tasks
 from planner.service.control.state import Position, Task, TaskStage, Trigger
 
 
@@ -64,7 +64,7 @@ def report_position(context: SchemeContext, device: str, is_on: bool, at_s: int,
     task = next((task for task in pending_tasks(context, device)[:1] if task.is_on == is_on), None)
     if task:
         task.close(TaskStage.DONE, at_s)
-    is_as_planned = abs(at_s - task.due_s) <= context.settings.turn_patience_s if task else was_on is None and not is_on
+    is_as_planned = abs(at_s - task.due_s) <= patience_s(context, device) if task else was_on is None and not is_on
     if not is_as_planned:
         _replan_for(context, device, is_on)
 

@@ -12,8 +12,9 @@ from planner.flows.base import Flows, known_states
 from planner.scheduling.plan import Plan, Slot
 from planner.scheduling.scheduler import Scheduler
 from planner.scheme.horizon import Horizon
-from planner.scheme.model import Reservoir, Scheme, Tank
+from planner.scheme.model import Control, Reservoir, Scheme, Tank
 from planner.service.control.intervals import OnTimes
+from planner.service.control.state import ReckonedLevel
 from planner.service.record import Curve, Level
 from planner.settings import PlanningSettings
 
@@ -26,9 +27,17 @@ _CURVE_STEP_S = 1800.0  # a level is held at empty or full only at a step, so th
 
 
 def level_at(
-    tank: Tank, time_s: int, reading: tuple[int, float] | None, curve: Curve | None, fresh_from_s: float
+    tank: Tank,
+    time_s: int,
+    reading: tuple[int, float] | None,
+    curve: Curve | None,
+    fresh_from_s: float,
+    reckoned: ReckonedLevel | None = None,
 ) -> Level:
-    """The last reading, moved on by as much as the plan in force has moved the level since."""
+    """The last reading, or what was reckoned after it, moved on by as much as the plan in force has moved the level."""
+    if reckoned and (reading is None or reading[0] < reckoned.time_s):
+        moved = level_at(tank, time_s, (reckoned.time_s, reckoned.volume_m3), curve, fresh_from_s)
+        return replace(level_at(tank, time_s, reading, curve, fresh_from_s), volume_m3=moved.volume_m3)
     if reading is None:
         volume_m3 = curve.at(time_s) if curve else _UNKNOWN_LEVEL * tank.capacity_m3
         return Level(min(max(volume_m3, 0.0), tank.capacity_m3), is_estimated=True)
@@ -90,7 +99,7 @@ def band_of(tank: Tank, curve: Curve, end_s: int, planning: PlanningSettings) ->
     """The levels outside which the tank's node asks for a replan.
 
     A shortfall matters only if it would leave the tank nearly dry within the look-ahead. An excess matters little, as
-    the node shuts its valve at full. A level-only reservoir has no valve, so its band also keeps it from filling.
+    the node shuts its valve at full. Where nothing shuts by itself, the band also keeps the tank from filling.
     """
     times_s = np.append(np.arange(curve.times_s[0], end_s, _BAND_STEP_S), end_s).astype(float)
     ahead_s = np.arange(0, planning.look_ahead_s + 1, _BAND_STEP_S)
@@ -98,7 +107,8 @@ def band_of(tank: Tank, curve: Curve, end_s: int, planning: PlanningSettings) ->
     planned_m3, capacity_m3 = coming_m3[:, 0], tank.capacity_m3
     spare_m3 = np.maximum(coming_m3.min(axis=1) - planning.dry_level * capacity_m3, _NARROWEST_BAND * capacity_m3)
     room_m3 = np.maximum((1 - planning.dry_level) * capacity_m3 - coming_m3.max(axis=1), _NARROWEST_BAND * capacity_m3)
-    excess_m3 = room_m3 if isinstance(tank, Reservoir) else _WIDEST_EXCESS * capacity_m3
+    may_overflow = isinstance(tank, Reservoir) or tank.control in (Control.HAND, Control.RADIO)
+    excess_m3 = room_m3 if may_overflow else _WIDEST_EXCESS * capacity_m3
     limits_m3 = np.column_stack([planned_m3 - spare_m3, planned_m3 + excess_m3])
     limits_m3 = np.clip(limits_m3, -capacity_m3, 1.1 * capacity_m3)
     kept = _corners(times_s, limits_m3, _BAND_TOLERANCE * capacity_m3)

@@ -9,7 +9,7 @@ from planner.arrays import Floats
 from planner.scheduling.plan import Plan
 from planner.scheduling.scheduler import Scheduler
 from planner.scheme.horizon import Horizon
-from planner.scheme.model import Reservoir, Scheme
+from planner.scheme.model import Control, Reservoir, Scheme
 
 _NEGLIGIBLE = 0.002  # of a day's demand
 
@@ -28,6 +28,8 @@ def with_headroom(scheme: Scheme, headroom: float, cut_offs: Mapping[str, float]
         # A reservoir gets no reserve from the forecast, so it keeps as much at the bottom.
         bottom = min(headroom, low + max_margin) if storage.id in scheme.reservoir_ids else 0
         top = min(1 - headroom, cut_offs.get(storage.id, 1) - headroom / 2)
+        if storage.control == Control.FLOAT:  # its ball valve shuts where it does, whatever a plan would like
+            top = high
         ranges.append((max(low, bottom), min(high, max(top, high - max_margin))))
     return _with_ranges(scheme, ranges)
 

@@ -105,7 +105,8 @@ def _levels(context: SchemeContext, telemetry: Telemetry, last: PlanRecord | Non
         times_s, volumes_m3 = telemetry.volumes_m3(tank.id)
         reading = (int(times_s[-1]), float(volumes_m3[-1])) if len(times_s) else None
         curve = last.curves.get(tank.id) if last else None
-        levels[tank.id] = level_at(tank, start_s, reading, curve, context.now_s - context.settings.fresh_s)
+        fresh_from_s, reckoned = context.now_s - context.settings.fresh_s, context.state.reckoned.get(tank.id)
+        levels[tank.id] = level_at(tank, start_s, reading, curve, fresh_from_s, reckoned)
     return levels
 
 

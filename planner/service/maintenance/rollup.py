@@ -13,6 +13,7 @@ from sqlalchemy import Connection, Row, delete, func, select, update
 from agent.protocol.schedule import merge
 from agent.protocol.uplink import MAX_MORE_QUANTITIES
 from planner.scheme.model import DAY_S
+from planner.service.queries import IS_POSITION
 from planner.settings import StorageSettings
 from planner.store import tables
 from planner.store.database import Database, insert_new, upsert
@@ -60,13 +61,16 @@ class Rollup:
         if connection.scalar(this.values(done_to_s=_ROLLUP.done_to_s).returning(_ROLLUP.done_to_s)) == before_s:
             return None
         first = select(_READING.device, _READING.time_s).where(_READING.scheme == scheme, _READING.device > after)
-        oldest = connection.execute(first.order_by(_READING.device, _READING.time_s).limit(1)).first()
+        oldest = connection.execute(
+            first.where(~IS_POSITION).order_by(_READING.device, _READING.time_s).limit(1)
+        ).first()
         if oldest is None:
             days = self._settings.history_days
             _delete_history(connection, scheme, before_s - (days - self._settings.readings_days) * DAY_S, days)
+            _delete_positions(connection, scheme, before_s)
             connection.execute(this.values(done_to_s=before_s))
             return None
-        its = delete(tables.readings).where(_READING.scheme == scheme, _READING.device == oldest.device)
+        its = delete(tables.readings).where(_READING.scheme == scheme, _READING.device == oldest.device, ~IS_POSITION)
         if oldest.time_s >= before_s:
             # Those that a wrong clock dated in the future would otherwise stay for ever.
             tomorrow_s = before_s + (self._settings.readings_days + 2) * DAY_S
@@ -138,6 +142,14 @@ def _plausible(name: str, values: Sequence[float | None]) -> list[float]:
     known = QUANTITIES.get(name)
     low, high = (known.min_value, known.max_value) if known else (-_MAX_UNDECLARED, _MAX_UNDECLARED)
     return [float(value) for value in values if value is not None and low <= value <= high]
+
+
+def _delete_positions(connection: Connection, scheme: str, before_s: int) -> None:
+    """But for each device's last, which stands until the next."""
+    is_old = (_READING.scheme == scheme) & IS_POSITION & (_READING.time_s < before_s)
+    last = select(_READING.device, func.max(_READING.time_s)).where(is_old).group_by(_READING.device)
+    for device, last_s in connection.execute(last).all():
+        connection.execute(delete(tables.readings).where(is_old, _READING.device == device, _READING.time_s < last_s))
 
 
 def _delete_history(connection: Connection, scheme: str, before_s: int, days: int) -> None:

@@ -22,12 +22,14 @@ _QUIET_ROUNDS = 8  # of the event loop; a message takes a few to get from the so
 class BrokerConnection:
     def __init__(
         self,
-        broker: BrokerSettings,
+        broker: BrokerSettings | None,
         wake: asyncio.Event,
         name: str = "planner",
         filters: Sequence[str] = (EVERY_UPLINK,),
     ) -> None:
-        self._connector, self._wake, self._name, self._filters = Connector(broker), wake, name, filters
+        """With no broker, as for schemes with no hardware, it never connects."""
+        self._connector = Connector(broker) if broker else None
+        self._wake, self._name, self._filters = wake, name, filters
         self._client: aiomqtt.Client | None = None
         self._received = 0
 
@@ -51,6 +53,8 @@ class BrokerConnection:
                 log.warning("Could not publish: %s", error)
 
     async def run(self, on_message: Callable[[str, bytes], None]) -> None:
+        if self._connector is None:
+            return
         failures, host = 0, self._connector.settings.host
         while True:
             try:
