@@ -1,10 +1,14 @@
 """What can happen to a simulated scheme, and how it is equipped to meet it. The service is told of neither."""
 
 import math
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
+
+from planner.scheme.model import Control, Scheme, Tank
+
+LevelSource: TypeAlias = Literal["node", "radio", "eye", "none"]
 
 
 class Kind(StrEnum):
@@ -80,6 +84,16 @@ class Equipment:
     """One with a battery, which keeps the time while its node is off."""
     float_valves: frozenset[str] = frozenset()
     """The tanks whose inlets have one, after the valve that the node works."""
+    levels: Mapping[str, LevelSource] = field(default_factory=dict, hash=False)
+    """How the level is known at tanks whose valves no node works. Any that is left out has a radio sensor."""
+
+    def level_of(self, tank: Tank) -> LevelSource:
+        return "node" if tank.control == Control.NODE else self.levels.get(tank.id, "radio")
+
+    def node_ids(self, scheme: Scheme) -> tuple[str, ...]:
+        """Each node has one device, and its name."""
+        without = scheme.worked_by(Control.HAND, Control.FLOAT, Control.RADIO)
+        return tuple(one for one in scheme.device_ids if one not in without or self.levels.get(one) == "node")
 
 
 class Faults:

@@ -8,9 +8,9 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from planner.scheme.form import Clock, Id
-from planner.scheme.model import Scheme
+from planner.scheme.model import Control, Scheme
 from tankwise.twin.conditions import midnight
-from tankwise.twin.events import NODE_FAULTS, SIZES, SUPPLY_FAULTS, Equipment, FieldEvent, Kind
+from tankwise.twin.events import NODE_FAULTS, SIZES, SUPPLY_FAULTS, Equipment, FieldEvent, Kind, LevelSource
 from userfiles.errors import InputError, suggest
 from userfiles.toml import TomlFile
 
@@ -37,6 +37,8 @@ class _Equipment(_Form):
     has_battery: bool = True
     has_clock: bool = True
     float_valves: list[Id] = []
+    level: LevelSource = "radio"
+    levels: dict[Id, LevelSource] = {}
 
 
 class _File(_Form):
@@ -56,11 +58,20 @@ def read_events(path: Path, scheme: Scheme, days: int) -> tuple[list[FieldEvent]
     if fitted.fill_minutes and not (scheme.tanks and scheme.pumps):
         cause = "this scheme has no pumped main to the villages"
         raise InputError(file.place("equipment", "fill_minutes"), cause, "Remove it.")
+    unworked = tuple(tank.id for tank in scheme.tanks if tank.control != Control.NODE)
+    for tank in fitted.levels:
+        _check_device(file.place("equipment", "levels"), tank, "a hand, float or radio tank", unworked)
     equipment = Equipment(
         fill_s=60 * fitted.fill_minutes,
         float_valves=frozenset(fitted.float_valves),
-        **fitted.model_dump(exclude={"fill_minutes", "float_valves"}),
+        levels=dict.fromkeys(unworked, fitted.level) | fitted.levels,
+        **fitted.model_dump(exclude={"fill_minutes", "float_valves", "level", "levels"}),
     )
+    for index, event in enumerate(form.events):
+        if event.kind in NODE_FAULTS and event.device in scheme.devices.keys() - equipment.node_ids(scheme):
+            raise InputError(
+                file.place("events", index, "device"), f'"{event.device}" has no node', "Remove the event."
+            )
     return [_checked(file, index, event, scheme, days) for index, event in enumerate(form.events)], equipment
 
 

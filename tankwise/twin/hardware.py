@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 from agent.config import NodeConfig, Timing
 from agent.runtime.broker import BrokerSettings
 from planner.enrolment.nodes import Node
-from planner.scheme.model import DAY_S, DeviceKind
+from planner.scheme.model import DAY_S, Control, DeviceKind
 from tankwise.twin.instruments import DEPTH_M, instruments_at, storage_at
 from tankwise.twin.water.model import Sensors, WaterModel
 
@@ -65,7 +65,7 @@ class NodeHardware:
                     "instrument": {"bus": "lan", "profile": profile, "unit_id": INSTRUMENT_UNIT},
                 },
                 "sensors": {SENSOR: {"device": "instrument", "quantity": quantity}},
-                "outputs": {} if kind == DeviceKind.RESERVOIR else {OUTPUT: output},
+                "outputs": {OUTPUT: output} if kind == DeviceKind.PUMP or _works_valve(water, device) else {},
                 **controlled,
             }
         )
@@ -73,7 +73,7 @@ class NodeHardware:
 
 def enrolled_nodes(water: WaterModel) -> tuple[Node, ...]:
     """What `tankwise enroll` would have recorded."""
-    devices = water.scheme.device_ids
+    devices = water.equipment.node_ids(water.scheme)
     return tuple(Node(id=device, devices=(device,), travel_s=round(water.travel_s)) for device in devices)
 
 
@@ -84,10 +84,14 @@ def instrument_of(water: WaterModel, sensors: Sensors, device: str) -> Instrumen
     return Instrument(profile, quantity, lambda: read() or 0.0)
 
 
+def _works_valve(water: WaterModel, device: str) -> bool:
+    return device in water.scheme.upstream.valve_ids or device in water.scheme.worked_by(Control.NODE)
+
+
 def _tank_table(water: WaterModel, device: str) -> dict[str, Any]:
     scheme, capacity_m3 = water.scheme, water.balance(storage_at(water, device)).capacity_m3
     table = {"level": SENSOR, "capacity_m3": capacity_m3, "depth_m": DEPTH_M}
-    table |= {"valve": OUTPUT} if device in scheme.all_valve_ids else {}
+    table |= {"valve": OUTPUT} if _works_valve(water, device) else {}
     if device not in scheme.tank_ids:
         return table | {"full_level": _RESERVOIR_FULL}
     max_lps = water.flows.in_state(water.flows.pumps_of(device) | {device}).inflow_lps[scheme.tank_ids.index(device)]

@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo
 from sqlalchemy import Connection
 
 from planner.reports.text import pairs
+from planner.scheme.model import Control
 from planner.service import queries
 from planner.service.control.state import Trigger
 from tankwise.twin.alarms import RaisedAlarm
@@ -28,6 +29,8 @@ class Outcome:
     replans: list[tuple[int, str]] = field(default_factory=list)
     """The time and the trigger of each plan other than the daily ones."""
     alarms: list[RaisedAlarm] = field(default_factory=list)
+    turns: int = 0
+    """Those really made by hand."""
 
     @property
     def cost_per_m3(self) -> float | None:
@@ -49,7 +52,7 @@ class Outcome:
         water, tanks, triggers = self.water, self.tanks_m3(), Counter(trigger for _, trigger in self.replans)
         figures = {"format": 1, "scheme": water.scheme.name, "days": self.days, **more}
         figures |= {name: round(value, 6) for name, value in asdict(self.totals).items()}
-        figures |= {"cost_per_m3": self.cost_per_m3, "replans": len(self.replans)}
+        figures |= {"cost_per_m3": self.cost_per_m3, "turns": self.turns, "replans": len(self.replans)}
         figures |= {"replans_asked_by_agents": triggers[Trigger.LEVEL], "replans_by_trigger": triggers, "tanks": tanks}
         figures["alarms"] = [one._asdict() | {"time_s": one.time_s - water.start_s} for one in self.alarms]
         if sources := water.hydraulics.source_ids:
@@ -92,6 +95,7 @@ class Outcome:
         per_m3 = f"{self.cost_per_m3:.3g} per m3, " if self.cost_per_m3 else ""
         longest = f"at most {duration_text(totals.longest_deadhead_s)} at a time" if totals.deadhead_s else ""
         unserved, overflow = _share(totals.unserved_m3, totals.demand_m3), _share(totals.overflow_m3, totals.pumped_m3)
+        by_hand = [("Turns by hand", f"{self.turns:,}", f"{self.turns / self.days:,.0f} a day")]
         return [
             ("Cost", amount_text(totals.cost), f"{per_m3}{amount_text(totals.energy_kwh)} kWh"),
             ("Supplied", _m3_text(totals.pumped_m3), f"for a demand of {_m3_text(totals.demand_m3)}"),
@@ -100,6 +104,7 @@ class Outcome:
             ("Dead-heading", f"{totals.deadhead_s:,.0f} s", longest or "no pump ran without an open path"),
             *self._reservoirs_and_sources(),
             ("Valve operations", f"{totals.valve_operations:,}", f"{totals.valve_operations / self.days:,.0f} a day"),
+            *(by_hand if self.water.scheme.worked_by(Control.HAND) else ()),
             ("Replans", f"{len(self.replans):,}", f"{asked:,} asked for by an agent" if self.replans else ""),
         ]
 

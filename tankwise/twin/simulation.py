@@ -55,7 +55,9 @@ class Simulation:
                 on_day(day)
             with twin.service.database.begin() as connection:
                 replans = stored_replans(connection, self.scheme.name)
-            return Outcome(twin.water, twin.water.totals(), self.days, replans, twin.service.alarms)
+            return Outcome(
+                twin.water, twin.water.totals(), self.days, replans, twin.service.alarms, twin.operator.turns
+            )
 
     @contextmanager
     def running(self, planning: PlanningSettings) -> Iterator[VirtualScheme]:

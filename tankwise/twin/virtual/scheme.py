@@ -14,6 +14,8 @@ from tankwise.twin.hardware import NodeHardware, enrolled_nodes
 from tankwise.twin.virtual.broker import Broker
 from tankwise.twin.virtual.events import EventQueue
 from tankwise.twin.virtual.node import VirtualNode
+from tankwise.twin.virtual.operator import Habits, Operator
+from tankwise.twin.virtual.radios import Radios
 from tankwise.twin.virtual.receipts import QuickKey
 from tankwise.twin.virtual.service import VirtualService
 from tankwise.twin.water.model import Sensors, WaterModel
@@ -35,6 +37,7 @@ class VirtualScheme:
         planning: PlanningSettings,
         seed: int = 0,
         scheduler: SchedulerFor = scheduler_for,
+        habits: Habits | None = None,
     ) -> None:
         key = QuickKey.generate()
         self.water, self.event_queue = water, EventQueue(water)
@@ -53,19 +56,21 @@ class VirtualScheme:
             )
             for node in site.nodes
         }
-        if hardware.skips_idle_polls:
+        if hardware.skips_idle_polls and self.nodes:
             self.service.routine_wait_s = 0.9 * min(
                 node.config.timing.receipt_timeout_s for node in self.nodes.values()
             )
         self.event_queue.after(0, self.service.start)
         for node in self.nodes.values():
             self.event_queue.after(0, node.start)
+        self.operator = Operator(water, self.event_queue, self.service, habits or Habits(), stream(seed, "operator"))
+        Radios(water, sensors, self.event_queue, self.service, stream(seed, "radios"))
 
     def play(self, event: FieldEvent) -> None:
         """On the water, and on the nodes that it touches."""
         self.water.play(event)
         is_blackout = event.kind == Kind.POWER_CUT and not self.water.equipment.has_battery
-        for node in [self.nodes[event.device]] if event.device else self.nodes.values():
+        for node in (node for name, node in self.nodes.items() if event.device in (name, None)):
             if event.kind in (Kind.LINK_DOWN, Kind.REBOOT):
                 self._during(event.start_s, event.end_s, node.link.cut)
             if event.kind == Kind.REBOOT:

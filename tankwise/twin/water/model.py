@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from planner.flows.base import Flows
 from planner.scheduling.network.model import Network
-from planner.scheme.model import ALL_OFF, Scheme, State
+from planner.scheme.model import Control, Scheme, State
 from tankwise.twin.events import STUCK_VALVES, SUPPLY_FAULTS, Equipment, Faults, FieldEvent, Kind
 from tankwise.twin.water.balance import WaterBalance
 from tankwise.twin.water.devices import Device
@@ -81,7 +81,10 @@ class WaterModel:
         self.equipment, self.faults = equipment or Equipment(), Faults()
         self.flows = TrueFlows(scheme, flows, noise.branch_flow, seed)
         # Where floats run the scheme, they are its only valves.
-        fitted = replace(self.equipment, float_valves=frozenset()) if has_floats else self.equipment
+        floats = frozenset() if has_floats else scheme.worked_by(Control.FLOAT)
+        fitted = replace(
+            self.equipment, float_valves=frozenset() if has_floats else self.equipment.float_valves | floats
+        )
         mains = Mains(scheme, self.flows, fitted, self.faults)
         self.hydraulics: Hydraulics = (
             SteppedNetwork(scheme, flows, start, noise, seed, has_floats)
@@ -89,7 +92,7 @@ class WaterModel:
             else (FloatControlled if has_floats else TopFed)(scheme, self.flows, start, noise, seed, mains, self.faults)
         )
         self.start_s = self.time_s = self._booked_s = float(int(start.timestamp()))
-        self.on: State = ALL_OFF
+        self.on: State = floats
         """The pumps that really run and the valves that are more than half open."""
         self.history: list[Moment] = []
         self.events: list[FieldEvent] = []
@@ -104,6 +107,7 @@ class WaterModel:
         self._supplied = [self._balances[tank.id] for tank in self.hydraulics.supplied]
         self._initial_m3 = sum(tank.volume_m3 for tank in self._supplied)
         self._devices = {valve: Device(0 if has_floats else travel_s) for valve in scheme.all_valve_ids}
+        self._devices |= {tank: Device(0, is_told_on=True, position=1.0) for tank in floats}
         self._devices |= {pump: Device(0) for pump in scheme.all_pump_ids}
         self._midnight_s = next_midnight(scheme, self.time_s).timestamp()
         self._cost = self._energy_kwh = self._lost_m3 = 0.0

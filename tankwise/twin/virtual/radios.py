@@ -1,0 +1,68 @@
+"""Battery devices that report now and then: level sensors, and class A valves, which hear only after an uplink.
+
+They stand in for the network server too: what they say reaches the service as it is once decoded and checked.
+"""
+
+import random
+from functools import partial
+
+from planner.scheme.model import Control
+from planner.service.control.positions import pending_tasks
+from planner.service.control.state import TaskStage
+from planner.service.control.turns import report_position
+from planner.store import tables
+from planner.store.database import upsert
+from tankwise.twin.instruments import DEPTH_M, Probe
+from tankwise.twin.virtual.events import EventQueue
+from tankwise.twin.virtual.service import VirtualService
+from tankwise.twin.water.model import Sensors, WaterModel
+
+_LEVEL_EVERY_S, _VALVE_EVERY_S = 3600, 600
+_LOST = 0.03  # of uplinks, and of downlinks
+
+
+class Radios:
+    def __init__(
+        self, water: WaterModel, sensors: Sensors, events: EventQueue, service: VirtualService, numbers: random.Random
+    ) -> None:
+        self._water, self._events, self._service, self._numbers = water, events, service, numbers
+        scheme = water.scheme
+        gauges = {sensor.device: sensor for sensor in scheme.sensors if sensor.gauge}
+        valves_s = {valve.device: valve.every_s for valve in scheme.radio_valves}
+        for tank in scheme.tanks:
+            if water.equipment.level_of(tank) == "radio":
+                name, every_s = (one.id, one.every_s) if (one := gauges.get(tank.id)) else (tank.id, _LEVEL_EVERY_S)
+                send = partial(self._send_level, Probe(water, sensors, tank.id), tank.id, name)
+                events.after(1, send)  # it was there before the run began
+                self._every(every_s, send)
+            if tank.control == Control.RADIO:
+                events.after(1, partial(self._send_position, tank.id))
+                self._every(valves_s.get(tank.id, _VALVE_EVERY_S), partial(self._send_position, tank.id))
+
+    def _every(self, every_s: int, send: partial[None]) -> None:
+        def repeat() -> None:
+            self._events.after(every_s, repeat)
+            if self._numbers.random() >= _LOST:
+                send()
+
+        self._events.after(self._numbers.uniform(2, every_s), repeat)
+
+    def _send_level(self, probe: Probe, tank: str, name: str) -> None:
+        if self._service.engine is None or (level_m := probe.readers["level_m"]()) is None:
+            return
+        now_s, volume_m3 = int(self._events.now_s), level_m / DEPTH_M * self._water.balance(tank).capacity_m3
+        row: dict[str, object] = {"scheme": self._service.site.id, "node": "", "stream": f"sensor {name}"}
+        row |= {"device": tank, "seq": now_s, "time_s": now_s, "stored_s": now_s, "is_time_guessed": False}
+        with self._service.database.begin() as connection:
+            upsert(connection, tables.readings, [row | {"level_m": level_m, "volume_m3": volume_m3}])
+
+    def _send_position(self, valve: str) -> None:
+        """A command comes in the answer, and so is confirmed only by the next uplink."""
+        if (engine := self._service.engine) is None:
+            return
+        with engine.context(self._service.site.id, self._events.now_s) as (_, context):
+            report_position(context, valve, self._water.is_told_on(valve), context.now_s)
+            ready = [task for task in pending_tasks(context, valve) if task.stage == TaskStage.READY]
+        if ready and self._numbers.random() >= _LOST:
+            self._water.switch(valve, ready[0].is_on)
+        self._service.wake()
