@@ -128,6 +128,12 @@ class Recipient(_Table):
         return is_severe_enough and (self.schemes is None or scheme in self.schemes)
 
 
+class ThingsStack(BrokerSettings):
+    """One application at The Things Stack, which is a broker of its own. The password is an API key."""
+
+    username: Annotated[str, Field(min_length=1)]
+
+
 class ServiceFile(_Table):
     database: str | None = Field(default=None, repr=False)
     broker: BrokerSettings | None = None
@@ -136,6 +142,14 @@ class ServiceFile(_Table):
     district: DistrictSettings = DistrictSettings()
     web: WebSettings = WebSettings()
     notify: tuple[Recipient, ...] = ()
+    things_stack: tuple[ThingsStack, ...] = ()
+
+    @field_validator("things_stack")
+    @classmethod
+    def _check_things_stack(cls, logins: tuple[ThingsStack, ...]) -> tuple[ThingsStack, ...]:
+        if len({one.username for one in logins}) < len(logins):
+            raise ValueError("two have the same username, so a topic could be either's. Keep one for each application.")
+        return logins
 
 
 def read_settings(data: Path) -> ServiceFile:

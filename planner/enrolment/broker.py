@@ -5,6 +5,7 @@ import ipaddress
 import re
 import secrets
 from base64 import b64encode
+from collections.abc import Iterable
 from pathlib import Path
 
 from pydantic import Field
@@ -13,6 +14,7 @@ from agent.protocol.topics import EVERY_UPLINK, ROOT, Address, encode_id
 from agent.runtime.broker import BrokerSettings
 from planner.enrolment.certificates import authority_file, issue_broker_certificate
 from planner.enrolment.folder import StoredFile, write_private
+from planner.enrolment.logins import enrolled_logins
 from planner.enrolment.nodes import every_enrolled_node
 from userfiles.errors import InputError
 from userfiles.toml import read_toml, toml_string
@@ -49,6 +51,12 @@ def load_broker(data: Path) -> Broker | None:
     return read_toml(_broker_file(data), Broker) if _broker_file(data).exists() else None
 
 
+def existing_broker(data: Path) -> Broker:
+    if (broker := load_broker(data)) is None:
+        raise InputError(data, "no node has been enrolled here", "Give the service's folder with --data.")
+    return broker
+
+
 def service_broker(data: Path) -> BrokerSettings | None:
     """How the service reaches the broker beside it. None until a node has been enrolled."""
     if (broker := load_broker(data)) is None:
@@ -79,10 +87,17 @@ def set_up_broker(data: Path, host: str | None, port: int | None = None, is_rene
 
 
 def write_entries(data: Path, broker: Broker) -> None:
-    """Both files are written whole from the node lists, so they cannot drift from them."""
+    """Both files are written whole from the lists of nodes and logins, so they cannot drift from them."""
     passwords = [f"{SERVICE_USER}:{hash_password(broker.service_password)}"]
     acl = ["# Written by `tankwise enroll` and `tankwise keys`: edits are lost.", "", f"user {SERVICE_USER}"]
     acl += [f"topic read {EVERY_UPLINK}", f"topic write {ROOT}/+/+/down/#"]
+    logins = [login for login in enrolled_logins(data) if login.password_hash]
+    for login in logins:
+        acl += _rights(reads=login.publishes, writes=login.subscribes)
+    for user, password_hash in {login.user: login.password_hash for login in logins}.items():
+        passwords.append(f"{user}:{password_hash}")
+    for login in logins:
+        acl += ["", f"user {login.user}", *_rights(reads=login.subscribes, writes=login.publishes)]
     for scheme_id, node in every_enrolled_node(data):
         if node.password_hash and not node.is_revoked:
             address = Address(scheme_id, node.id)
@@ -90,6 +105,10 @@ def write_entries(data: Path, broker: Broker) -> None:
             acl += ["", f"user {user_name(address)}", f"topic write {address.uplink}", f"topic read {address.downlink}"]
     write_private(data / "broker" / "acl", "\n".join(acl) + "\n")
     write_private(data / "broker" / "passwords", "\n".join(passwords) + "\n")
+
+
+def _rights(reads: Iterable[str], writes: Iterable[str]) -> list[str]:
+    return [*(f"topic write {topic}" for topic in writes), *(f"topic read {topic}" for topic in reads)]
 
 
 def checked_host(host: str) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from planner.enrolment.broker import Broker, hash_password, load_broker, new_password, set_up_broker, write_entries
+from planner.enrolment.broker import Broker, existing_broker, hash_password, new_password, set_up_broker, write_entries
 from planner.enrolment.bundle import node_toml, write_bundle
 from planner.enrolment.certificates import authority_file
 from planner.enrolment.folder import locked
@@ -55,7 +55,7 @@ def enrol(
 
 def renew(data: Path, scheme: Scheme, node_id: str, out: Path) -> Bundle:
     """A new password for the node; its old one stops working."""
-    broker = _existing_broker(data)
+    broker = existing_broker(data)
     planner_key = load_keyring(data).current.public
     with locked(data):
         enrolled = enrolled_nodes(data, scheme.name)
@@ -66,7 +66,7 @@ def renew(data: Path, scheme: Scheme, node_id: str, out: Path) -> Bundle:
 
 
 def revoke(data: Path, scheme_id: str, node_id: str) -> None:
-    broker = _existing_broker(data)
+    broker = existing_broker(data)
     with locked(data):
         enrolled = enrolled_nodes(data, scheme_id)
         node = _find(scheme_id, enrolled, node_id)
@@ -76,7 +76,7 @@ def revoke(data: Path, scheme_id: str, node_id: str) -> None:
 
 
 def renew_broker(data: Path, host: str | None) -> None:
-    _existing_broker(data)
+    existing_broker(data)
     with locked(data):
         write_entries(data, set_up_broker(data, host, is_renewal=True))
 
@@ -117,9 +117,3 @@ def _find(scheme_id: str, enrolled: dict[str, Node], node_id: str) -> Node:
         remedy = suggest(node_id, enrolled) if enrolled else "`tankwise keys list` shows those that are."
         raise InputError(scheme_id, f'no node "{node_id}" is enrolled', remedy)
     return enrolled[node_id]
-
-
-def _existing_broker(data: Path) -> Broker:
-    if (broker := load_broker(data)) is None:
-        raise InputError(data, "no node has been enrolled here", "Give the service's folder with --data.")
-    return broker

@@ -15,6 +15,7 @@ from userfiles.toml import read_toml, toml_string
 
 TRAVEL_S = 30
 Name = Annotated[str, Field(min_length=1, max_length=200)]
+PasswordHash = Annotated[str | None, Field(pattern=r"^\$7\$[A-Za-z0-9+/=$]+$", repr=False)]
 
 
 class Node(Stored):
@@ -23,7 +24,7 @@ class Node(Stored):
     travel_s: int = Field(default=TRAVEL_S, ge=0, le=1800)
     """How long its slowest valve takes to open or shut."""
     is_revoked: bool = False
-    password_hash: str | None = Field(default=None, pattern=r"^\$7\$[A-Za-z0-9+/=$]+$", repr=False)
+    password_hash: PasswordHash = None
 
 
 class _NodesFile(StoredFile):

@@ -30,6 +30,8 @@ class Sample(NamedTuple):
     total_m3: float | None = None
     energy_kwh: float | None = None
     """Both as the meter's counter shows them."""
+    is_from_sensor: bool | None = None
+    """Another maker's, which knows nothing of the device's position."""
 
 
 _COLUMNS = len(Sample._fields) - 1
@@ -115,7 +117,7 @@ class Telemetry:
 
     def last_positions(self) -> dict[str, bool | None]:
         """By each node's latest reading, or as last reported."""
-        own = {device: table[table[:, 6] != 1, 1] for device, table in self.tables.items()}
+        own = {device: _positioned(table)[:, 1] for device, table in self.tables.items()}
         read = {device: None if np.isnan(its[-1]) else bool(its[-1]) for device, its in own.items() if len(its)}
         return read | {device: its[max(its)] for device, its in self.reported.items()}
 
@@ -175,9 +177,15 @@ class Telemetry:
         return Series(table[known, 0], table[known, column])
 
 
+def _positioned(table: Floats) -> Floats:
+    """The rows in which no position means that it is unknown."""
+    rows: Floats = table[(table[:, 6] != 1) & (table[:, 9] != 1)]
+    return rows
+
+
 def _changes(table: Floats, last_s: float) -> Series:
     """When a device's position became 1, 0, or -1 for unknown. A long silence is unknown from its start."""
-    table = table[table[:, 6] != 1]
+    table = _positioned(table)
     is_unknown = np.isnan(table[:, 1]) | (np.diff(table[:, 0], append=last_s) > LONGEST_SILENCE_S)
     positions = np.where(is_unknown, -1.0, table[:, 1])
     changed = np.diff(positions, prepend=-1) != 0

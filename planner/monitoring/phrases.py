@@ -173,3 +173,25 @@ URGENT_SUBJECT = wording("alarm.message.urgent", "URGENT, {scheme}: {title}")
 WARNING_SUBJECT = wording("alarm.message.warning", "Warning, {scheme}: {title}")
 CLEARED_SUBJECT = wording("alarm.message.cleared", "Cleared, {scheme}: {title}")
 LASTED = wording("alarm.message.lasted", "It lasted from {since_s:when} to {gone_s:when}.")
+
+OTHER_SENSOR = wording("alarm.other_sensor", "The sensor at {device}")
+RADIO_VALVE = wording("alarm.radio_valve", "The radio valve of {device}")
+SENSOR_SILENT = wording("alarm.sensor_silent", "{sensor} has been silent since {heard_s:when}")
+SENSOR_NEVER_HEARD = wording("alarm.sensor_never_heard", "{sensor} has never been heard")
+SENSORS_SILENT = wording("alarm.sensors_silent", "{count} of {total} sensors and radio valves are silent")
+SENSOR_NO_VALUE = wording("alarm.sensor_no_value", '{sensor} is heard, but its messages have no "{field}"')
+SENSOR_LATE = wording("alarm.sensor_late", "{sensor} is heard, but its messages are dated {late_s:duration} ago")
+SENSOR_WRONG = wording("alarm.sensor_wrong", "{sensor} is not believed: {fault}")
+LOW_BATTERY = wording("alarm.low_battery", "{sensor} has a low battery, at {charge:g} {unit}")
+ALSO = wording("advice.also", "{trouble}, too.")
+CHECK_GATEWAY = wording("advice.check_gateway", "Check the gateway's power and link, and the LoRaWAN server or Wi-Fi.")
+CHECK_SENDER = wording("advice.check_sender", "Check its battery, its signal and its login. Its topic is {topic}.")
+CHECK_DECODER = wording(
+    "advice.check_decoder", "Give its server the maker's decoder, or correct its profile or field in the scheme file."
+)
+CHECK_SERVER_CLOCK = wording("advice.check_server_clock", "Set the clock of its gateway or server, or its own.")
+CHECK_OTHER_SENSOR = wording(
+    "advice.check_other_sensor",
+    "Check its wiring and mounting, and its scale in the scheme file. Its values are left out.",
+)
+NEW_BATTERY = wording("advice.new_battery", "Replace the battery.")

@@ -11,7 +11,7 @@ from planner.monitoring.snapshot import LatestReading, Snapshot
 from planner.scheme.model import DAY_S
 from planner.service import queries
 from planner.service.engine import Engine
-from planner.service.queries import BY_EYE
+from planner.service.queries import BY_EYE, IS_FROM_SENSOR
 from planner.store import tables
 from planner.store.prepared import Prepared
 
@@ -26,7 +26,7 @@ _NEWEST_FIRST = (
     .limit(1)
 )
 _LATEST = Prepared(_NEWEST_FIRST)
-_LATEST_FROM_NODE = Prepared(_NEWEST_FIRST.where(_READING.stream != BY_EYE))
+_LATEST_FROM_NODE = Prepared(_NEWEST_FIRST.where(_READING.stream != BY_EYE, ~IS_FROM_SENSOR))
 _LATEST_LEVEL = Prepared(
     _NEWEST_FIRST.where(
         _READING.time_s >= bindparam("from_s"), _READING.volume_m3.between(bindparam("min_m3"), bindparam("max_m3"))
@@ -68,7 +68,8 @@ class SnapshotReader:
                 key = {"scheme": scheme, "device": device, "to_s": context.now_s + 4 * context.settings.clock_error_s}
                 if (row := _LATEST.first(connection, key)) is None:
                     continue
-                if own := row if row.stream != BY_EYE else _LATEST_FROM_NODE.first(connection, key):
+                is_own = row.stream != BY_EYE and not row.stream.startswith(tables.SENSOR_STREAM)
+                if own := row if is_own else _LATEST_FROM_NODE.first(connection, key):
                     readings[device] = LatestReading(*own[: len(LatestReading._fields)])
                 if device not in capacity_m3:
                     continue

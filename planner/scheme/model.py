@@ -338,6 +338,10 @@ class Scheme:
     def differs_by_weekday(self) -> bool:
         return self.has_weekly_supply or any(band.days != EVERY_DAY for band in self.tariff)
 
+    def sensor_every_s(self, device: str) -> int:
+        """The longest time between the reports of any of its sensors; 0 if it has none."""
+        return max((sensor.every_s for sensor in self.sensors if sensor.device == device), default=0)
+
     def working_range_m3(self, tank: Tank) -> tuple[float, float]:
         low = self.limits.min_level if tank.min_level is None else tank.min_level
         high = self.limits.max_level if tank.max_level is None else tank.max_level

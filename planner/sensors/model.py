@@ -26,6 +26,15 @@ class Sender:
         """All on which the service hears of it."""
         return (self.topic,)
 
+    @property
+    def field_name(self) -> str:
+        """Of the value that is wanted from its messages."""
+        raise NotImplementedError
+
+    def is_overdue(self, since_s: float, now_s: float) -> bool:
+        """Radio loses a message now and then, so it takes three."""
+        return now_s - since_s > 3.5 * self.every_s
+
 
 @dataclass(frozen=True)
 class Gauge:
@@ -47,6 +56,10 @@ class Sensor(Sender):
     gauge: Gauge | None = None
     """Only for the level of a tank or a reservoir."""
 
+    @property
+    def field_name(self) -> str:
+        return self.mapping.field
+
 
 @dataclass(frozen=True, kw_only=True)
 class RadioValve(Sender):
@@ -60,3 +73,7 @@ class RadioValve(Sender):
     @property
     def topics(self) -> tuple[str, ...]:
         return self.topic, sent_topic(self.topic), ack_topic(self.topic)
+
+    @property
+    def field_name(self) -> str:
+        return self.profile.fields[0]

@@ -285,9 +285,9 @@ class Engine:
         has_latest = self._keys_revisions.get(address, 0) >= self.keyring.revision
         return encode_downlink(address, message, self.keyring.signers[: 1 if has_latest else None])
 
-    def ignore(self, topic: str, cause: str) -> None:
-        """Counts and logs a bad message."""
-        scheme = next(iter(topic.split("/")[2:3]), "")
+    def ignore(self, topic: str, cause: str, scheme: str | None = None) -> None:
+        """Counts and logs a bad message. A node's topic names its scheme."""
+        scheme = next(iter(topic.split("/")[2:3]), "") if scheme is None else scheme
         scheme = scheme if scheme in self.sites else ""
         self.ignored[scheme] += 1
         count = self.ignored[scheme]

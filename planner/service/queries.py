@@ -27,6 +27,7 @@ _HOLDS = frozenset(Why) - {Why.OVERRIDE, Why.LOCAL_SWITCH, Why.FALLBACK}
 
 _READING, _NODE, _DOCUMENT = tables.readings.c, tables.nodes.c, tables.documents.c
 IS_POSITION = (_READING.stream == BY_EYE) & _READING.is_on.is_not(None)
+IS_FROM_SENSOR = (_READING.node == "") & _READING.stream.like(f"{tables.SENSOR_STREAM}%")
 _STATE = Prepared(select(tables.schemes.c.state).where(tables.schemes.c.scheme == bindparam("scheme")))
 _HEARD = Prepared(select(_NODE.node, _NODE.heard_s).where(_NODE.scheme == bindparam("scheme")))
 _BODY = Prepared(
@@ -36,7 +37,7 @@ _BODY = Prepared(
 _SAMPLES = Prepared(
     select(_READING.device, _READING.time_s, _READING.is_on, _READING.volume_m3, _READING.flow_lps, _READING.power_kw)
     .add_columns(_READING.why.in_(sorted(_HOLDS)).label("is_held"), (_READING.stream == BY_EYE).label("is_by_eye"))
-    .add_columns(_READING.total_m3, _READING.energy_kwh)
+    .add_columns(_READING.total_m3, _READING.energy_kwh, IS_FROM_SENSOR.label("is_from_sensor"))
     .where(_READING.scheme == bindparam("scheme"), _READING.device.in_(bindparam("devices")))
     .where(_READING.time_s.between(bindparam("from_s"), bindparam("to_s")), ~_READING.is_time_guessed)
     .where((_READING.stream != BY_EYE) | _READING.volume_m3.is_not(None))
@@ -104,6 +105,11 @@ def telemetry(connection: Connection, site: Site, from_s: float, to_s: float) ->
         table, rest = rest[:count], rest[count:]
         level = table[:, 2] / capacity_m3.get(device, math.inf)
         table[(level < -0.1) | (level > 1.5), 2] = np.nan
+        if (
+            is_from_sensor := table[:, 9] == 1
+        ).any():  # so that a node's reading of the same second does not replace it
+            table[is_from_sensor, 0] -= 0.5
+            table = table[np.argsort(table[:, 0], kind="stable")]
         found[device] = table[np.append(table[1:, 0] > table[:-1, 0], True)]  # of two for one second, the later
     return Telemetry(found, reported)
 

@@ -2,16 +2,20 @@
 
 import asyncio
 import logging
+import secrets
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, TypeVar
 
 from sqlalchemy.exc import OperationalError
 
-from agent.protocol.wire import BadMessage
+from agent.protocol.topics import ROOT
+from agent.protocol.wire import BadMessage, Packet
 from agent.runtime.broker import BrokerSettings
 from agent.runtime.clock import Clock
+from planner.sensors.topics import things_stack_user
 from planner.service.control.context import Job
 from planner.service.control.state import Urgency
 from planner.service.engine import Engine
@@ -20,6 +24,7 @@ from planner.service.jobs.run import PlanResult
 from planner.service.mqtt.connection import BrokerConnection
 from planner.service.mqtt.queue import InboundQueue, Message
 from planner.service.mqtt.rate_limit import RateLimiter
+from planner.service.mqtt.sensors import SensorInbox
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -41,10 +46,17 @@ class Runner:
         plan: Planner,
         workers: int = 1,
         upkeep: Callable[[], None] | None = None,
+        things_stack: Sequence[BrokerSettings] = (),
     ) -> None:
         """`plan` is called for up to `workers` jobs at a time. `upkeep` runs about once a second, between passes."""
         self.engine, self.wake = engine, asyncio.Event()
         self.connection = BrokerConnection(broker, self.wake)
+        self.things_stack = {
+            one.username: BrokerConnection(one, self.wake, f"tankwise-{secrets.token_hex(6)}", ())
+            for one in things_stack
+        }
+        """By login. Every service of a district has its own, and hears every message."""
+        self._sensors, self._unserved = SensorInbox(engine, clock.monotonic_s), set[str | None]()
         self._clock, self._plan, self._workers, self._upkeep = clock, plan, workers, upkeep
         self._limiter, self._queue = RateLimiter(engine.node_at, clock.monotonic_s), InboundQueue()
         self._batch: list[Message] = []
@@ -63,9 +75,12 @@ class Runner:
         """Until it is cancelled."""
         try:
             await self.call(self.engine.resume, self._clock.utc_s())
+            await self._follow_sensors()
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(self.connection.run(self._admit))
-                for loop in (self._pass_for_ever, self._poll, *[self._run_jobs] * self._workers):
+                for user, connection in self.things_stack.items():
+                    tasks.create_task(connection.run(partial(self._admit_sensor, user)))
+                for loop in (self._pass_for_ever, self._poll, self._follow_for_ever, *[self._run_jobs] * self._workers):
                     tasks.create_task(loop())
         finally:
             self._thread.shutdown()
@@ -75,12 +90,43 @@ class Runner:
         return await asyncio.get_running_loop().run_in_executor(self._thread, function, *arguments)
 
     def _admit(self, topic: str, payload: bytes) -> None:
+        if not topic.startswith(f"{ROOT}/"):
+            self._admit_sensor(None, topic, payload)
+            return
         try:
             self._limiter.admit(topic, len(payload))
             self._queue.add(topic, payload)
             self.wake.set()
         except BadMessage as error:
             self.engine.ignore(topic, str(error))
+
+    def _admit_sensor(self, user: str | None, topic: str, payload: bytes) -> None:
+        self._sensors.admit(user, topic, payload, self._clock.utc_s())
+        if self._sensors:
+            self.wake.set()
+
+    async def _follow_for_ever(self) -> None:
+        """Apart from the upkeep, which a distant server must not hold up."""
+        while True:
+            await asyncio.sleep(_POLL_S)
+            await self._follow_sensors()
+
+    async def _follow_sensors(self) -> None:
+        topics, connections = self._sensors.routes.by_user, {None: self.connection, **self.things_stack}
+        for user in topics.keys() - connections.keys() - self._unserved:
+            log.error(
+                "The sensors of %r cannot be heard. Add [[things_stack]] with that username to service.toml.", user
+            )
+            self._unserved.add(user)
+        await asyncio.gather(*(connection.follow(topics[user]) for user, connection in connections.items()))
+
+    async def _publish(self, packets: Sequence[Packet]) -> None:
+        """Each through the broker that serves its topic."""
+        commands = self._sensors.routes.commands
+        for user, connection in ((None, self.connection), *self.things_stack.items()):
+            own = [one for one in packets if one.topic.startswith(f"{ROOT}/")] if user is None else []
+            own += [one for one in packets if one.topic in commands and things_stack_user(one.topic) == user]
+            await connection.publish(own)
 
     async def _pass_for_ever(self) -> None:
         was_listening = False
@@ -96,7 +142,7 @@ class Runner:
                 was_listening = False
                 await asyncio.sleep(_POLL_S)
                 continue
-            if self._queue:
+            if self._queue or self._sensors:
                 continue
             if (sleep_s := due_s - self._clock.utc_s()) > 0:
                 await self._clock.wait(self.wake, min(sleep_s, 3600))
@@ -113,10 +159,13 @@ class Runner:
             receipts = await self.call(lambda: engine.receive(self._batch, self._clock.utc_s()))
             self._batch = []
             await self.connection.publish(receipts)
+        if self._sensors:
+            self._sensors.take()
+            await self.call(self._sensors.store, self._clock.utc_s())
         outcome = await self.call(lambda: engine.decide(self._clock.utc_s(), _MAX_SCHEMES_A_PASS))
         if engine.enqueue is None:
             self._queue_jobs(outcome.jobs, outcome.urgency)
-        await self.connection.publish(outcome.packets)
+        await self._publish(outcome.packets)
         return await self.call(engine.next_due_s)
 
     def _queue_jobs(self, jobs: list[Job], urgency: dict[str, Urgency]) -> None:

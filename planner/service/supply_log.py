@@ -11,7 +11,7 @@ from agent.protocol.uplink import AlarmCode
 from planner.forecast.cuts import QUARTER_S, Outage, Span, SupplyLog
 from planner.service import phrases
 from planner.service.control.outages import OUTAGES
-from planner.service.queries import BY_EYE
+from planner.service.queries import BY_EYE, IS_FROM_SENSOR
 from planner.service.site import Site
 from planner.store import tables
 from userfiles.phrase import Phrase
@@ -46,7 +46,7 @@ def _quarters(connection: Connection, scheme: str, pump: str, from_s: int, to_s:
     query = (
         select(quarter_s, reading.stream, first_s, last_s, was_wanted)
         .where(reading.scheme == scheme, reading.device == pump, reading.time_s.between(from_s, to_s))
-        .where(~reading.is_time_guessed, reading.stream != BY_EYE)
+        .where(~reading.is_time_guessed, reading.stream != BY_EYE, ~IS_FROM_SENSOR)
     )
     return connection.execute(query.group_by(quarter_s, reading.stream).order_by(first_s)).all()
 

@@ -9,6 +9,8 @@ _Serial = BigInteger().with_variant(Integer, "sqlite")  # only INTEGER counts by
 
 # The quantities with columns of their own. Any other is kept by its name in the JSON object `more`.
 QUANTITY_COLUMNS = ("level_m", "volume_m3", "flow_lps", "total_m3", "pressure_m", "power_kw", "energy_kwh")
+SENSOR_STREAM = "sensor "
+"""How the stream of another maker's sensor begins. Its readings have no node, and say nothing of a position."""
 
 
 def _scheme_table(name: str, *parts: SchemaItem) -> Table:

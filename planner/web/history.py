@@ -72,7 +72,10 @@ def _today(connection: Connection, snapshot: Snapshot, now_s: int) -> Today:
         end_s,
         now_s,
         ran={device: _on_intervals(telemetry.positions(device), now_s) for device in snapshot.node_of},
-        actual_m3={tank: _thinned(telemetry.volumes_m3(tank), start_s) for tank in snapshot.projections},
+        actual_m3={
+            tank: _thinned(telemetry.volumes_m3(tank), start_s, site.scheme.sensor_every_s(tank))
+            for tank in snapshot.projections
+        },
         planned_m3={tank: _planned(records, tank, start_s, end_s) for tank in snapshot.projections},
     )
 
@@ -89,12 +92,12 @@ def _on_intervals(positions: Series, now_s: int) -> Spans:
     return list(merge((at_s, min(next_s, at_s + int(LONGEST_SILENCE_S))) for at_s, next_s, is_on in readings if is_on))
 
 
-def _thinned(series: Series, start_s: int) -> Series:
+def _thinned(series: Series, start_s: int, every_s: int) -> Series:
     """The last point of each quarter of an hour."""
     times_s, values = series.between(start_s, np.inf)
     kept = np.flatnonzero(np.diff(times_s // _POINT_EVERY_S, append=np.inf))
     kept = np.union1d(kept, kept[:1] * 0)  # and the very first
-    return with_gaps(Series(times_s[kept], values[kept]), _POINT_EVERY_S)
+    return with_gaps(Series(times_s[kept], values[kept]), max(every_s, _POINT_EVERY_S))
 
 
 def _planned(records: Sequence[PlanRecord], tank: str, start_s: int, end_s: int) -> Series:

@@ -23,8 +23,10 @@ class History(NamedTuple):
     latest: float
 
 
-def histories(connection: Connection, scheme: str, device: str, from_s: int, to_s: int) -> dict[str, History]:
-    """For each declared quantity of which the device has plausible readings in that time."""
+def histories(
+    connection: Connection, scheme: str, device: str, from_s: int, to_s: int, every_s: int = 0
+) -> dict[str, History]:
+    """For each declared quantity of which the device has plausible readings in that time. `every_s` is no gap."""
     step_s, past = max((to_s - from_s) // 300, 1), _values(connection, scheme, device, from_s, to_s + 1)
     rows = select(past, (past.c.time_s // step_s).label("step")).subquery()
     means = select(*(func.avg(rows.c[name]) for name in ("time_s", *QUANTITIES)), func.max(rows.c.span_s))
@@ -33,7 +35,9 @@ def histories(connection: Connection, scheme: str, device: str, from_s: int, to_
     found = {}
     for name, values in zip(QUANTITIES, columns, strict=True):
         if (known := np.isfinite(values)).any():
-            series = with_gaps(Series((times_s + spans_s / 2)[known], values[known]), max(step_s, spans_s.max()))
+            series = with_gaps(
+                Series((times_s + spans_s / 2)[known], values[known]), max(step_s, every_s, spans_s.max())
+            )
             last = _values(connection, scheme, device, max(int(times_s[known][-1]) - step_s, from_s), to_s + 1).c
             latest = select(last.time_s, last[name]).where(last[name].is_not(None))
             if row := connection.execute(latest.order_by(last.time_s.desc(), last.seq.desc()).limit(1)).first():

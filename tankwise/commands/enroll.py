@@ -1,15 +1,17 @@
-"""`tankwise enroll`: a bundle for each node, and the broker's entries for them."""
+"""`tankwise enroll`: a bundle for each node, a login for each sensor, and the broker's entries for them."""
 
 import argparse
 from pathlib import Path
 
 from planner.enrolment.broker import TLS_PORT
 from planner.enrolment.enrol import Bundle, enrol, nodes_to_enrol
+from planner.enrolment.enrol_sensors import Issued, enrol_sensors
 from planner.enrolment.nodes import TRAVEL_S
 from planner.scheduling.load import load_any_scheme
 from tankwise.arguments import add_data_option, whole_number
 from userfiles.errors import InputError
 from userfiles.text import tidy
+from userfiles.words import listing
 
 RELOAD = "Reload the broker: `sudo systemctl reload tankwise-broker`, or `docker compose kill -s HUP broker`."
 
@@ -47,8 +49,17 @@ def run(args: argparse.Namespace) -> int:
         print("Each bundle holds its node's password: copy it to that node, then delete it here.")
     else:
         print(f"Every tank and pump of {scheme.name} that needs a node has one.")
+    if args.node is None:
+        for issued in enrol_sensors(args.data, scheme, args.out):
+            print(describe_login(issued))
     print(RELOAD)
     return 0
+
+
+def describe_login(issued: Issued) -> str:
+    login = issued.login
+    state = issued.folder or ("its password stays" if login.password_hash else "it stays revoked until `keys renew`")
+    return f"{login.name} publishes on {listing(login.publishes)}: {state}"
 
 
 def describe(bundle: Bundle) -> str:

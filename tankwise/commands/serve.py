@@ -87,7 +87,9 @@ async def _serve(
         rollup.work(clock.utc_s())
 
     with contextlib.closing(Pool(max(workers, 1))) as pool, contextlib.closing(engine.database):
-        runner = Runner(engine, broker, clock, pool.plan, 0 if engine.database.is_shared else workers, housekeeping)
+        things_stack = [one.relative_to(installation.data) for one in installation.settings.things_stack]
+        own_workers = 0 if engine.database.is_shared else workers
+        runner = Runner(engine, broker, clock, pool.plan, own_workers, housekeeping, things_stack)
         loops = [runner.run]
         if broker and engine.database.is_shared:
             # Imported here, so that a service on SQLite does not load the queue and its driver.

@@ -6,6 +6,7 @@ from agent.protocol.schedule import Band, band_at
 from agent.protocol.uplink import Ack, AlarmCode, Cause, Event, Refusal, Status, Subject, Why
 from planner.estimation.diagnosis import SOURCE
 from planner.scheme.model import DAY_S, DeviceKind
+from planner.sensors.checks import SenderState
 from planner.service import phrases
 from planner.service.control.context import SchemeContext
 from planner.service.control.intervals import NEVER
@@ -24,6 +25,9 @@ def sync_with_site(context: SchemeContext) -> None:
     """Adds the state of new nodes, and drops that of nodes and devices which the scheme no longer has."""
     state = context.state
     state.nodes = {node.id: state.nodes.get(node.id) or NodeState(context.now_s) for node in context.site.nodes}
+    state.senders = {
+        one.id: state.senders.get(one.id) or SenderState(context.now_s) for one in context.site.scheme.senders
+    }
     state.rollout.timelines = {node: state.rollout.timelines_of(node) for node in state.nodes}
     devices, tasked = context.site.scheme.devices, context.site.tasked
     state.tasks = [task for task in state.tasks if task.device in tasked]
@@ -44,7 +48,7 @@ def handle_message(context: SchemeContext, node_id: str, message: Status | Ack |
     if node is None:
         return
     if isinstance(message, Event):
-        _handle_request(context, message)
+        handle_request(context, message)
     elif message.stream in node.old_streams:
         return
     elif isinstance(message, Status):
@@ -144,7 +148,7 @@ def _handle_command_ack(context: SchemeContext, node: NodeState, ack: Ack) -> No
             context.log("confirmed", phrases.OVERRIDE_CONFIRMED(device=device), device=device)
 
 
-def _handle_request(context: SchemeContext, event: Event) -> None:
+def handle_request(context: SchemeContext, event: Event) -> None:
     state, device = context.state, str(event.device)
     if event.at_s < context.now_s - _OLDEST_REQUEST_S and not event.is_time_guessed:
         return

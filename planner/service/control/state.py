@@ -10,6 +10,7 @@ from agent.protocol.downlink import Command, Timeline
 from agent.protocol.schedule import Band
 from agent.protocol.uplink import Status
 from planner.estimation.diagnosis import Diagnosis
+from planner.sensors.checks import SenderState
 from planner.service.control.intervals import OnTimes
 from planner.service.control.rollout import Rollout
 from userfiles.phrase import Phrase
@@ -198,6 +199,8 @@ class SchemeState:
 
     format: Literal[1] = 1
     nodes: dict[str, NodeState] = field(default_factory=dict)
+    senders: dict[str, SenderState] = field(default_factory=dict)
+    """Other makers' sensors and radio valves."""
     rollout: Rollout = field(default_factory=Rollout)
 
     planned_s: int = 0

@@ -1,9 +1,10 @@
-"""The service's connection to the broker. It reconnects for ever, and hands on what arrives."""
+"""The service's connection to a broker. It reconnects for ever, and hands on what arrives."""
 
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence, Set
+from contextlib import suppress
 
 import aiomqtt
 
@@ -16,6 +17,7 @@ log = logging.getLogger(__name__)
 _EVERY_STATUS = f"{ROOT}/+/+/{Channel.STATUS}"
 _LONGEST_PAUSE_S = 5.0
 _LONGEST_DRAIN_S = 0.25
+_TOPICS_A_PACKET = 200
 _QUIET_ROUNDS = 8  # of the event loop; a message takes a few to get from the socket to here
 
 
@@ -32,6 +34,9 @@ class BrokerConnection:
         self._wake, self._name, self._filters = wake, name, filters
         self._client: aiomqtt.Client | None = None
         self._received = 0
+        self._share = next(("/".join(one.split("/")[:2]) + "/" for one in filters if one.startswith("$share/")), "")
+        self._wanted: Set[str] = frozenset()
+        self._followed: Set[str] = frozenset()
 
     @property
     def is_connected(self) -> bool:
@@ -52,6 +57,13 @@ class BrokerConnection:
             if error := next(filter(None, results), None):
                 log.warning("Could not publish: %s", error)
 
+    async def follow(self, topics: Set[str]) -> None:
+        """Keeps it subscribed to these sensors' topics, beside its filters."""
+        self._wanted = topics
+        if client := self._client:
+            with suppress(aiomqtt.MqttError):  # the next call tries again
+                await self._follow(client)
+
     async def run(self, on_message: Callable[[str, bytes], None]) -> None:
         if self._connector is None:
             return
@@ -65,7 +77,9 @@ class BrokerConnection:
                     self._wake.set()
                     async for message in client.messages:
                         self._received += 1
-                        on_message(message.topic.value, message.payload)
+                        # What the broker kept of a sensor may be of any age. A node's messages say their own.
+                        if not message.retain or message.topic.value.startswith(f"{ROOT}/"):
+                            on_message(message.topic.value, message.payload)
             except aiomqtt.MqttError as error:
                 if not failures:
                     log.warning("No link to the broker at %s: %s. Trying again until there is.", host, error)
@@ -76,8 +90,21 @@ class BrokerConnection:
 
     async def _subscribe(self, client: aiomqtt.Client) -> None:
         client.pending_calls_threshold = 10**6  # a batch of receipts is no cause for a warning
-        await client.subscribe([(topics, 1) for topics in self._filters])
-        if any(topics.startswith("$share/") for topics in self._filters):
+        self._followed = frozenset()
+        await self._follow(client)
+        if self._filters:
+            await client.subscribe([(topics, 1) for topics in self._filters])
+        if self._share:
             # A shared subscription is sent nothing that was retained, and each node's last status is wanted.
             await client.subscribe(_EVERY_STATUS)
             await client.unsubscribe(_EVERY_STATUS)
+
+    async def _follow(self, client: aiomqtt.Client) -> None:
+        if (wanted := self._wanted) is self._followed:
+            return
+        for topic in self._followed - wanted:
+            await client.unsubscribe(self._share + topic)
+        new = [(self._share + topic, 0) for topic in sorted(wanted - self._followed)]
+        for first in range(0, len(new), _TOPICS_A_PACKET):
+            await client.subscribe(new[first : first + _TOPICS_A_PACKET])
+        self._followed = wanted

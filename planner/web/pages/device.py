@@ -35,7 +35,7 @@ def device_page(access: Viewer, name: str, days: Annotated[int, Query(ge=1, le=3
         raise HTTPException(404, "The scheme has no such tank or pump.")
     today, on_times = access.backend.histories.today(snapshot), present.coming_on_times(snapshot)
     from_s, state = today.now_s - days * DAY_S, snapshot.context.state
-    past = access.run(readings.histories, name, from_s, today.now_s)
+    past = access.run(readings.histories, name, from_s, today.now_s, snapshot.scheme.sensor_every_s(name))
     volumes = past["volume_m3"].series if "volume_m3" in past else readings.series_of([])
     for tank, since_s, until_s in access.run(probe_faults):
         volumes.values[(volumes.times_s >= since_s) & (volumes.times_s < until_s) & (tank == name)] = np.nan
