@@ -195,3 +195,14 @@ CHECK_OTHER_SENSOR = wording(
     "Check its wiring and mounting, and its scale in the scheme file. Its values are left out.",
 )
 NEW_BATTERY = wording("advice.new_battery", "Replace the battery.")
+RADIO_NOT_OBEYING = wording(
+    "alarm.radio_not_obeying", "{sensor} is heard, but has not confirmed its last {count} commands"
+)
+CHECK_DOWNLINKS = wording(
+    "advice.check_downlinks",
+    "Look at its queue on the LoRaWAN server, its class in the scheme file, and the valve itself.",
+)
+SAVE_DOWNLINKS = wording(
+    "advice.save_downlinks",
+    "Turn it by hand if need be. Raise its downlinks_a_day, or min_valve_minutes for fewer turns.",
+)

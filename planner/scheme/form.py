@@ -270,7 +270,7 @@ class SensorForm(SenderForm):
 
 class RadioValveForm(SenderForm):
     profile: str
-    every_minutes: Annotated[float, Field(ge=1, le=120)]
+    every_minutes: Annotated[float, Field(ge=1, le=60)]
     device_class: Literal["A", "C"] = Field("A", alias="class")
     downlinks_a_day: Annotated[int, Field(ge=2, le=1000)] = 10
     bench_tested: bool = False

@@ -190,6 +190,7 @@ class Engine:
                 for name, node in context.state.nodes.items():
                     self._keys_revisions[Address(scheme, name)] = (node.status and node.status.keys_revision) or 0
                 outcome.packets += [self._signed(Address(scheme, node), message) for node, message in context.outgoing]
+                outcome.packets += context.packets
                 outcome.jobs += context.jobs
         return outcome
 

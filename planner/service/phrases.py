@@ -134,3 +134,11 @@ _STOP = wording("turn.stop", "Stop pump {device}")
 
 def turn(device: str, is_on: bool, is_pump: bool) -> Phrase:
     return ((_SHUT, _OPEN), (_STOP, _START))[is_pump][is_on](device=device)
+
+
+RADIO_OPEN = wording("event.radio_open", "{device} was told by radio to open for {open_s:duration}")
+RADIO_SHUT = wording("event.radio_shut", "{device} was told by radio to shut")
+DOWNLINKS_SPENT = wording(
+    "event.downlinks_spent",
+    "{device} has too few of its {count} downlinks a day left to be turned before {until_s:when}",
+)

@@ -24,7 +24,7 @@ from planner.service.jobs.run import PlanResult
 from planner.service.mqtt.connection import BrokerConnection
 from planner.service.mqtt.queue import InboundQueue, Message
 from planner.service.mqtt.rate_limit import RateLimiter
-from planner.service.mqtt.sensors import SensorInbox
+from planner.service.sensor_inbox import SensorInbox
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")

@@ -9,8 +9,8 @@ from sqlalchemy import select
 
 from planner.scheme.load import load_scheme
 from planner.sensors.topics import things_stack_user
-from planner.service.mqtt.sensors import SensorInbox
 from planner.service.queries import IS_FROM_SENSOR
+from planner.service.sensor_inbox import SensorInbox
 from planner.store import tables
 from tests.service.support import three_tanks
 

@@ -5,7 +5,7 @@ import numpy as np
 from planner.monitoring.totals.counters import counted
 from planner.service import queries, supply_log
 from planner.service.engine import Engine
-from planner.service.mqtt.sensors import SensorInbox
+from planner.service.sensor_inbox import SensorInbox
 from planner.web.readings import histories
 from tests.monitoring.support import Watched
 from tests.sensors.support import CHIRPSTACK, LEVEL, THINGS_STACK, entry, hear, site_with, stored, uplink

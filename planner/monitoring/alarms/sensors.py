@@ -8,6 +8,8 @@ from planner.monitoring.alarms.model import LEVEL_DELAY_S, Condition, Kind
 from planner.monitoring.snapshot import Snapshot
 from planner.sensors.checks import SenderState
 from planner.sensors.model import RadioValve, Sender
+from planner.service.control.state import RadioState
+from planner.service.phrases import DOWNLINKS_SPENT
 from userfiles.phrase import Phrase
 
 _FAULTS = 2  # in a row: one stray reading is no alarm
@@ -35,6 +37,13 @@ def sensor_conditions(snapshot: Snapshot) -> Iterator[Condition]:
     for sender in senders:
         if trouble := _trouble(sender, state.senders[sender.id], sender.id in silent, now_s):
             troubles.setdefault(sender.device, []).append(trouble)
+    for valve in snapshot.scheme.radio_valves:
+        if (
+            valve in senders
+            and valve.id not in silent
+            and (trouble := _valve_trouble(valve, state.radios[valve.device], now_s))
+        ):
+            troubles.setdefault(valve.device, []).append(trouble)
     for device, its in troubles.items():
         worst, *others = sorted(its, key=lambda one: one.rank)
         also = dict.fromkeys(phrases.ALSO(trouble=one.title) for one in others if one.title != worst.title)
@@ -63,4 +72,14 @@ def _trouble(sender: Sender, state: SenderState, is_silent: bool, now_s: int) ->
     if sender.battery and state.battery is not None and state.battery <= sender.battery.low:
         title = phrases.LOW_BATTERY
         return _Trouble(3, title(sensor=sensor, charge=state.battery, unit=sender.battery.unit), phrases.NEW_BATTERY())
+    return None
+
+
+def _valve_trouble(valve: RadioValve, radio: RadioState, now_s: int) -> _Trouble | None:
+    if radio.failures >= _FAULTS:
+        title = phrases.RADIO_NOT_OBEYING(sensor=phrases.RADIO_VALVE(device=valve.device), count=radio.failures)
+        return _Trouble(2, title, phrases.CHECK_DOWNLINKS())
+    if radio.spent_until_s > now_s:
+        title = DOWNLINKS_SPENT(device=valve.device, count=valve.downlinks_a_day, until_s=radio.spent_until_s)
+        return _Trouble(2, title, phrases.SAVE_DOWNLINKS())
     return None

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 from agent.protocol.downlink import Downlink
+from agent.protocol.wire import Packet
 from planner.service.control.rollout import MEMORY_S, Layout
 from planner.service.control.state import Reason, ReplanRequest, SchemeState, Trigger
 from planner.service.site import Site
@@ -32,6 +33,8 @@ class SchemeContext:
     now_s: int
     outgoing: list[tuple[str, Downlink]] = field(default_factory=list)
     """Messages, each with the node that it is for. They are sent only once the state is stored."""
+    packets: list[Packet] = field(default_factory=list)
+    """Likewise, for the servers of radio valves."""
     events: list[dict[str, object]] = field(default_factory=list)
     """Rows for the scheme's log."""
     positions: list[tuple[str, bool, int]] = field(default_factory=list)

@@ -7,7 +7,7 @@ timelines safe and up to date. One pass, `decide`, does this in order:
 2. Cuts short any pumping that may now meet shut valves, and takes the next step of a plan's rollout if the nodes have
    acknowledged the last (rollout.py). Lost nodes, failed devices and overrides are allowed for (availability.py).
 3. Releases the overrides and the tasks that have become safe (commands.py, tasks.py), and sends whatever a node has not
-   acknowledged.
+   acknowledged, and the commands of radio valves (radio.py).
 4. Starts a planning job if a request for a replan is due. A scheme has one job at a time, which answers every request
    that was waiting. Its result comes back through `adopt_plan`, which begins the rollout.
 
@@ -33,6 +33,8 @@ from planner.service.control.commands import expire_commands, reissued, release_
 from planner.service.control.context import Job, SchemeContext
 from planner.service.control.intervals import NEVER, IntervalSet, OnTimes
 from planner.service.control.node_events import detect_failures, detect_lost_nodes, handle_message
+from planner.service.control.radio import send_radio_commands
+from planner.service.control.radio_reports import follow_radio_reports
 from planner.service.control.rollout import Step, with_overlaps
 from planner.service.control.state import NodeState, Planning, ReplanRequest, Trigger
 from planner.service.control.tasks import follow_tasks, lay_out_tasks
@@ -57,6 +59,7 @@ def decide(
     for node, message in messages:
         handle_message(context, node, message)
     detect_lost_nodes(context, heard_s, listening_since_s)
+    follow_radio_reports(context)
     context.update_layout()
     detect_failures(context)
     for deadline_s in deadlines_s(context):
@@ -66,6 +69,7 @@ def decide(
     release_overrides(context)
     if context.site.tasked:
         follow_tasks(context)
+        send_radio_commands(context)
     if context.site.tasked or context.site.floats:
         context.state.rollout.follow(context.layout, uncertainty_of(context), context.now_s)
     _send_unacknowledged(context, keys)

@@ -12,7 +12,7 @@ from planner.service.control.context import SchemeContext
 from planner.service.control.intervals import NEVER
 from planner.service.control.outages import OUTAGES, follow_outages, has_stand_in
 from planner.service.control.reservoir_guard import stop_pumps
-from planner.service.control.state import Fault, NodeState, Stage, Trigger
+from planner.service.control.state import Fault, NodeState, RadioState, Stage, Trigger
 
 _OLDEST_REQUEST_S = 1800
 _LONGEST_WARNING_S = 3600
@@ -27,6 +27,9 @@ def sync_with_site(context: SchemeContext) -> None:
     state.nodes = {node.id: state.nodes.get(node.id) or NodeState(context.now_s) for node in context.site.nodes}
     state.senders = {
         one.id: state.senders.get(one.id) or SenderState(context.now_s) for one in context.site.scheme.senders
+    }
+    state.radios = {
+        one.device: state.radios.get(one.device) or RadioState() for one in context.site.scheme.radio_valves
     }
     state.rollout.timelines = {node: state.rollout.timelines_of(node) for node in state.nodes}
     devices, tasked = context.site.scheme.devices, context.site.tasked

@@ -194,6 +194,53 @@ class ReckonedLevel:
 
 
 @dataclass
+class RadioCommand:
+    """A downlink. Its stamps are by its server's clock, and its other times by ours."""
+
+    id: str
+    open_s: int
+    """For how long it opens the valve. 0 shuts it."""
+    sent_s: int
+    expires_s: int
+    taken_s: int | None = None
+    """When a gateway first took it. The valve cannot have heard it before."""
+    taken_stamp_s: float | None = None
+    acknowledged_s: int | None = None
+    acknowledged_stamp_s: float | None = None
+    is_given_up: bool = False
+    """Another may be sent. Until one is, a late confirmation still counts."""
+    is_withdrawn: bool = False
+
+
+@dataclass
+class RadioReport:
+    """The newest uplink in which a radio valve gave its position."""
+
+    is_open: bool
+    sent_s: int
+    stamp_s: float
+    is_told: bool = False
+    """Whether the tasks and the pumps have taken it up."""
+
+
+@dataclass
+class RadioState:
+    sent_s: list[int] = field(default_factory=list)
+    """The downlinks of the last 24 hours."""
+    command: RadioCommand | None = None
+    report: RadioReport | None = None
+    sure_until_s: int | None = None
+    shut_by_s: int | None = None
+    """The earliest and the latest that its timer may end its opening."""
+    unheard_tries: int = 0
+    """Commands since its last uplink."""
+    failures: int = 0
+    """Commands in a row that it did not confirm."""
+    spent_until_s: int = 0
+    """A turn had to go undone for want of a downlink, until then."""
+
+
+@dataclass
 class SchemeState:
     __pydantic_config__ = ConfigDict(serialize_by_alias=True)
 
@@ -245,6 +292,7 @@ class SchemeState:
     """Of the tanks whose valves no node works."""
     room_until_s: dict[str, int] = field(default_factory=dict)
     """Until when each float tank is surely not full."""
+    radios: dict[str, RadioState] = field(default_factory=dict)
 
 
 STATE = TypeAdapter(SchemeState)

@@ -11,6 +11,7 @@ from agent.protocol.wire import BadMessage
 from planner.sensors.messages import Delivery, Uplink, read_delivery, read_uplink
 from planner.sensors.model import RadioValve, Sender, Sensor
 from planner.sensors.topics import command_topic, things_stack_user
+from planner.service.control.radio_reports import hear_valve
 from planner.service.control.sensors import hear_sensor
 from planner.service.engine import Engine
 from planner.service.mqtt.rate_limit import SENSOR, Buckets
@@ -121,7 +122,9 @@ class SensorInbox:
             rows = []
             for heard, said in read:
                 for sender in (one for one in heard.route.senders if one.id in context.state.senders):
-                    if isinstance(sender, Sensor) and isinstance(said, Uplink):
+                    if isinstance(sender, RadioValve):
+                        hear_valve(context, sender, said, heard.arrived_s)
+                    elif isinstance(sender, Sensor) and isinstance(said, Uplink):
                         rows.append(hear_sensor(context, sender, said, heard.arrived_s))
             if believed := [row for row in rows if row]:
                 connection.execute(insert_new(connection, tables.readings), believed)
