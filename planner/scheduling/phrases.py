@@ -36,6 +36,29 @@ SWITCHING_COSTS_WATER = wording(
     "plan.switching_costs_water",
     "The limits on switching cost up to {share:.1%} of the demand. Shorter least times, or more effort, may help.",
 )
+STAFF_HOURS_COST_WATER = wording(
+    "plan.staff_hours_cost_water",
+    "Turning by hand costs up to {share:.1%} of the demand: nothing can be turned for {hours:.3g} h of the day. Longer "
+    "staff hours, or a motor valve, may help.",
+)
+TURNS_COST_WATER = wording(
+    "plan.turns_cost_water",
+    "Turning by hand costs up to {share:.1%} of the demand: the plan has {turns} turns, and the staff's hours hold at "
+    "most {most}. Less time between turns, longer hours or a motor valve may help.",
+)
+NO_STAFF = wording("plan.no_staff", "Nobody is at work on this day, so these stay as they are: {devices:list}.")
+OPENINGS_COST_WATER = wording(
+    "plan.openings_cost_water", "These open as often as max_radio_openings allows, which may cost water: {tanks:list}."
+)
+FLOATS_CANNOT_RATION = wording(
+    "plan.floats_cannot_ration",
+    "A float valve cannot ration. The shares hold only if these villages draw no more than theirs: {tanks:list}.",
+)
+FLOATS_NEED_STATES = wording(
+    "plan.floats_need_states",
+    "Float valves shut in any order, and the table lacks some of the states that follow. Measure them, or put "
+    "predict = true under [flows].",
+)
 FILLING_COSTS_WATER = wording(
     "plan.filling_costs_water", "Each start must first fill the main, which takes up to {minutes:.3g} minutes."
 )
@@ -122,6 +145,16 @@ LINK_OVERLOADED = wording(
     "plan.link_overloaded", "{link} would carry {flow_lps:.4g} L/s, and passes at most {max_lps:.4g}."
 )
 SLOT_TOO_SHORT = wording("plan.slot_too_short", "Two switchings are closer than min_slot_minutes allows.")
+OUTSIDE_STAFF_HOURS = wording(
+    "plan.outside_staff_hours", "These are turned by hand outside the staff's hours: {devices:list}."
+)
+TURNS_TOO_CLOSE = wording("plan.turns_too_close", "Two turns by hand are closer than hand_turn_minutes allows.")
+FLOAT_SHUT_EARLY = wording(
+    "plan.float_shut_early", "The plan has these shut, but their floats would let water in: {tanks:list}."
+)
+FLOAT_OPEN_LATE = wording(
+    "plan.float_open_late", "The plan fills these past the level at which their floats shut: {tanks:list}."
+)
 SWITCHES_TOO_SOON = wording("plan.switches_too_soon", "These switch again too soon: {devices:list}.")
 SWITCHES_TOO_OFTEN = wording("plan.switches_too_often", "These start or switch too often in a day: {devices:list}.")
 CHANGES_TOO_FAST = wording("plan.changes_too_fast", "These change too much at once: {stations:list}.")

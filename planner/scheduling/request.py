@@ -26,9 +26,9 @@ class Situation:
     on: State | None = None
     """The devices that are on now. None: unknown, so that any may start in either position."""
     held_s: Mapping[str, float] = field(default_factory=dict)
-    """How long each device has been as it is. Absent: long enough."""
+    """How long each device has been as it is. Absent: long enough. The next turn by hand waits for the last of them."""
     starts_today: Mapping[str, int] = field(default_factory=dict)
-    """Pump starts since local midnight."""
+    """Pump starts, and radio valves' openings, since local midnight."""
     holds: tuple[Hold, ...] = ()
     unreliable_valves: frozenset[str] = frozenset()
     """Tanks whose valves may shut unasked. They are never a running pump's only path."""
@@ -38,6 +38,12 @@ class Situation:
     """What ran from local midnight up to the start, which counts against the sources' and stations' daily limits."""
     never_read: frozenset[str] = frozenset()
     """Storages whose volume is only a guess. A scheduler may take the repeating day's instead."""
+    in_force: tuple[Slot, ...] = ()
+    """What the plan in force would do, in seconds from the start of the horizon, as far as it goes.
+
+    A replan starts from it and keeps as many of its turns by hand as it can. Past its end, and with none, it keeps to
+    the repeating day's. Where `on` differs from it, a turn is overdue, and is tried at the first free time.
+    """
 
 
 @dataclass(frozen=True)

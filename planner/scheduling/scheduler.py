@@ -43,6 +43,10 @@ def scheduler_for(scheme: Scheme, flows: Flows, daily_errors_m3: Floats | None =
         from planner.scheduling.upstream.scheduler import UpstreamScheduler
 
         return UpstreamScheduler(scheme, flows, daily_errors_m3)
+    if not scheme.is_all_nodes:
+        from planner.scheduling.turns.scheduler import TurnScheduler
+
+        return TurnScheduler(scheme, flows)
     from planner.scheduling.valves.scheduler import ValveScheduler
 
     return ValveScheduler(scheme, flows)

@@ -108,6 +108,7 @@ class LimitsForm(_Form):
     min_valve_minutes: Minutes = 0
     min_pump_minutes: Minutes = 0
     hand_turn_minutes: Minutes = 0
+    max_radio_openings: Annotated[int, Field(ge=1, le=96)] = 4
     max_pump_starts: Annotated[int, Field(ge=0, le=DAY_S)] | None = None
     min_level: Fraction = 0
     max_level: Fraction = 1

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from planner.arrays import Bools, Floats, Ints
-from planner.scheme.model import DAY_S, Scheme, Tank
+from planner.scheme.model import DAY_S, Control, Scheme, SupplyWindow, Tank
 
 _CLOCK_CHANGE_GRID_S = 900  # every zone changes its clocks on a quarter hour of UTC
 _A_MONDAY = datetime(2024, 1, 1, tzinfo=UTC)
@@ -27,6 +27,8 @@ class Horizon:
     end_clock_s: int = 0
     """The local time of day at either end."""
     end_weekday: int = 0
+    staff_s: tuple[tuple[int, int], ...] | None = None
+    """The start and end of each stretch in which a device may be turned by hand. None: always."""
 
     @property
     def length_s(self) -> int:
@@ -51,8 +53,12 @@ class Horizon:
 
     def supply_gaps_s(self, from_s: float = 0) -> list[tuple[float, float]]:
         """The start and end of each stretch in which no water may flow, if the horizon begins at `from_s`."""
-        changes = np.flatnonzero(np.diff(np.r_[0, ~self.may_supply, 0]))
-        return [(start_s, end_s) for start_s, end_s in (from_s + self.edges_s[changes]).reshape(-1, 2).tolist()]
+        return _stretches(from_s + self.edges_s, ~self.may_supply)
+
+    def has_staff(self, times_s: Ints) -> Bools:
+        """A turn may be made as the hours end."""
+        spans_s = np.reshape([(0, self.length_s)] if self.staff_s is None else self.staff_s, (-1, 2))
+        return np.asarray(((spans_s[:, :1] <= times_s) & (times_s <= spans_s[:, 1:])).any(axis=0))
 
     def cut_at(self, times_s: Floats) -> Self:
         """The same horizon with more edges."""
@@ -87,18 +93,26 @@ class Horizon:
 def nominal_day(scheme: Scheme) -> Horizon:
     """The 24 hours from midnight that can stand for any day.
 
-    If weekdays differ, it has their mean price, and the supply hours that they all share. Where those are under half
-    of the most usual day's, it has that day's instead.
+    If weekdays differ, it has their mean price, and the supply and staff hours that they all share. Where those are
+    under half of the most usual day's, it has that day's instead.
     """
     edges_s = _clock_edges_s(scheme)
     clocks_s = (edges_s[:-1] + edges_s[1:]) / 2
     if not scheme.differs_by_weekday:
         return _horizon(scheme, edges_s, clocks_s)
     days = [_horizon(scheme, edges_s, clocks_s + day * DAY_S) for day in range(7)]
-    hours = [tuple(day.may_supply) for day in days]
-    shared, usual = np.all(hours, axis=0), np.array(max(hours, key=lambda its: (any(its), hours.count(its))))
-    may_supply = shared if 2 * np.diff(edges_s) @ shared >= np.diff(edges_s) @ usual else usual
-    return replace(days[0], may_supply=may_supply, price_per_kwh=np.mean([day.price_per_kwh for day in days], axis=0))
+
+    def on_any_day(windows: tuple[SupplyWindow, ...]) -> Bools:
+        hours = [tuple(_is_open(windows, clocks_s + day * DAY_S)) for day in range(7)]
+        shared, usual = np.all(hours, axis=0), np.array(max(hours, key=lambda its: (any(its), hours.count(its))))
+        return np.asarray(shared if 2 * np.diff(edges_s) @ shared >= np.diff(edges_s) @ usual else usual)
+
+    return replace(
+        days[0],
+        may_supply=on_any_day(scheme.supply),
+        price_per_kwh=np.mean([day.price_per_kwh for day in days], axis=0),
+        staff_s=_staff_s(scheme, edges_s, on_any_day(scheme.staff)),
+    )
 
 
 def plan_file_day(scheme: Scheme, weekday: int = 0) -> Horizon:
@@ -147,7 +161,8 @@ def day_span_s(scheme: Scheme, day: date) -> tuple[int, int]:
 
 def _clock_edges_s(scheme: Scheme) -> Floats:
     edges_s: list[float] = [0, DAY_S, *(band.from_s for band in scheme.tariff)]
-    edges_s += [edge for window in scheme.supply for edge in (window.from_s, window.to_s)]
+    windows = scheme.supply + (scheme.staff if scheme.worked_by(Control.HAND) else ())
+    edges_s += [edge for window in windows for edge in (window.from_s, window.to_s)]
     for steps in {len(tank.pattern) for tank in scheme.tanks if tank.pattern}:
         edges_s += [DAY_S * step / steps for step in range(steps)]
     return np.unique(np.round(edges_s, 6)).astype(float)
@@ -162,11 +177,27 @@ def _horizon(scheme: Scheme, edges_s: Floats, week_s: Floats) -> Horizon:
         starts_s, prices = np.array(bands, float).T
         # Index -1, before the day's first band, is its last: it wraps at midnight.
         price_per_kwh[weekdays == day] = prices[np.searchsorted(starts_s, clocks_s[weekdays == day], side="right") - 1]
-    may_supply = np.full(len(clocks_s), not scheme.supply)
-    for window in scheme.supply:
-        may_supply |= window.holds(week_s)
     draw_lps = np.array([_draw_lps(tank, clocks_s) for tank in scheme.tanks]).reshape(-1, len(clocks_s)).T.copy()
-    return Horizon(edges_s, price_per_kwh, may_supply, draw_lps)
+    staff_s = _staff_s(scheme, edges_s, _is_open(scheme.staff, week_s))
+    return Horizon(edges_s, price_per_kwh, _is_open(scheme.supply, week_s), draw_lps, staff_s=staff_s)
+
+
+def _is_open(windows: tuple[SupplyWindow, ...], week_s: Floats) -> Bools:
+    is_open = np.full(len(week_s), not windows)
+    for window in windows:
+        is_open |= window.holds(week_s)
+    return is_open
+
+
+def _staff_s(scheme: Scheme, edges_s: Floats, is_at_work: Bools) -> tuple[tuple[int, int], ...] | None:
+    if not (scheme.staff and scheme.worked_by(Control.HAND)):
+        return None
+    return tuple((round(from_s), round(to_s)) for from_s, to_s in _stretches(edges_s, is_at_work))
+
+
+def _stretches(edges_s: Floats, is_so: Bools) -> list[tuple[float, float]]:
+    changes = np.flatnonzero(np.diff(np.r_[0, is_so, 0]))
+    return [(start_s, end_s) for start_s, end_s in edges_s[changes].reshape(-1, 2).tolist()]
 
 
 def _draw_lps(tank: Tank, clocks_s: Floats) -> Floats:

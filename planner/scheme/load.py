@@ -76,6 +76,7 @@ def scheme_of(file: TomlFile) -> Scheme:
             min_level=limits.min_level,
             max_level=limits.max_level,
             hand_turn_s=whole_seconds(limits.hand_turn_minutes),
+            max_radio_openings=limits.max_radio_openings,
         ),
         tariff=tuple(TariffBand(band.from_s, band.price, band.days) for band in bands),
         supply=tuple(SupplyWindow(window.from_s, window.to_s, window.days) for window in form.supply),

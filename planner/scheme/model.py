@@ -23,6 +23,9 @@ State: TypeAlias = frozenset[str]
 
 ALL_OFF: State = frozenset()
 
+FLOAT_BAND = 0.2
+"""Of its capacity: a tank with more room than this under its working maximum has its float valve open."""
+
 
 class DeviceKind(StrEnum):
     PUMP = "pump"
@@ -69,6 +72,10 @@ class Tank:
     """The node of the network at which a balancing reservoir gives its water."""
     control: Control = Control.NODE
 
+    def __post_init__(self) -> None:
+        if self.control == Control.FLOAT and not self.pattern:  # its level works its valve, so it must be tracked
+            object.__setattr__(self, "pattern", (1.0,))
+
 
 @dataclass(frozen=True)
 class Pump:
@@ -89,6 +96,8 @@ class Limits:
     max_level: float = 1.0
     hand_turn_s: int = 0
     """Between any two turns by hand: one person goes from each to the next."""
+    max_radio_openings: int = 4
+    """For each radio valve in a day. Every opening takes downlinks, which a public network rations."""
 
 
 @dataclass(frozen=True)
@@ -336,7 +345,12 @@ class Scheme:
 
     @cached_property
     def differs_by_weekday(self) -> bool:
-        return self.has_weekly_supply or any(band.days != EVERY_DAY for band in self.tariff)
+        has_weekly_staff = bool(self.worked_by(Control.HAND)) and any(one.days != EVERY_DAY for one in self.staff)
+        return self.has_weekly_supply or has_weekly_staff or any(band.days != EVERY_DAY for band in self.tariff)
+
+    @cached_property
+    def is_all_nodes(self) -> bool:
+        return not self.worked_by(Control.HAND, Control.FLOAT, Control.RADIO)
 
     def sensor_every_s(self, device: str) -> int:
         """The longest time between the reports of any of its sensors; 0 if it has none."""

@@ -8,7 +8,7 @@ import numpy as np
 from planner.arrays import Bools, Floats
 from planner.flows.base import Flows, StateFlow, known_states
 from planner.flows.origins import Origins
-from planner.flows.paths import pump_paths
+from planner.flows.paths import gravity_fed, pump_paths
 from planner.scheduling.plan import Plan, Slot
 from planner.scheme.horizon import Horizon
 from planner.scheme.model import ALL_OFF, Scheme
@@ -22,6 +22,10 @@ class Deliveries:
         self.slots: Sequence[Slot] = plan.slots
         self.edges_s = np.array([plan.slots[0].start_s, *(slot.end_s for slot in plan.slots)], float)
         is_known, on_mains = known_states(flows), [slot.on - scheme.upstream.switched for slot in plan.slots]
+        if not (scheme.is_all_nodes or all(map(is_known, on_mains))):
+            # A person cannot shut every valve when the pumps stop, and no table lists the states that give no water.
+            starters = gravity_fed(scheme, flows).union(scheme.pump_ids)
+            on_mains = [on if is_known(on) or on.intersection(scheme.pump_ids) else on & starters for on in on_mains]
         self.is_known: Bools = np.array([is_known(on) for on in on_mains])
         self.states: list[StateFlow] = [flows.in_state(on if is_known(on) else ALL_OFF) for on in on_mains]
         self.inflow_lps: Floats = np.array([state.inflow_lps for state in self.states])

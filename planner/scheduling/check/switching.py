@@ -11,7 +11,7 @@ from planner.scheduling import phrases
 from planner.scheduling.check.replay import Deliveries, Replay
 from planner.scheduling.plan import Plan, Slot
 from planner.scheduling.request import Situation
-from planner.scheme.model import ALL_OFF, State, Station
+from planner.scheme.model import ALL_OFF, Control, State, Station
 from userfiles.phrase import Phrase
 
 _ROUNDING_S = 1
@@ -39,10 +39,11 @@ class Switchings:
     def violations(self) -> Iterator[Phrase]:
         scheme, situation = self._replay.scheme, self._situation
         limits, stations = scheme.limits, scheme.upstream.stations
-        if self._is_too_soon(scheme.tank_ids + scheme.pump_ids, limits.min_slot_s):
+        valves = [tank.id for tank in scheme.tanks if tank.control != Control.FLOAT]
+        if (valves or scheme.pumps) and self._is_too_soon([*valves, *scheme.pump_ids], limits.min_slot_s):
             yield phrases.SLOT_TOO_SHORT()
         too_soon = [pump for pump in scheme.pump_ids if self._is_too_soon([pump], limits.min_pump_s)]
-        too_soon += [tank for tank in scheme.tank_ids if self._is_too_soon([tank], limits.min_valve_s)]
+        too_soon += [tank for tank in valves if self._is_too_soon([tank], limits.min_valve_s)]
         too_soon += [one.id for one in stations if self._is_too_soon(one.devices, one.min_switch_s)]
         if too_soon:
             yield phrases.SWITCHES_TOO_SOON(devices=too_soon)
@@ -55,6 +56,9 @@ class Switchings:
             for pump, used in started.items()
             if self._is_too_often([pump], self.starts_s(pump), used, limits.max_pump_starts)
         ]
+        for valve in (tank.id for tank in scheme.tanks if tank.control == Control.RADIO):
+            used = situation.starts_today.get(valve, 0) if situation else 0
+            too_often += [valve] * self._is_too_often([valve], self.starts_s(valve), used, limits.max_radio_openings)
         for one in stations:
             used = sum(not (old ^ new).isdisjoint(one.devices) for old, new in earlier)
             too_often += [one.id] * self._is_too_often(one.devices, self.times_s(one.devices), used, one.max_switchings)
@@ -62,6 +66,26 @@ class Switchings:
             yield phrases.SWITCHES_TOO_OFTEN(devices=too_often)
         if abrupt := [one.id for one in stations if self._is_abrupt(one)]:
             yield phrases.CHANGES_TOO_FAST(stations=abrupt)
+        yield from self._hand_violations()
+
+    def _hand_violations(self) -> Iterator[Phrase]:
+        """One person makes every turn. Only the turn into a hold is not the plan's."""
+        scheme, horizon, situation = self._replay.scheme, self._replay.horizon, self._situation
+        by_hand, forced = scheme.worked_by(Control.HAND), {(one.start_s, one.device) for one in self._holds}
+        turns = sorted({(time_s, device) for device in by_hand for time_s in self.times_s([device])} - forced)
+        if not turns:
+            return
+        times_s = np.array([time_s for time_s, _ in turns])
+        is_at_work = horizon.has_staff(times_s)
+        if self._before is None:
+            is_at_work |= horizon.has_staff(times_s + horizon.length_s)
+            last_s = times_s[-1] - horizon.length_s
+        else:
+            last_s = -min(situation.held_s.get(device, math.inf) for device in by_hand) if situation else -math.inf
+        if unstaffed := {device for (_, device), is_so in zip(turns, is_at_work, strict=True) if not is_so}:
+            yield phrases.OUTSIDE_STAFF_HOURS(devices=sorted(unstaffed))
+        if np.diff(times_s, prepend=last_s).min() < scheme.limits.hand_turn_s - _ROUNDING_S:
+            yield phrases.TURNS_TOO_CLOSE()
 
     def _is_held(self, devices: Sequence[str], from_s: float, to_s: float) -> bool:
         near = (one for one in self._holds if one.start_s <= to_s + _ROUNDING_S and one.end_s >= from_s - _ROUNDING_S)

@@ -8,6 +8,7 @@ import numpy as np
 from planner.arrays import Bools, Floats
 from planner.flows.base import Flows
 from planner.scheduling import phrases
+from planner.scheduling.check.floats import float_violations
 from planner.scheduling.check.levels import TOLERANCE, drifts, is_within_range, level_violations, overdrawn_sources
 from planner.scheduling.check.replay import Replay
 from planner.scheduling.check.states import state_violations
@@ -15,7 +16,7 @@ from planner.scheduling.check.switching import Switchings
 from planner.scheduling.plan import Plan, SourceProduction
 from planner.scheduling.request import Settings, Situation
 from planner.scheme.horizon import Horizon
-from planner.scheme.model import Scheme
+from planner.scheme.model import Control, Scheme
 from userfiles.phrase import Phrase
 
 
@@ -46,6 +47,7 @@ def checked(
     violations = [
         *state_violations(replay, situation),
         *level_violations(replay, situation, settings.ration_to_keep_range, out_of_service),
+        *float_violations(replay, flows, situation, out_of_service),
         *overdrawn_sources(replay, flows, situation),
         *switchings.violations(),
     ]
@@ -53,6 +55,7 @@ def checked(
         violations += _unequal_shares(replay, is_counted)
     if horizon.may_supply.any() and not (situation and situation.holds) and supply_s == 0 and served_fraction < 1:
         violations.append(phrases.NO_WATER())
+    floats = scheme.worked_by(Control.FLOAT)
     lengths_s, price_per_kwh, _ = replay.pieces
     energy_kwh = lengths_s @ replay.power_kw / 3600
     return replace(
@@ -63,7 +66,7 @@ def checked(
         served_fraction=served_fraction,
         shortfall_m3=dict(zip(scheme.tank_ids, shortfall_m3.tolist(), strict=True)),
         supply_s=supply_s,
-        valve_operations=sum(len(switchings.times_s([valve])) for valve in scheme.all_valve_ids),
+        valve_operations=sum(len(switchings.times_s([valve])) for valve in scheme.all_valve_ids if valve not in floats),
         pump_starts=sum(len(switchings.starts_s(pump)) for pump in scheme.all_pump_ids),
         is_within_range=is_within_range(replay, situation is None, out_of_service),
         violations=tuple(violations),

@@ -11,6 +11,7 @@ from planner.flows.origins import Origins
 from planner.scheduling.plan import Plan, Slot
 from planner.scheduling.request import Settings, Situation
 from planner.scheduling.topology import edges_of, joined
+from planner.scheduling.turns.scheduler import TurnScheduler
 from planner.scheduling.upstream.lifts import Lifts
 from planner.scheduling.upstream.problem import STEP_S, Problem
 from planner.scheduling.valves.scheduler import ValveScheduler
@@ -36,7 +37,7 @@ def plan_villages(problem: Problem, settings: Settings, shares: Floats, lifts: L
     request = _request(problem, settings, shares)
     if lifts:
         request = _with_rooms(request, problem, lifts, shares)
-    scheduler = ValveScheduler(request.scheme, request.flows)
+    scheduler = (ValveScheduler if request.scheme.is_all_nodes else TurnScheduler)(request.scheme, request.flows)
     if request.situation and request.day:
         plan = scheduler.replan(request.horizon, request.situation, request.day, request.settings)
     else:

@@ -7,12 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from planner.arrays import Bools, Floats
+from planner.flows.base import Flows
 from planner.scheduling.plan import Plan
 from planner.scheduling.request import Settings, Situation
 from planner.scheduling.valves.problem import Levels, Problem, Rates, Shares
 from planner.scheduling.valves.rules import Rules
 from planner.scheduling.valves.states import NO_STATE, States
-from planner.scheme.horizon import Horizon, week_from
+from planner.scheduling.volumes import planned_volumes_m3
+from planner.scheme.horizon import Horizon, nominal_day, week_from
 from planner.scheme.model import Scheme
 
 _COST_WEIGHT_WHEN_SHORT = 0.01  # the share comes first: 1% more water is worth doubling the bill
@@ -101,6 +103,20 @@ def replan_problems(
 def can_be_served(scheme: Scheme, states: States, out_of_service: frozenset[str] = frozenset()) -> Bools:
     """By tank: whether it is in service, and water can reach it."""
     return _with_supply(scheme, _can_be_reached(states) & ~_among(scheme, out_of_service))
+
+
+def steering_to(scheme: Scheme, flows: Flows, horizon: Horizon, repeating: Plan) -> tuple[Plan, dict[str, float]]:
+    """The repeating day with the shares that a replan keeps, and the volumes at which the replan should end."""
+    times_s, volumes_m3 = planned_volumes_m3(scheme, flows, nominal_day(scheme), repeating)
+    target_m3 = {
+        tank: float(np.interp(horizon.end_clock_s, times_s, volumes_m3[:, place]))
+        for place, tank in enumerate(scheme.tank_ids)
+    }
+    if scheme.has_weekly_supply:
+        target_m3 = {tank: max(target_m3[tank], m3) for tank, m3 in stock_for_next_days_m3(scheme, horizon).items()}
+        # The repeating day has other hours, so its shares say only which tanks can be reached.
+        repeating = replace(repeating, shares={tank: float(its > 0) for tank, its in repeating.shares.items()})
+    return repeating, target_m3
 
 
 def stock_for_next_days_m3(scheme: Scheme, horizon: Horizon) -> dict[str, float]:

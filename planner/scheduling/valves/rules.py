@@ -67,7 +67,7 @@ class Rules:
         self.fill_h = np.array([pump.fill_s for pump in scheme.pumps], float) / 3600
         self.has_filling = bool(self.fill_h.any())
         ran_s = [situation.held_s.get(pump, np.inf) if situation else np.inf for pump in scheme.pump_ids]
-        self._fill_left_h = (self.fill_h - np.array(ran_s) / 3600).clip(0)
+        self.fill_left_h = (self.fill_h - np.array(ran_s) / 3600).clip(0)
 
     def _find_zones(self, horizon: Horizon, holds: tuple[Hold, ...]) -> None:
         cut = horizon.cut_at(np.array([edge for hold in holds for edge in (hold.start_s, hold.end_s)], float))
@@ -148,7 +148,7 @@ class Rules:
         was_fed = np.vstack([ran, pumps[:-1]]) @ is_path.T
         filling_h: Floats = (pumps[:, None] * is_path * self.fill_h).max(axis=2) * ~was_fed
         if before is None and not self.is_cyclic:
-            left_h = np.where(is_path & ran, self._fill_left_h, np.inf).min(axis=1)
+            left_h = np.where(is_path & ran, self.fill_left_h, np.inf).min(axis=1)
             filling_h[0] = np.where(was_fed[0] & (is_path @ pumps[0]), left_h, filling_h[0])
         return filling_h
 
@@ -200,7 +200,7 @@ class Rules:
     def loosen(self) -> None:
         """The last resort, when held devices leave no order of states that keeps the switching limits."""
         if self.has_filling and self.has_holds:  # a held run may be shorter than the main takes to fill
-            self.fill_h, self._fill_left_h, self.has_filling = 0 * self.fill_h, 0 * self._fill_left_h, False
+            self.fill_h, self.fill_left_h, self.has_filling = 0 * self.fill_h, 0 * self.fill_left_h, False
             return
         if self.after.bits is not None:  # the join a day ahead is planned again long before it comes
             self.after = self._free_boundary()

@@ -28,7 +28,7 @@ from planner.scheduling.valves.bound.relaxation import Relaxation
 from planner.scheduling.valves.evaluation import Evaluation
 from planner.scheduling.valves.explain import Search
 from planner.scheduling.valves.finish import as_plan, as_schedule, polished
-from planner.scheduling.valves.formulation import repeating_problems, replan_problems, stock_for_next_days_m3
+from planner.scheduling.valves.formulation import repeating_problems, replan_problems, steering_to
 from planner.scheduling.valves.problem import Problem, Schedule
 from planner.scheduling.valves.rules import Rules
 from planner.scheduling.valves.search.parallel import best_search
@@ -101,15 +101,7 @@ class _Task:
         scheme, horizon, situation, repeating = self.scheme, self.horizon, self.situation, self.repeating
         if situation is None or repeating is None:
             return list(repeating_problems(scheme, horizon, states, self.settings, self.out_of_service))
-        times_s, volumes_m3 = planned_volumes_m3(scheme, self.flows, nominal_day(scheme), repeating)
-        target_m3 = {
-            tank: float(np.interp(horizon.end_clock_s, times_s, volumes_m3[:, place]))
-            for place, tank in enumerate(scheme.tank_ids)
-        }
-        if scheme.has_weekly_supply:
-            target_m3 = {tank: max(target_m3[tank], m3) for tank, m3 in stock_for_next_days_m3(scheme, horizon).items()}
-            # The repeating day has other hours, so its shares say only which tanks can be reached.
-            repeating = replace(repeating, shares={tank: float(its > 0) for tank, its in repeating.shares.items()})
+        repeating, target_m3 = steering_to(scheme, self.flows, horizon, repeating)
         rules = Rules(scheme, horizon, states, situation, joined_to)
         return list(replan_problems(scheme, horizon, rules, situation, self.settings, repeating, target_m3))
 

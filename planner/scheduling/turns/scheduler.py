@@ -1,0 +1,223 @@
+"""The scheduler for tanks on the mains where not every device has a node.
+
+A person's few turns matter more than the order of the states, so a plan is searched for as its list of switchings.
+
+1. The valve scheduler's `formulation` poses the problems, and its `bound` says what no plan can beat.
+2. `seeds` gives first timelines: the plan in force, the usual day, and some plain rounds.
+3. `annealing` changes them by `moves`, within the `rules`. `water` replays them, floats and all, and `merit` scores.
+4. `timing` times the nodes' switchings around the turns, so that every tank gets just its due.
+"""
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from planner.arrays import Floats
+from planner.flows.base import Flows
+from planner.scheduling.check.verdict import checked
+from planner.scheduling.plan import Plan, Slot
+from planner.scheduling.request import Settings, Situation
+from planner.scheduling.solver.budget import Budget
+from planner.scheduling.topology import joined
+from planner.scheduling.turns import explain, seeds
+from planner.scheduling.turns.annealing import Annealing
+from planner.scheduling.turns.merit import Merit
+from planner.scheduling.turns.rules import TurnRules
+from planner.scheduling.turns.timing import Draft
+from planner.scheduling.turns.water import Water
+from planner.scheduling.valves.bound.proof import proven_bound
+from planner.scheduling.valves.bound.relaxation import Relaxation, Relaxed
+from planner.scheduling.valves.evaluation import Evaluation, evaluate
+from planner.scheduling.valves.explain import with_the_usual
+from planner.scheduling.valves.formulation import repeating_problems, replan_problems, steering_to
+from planner.scheduling.valves.problem import Problem, Schedule
+from planner.scheduling.valves.rules import Rules
+from planner.scheduling.valves.states import States
+from planner.scheduling.volumes import planned_volumes_m3
+from planner.scheme.horizon import Horizon, nominal_day
+from planner.scheme.model import Control, Scheme
+
+_LEAST_WORK_S = 0.25  # even with no effort
+_FLOAT_WAIT_S = 600
+_WARM = 0.25  # the heat of a search that starts from a routine
+
+
+@dataclass(frozen=True, eq=False)
+class TurnScheduler:
+    scheme: Scheme
+    flows: Flows
+
+    def plan_day(self, horizon: Horizon, settings: Settings) -> Plan:
+        states, budget = self._prepare(settings)
+        return _Task(self.scheme, self.flows, horizon, settings, states).repeating_day(budget)
+
+    def replan(self, horizon: Horizon, situation: Situation, repeating: Plan | None, settings: Settings) -> Plan:
+        scheme, out = self.scheme, situation.out_of_service
+        states, budget = self._prepare(settings)
+        if repeating is None:
+            repeating = _Task(scheme, self.flows, nominal_day(scheme), settings, states, out).repeating_day(
+                budget.part(0.55)
+            )
+        plan = _Task(scheme, self.flows, horizon, settings, states, out, situation).from_now(
+            situation, repeating, budget
+        )
+        return replace(plan, limited_by=with_the_usual(scheme, plan, repeating))
+
+    def volumes_m3(self, plan: Plan, horizon: Horizon) -> tuple[Floats, Floats]:
+        return planned_volumes_m3(self.scheme, self.flows, horizon, plan)
+
+    def _prepare(self, settings: Settings) -> tuple[States, Budget]:
+        deadline_s = math.inf if settings.time_limit_s is None else time.monotonic() + settings.time_limit_s
+        work_s = min(6 + len(self.scheme.tanks), 50) * settings.effort
+        return States(self.scheme, self.flows, deadline_s), Budget(work_s, deadline_s)
+
+
+@dataclass(frozen=True, eq=False)
+class _Found:
+    plan: Plan
+    draft: Draft
+    water: Water
+
+
+@dataclass(frozen=True, eq=False)
+class _Task:
+    scheme: Scheme
+    flows: Flows
+    horizon: Horizon
+    settings: Settings
+    states: States
+    out_of_service: frozenset[str] = frozenset()
+    situation: Situation | None = None
+
+    @property
+    def _is_live(self) -> bool:
+        return not self.settings.ration_to_keep_range
+
+    def repeating_day(self, budget: Budget) -> Plan:
+        """A brief search for the largest share comes first, so that there is a valid plan in hand."""
+        if self.settings.effort:
+            self.states.enumerate_all(budget.part(0.3))
+        *_, whole, rationed = repeating_problems(
+            self.scheme, self.horizon, self.states, self.settings, self.out_of_service
+        )
+        rules, hint = TurnRules(self.scheme, self.horizon, whole.rules, None), self.settings.hint
+        if hint:
+            rules.keep_to(hint.slots, None)
+        relaxed = Relaxation(whole).solve(budget.part(0.1, 1.0)) if self.settings.effort else None
+        found = [self._search(rationed, rules, [hint] if hint else [], budget.part(0.06, _LEAST_WORK_S))]
+        is_possible = not relaxed or relaxed.is_feasible or not (relaxed.is_converged and self.states.is_complete)
+        for problem in [whole] * is_possible + [rationed] * bool(relaxed):
+            earlier = [one.plan for one in found] + [hint] * bool(hint)
+            part = budget.part(
+                0.8 if problem is whole and found[0].plan.served_fraction < 0.97 else 0.93,
+                max(0.5 * budget.work_s, _LEAST_WORK_S),
+            )
+            if budget.seconds_left() > 0:
+                found.append(self._search(problem, rules, [one for one in earlier if one], part))
+            if problem is whole and not found[-1].plan.violations:
+                break
+        best = min(reversed(found), key=self._rank)
+        if relaxed and best.water.problem is rationed:
+            relaxed = Relaxation(rationed).solve(Budget(1.0, budget.deadline_s))
+        return self._explained(best, relaxed, any(one.plan.is_cut_short for one in found), budget)
+
+    def from_now(self, situation: Situation, repeating: Plan, budget: Budget) -> Plan:
+        scheme, horizon = self.scheme, self.horizon
+        usual = seeds.laid_over(repeating, horizon.start_clock_s, horizon.length_s)
+        in_force = seeds.laid_over(repeating, horizon.start_clock_s, horizon.length_s, situation.in_force)
+        day, target_m3 = steering_to(scheme, self.flows, horizon, repeating)
+        if self._is_live:  # a village behind a float draws what it likes
+            day = replace(day, shares={**day.shares, **dict.fromkeys(scheme.worked_by(Control.FLOAT), 1.0)})
+        limits = Rules(scheme, horizon, self.states, situation, None)
+        rules = TurnRules(scheme, horizon, limits, situation)
+        if self._is_live:
+            rules.keep_to(in_force, repeating.on_at(horizon.end_clock_s))
+        earlier = [replace(repeating, slots=tuple(slots)) for slots in dict.fromkeys(map(tuple, (in_force, usual)))]
+        found: list[_Found] = []
+        for problem in self._replan_problems(limits, situation, day, target_m3):
+            part = budget.part(0.9 if self._is_live else 0.6, max(0.25 * budget.work_s, _LEAST_WORK_S))
+            found.append(self._search(problem, rules, earlier + [one.plan for one in found], part))
+            if not found[-1].plan.violations:
+                break
+        best = min(found, key=lambda one: len(one.plan.violations))
+        return self._explained(best, None, any(one.plan.is_cut_short for one in found), budget)
+
+    def _replan_problems(
+        self, limits: Rules, situation: Situation, day: Plan, target_m3: dict[str, float]
+    ) -> Iterator[Problem]:
+        """A live plan only prefers the working range, so one search does for it."""
+        problems = list(replan_problems(self.scheme, self.horizon, limits, situation, self.settings, day, target_m3))
+        if not self._is_live:
+            low = problems[0].levels
+            yield from (one for one in problems if one.levels.hard_min is low.hard_min and not one.is_final)
+        yield next(one for one in reversed(problems) if one.is_final)
+
+    def _search(self, problem: Problem, rules: TurnRules, earlier: list[Plan], budget: Budget) -> _Found:
+        limits = self.scheme.limits
+        wait_s = max(_FLOAT_WAIT_S, *([] if self._is_live else [limits.min_slot_s, limits.min_valve_s]), 0)
+        top = np.array([self.scheme.working_range_m3(tank)[1] for tank in self.scheme.tanks]) / self.states.unit_m3
+        water = Water(problem, rules, top, wait_s / 3600)
+
+        def start(plan: Plan | None) -> Floats:
+            if problem.levels.start is not None:
+                return problem.levels.start
+            volumes_m3 = [
+                (plan.initial_m3 if plan else {}).get(one.id, 0.7 * one.capacity_m3) for one in self.scheme.tanks
+            ]
+            return np.asarray(np.minimum(volumes_m3 / self.states.unit_m3, top))
+
+        def shares(plan: Plan) -> Floats:
+            return problem.shares.least_of(np.array([plan.shares.get(tank, 1.0) for tank in self.scheme.tank_ids]))
+
+        first = [seeds.following(water, one.slots, shares(one), start(one)) for one in earlier]
+        if not earlier or self.situation:
+            first += seeds.plain(water, problem.shares.most, start(None), is_brief=bool(earlier))
+        search = Annealing(Merit(water, self._is_live), self.settings.seed, budget)
+        draft = search.run(first, _WARM if self.situation or self.settings.hint else 1.0)
+        is_cut_short = budget.clock_progress() > budget.spent_s / budget.work_s
+        if not draft.is_valid and not (self.situation and self._is_live):
+            draft = search.off_the_clock(draft)
+        return _Found(replace(self._as_plan(water, draft), is_cut_short=is_cut_short), draft, water)
+
+    def _as_plan(self, water: Water, draft: Draft) -> Plan:
+        scheme, states, masks = self.scheme, self.states, draft.slots.masks[:, 0]
+        ends_s = np.round(draft.slots.ends_h[:, 0] * 3600).astype(int).tolist()
+        slots = joined(
+            Slot(start_s, end_s, states.state_of(states.bits_of(mask)), bool(row > 0 and states.is_predicted[row]))
+            for start_s, end_s, mask, row in zip([0, *ends_s], ends_s, masks.tolist(), water.rows(masks), strict=False)
+            if end_s > start_s
+        )
+        share = water.problem.shares.member @ draft.timeline.shares[0]
+        shares = dict(zip(scheme.tank_ids, np.where(share > 1 - 1e-6, 1.0, share.clip(0)).tolist(), strict=True))
+        first_m3 = zip(scheme.tanks, (draft.level[0] * states.unit_m3).tolist(), strict=True)
+        initial_m3 = {tank.id: m3 if tank.pattern else tank.capacity_m3 / 2 for tank, m3 in first_m3}
+        plan = Plan(slots, initial_m3, 0.0, 0.0, shares=shares)
+        return checked(plan, scheme, self.flows, self.horizon, self.situation, self.settings, self.out_of_service)
+
+    def _rank(self, found: _Found) -> tuple[bool, float]:
+        """Valid first, and then by water, in which each priority outweighs those below it."""
+        plan, priorities = found.plan, sorted({tank.priority for tank in self.scheme.tanks})
+        lost_m3 = sum(plan.shortfall_m3[one.id] * 30.0 ** priorities.index(one.priority) for one in self.scheme.tanks)
+        return bool(plan.violations), lost_m3
+
+    def _explained(self, found: _Found, relaxed: Relaxed | None, is_cut_short: bool, budget: Budget) -> Plan:
+        plan, evaluation = replace(found.plan, is_cut_short=is_cut_short), _evaluation(found)
+        limits = explain.limits(self.scheme, plan, found.water.rules, evaluation, relaxed, self.out_of_service)
+        plan, is_by_time = replace(plan, limited_by=tuple(dict.fromkeys(limits))), self.scheme.objective == "time"
+        if not relaxed or plan.violations or bool(evaluation.problem.rates.per_supply_h) != is_by_time:
+            return plan
+        reached = plan.supply_s if is_by_time else plan.cost
+        if (bound := proven_bound(evaluation, relaxed, reached, budget)) is None:
+            return plan
+        return replace(plan, lower_bound=bound, gap=(reached - bound) / abs(bound) if bound else None)
+
+
+def _evaluation(found: _Found) -> Evaluation:
+    """In the valve scheduler's terms, for its bound and its explanations."""
+    problem, slots = found.water.problem, found.draft.slots
+    rows, lengths_h = found.water.rows(slots.masks[:, 0]).clip(0), (slots.ends_h - slots.starts_h)[:, 0]
+    schedule = Schedule(rows, problem.edges_h[[0, -1]], found.draft.level[0], found.draft.timeline.shares[0])
+    return evaluate(problem, schedule.reordered(rows, lengths_h))
