@@ -44,6 +44,10 @@ CUT_RESERVE = wording(
     "service.cut_reserve", "Tanks keep what they can spare as a reserve for a power cut of {length_s:duration}"
 )
 BREAKS_LIMITS = wording("service.breaks_limits", "No plan was found that keeps every limit. {violations:sentences}")
+JOIN_BREAKS_LIMITS = wording(
+    "service.join_breaks_limits",
+    "If no other plan comes by {end_s:when}, the change to the repeating day breaks a limit. {violations:sentences}",
+)
 EXTRA_START = wording(
     "service.extra_start",
     "{pumps:list} must start more than the {count} times a day allowed, or villages would run dry.",

@@ -13,6 +13,7 @@ from planner.scheduling.plan import Plan
 from planner.scheme.model import DAY_S, Scheme, Tank
 from planner.service.control.intervals import OnTimes
 from planner.service.control.state import Reason
+from userfiles.phrase import Phrase
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,8 @@ class PlanRecord:
     """When a power cut is usual, in Unix time. The plan pumps then only if it must."""
     cut_reserve_s: int = 0
     """The length of the power cut that `tanks` keep a reserve for."""
+    join_violations: tuple[Phrase, ...] = ()
+    """The limits on switching that would be broken where the plan ends, if no other came before then."""
     format: Literal[1] = 1
 
 

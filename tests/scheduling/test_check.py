@@ -8,6 +8,7 @@ from dataclasses import replace
 import pytest
 
 from planner.flows.load import load_flows
+from planner.scheduling.check.join import join_violations
 from planner.scheduling.check.verdict import checked
 from planner.scheduling.plan import Plan, Slot
 from planner.scheduling.request import Hold, Situation
@@ -67,6 +68,39 @@ def test_the_figures_are_those_of_the_slots():
 )
 def test_each_limit_on_the_mains(options, turns, situation, found):
     assert codes(verdict(*one_tank(20, **options), turns, situation)) == found
+
+
+@pytest.mark.parametrize(
+    ("options", "turns", "then", "hour", "found"),
+    [
+        ({"min_pump_s": 7200, "max_pump_starts": 1}, ((23, "P A"),), ((0, "P A"), (1, "")), 12, []),
+        ({"min_pump_s": 7300}, ((23, "P A"),), ((0, "P A"), (1, "")), 12, ["switches_too_soon"]),
+        ({"min_valve_s": 3700}, ((23, "P A"),), TWO_HOURS, 12, ["switches_too_soon"]),
+        ({"min_slot_s": 3700}, ((20, "P A"),), TWO_HOURS, 12, ["slot_too_short"]),
+        ({"max_pump_starts": 1}, ((20, "P A"), (22, "")), TWO_HOURS, 12, ["switches_too_often"]),
+        ({"max_pump_starts": 1}, ((20, "P A"), (22, "")), TWO_HOURS, 3, []),
+        ({"max_pump_starts": 1, "min_slot_s": 2000}, TWO_HOURS, TWICE, 12, []),
+    ],
+)
+def test_each_limit_where_a_replan_ends_and_the_repeating_day_begins(options, turns, then, hour, found):
+    scheme, flows = one_tank(20, **options)
+    plan, after = (verdict(scheme, flows, its) for its in (turns, then))
+    assert codes(replace(plan, violations=join_violations(scheme, plan, after, hour * 3600))) == found
+
+
+@pytest.mark.parametrize(
+    ("limit", "found"),
+    [
+        ("min_switch_minutes = 61", "switches_too_soon"),
+        ("max_switchings = 2", "switches_too_often"),
+        ("max_pumps_changed = 1", "changes_too_fast"),
+    ],
+)
+def test_each_limit_of_a_station_at_that_join(tmp_path, limit, found):
+    parts = source(), station(pumps="LM", more=limit), reservoir(), tank(more='from = "hill"')
+    scheme = load_scheme(written(tmp_path, *parts))
+    plan, after = (verdict(scheme, load_flows(scheme), its) for its in (((23, "L M"),), ((5, "L"),)))
+    assert codes(replace(plan, violations=join_violations(scheme, plan, after, 12 * 3600))) == [found]
 
 
 def test_equals_must_get_equal_shares():

@@ -5,12 +5,13 @@ import pytest
 from agent.protocol.signing import SigningKey
 from agent.protocol.uplink import Alarm, DeviceInfo, Override, Status
 from planner.enrolment.keyring import Keyring
+from planner.scheduling.plan import Slot
 from planner.service import queries
 from planner.service.control import decide
 from planner.service.control.rollout import Step
 from planner.service.engine import Engine
 from planner.service.jobs.run import make_plan
-from tests.service.support import DAY, HOUR, KEYRING, NOON, Bench, three_tanks
+from tests.service.support import DAY, HOUR, KEYRING, NOON, Bench, InTurn, three_tanks
 
 
 @pytest.fixture
@@ -25,6 +26,17 @@ def test_the_valve_opens_a_margin_before_the_pump_starts():
     bench = Bench().run(60)
     start = bench.plans[0].start_s
     assert [bench.on(start + offset) for offset in (-61, -60, -1, 0)] == [set(), {"A"}, {"A"}, {"A", "P"}]
+
+
+def test_the_log_says_if_the_change_to_the_repeating_day_would_break_a_limit():
+    class StartsJustAfterNoon(InTurn):
+        def plan_day(self, horizon, settings):
+            slots = Slot(0, 12 * HOUR + 540, frozenset()), Slot(12 * HOUR + 540, DAY, frozenset("PA"))
+            return replace(super().plan_day(horizon, settings), slots=slots)
+
+    for scheduler, is_broken in ((InTurn(), False), (StartsJustAfterNoon(), True)):
+        [line] = [one for one in Bench(scheduler=scheduler).run(60).read(queries.events) if one.kind == "plan"]
+        assert ("repeating day breaks a limit. Two switchings are closer" in line.message) == is_broken
 
 
 def test_a_longer_travel_time_that_the_node_reports_wins():

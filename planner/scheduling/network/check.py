@@ -39,16 +39,17 @@ class _Supply:
         self._wanted_m3, self._lacked_m3 = np.zeros((2, len(days.network.consumers)))
         self.given_m3 = dict.fromkeys(days.network.sources, 0.0)
 
-    def add(self, length_s: int) -> None:
+    def add(self, length_s: int, is_short: bool) -> None:
         """With fixed demands EPANET delivers at any pressure, so water at too low a pressure counts as lacking."""
         network, project, m3_per_flow = self._network, self._days.project, length_s * self._days.m3_per_s_per_flow_unit
-        wanted, deficit, pressure = (
-            np.nan_to_num(project.node_values(quantity)[network.consumers])
-            for quantity in (EN.EN_FULLDEMAND, EN.EN_DEMANDDEFICIT, EN.EN_PRESSURE)
-        )
-        lacked = np.where(pressure < network.floors - PRESSURE_TOLERANCE, wanted, deficit)
-        self._wanted_m3 += m3_per_flow * wanted.clip(0)
-        self._lacked_m3 += m3_per_flow * lacked.clip(0)
+        wanted = np.fmax(project.node_values(EN.EN_FULLDEMAND)[network.consumers], 0)
+        self._wanted_m3 += m3_per_flow * wanted
+        if is_short or network.serving_pressure is not None:
+            deficit, pressure = (
+                project.node_values(quantity)[network.consumers] for quantity in (EN.EN_DEMANDDEFICIT, EN.EN_PRESSURE)
+            )
+            is_low = np.nan_to_num(pressure) < network.floors - PRESSURE_TOLERANCE
+            self._lacked_m3 += m3_per_flow * np.where(is_low, wanted, np.fmax(deficit, 0))
         for source, node in network.sources.items():
             self.given_m3[source] -= m3_per_flow * project.call("EN_getnodevalue", node, EN.EN_DEMAND)
 

@@ -163,12 +163,13 @@ class Days(Solver):
         schedule: Schedule | None,
         step_s: int,
         spare_steps: int,
-        on_step: Callable[[int], None] = lambda _: None,
+        on_step: Callable[[int, bool], None] = lambda *_: None,
         on_shortfall: Callable[[int, float], None] = lambda *_: None,
     ) -> Run:
-        """With no schedule, the pumps are left to the file. `on_step` is told how long each solution holds.
+        """With no schedule, the pumps are left to the file.
 
-        `on_shortfall` is told the time and the margin of each solution whose margin is below zero, while it stands.
+        `on_step` is told how long each solution holds, and whether its margin is below zero. `on_shortfall` is told the
+        time and the margin of each such solution, while it stands.
         Two full tanks can open and shut in turn every second. The day is cut short after `spare_steps` of that.
         """
         max_steps = 2 * DAY_S // step_s + count_switchings(schedule or ()) + spare_steps
@@ -183,7 +184,7 @@ class Days(Solver):
                 on_shortfall(times_s[-1], rows[-1][-1])
             is_over = codes[-1] >= FIRST_ERROR_CODE or len(codes) > max_steps
             length_s = 0 if is_over else toolkit.EN_nextH(handle)[1]
-            on_step(length_s or max(DAY_S - times_s[-1], 0))
+            on_step(length_s or max(DAY_S - times_s[-1], 0), rows[-1][-1] < 0)
             if not length_s:
                 return self._as_run(np.array(times_s), np.nan_to_num(np.array(rows)), np.array(codes), valves)
             times_s.append(times_s[-1] + length_s)

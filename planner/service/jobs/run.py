@@ -13,6 +13,7 @@ from planner.flows.paths import gravity_fed
 from planner.forecast.clock import HOUR_S
 from planner.forecast.demand import DemandForecast, forecast_demand
 from planner.forecast.draws import Draws
+from planner.scheduling.check.join import join_violations
 from planner.scheduling.plan import Plan
 from planner.scheduling.scheduler import SchedulerFor, scheduler_for
 from planner.scheduling.topology import village_flows
@@ -94,6 +95,7 @@ def _plan(request: PlanRequest, scheduler_for: SchedulerFor) -> PlanResult:
         reserve_m3=forecast.reserve_m3,
         usual_cuts=request.cuts.between(request.start_s, end_s, ZoneInfo(scheme.timezone)),
         cut_reserve_s=_cut_reserve_s(request, steady, day),
+        join_violations=tuple(join_violations(scheme, plan, tail, horizon.end_clock_s)),
     )
     return PlanResult(request.job, record, draws, version, request.failure)
 

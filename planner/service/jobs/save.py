@@ -49,4 +49,6 @@ def _summary(record: PlanRecord) -> Phrase:
         parts.append(phrases.CUT_RESERVE(length_s=record.cut_reserve_s))
     if record.plan.violations:
         parts.append(phrases.BREAKS_LIMITS(violations=record.plan.violations))
+    if record.join_violations:
+        parts.append(phrases.JOIN_BREAKS_LIMITS(end_s=record.end_s, violations=record.join_violations))
     return phrases.PLAN_SUMMARY(parts=parts)
