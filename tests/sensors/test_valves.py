@@ -195,8 +195,17 @@ def test_a_command_that_is_not_heard_in_time_is_never_heard(tmp_path, tank):
     field.valves[tank].is_linked = False
     field.until(START + 3 * HOUR)
     assert (len(field.valves[tank].given), field.filled_s[tank]) == (2, 0)
+    assert tank in field.state.faults
     field.valves[tank].is_linked = True
     assert field.until(field.now + 700).valves[tank].open_until_s is None
+    assert not field.state.faults
+
+
+def test_one_that_falls_silent_while_open_serves_its_time_and_is_then_taken_for_shut(tmp_path):
+    field = Field(tmp_path, Rota("A   ", HOUR)).until(START + 600)
+    field.valves["A"].is_linked = False
+    assert field.until(START + 2 * HOUR).filled_s["A"] > HOUR - 360
+    assert (field.state.positions["A"].is_on, len(field.valves["A"].given), len(field.plans)) == (False, 1, 1)
 
 
 def test_the_last_downlinks_go_to_water_and_the_count_outlasts_a_restart(tmp_path):

@@ -12,18 +12,17 @@ from planner.sensors.messages import downlink, withdrawal
 from planner.sensors.model import RadioValve
 from planner.service import phrases
 from planner.service.control.context import SchemeContext
-from planner.service.control.intervals import NEVER
+from planner.service.control.intervals import NEVER, IntervalSet, any_of
 from planner.service.control.node_events import record_fault
 from planner.service.control.positions import NOTICE_S, believed_on, pending_tasks
-from planner.service.control.radio_reports import ANSWER_S, count_until, margin_s
+from planner.service.control.radio_reports import ANSWER_S, UNHEARD_TRIES, count_until, margin_s
 from planner.service.control.state import RadioCommand, RadioState, Task, TaskStage
 from planner.service.control.turns import fail_turn
 
 _OVERLAP_S = 60
-_WORTH_SHUTTING_S = 300  # a timer that runs on for less than this is left to end the opening
+_WORTH_S = 900  # a timer that is wrong by less than this is not worth a downlink, unless a pump needs it
 _LONGEST_S = 12 * 3600
 _LONGEST_BRIDGE_S = 6 * 3600
-_UNHEARD_TRIES = 2  # more would spend the day's downlinks on a link that is down
 
 
 def send_radio_commands(context: SchemeContext) -> None:
@@ -32,8 +31,10 @@ def send_radio_commands(context: SchemeContext) -> None:
         radio.sent_s = [sent_s for sent_s in radio.sent_s if sent_s > context.now_s - DAY_S]
         if radio.command and not radio.command.is_given_up:
             continue
-        if radio.unheard_tries < _UNHEARD_TRIES:
+        if radio.unheard_tries < UNHEARD_TRIES:
             _carry_out(context, valve, radio)
+        elif (tasks := pending_tasks(context, valve.device)) and tasks[0].is_on and tasks[0].stage == TaskStage.READY:
+            fail_turn(context, tasks[0])  # plans go round it until it is heard
         if radio.command and radio.command.is_given_up and not radio.command.is_withdrawn:
             radio.command.is_withdrawn = True
             context.packets += filter(None, [withdrawal(valve.topic)])
@@ -81,7 +82,7 @@ def _shut(context: SchemeContext, valve: RadioValve, radio: RadioState, tasks: l
         return
     ends_by_s = radio.shut_by_s
     is_timed = ends_by_s is not None and radio.report.sent_s <= ends_by_s + ANSWER_S
-    if ends_by_s is not None and is_timed and ends_by_s <= _heard_s(context, valve) + _WORTH_SHUTTING_S:
+    if ends_by_s is not None and is_timed and ends_by_s <= _heard_s(context, valve) + _WORTH_S:
         return
     free_s = next_downlink_s(valve, radio)
     if context.is_due(free_s) and (not is_timed or _can_afford(valve, [*radio.sent_s, context.now_s], tasks)):
@@ -124,12 +125,25 @@ def _needs_renewal(context: SchemeContext, valve: RadioValve, radio: RadioState,
     until_s = max(radio.sure_until_s or 0, context.now_s)
     renew_s = until_s - min(_lead_s(valve), valve.profile.longest_s // 2)
     context.wake_at(renew_s)
-    planned = context.state.plan_on_times.get(valve.device, NEVER)
-    end_s = min([until_s + _lead_s(valve), *(task.due_s for task in tasks[:1])])
-    is_planned = end_s > until_s and bool(planned.within(until_s, end_s))
+    if not context.is_due(renew_s):
+        return False
+    planned = context.state.plan_on_times
+    end_s = min([until_s + max(_lead_s(valve), _WORTH_S), *(task.due_s for task in tasks[:1])])
+    wanted = planned.get(valve.device, NEVER) & IntervalSet.between(until_s, max(until_s, end_s))
+    is_planned = bool(wanted) and (end_s >= until_s + _WORTH_S or _is_only_path(context, valve, wanted))
     is_held_up = not tasks or context.is_due(tasks[0].due_s)
     is_needed = is_held_up and any(believed_on(context, pump) for pump in _hand_pumps(context, valve))
-    return context.is_due(renew_s) and (is_planned or is_needed)
+    return is_planned or is_needed
+
+
+def _is_only_path(context: SchemeContext, valve: RadioValve, during: IntervalSet) -> bool:
+    """Whether the plan runs a pump through it alone at any time in that."""
+    planned = context.state.plan_on_times
+    return any(
+        (planned.get(pump, NEVER) & during) - any_of(planned.get(other, NEVER) for other in path - {valve.device})
+        for pump, path in context.layout.pumps.items()
+        if valve.device in path
+    )
 
 
 def _end_s(context: SchemeContext, valve: RadioValve, shutting: Task) -> int:

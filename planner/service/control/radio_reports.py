@@ -10,23 +10,28 @@ from planner.enrolment.nodes import TRAVEL_S
 from planner.sensors.checks import date_of, position
 from planner.sensors.messages import Delivery, Uplink
 from planner.sensors.model import RadioValve
+from planner.service import phrases
 from planner.service.control.context import SchemeContext
-from planner.service.control.state import RadioCommand, RadioReport, RadioState
+from planner.service.control.state import RadioCommand, RadioReport, RadioState, Trigger
 from planner.service.control.turns import report_position
 
 ANSWER_S = 150
 """For a valve that hears a command to act on it and say so."""
+UNHEARD_TRIES = 2  # more would spend the day's downlinks on a link that is down
 _SAME_FRAME_S = 0.9  # a server dates an uplink and the acknowledgement in it apart; the uplink before is over 1 s older
 _REORDERED_S = 10
 _TIMER_ERROR, _LATENCY_S = 0.005, 15
 
 
 def hear_valve(context: SchemeContext, valve: RadioValve, said: Uplink | Delivery, arrived_s: float) -> None:
-    """It only takes note. `follow_radio_reports` draws the conclusions."""
+    """It takes note. `follow_radio_reports` draws the conclusions, once all that has come is known."""
     radio, sender = context.state.radios[valve.device], context.state.senders[valve.id]
     if isinstance(said, Delivery):
         _hear_delivery(radio, said, arrived_s)
     elif (sent_s := date_of(valve, sender, said, arrived_s)) is not None:
+        if radio.unheard_tries >= UNHEARD_TRIES and valve.device in context.state.faults:
+            del context.state.faults[valve.device]
+            context.request_replan(Trigger.DEVICE, phrases.DEVICE_RECOVERED(device=valve.device))
         radio.unheard_tries = 0
         if (is_open := position(valve.profile, said)) is not None:
             radio.report, sender.valued_s = RadioReport(is_open, sent_s, said.mark.stamp_s or arrived_s), sent_s
@@ -44,6 +49,10 @@ def follow_radio_reports(context: SchemeContext) -> None:
         stood = context.state.positions.get(valve.device)
         if stood and stood.is_on and stood.until_s is None and (radio.sure_until_s or 0) > stood.reported_s:
             count_until(context, valve, radio.sure_until_s or 0)  # a person has said that it is open
+        if stood and stood.is_on and not is_awaited and (shut_s := radio.shut_by_s or 0) > stood.reported_s:
+            context.wake_at(unheard_s := shut_s + _report_within_s(valve))
+            if context.is_due(unheard_s):  # its timer has ended, and the uplinks that said so were lost
+                _tell(context, valve, radio, RadioReport(False, shut_s, 0), None)
 
 
 def count_until(context: SchemeContext, valve: RadioValve, until_s: int) -> None:
@@ -100,8 +109,11 @@ def _awaited_until_s(valve: RadioValve, command: RadioCommand, report: RadioRepo
         return command.expires_s
     if report and report.sent_s >= heard_s + 2 * TRAVEL_S:
         return report.sent_s + _REORDERED_S
-    is_prompt = valve.is_class_c and command.acknowledged_s is None
-    return heard_s + ANSWER_S + (0 if is_prompt else valve.every_s * 5 // 4)
+    return heard_s + (ANSWER_S if valve.is_class_c and command.acknowledged_s is None else _report_within_s(valve))
+
+
+def _report_within_s(valve: RadioValve) -> int:
+    return valve.every_s * 5 // 4 + ANSWER_S
 
 
 def _tell(

@@ -15,7 +15,7 @@ from tankwise.twin.virtual.broker import Broker
 from tankwise.twin.virtual.events import EventQueue
 from tankwise.twin.virtual.node import VirtualNode
 from tankwise.twin.virtual.operator import Habits, Operator
-from tankwise.twin.virtual.radios import Radios
+from tankwise.twin.virtual.radios import Radios, with_played_sensors
 from tankwise.twin.virtual.receipts import QuickKey
 from tankwise.twin.virtual.service import VirtualService
 from tankwise.twin.water.model import Sensors, WaterModel
@@ -42,7 +42,7 @@ class VirtualScheme:
         key = QuickKey.generate()
         self.water, self.event_queue = water, EventQueue(water)
         self.broker = Broker(self.event_queue, stream(seed, "links"))
-        site = Site(water.scheme, flows, enrolled_nodes(water))
+        site = Site(with_played_sensors(water), flows, enrolled_nodes(water))
         self.service = VirtualService(self.broker, site, Keyring(0, (key,)), planning, scheduler)
         self.nodes = {
             node.id: VirtualNode(
@@ -64,7 +64,7 @@ class VirtualScheme:
         for node in self.nodes.values():
             self.event_queue.after(0, node.start)
         self.operator = Operator(water, self.event_queue, self.service, habits or Habits(), stream(seed, "operator"))
-        Radios(water, sensors, self.event_queue, self.service, stream(seed, "radios"))
+        Radios(water, sensors, self.broker, self.service, stream(seed, "radios"))
 
     def play(self, event: FieldEvent) -> None:
         """On the water, and on the nodes that it touches."""
