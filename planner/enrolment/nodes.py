@@ -74,6 +74,7 @@ def every_enrolled_node(data: Path) -> list[tuple[str, Node]]:
 def load_nodes(data: Path, scheme: Scheme) -> tuple[Node, ...]:
     """The nodes that work the scheme as it is today. A device that needs one and has none gets one of its own name."""
     present, unworked = scheme.device_ids, scheme.worked_by(Control.HAND, Control.FLOAT, Control.RADIO)
+    unworked |= {one.device for one in scheme.sensors if one.gauge and one.device in scheme.upstream.reservoir_ids}
     nodes = enrolled_nodes(data, scheme.name)
     claimed = {device for node in nodes.values() for device in node.devices}
     for device in present:

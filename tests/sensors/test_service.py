@@ -1,17 +1,29 @@
 """Sensors' readings in the service, in virtual time."""
 
-import numpy as np
+from dataclasses import replace
 
+import numpy as np
+import pytest
+
+from planner.enrolment.nodes import load_nodes
 from planner.monitoring.totals.counters import counted
+from planner.scheme.load import load_scheme
 from planner.service import queries, supply_log
 from planner.service.engine import Engine
 from planner.service.sensor_inbox import SensorInbox
+from planner.service.site import Site
 from planner.web.readings import histories
-from tests.monitoring.support import Watched
-from tests.sensors.support import CHIRPSTACK, LEVEL, THINGS_STACK, entry, hear, site_with, stored, uplink
-from tests.service.support import HOUR, KEYRING, NOON, Bench
+from tests.monitoring.support import Even, Watched
+from tests.sensors.support import CHIRPSTACK, LEVEL, THINGS_STACK, entry, hear, scheme_file, site_with, stored, uplink
+from tests.service.support import HOUR, KEYRING, NOON, Bench, three_tanks
 
 PS_LB = entry(profile="dragino-ps-lb", depth_m=4, every_minutes=2)
+
+
+class Lifting(Even):
+    def _plan(self, scheme, volumes_m3, length_s):
+        plan = super()._plan(scheme, {"R": 100.0} | volumes_m3, length_s)
+        return replace(plan, slots=tuple(replace(slot, on=slot.on | {"L"}) for slot in plan.slots))
 
 
 def send(bench, values, topic=CHIRPSTACK):
@@ -43,6 +55,22 @@ def test_a_level_outside_its_band_makes_a_replan_that_starts_from_it(tmp_path):
     bench.run(120)
     assert [reason.phrase.get("tank") for reason in bench.plans[-1].reasons] == ["A"]
     assert bench.plans[-1].levels["A"].volume_m3 < 5
+
+
+def test_a_reservoir_with_a_sensor_needs_no_node_and_stops_its_pump_when_full(tmp_path):
+    upstream = """
+        sources = [{id = "river"}]
+        reservoirs = [{id = "R", capacity_m3 = 200}]
+        stations = [{id = "lift", from = "river", to = "R", pumps = [{id = "L", flow_lps = 9, power_kw = 7}]}]
+    """
+    path = scheme_file(tmp_path, entry(device="R", **LEVEL))
+    path.write_text(upstream + path.read_text())
+    scheme = load_scheme(path)
+    bench = Watched(Site(scheme, three_tanks().flows, load_nodes(tmp_path, scheme)), scheduler=Lifting(), levels_m3={})
+    assert (sorted(bench.nodes), "L" in bench.on()) == ([*"ABCLP"], True)
+    send(bench, {"depth": 3.95})
+    assert "L" not in bench.watch(1).on()
+    assert (bench.plans[-1].levels["R"].volume_m3, bench.alarms) == (pytest.approx(197.5, abs=2), [])
 
 
 def test_two_values_in_one_message_both_count_and_a_counter_may_wrap_or_be_reset(tmp_path):

@@ -7,7 +7,7 @@ _MIN_RANGE, _MAX_OVER = 0.1, 1.1  # of capacity
 
 
 def reported_full_m3(context: SchemeContext, storage: Tank) -> float | None:
-    if storage.control != Control.NODE:
+    if storage.control != Control.NODE or storage.id not in context.layout.margin_s:
         return None
     status = context.state.nodes[context.node_of(storage.id)].status
     device = ((status and status.devices) or {}).get(storage.id)
