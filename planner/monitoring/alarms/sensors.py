@@ -8,6 +8,7 @@ from planner.monitoring.alarms.model import LEVEL_DELAY_S, Condition, Kind
 from planner.monitoring.snapshot import Snapshot
 from planner.sensors.checks import SenderState
 from planner.sensors.model import RadioValve, Sender
+from planner.service.control.radio_reports import MANY_FAILURES
 from planner.service.control.state import RadioState
 from planner.service.phrases import DOWNLINKS_SPENT
 from userfiles.phrase import Phrase
@@ -76,7 +77,7 @@ def _trouble(sender: Sender, state: SenderState, is_silent: bool, now_s: int) ->
 
 
 def _valve_trouble(valve: RadioValve, radio: RadioState, now_s: int) -> _Trouble | None:
-    if radio.failures >= _FAULTS:
+    if radio.failures >= MANY_FAILURES:
         title = phrases.RADIO_NOT_OBEYING(sensor=phrases.RADIO_VALVE(device=valve.device), count=radio.failures)
         return _Trouble(2, title, phrases.CHECK_DOWNLINKS())
     if radio.spent_until_s > now_s:

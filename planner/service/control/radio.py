@@ -15,7 +15,7 @@ from planner.service.control.context import SchemeContext
 from planner.service.control.intervals import NEVER, IntervalSet, any_of
 from planner.service.control.node_events import record_fault
 from planner.service.control.positions import NOTICE_S, believed_on, pending_tasks
-from planner.service.control.radio_reports import ANSWER_S, UNHEARD_TRIES, count_until, margin_s
+from planner.service.control.radio_reports import ANSWER_S, MANY_FAILURES, UNHEARD_TRIES, count_until, margin_s
 from planner.service.control.state import RadioCommand, RadioState, Task, TaskStage
 from planner.service.control.turns import fail_turn
 
@@ -23,6 +23,7 @@ _OVERLAP_S = 60
 _WORTH_S = 900  # a timer that is wrong by less than this is not worth a downlink, unless a pump needs it
 _LONGEST_S = 12 * 3600
 _LONGEST_BRIDGE_S = 6 * 3600
+_FIRST_REST_S, _LONGEST_REST_S = 1800, 8 * 3600
 
 
 def send_radio_commands(context: SchemeContext) -> None:
@@ -31,16 +32,27 @@ def send_radio_commands(context: SchemeContext) -> None:
         radio.sent_s = [sent_s for sent_s in radio.sent_s if sent_s > context.now_s - DAY_S]
         if radio.command and not radio.command.is_given_up:
             continue
-        if radio.unheard_tries < UNHEARD_TRIES:
+        context.wake_at(rest_until_s := _rest_until_s(context, valve, radio))
+        is_resting = not context.is_due(rest_until_s)
+        if radio.unheard_tries < UNHEARD_TRIES and not is_resting:
             _carry_out(context, valve, radio)
         elif (tasks := pending_tasks(context, valve.device)) and tasks[0].is_on and tasks[0].stage == TaskStage.READY:
-            fail_turn(context, tasks[0])  # plans go round it until it is heard
+            record_fault(context, valve.device, rest_until_s if is_resting else None)
+            fail_turn(context, tasks[0])  # plans go round it until it is heard, or is tried again
         if radio.command and radio.command.is_given_up and not radio.command.is_withdrawn:
             radio.command.is_withdrawn = True
             context.packets += filter(None, [withdrawal(valve.topic)])
 
 
-def next_downlink_s(valve: RadioValve, radio: RadioState) -> int:
+def _rest_until_s(context: SchemeContext, valve: RadioValve, radio: RadioState) -> int:
+    """Commands that keep failing are tried ever more seldom, or an hour's trouble would use up a day's downlinks."""
+    is_needed = radio.sure_until_s and any(believed_on(context, pump) for pump in _hand_pumps(context, valve))
+    if radio.command is None or radio.failures < MANY_FAILURES or is_needed:
+        return 0
+    return radio.command.sent_s + min(_FIRST_REST_S << radio.failures - MANY_FAILURES, _LONGEST_REST_S)
+
+
+def _next_downlink_s(valve: RadioValve, radio: RadioState) -> int:
     """When the last 24 hours will hold fewer downlinks than it may be sent."""
     return radio.sent_s[-valve.downlinks_a_day] + DAY_S if len(radio.sent_s) >= valve.downlinks_a_day else 0
 
@@ -59,7 +71,7 @@ def _carry_out(context: SchemeContext, valve: RadioValve, radio: RadioState) -> 
 
 
 def _open(context: SchemeContext, valve: RadioValve, radio: RadioState, tasks: list[Task], heard_s: int) -> None:
-    now_s, free_s = context.now_s, next_downlink_s(valve, radio)
+    now_s, free_s = context.now_s, _next_downlink_s(valve, radio)
     if not context.is_due(free_s):
         _do_without(context, valve, radio, tasks[0] if tasks and tasks[0].is_on else None, free_s)
         return
@@ -80,16 +92,16 @@ def _shut(context: SchemeContext, valve: RadioValve, radio: RadioState, tasks: l
     """It is sent only if the valve's own timer will not do, and never at the cost of a later opening."""
     if not believed_on(context, valve.device) or radio.report is None:
         return
-    ends_by_s = radio.shut_by_s
-    is_timed = ends_by_s is not None and radio.report.sent_s <= ends_by_s + ANSWER_S
-    if ends_by_s is not None and is_timed and ends_by_s <= _heard_s(context, valve) + _WORTH_S:
+    ends_by_s = radio.shut_by_s or 0
+    is_timed = radio.report.sent_s <= ends_by_s + ANSWER_S
+    if is_timed and ends_by_s <= _heard_s(context, valve) + _WORTH_S:
         return
-    free_s = next_downlink_s(valve, radio)
+    free_s = _next_downlink_s(valve, radio)
     if context.is_due(free_s) and (not is_timed or _can_afford(valve, [*radio.sent_s, context.now_s], tasks)):
         _send(context, valve, radio, 0)
         count_until(context, valve, context.now_s)  # it may be heard even if the task is withdrawn
-    elif ends_by_s is None or not is_timed or ends_by_s > tasks[0].due_s + context.settings.turn_patience_s:
-        _do_without(context, valve, radio, tasks[0], ends_by_s if ends_by_s and is_timed else free_s)
+    elif not is_timed or ends_by_s > tasks[0].due_s + context.settings.turn_patience_s:
+        _do_without(context, valve, radio, tasks[0], ends_by_s if is_timed else free_s)
 
 
 def _do_without(context: SchemeContext, valve: RadioValve, radio: RadioState, task: Task | None, until_s: int) -> None:

@@ -18,6 +18,7 @@ from planner.service.control.turns import report_position
 ANSWER_S = 150
 """For a valve that hears a command to act on it and say so."""
 UNHEARD_TRIES = 2  # more would spend the day's downlinks on a link that is down
+MANY_FAILURES = 3
 _SAME_FRAME_S = 0.9  # a server dates an uplink and the acknowledgement in it apart; the uplink before is over 1 s older
 _REORDERED_S = 10
 _TIMER_ERROR, _LATENCY_S = 0.005, 15

@@ -47,11 +47,8 @@ def _check_level(context: SchemeContext, device: str, volume_m3: float | None, s
     scheme, causes = context.site.scheme, []
     capacity_m3 = next(tank.capacity_m3 for tank in scheme.storages if tank.id == device)
     is_watched = device in context.state.reckoned  # by the estimator, in levels.py
-    if (
-        volume_m3 is not None
-        and not is_watched
-        and (limits_m3 := band_at(context.state.bands.get(device, Band()), sent_s))
-    ):
+    limits_m3 = band_at(context.state.bands.get(device, Band()), sent_s)
+    if volume_m3 is not None and limits_m3 and not is_watched:
         causes += [Cause.LEVEL_LOW] * (volume_m3 < limits_m3[0]) + [Cause.LEVEL_HIGH] * (volume_m3 > limits_m3[1])
     if scheme.devices[device] == DeviceKind.RESERVOIR and (volume_m3 is None or volume_m3 >= _FULL * capacity_m3):
         causes.append(Cause.FULL)
