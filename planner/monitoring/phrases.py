@@ -25,6 +25,7 @@ DEMAND_MET = wording("status.demand_met", "The plan meets the whole demand.")
 DEMAND_NOT_MET = wording("status.demand_not_met", "The plan meets as little as {share:.0%} of the demand.")
 NO_PUMP_RUNS = wording("status.no_pump_runs", "No pump is running, and there is no tank to draw on.")
 LOWEST_TANK = wording("status.lowest_tank", "The lowest tank is {tank}, at {fraction:.0%}.")
+UNREPORTED = wording("status.unreported", "No position has been reported yet for {devices:list}.")
 STALE_LEVELS = plural(
     "status.stale_levels", "There is no fresh level for {count} tank.", "There is no fresh level for {count} tanks."
 )
@@ -43,6 +44,11 @@ UNKNOWN_FAULT = wording("alarm.unknown_fault", 'Node {node} reports "{fault}"')
 WRONG_SIZE = wording(
     "alarm.wrong_size", "Node {node} takes {tank} to be full at {full_m3:.4g} m3, but it holds {capacity_m3:.4g}"
 )
+WORKS_UNASKED = wording("alarm.works_unasked", "Node {node} works {device}, but the scheme file says that no node does")
+ONLY_MEASURES = wording("alarm.only_measures", "Node {node} only measures {device}, but plans count on it to work it")
+MISSED_TURN = wording("alarm.missed_turn", "Not done since {due_s:when}: {turn}")
+NO_TURNS = wording("alarm.no_turns", "No turn has been confirmed since {since_s:when}")
+PROBABLY_OVERFLOWING = wording("alarm.probably_overflowing", "{tank} is probably overflowing")
 PUMP_NOT_OBEYING = wording("alarm.pump_not_obeying", "Pump {device} is not obeying")
 VALVE_NOT_OBEYING = wording("alarm.valve_not_obeying", "The valve of {device} is not obeying")
 DRY_SUMP = wording("alarm.dry_sump", "Pump {device} stopped: its sump is too low")
@@ -103,6 +109,16 @@ NODE_SAYS = wording("advice.node_says", "The node says: {detail}.")
 CORRECT_SIZE = wording(
     "advice.correct_size", "Its levels mislead the plans. Correct the tank's size in node.toml or in the scheme file."
 )
+CORRECT_CONTROL = wording("advice.correct_control", 'Correct its "control" in the scheme file, or its node.toml.')
+HAVE_TURNED = wording("advice.have_turned", "Have it done, and report it. If it was done, report that.")
+CHECK_RADIO_VALVE = wording(
+    "advice.check_radio_valve", "Check its battery and the gateway. Work it by hand if need be, and report that."
+)
+CALL_OPERATOR = wording(
+    "advice.call_operator",
+    "Call the operator, and report where each valve stands. Until then pumps count only on valves known to be open.",
+)
+SHUT_AND_REPORT = wording("advice.shut_and_report", "Open another tank's valve, then shut this one, and report both.")
 CHECK_STARTER = wording(
     "advice.check_starter", "Check its power supply, starter and overload relay. Then press Replan now to try it again."
 )

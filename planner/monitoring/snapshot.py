@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from agent.protocol.uplink import Alarm as NodeAlarm
+from agent.protocol.uplink import AlarmCode
 from planner.flows.learned.version import Finding
 from planner.monitoring.locale import Locale
 from planner.monitoring.projection import LevelProjection, LevelReading, project_level
@@ -125,9 +126,16 @@ class Snapshot:
         return min(max((status and status.report_every_s) or 0.0, 0.0), 3600.0)
 
     def node_alarms(self, node: str) -> tuple[NodeAlarm, ...]:
-        """What a node reports of itself and its own devices. What it says of other nodes' devices is left out."""
-        status = self.context.state.nodes[node].status
-        alarms = (status and status.alarms) or ()
+        """What a node reports of itself and its own devices. What it says of other nodes' devices is left out.
+
+        So is the overflow of a float tank: its node cannot tell that from a ball valve that shuts near the brim.
+        """
+        status, floats = self.context.state.nodes[node].status, self.context.site.floats
+        alarms = [
+            one
+            for one in (status and status.alarms) or ()
+            if one.code != AlarmCode.OVERFLOW or one.device not in floats
+        ]
         return tuple(alarm for alarm in alarms if alarm.device is None or self.node_of.get(alarm.device) == node)
 
     def supply(self, from_s: int, to_s: int) -> Horizon:

@@ -14,6 +14,7 @@ _UNSURE_KINDS = (
     Kind.NO_CONTACT,
     Kind.PUMP_STOPPED,
     Kind.NO_SUPPLY,
+    Kind.MISSED_TURN,
     Kind.VALVE_SHUT,
     Kind.AIR_LOCK,
     Kind.NOT_OBEYING,
@@ -45,7 +46,7 @@ def scheme_status(snapshot: Snapshot, conditions: Sequence[Condition]) -> Scheme
         why = phrases.BEING_PLANNED if snapshot.context.site.flows is not None else phrases.NOT_SURVEYED
         return SchemeStatus(Status.UNSURE, phrases.NO_PLAN_YET(), (why(),))
     has_villages = bool(snapshot.scheme.villages)
-    if detail := (*_titles(_uncertainties(snapshot, conditions)[:1]), *snapshot.violations[:3]):
+    if detail := (*_titles(_uncertainties(snapshot, conditions)[:1]), *snapshot.violations[:3], *_unreported(snapshot)):
         return SchemeStatus(Status.UNSURE, (phrases.VILLAGES_UNSURE if has_villages else phrases.TOWN_UNSURE)(), detail)
     headline = phrases.IN_SERVICE_OK if snapshot.context.state.out_of_service else phrases.VILLAGES_OK
     return SchemeStatus(Status.OK, (headline if has_villages else phrases.TOWN_OK)(), tuple(_remarks(snapshot)))
@@ -91,6 +92,12 @@ def _uncertainties(snapshot: Snapshot, conditions: Sequence[Condition]) -> list[
     unread = {(Kind.SENSOR_FAULT, one.tank.id) for one in snapshot.in_service if one.is_estimated}
     violated = {(Kind.PLAN_VIOLATION, "")}
     return found + [one for keys in (emptying, unread, violated) for one in conditions if one.key in keys]
+
+
+def _unreported(snapshot: Snapshot) -> list[Phrase]:
+    """Plans take such a device to be off."""
+    devices = [one for one in snapshot.context.site.tasked if one not in snapshot.context.state.positions]
+    return [phrases.UNREPORTED(devices=devices)] if devices else []
 
 
 def _titles(conditions: Sequence[Condition]) -> list[Phrase]:

@@ -131,7 +131,7 @@ class Actions:
             phrase = phrases.ENTERED_LEVEL(actor=self._actor, tank=tank, volume_m3=volume_m3)
             wait_s = context.settings.debounce_s
             if tank in (*self._site.tasked, *self._site.floats):  # a round of such readings is routine
-                check_band(context, tank, volume_m3, wait_s)
+                check_band(context, tank, self._now_s, volume_m3, wait_s)
                 wait_s = context.gap_left_s()
             self._log(context, "enter_level", phrase, tank, replan_after_s=wait_s)
 

@@ -9,7 +9,7 @@ from sqlalchemy import Connection, Row, func, select
 
 from agent.protocol.schedule import merge
 from planner.estimation.diagnosis import PROBE_AILMENTS
-from planner.flows.readings import LONGEST_SILENCE_S, Series
+from planner.flows.readings import LONGEST_SILENCE_S, Series, Telemetry
 from planner.monitoring.projection import planned_points
 from planner.monitoring.snapshot import Snapshot
 from planner.scheme.horizon import day_span_s
@@ -71,7 +71,7 @@ def _today(connection: Connection, snapshot: Snapshot, now_s: int) -> Today:
         start_s,
         end_s,
         now_s,
-        ran={device: _on_intervals(telemetry.positions(device), now_s) for device in snapshot.node_of},
+        ran={device: _on_intervals(telemetry, device, now_s) for device in site.scheme.devices},
         actual_m3={
             tank: _thinned(telemetry.volumes_m3(tank), start_s, site.scheme.sensor_every_s(tank))
             for tank in snapshot.projections
@@ -86,10 +86,12 @@ def probe_faults(connection: Connection, scheme: str) -> list[tuple[str, float, 
     return [(one.device, one.since_s, one.until_s or np.inf) for one in diagnoses if one.ailment in PROBE_AILMENTS]
 
 
-def _on_intervals(positions: Series, now_s: int) -> Spans:
+def _on_intervals(telemetry: Telemetry, device: str, now_s: int) -> Spans:
+    """A position that a person or a radio valve reported stands until the next."""
+    positions, stands_s = telemetry.positions(device), now_s if device in telemetry.reported else int(LONGEST_SILENCE_S)
     times_s = positions.times_s.astype(int).tolist()
     readings = zip(times_s, [*times_s[1:], now_s], positions.values, strict=False)
-    return list(merge((at_s, min(next_s, at_s + int(LONGEST_SILENCE_S))) for at_s, next_s, is_on in readings if is_on))
+    return list(merge((at_s, min(next_s, at_s + stands_s)) for at_s, next_s, is_on in readings if is_on))
 
 
 def _thinned(series: Series, start_s: int, every_s: int) -> Series:

@@ -18,6 +18,7 @@ LINK = {
     "online": wording("page.link.online", "Online"),
     "offline": wording("page.link.offline", "Offline"),
     "silent": wording("page.link.silent", "Silent"),
+    "none": wording("page.link.none", "No node"),
 }
 # By the values of `Ailment`.
 JAM = {

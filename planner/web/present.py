@@ -15,6 +15,7 @@ from planner.monitoring.snapshot import LatestReading, Snapshot
 from planner.scheme.model import DAY_S
 from planner.service.control.intervals import NEVER, IntervalSet
 from planner.service.control.outages import OUTAGES
+from planner.service.control.positions import in_force
 from planner.service.control.rollout import Step
 from planner.service.control.state import Override, Stage, Trigger
 from planner.web import phrases
@@ -28,6 +29,8 @@ class LinkStatus(StrEnum):
     OFFLINE = "offline"
     """For too short a time to matter yet."""
     SILENT = "silent"
+    NONE = "none"
+    """It has no node."""
 
 
 class Health(StrEnum):
@@ -58,7 +61,7 @@ class Device:
     kind: DeviceKind
     """The kind "valve" is the valve of a gravity main. An inlet valve goes by the id of its tank or reservoir."""
     has_valve: bool
-    node: str
+    node: str | None
     link: LinkStatus
     health: Health
     reading: LatestReading | None
@@ -105,9 +108,8 @@ def devices(snapshot: Snapshot) -> dict[str, Device]:
         "tank": tuple(tank.id for tank in scheme.villages),
     }
     for device, kind in ((device, kind) for kind, its in ids.items() for device in its):
-        node = snapshot.node_of[device]
-        is_online = snapshot.context.state.nodes[node].is_online
-        link = LinkStatus.SILENT if node in snapshot.silent else LinkStatus.ONLINE if is_online else LinkStatus.OFFLINE
+        node = snapshot.node_of.get(device)
+        link = _link(snapshot, node)
         faults = _faults(snapshot, device, link)
         health, has_valve = _health(snapshot, device, link, faults), device in scheme.all_valve_ids
         reading, projection = snapshot.readings.get(device), snapshot.projections.get(device)
@@ -115,9 +117,17 @@ def devices(snapshot: Snapshot) -> dict[str, Device]:
     return found
 
 
+def _link(snapshot: Snapshot, node: str | None) -> LinkStatus:
+    if node is None:
+        return LinkStatus.NONE
+    if node in snapshot.silent:
+        return LinkStatus.SILENT
+    return LinkStatus.ONLINE if snapshot.context.state.nodes[node].is_online else LinkStatus.OFFLINE
+
+
 def _faults(snapshot: Snapshot, device: str, link: LinkStatus) -> tuple[Fault, ...]:
     """What its node reports, and then what the readings point to."""
-    alarms = () if link == LinkStatus.SILENT else snapshot.node_alarms(snapshot.node_of[device])
+    alarms = () if link in (LinkStatus.SILENT, LinkStatus.NONE) else snapshot.node_alarms(snapshot.node_of[device])
     codes = [alarm.code for alarm in alarms if alarm.device == device]
     diagnoses = [one for one in snapshot.context.state.diagnoses if one.device == device]
     return (
@@ -143,9 +153,8 @@ def _health(snapshot: Snapshot, device: str, link: LinkStatus, faults: tuple[Fau
 
 
 def coming_on_times(snapshot: Snapshot) -> dict[str, IntervalSet]:
-    """What the nodes were last told, with overrides and failures laid over it."""
-    context, forced = snapshot.context, snapshot.forced
-    told = context.state.rollout.latest_on_times(context.layout)
+    """What the nodes were last told and the tasks ask for, with overrides and failures laid over it."""
+    told, forced = in_force(snapshot.context), snapshot.forced
     return {
         device: forced[device].applied_to(told[device]) if device in forced else told.get(device, NEVER)
         for device in (*snapshot.scheme.all_pump_ids, *snapshot.scheme.all_valve_ids)
@@ -170,7 +179,7 @@ def switchings(on_times: Mapping[str, IntervalSet], from_s: int, to_s: int | Non
 
 
 def override_stage(snapshot: Snapshot, override: Override) -> Phrase:
-    node = snapshot.node_of[override.device]
+    node = snapshot.node_of.get(override.device)
     is_unanswered = node in snapshot.silent and override.stage in (Stage.SENT, Stage.CANCELLING)
     return (phrases.NODE_SILENT if is_unanswered else phrases.STAGE[override.stage])(node=node)
 
@@ -183,7 +192,7 @@ def pending_plans(snapshot: Snapshot) -> Iterator[Pending]:
         yield Pending(phrase, phrases.BEING_PLANNED())
     if snapshot.plan is None:
         return
-    timelines = {node: state.rollout.timelines_of(node) for node in state.nodes}
+    timelines = {node: state.rollout.timelines_of(node) for node, its in snapshot.context.layout.devices.items() if its}
     behind = [node for node, its in timelines.items() if not its.is_settled or its.latest.issued_s < state.planned_s]
     if behind and (state.rollout.step != Step.DONE or snapshot.silent.intersection(behind)):
         waiting = phrases.UNCONFIRMED(count=len(behind), nodes=behind)

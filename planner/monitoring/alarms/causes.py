@@ -24,7 +24,15 @@ def supply_causes(snapshot: Snapshot, tank: str) -> tuple[Key, ...]:
     stoppages = Kind.MISSED_TURN, Kind.NOT_OBEYING, Kind.PUMP_STOPPED, Kind.NO_SUPPLY
     faults = ((kind, pump) for kind in stoppages for pump in pumps)
     weak = ((kind, pump) for kind in (Kind.LEAK, Kind.WORN_PUMP) for pump in pumps)
-    return *faults, (Kind.NO_SUPPLY, ""), (Kind.NO_CONTACT, ""), *_silences(snapshot, pumps), *_low(origins), *weak
+    return (
+        *faults,
+        (Kind.NO_SUPPLY, ""),
+        (Kind.NO_CONTACT, ""),
+        (Kind.MISSED_TURN, ""),
+        *_silences(snapshot, pumps),
+        *_low(origins),
+        *weak,
+    )
 
 
 def sump_causes(snapshot: Snapshot, pump: str) -> tuple[Key, ...]:

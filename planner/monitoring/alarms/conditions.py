@@ -9,6 +9,7 @@ from planner.monitoring.alarms.levels import low_tanks
 from planner.monitoring.alarms.model import FORECAST_DELAY_S, LEVEL_DELAY_S, Condition, Key, Kind
 from planner.monitoring.alarms.nodes import node_conditions
 from planner.monitoring.alarms.sensors import sensor_conditions
+from planner.monitoring.alarms.turns import turn_conditions
 from planner.monitoring.snapshot import WHOLE_SHARE, Snapshot
 from planner.service.record import PlanRecord
 from planner.settings import Severity
@@ -26,6 +27,7 @@ _FINDINGS = {
 def conditions(snapshot: Snapshot, standing: Collection[Key] = ()) -> list[Condition]:
     """`standing` are the keys of the alarms now raised: a level must recover by a margin to end one of those."""
     found = [*diagnosed(snapshot), *_findings(snapshot), *_plan_conditions(snapshot), *node_conditions(snapshot)]
+    found += turn_conditions(snapshot)
     found += sensor_conditions(snapshot)
     found += low_tanks(snapshot, standing, {one.key for one in found if not one.is_recovering})
     first: dict[Key, Condition] = {}

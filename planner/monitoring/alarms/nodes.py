@@ -9,6 +9,7 @@ from planner.monitoring import phrases
 from planner.monitoring.alarms.causes import sump_causes
 from planner.monitoring.alarms.model import LEVEL_DELAY_S, Condition, Key, Kind
 from planner.monitoring.snapshot import Snapshot
+from planner.scheme.model import Control
 from planner.service.control.cut_offs import is_plausible, reported_full_m3
 from planner.settings import Severity
 from userfiles.phrase import Wording
@@ -39,6 +40,7 @@ _NODE_FAULTS: dict[str, tuple[Wording, Wording]] = {
 def node_conditions(snapshot: Snapshot) -> Iterator[Condition]:
     yield from _silences(snapshot)
     yield from _wrong_sizes(snapshot)
+    yield from _wrong_controls(snapshot)
     for node in snapshot.nodes_in_use:
         alarms = sorted(snapshot.node_alarms(node), key=lambda alarm: (alarm.code, alarm.device or ""))
         # One dead relay board or bus fails all of a node's devices, so the first failure explains the rest.
@@ -90,6 +92,7 @@ def _reported(snapshot: Snapshot, node: str, alarm: NodeAlarm, causes: tuple[Key
         severity, title, advice = _CRITICAL, phrases.PUMP_NOT_OBEYING, phrases.CHECK_STARTER
     elif kind == Kind.OVERFLOW:
         causes = (Kind.NOT_OBEYING, device), (Kind.VALVE_OPEN, device), (Kind.PASSING_VALVE, device)
+        causes += ((Kind.MISSED_TURN, device),)
     elif alarm.code == AlarmCode.DRY_SUMP:
         causes += sump_causes(snapshot, device)
     delay_s = LEVEL_DELAY_S if kind == Kind.SENSOR_FAULT else 0
@@ -103,3 +106,17 @@ def _wrong_sizes(snapshot: Snapshot) -> Iterator[Condition]:
             title = phrases.WRONG_SIZE(node=node, tank=tank.id, full_m3=full_m3, capacity_m3=tank.capacity_m3)
             causes = ((Kind.NODE_SILENT, node),)
             yield Condition(Kind.NODE_FAULT, node, title, (phrases.CORRECT_SIZE(),), causes=causes, delay_s=_BOOT_S)
+
+
+def _wrong_controls(snapshot: Snapshot) -> Iterator[Condition]:
+    """As when a valve is motorised, or goes back to being turned by hand, and only one of the two files is changed."""
+    worked, every = snapshot.scheme.worked_by(Control.NODE), snapshot.scheme.worked_by(*Control)
+    for node, known in snapshot.context.state.nodes.items():
+        for device, info in ((known.status and known.status.devices) or {}).items():
+            has_output = info.kind in ("valve", "pump")
+            if device in every and snapshot.node_of.get(device) == node and has_output != (device in worked):
+                title = (phrases.WORKS_UNASKED if has_output else phrases.ONLY_MEASURES)(node=node, device=device)
+                causes = ((Kind.NODE_SILENT, node),)
+                yield Condition(
+                    Kind.NODE_FAULT, node, title, (phrases.CORRECT_CONTROL(),), causes=causes, delay_s=_BOOT_S
+                )

@@ -25,7 +25,7 @@ def fit_to_pumps(scheme: Scheme, stretches: Stretches, found: Estimate, inflows:
     instead, and is credited with no more than was pumped.
     """
     telemetry, sum_m3 = found.telemetry, inflows.m3.sum(axis=1)
-    on = np.column_stack([stretches.latest(telemetry.positions(pump)) for pump in scheme.pump_ids])
+    on = np.column_stack([stretches.positions(telemetry, pump) for pump in scheme.pump_ids])
     pumped_m3 = sum(
         np.where(its == 0, 0, read_meter_m3(telemetry, stretches, pump, sum_m3 * its / on.sum(axis=1).clip(1)))
         for pump, its in zip(scheme.pump_ids, on.T, strict=True)

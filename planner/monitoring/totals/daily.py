@@ -115,7 +115,8 @@ class Totals:
         to_s, age_s = min(end_s, now_s), now_s - end_s
         with self._engine.database.begin() as connection:
             telemetry = queries.telemetry(connection, site, start_s - BEFORE_S, min(end_s + AFTER_S, now_s))
-            times_s = (table[:, 0] for table in telemetry.tables.values())
+            times_s = [table[:, 0] for table in telemetry.tables.values()]
+            times_s += [telemetry.positions(device).times_s for device in telemetry.reported]
             is_heard = any(((its >= start_s - LONGEST_SILENCE_S) & (its < to_s)).any() for its in times_s)
             known = _known(connection, site, date.fromisoformat(day)) if is_heard else None
         this = update(day_totals).where(_DAY.scheme == site.id, _DAY.day == day)

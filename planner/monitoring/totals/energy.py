@@ -47,7 +47,7 @@ def lifts_kwh(scheme: Scheme, telemetry: Telemetry, stretches: Stretches) -> Flo
 
 
 def _are_on(telemetry: Telemetry, stretches: Stretches, devices: Sequence[str]) -> Bools:
-    flags = [stretches.latest(telemetry.positions(device)) == 1 for device in devices]
+    flags = [stretches.positions(telemetry, device) == 1 for device in devices]
     return np.array(flags, bool).reshape(len(devices), len(stretches.lengths_s)).T
 
 
@@ -56,7 +56,7 @@ def _metered_kwh(telemetry: Telemetry, stretches: Stretches, pumps: Sequence[str
     total_kwh = np.zeros(len(rated_kw))
     share_kw = rated_kw / _are_on(telemetry, stretches, pumps).sum(axis=1).clip(1)
     for pump in pumps:
-        on, read_kw = stretches.latest(telemetry.positions(pump)), stretches.latest(telemetry.powers_kw(pump))
+        on, read_kw = stretches.positions(telemetry, pump), stretches.latest(telemetry.powers_kw(pump))
         expected_kwh = on * np.where(read_kw > 0, read_kw, share_kw) * stretches.lengths_s / 3600
         counted_kwh = counted(telemetry.counter_kwh(pump), stretches.edges_s, on, expected_kwh)
         total_kwh += np.nan_to_num(np.where(np.isnan(counted_kwh), expected_kwh, counted_kwh))

@@ -49,9 +49,9 @@ def inflows_of(
     scheme: Scheme, flows: Flows | None, telemetry: Telemetry, stretches: Stretches, found: Estimate | None
 ) -> Inflows:
     """With no estimate, as before a survey, only a meter can tell what came through an open valve."""
-    on = np.column_stack([stretches.latest(telemetry.positions(tank)) for tank in scheme.tank_ids])
+    on = np.column_stack([stretches.positions(telemetry, tank) for tank in scheme.tank_ids])
     probed = [stretches.latest(telemetry.probed_m3(tank)) for tank in scheme.tank_ids]
-    is_idle = sum((stretches.latest(telemetry.positions(pump)) for pump in scheme.pump_ids), np.zeros(len(on))) == 0
+    is_idle = sum((stretches.positions(telemetry, pump) for pump in scheme.pump_ids), np.zeros(len(on))) == 0
     is_pumped = [bool(scheme.pumps) and tank.origin not in scheme.balancing_ids for tank in scheme.tanks]
     inflows = Inflows(
         np.where((on == 0) | np.outer(is_idle, is_pumped), 0, np.nan),
@@ -102,7 +102,7 @@ def read_meter_m3(telemetry: Telemetry, stretches: Stretches, device: str, expec
     read_m3 = stretches.latest(telemetry.flows_lps(device)).clip(0) * stretches.lengths_s / 1000
     read_m3[(read_m3 == 0) & (expected_m3 > 0)] = np.nan
     expected_m3 = np.where(np.isnan(read_m3), expected_m3, read_m3)
-    on = stretches.latest(telemetry.positions(device))
+    on = stretches.positions(telemetry, device)
     counted_m3 = counted(telemetry.counter_m3(device), stretches.edges_s, on, expected_m3)
     return np.where(np.isnan(counted_m3), read_m3, counted_m3)
 

@@ -10,7 +10,7 @@ import numpy as np
 from planner.arrays import Bools, Floats
 from planner.flows.readings import LONGEST_SILENCE_S, Series, Telemetry
 from planner.scheme.horizon import horizon_between
-from planner.scheme.model import Scheme
+from planner.scheme.model import Control, Scheme
 
 _LONGEST_S = 60
 
@@ -22,6 +22,7 @@ class Stretches:
     price_per_kwh: Floats
     demand_m3: Floats
     """By [stretch, tank]."""
+    floats: frozenset[str]
 
     @classmethod
     def cut(cls, scheme: Scheme, telemetry: Telemetry, day_s: tuple[int, int], cuts_s: Floats) -> Self:
@@ -43,6 +44,7 @@ class Stretches:
             day_s,
             horizon.price_per_kwh[horizon.period_at((edges_s[:-1] + edges_s[1:]) / 2 - from_s)],
             np.diff(horizon.drawn_m3(edges_s - from_s), axis=0),
+            scheme.worked_by(Control.FLOAT),
         )
 
     @cached_property
@@ -57,11 +59,17 @@ class Stretches:
     def is_in_day(self) -> Bools:
         return self.between(*self.day_s)
 
-    def latest(self, series: Series) -> Floats:
+    def latest(self, series: Series, max_age_s: float = LONGEST_SILENCE_S) -> Floats:
         """The latest value in each stretch, or NaN if that is too old."""
         index = np.searchsorted(series.times_s, self.middles_s, side="right") - 1
         age_s = self.middles_s - np.append(series.times_s, -np.inf)[index]
-        return np.where(age_s <= LONGEST_SILENCE_S, np.append(series.values, np.nan)[index], np.nan)
+        return np.where(age_s <= max_age_s, np.append(series.values, np.nan)[index], np.nan)
+
+    def positions(self, telemetry: Telemetry, device: str) -> Floats:
+        """1, 0 or NaN. A reported position stands until the next, and a float valve is never turned off."""
+        if device in self.floats:
+            return np.ones(len(self.lengths_s))
+        return self.latest(telemetry.positions(device), np.inf if device in telemetry.reported else LONGEST_SILENCE_S)
 
     def between(self, from_s: float, to_s: float | None) -> Bools:
         return (self.middles_s >= from_s) & (self.middles_s < (np.inf if to_s is None else to_s))

@@ -66,7 +66,7 @@ def add_up(scheme: Scheme, known: Known, telemetry: Telemetry, start_s: int, end
         telemetry = found.telemetry
     diagnoses = found.diagnoses if found else ()
     stretches = Stretches.cut(scheme, telemetry, (start_s, end_s), found.edges_s if found else np.array([from_s, to_s]))
-    on = np.column_stack([stretches.latest(telemetry.positions(one)) for one in (*scheme.pump_ids, *scheme.tank_ids)])
+    on = np.column_stack([stretches.positions(telemetry, one) for one in (*scheme.pump_ids, *scheme.tank_ids)])
     villages, is_covered, is_supplied = [], np.isfinite(on), on > 0
     if scheme.tanks:
         inflows = inflows_of(scheme, flows, telemetry, stretches, found)

@@ -10,11 +10,11 @@ import numpy as np
 from planner.arrays import Bools, Floats
 from planner.estimation.diagnosis import Ailment, Diagnosis
 from planner.estimation.filters import EMPTY, FULL
-from planner.flows.readings import Series
+from planner.flows.readings import LONGEST_SILENCE_S, Series
 from planner.monitoring.projection import DRY
 from planner.monitoring.totals.inflows import Inflows
 from planner.monitoring.totals.stretches import Stretches
-from planner.scheme.model import DAY_S, Tank
+from planner.scheme.model import DAY_S, Control, Tank
 
 TOLERANCE = 0.05
 """A figure whose margin of error is a larger share of it than this is unknown."""
@@ -27,6 +27,7 @@ _JUMP_S, _FASTEST_DRAW = 900, 3.0  # times the usual
 _RIPPLE = 0.05  # of capacity
 _ODD = 0.3  # of the usual day
 _METERED = 0.99
+_SPARSE_S = 4500  # for how long a level stands that may be read only hourly
 
 
 class Basis(StrEnum):
@@ -100,6 +101,7 @@ def tank_sums(tank: Tank, index: int, stretches: Stretches, inflows: Inflows, ev
         basis = Basis.MEASURED
     else:
         basis = Basis.ESTIMATED
+    read_m3 = stretches.latest(evidence.read_m3, LONGEST_SILENCE_S if tank.control == Control.NODE else _SPARSE_S)
     return TankSums(
         tank=tank.id,
         covered_s=covered_s,
@@ -107,7 +109,7 @@ def tank_sums(tank: Tank, index: int, stretches: Stretches, inflows: Inflows, ev
         demand_m3=wanted_m3,
         inflow_m3=total_m3,
         delivered_m3=delivered_m3,
-        dry_s=float(lengths_s[is_in_day & (stretches.latest(evidence.read_m3) <= DRY * tank.capacity_m3)].sum()),
+        dry_s=float(lengths_s[is_in_day & (read_m3 <= DRY * tank.capacity_m3)].sum()),
         basis=basis,
         error_m3=error_m3,
     )

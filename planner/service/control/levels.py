@@ -25,16 +25,16 @@ def follow_levels(context: SchemeContext, flows: Flows, levels: Mapping[str, tup
     tanks = [tank for tank in context.site.scheme.tanks if tank.control != Control.NODE and tank.id in levels]
     state.reckoned = {tank.id: ReckonedLevel(time_s, *(round(m3, 4) for m3 in levels[tank.id])) for tank in tanks}
     for tank in tanks:
-        check_band(context, tank.id, state.reckoned[tank.id].volume_m3, context.gap_left_s())
+        check_band(context, tank.id, time_s, state.reckoned[tank.id].volume_m3, context.gap_left_s())
     if context.site.floats:
         any_state = AnyState(context.site.scheme, flows)
         state.room_until_s = {t.id: _room_until_s(context, any_state, t) for t in tanks if t.control == Control.FLOAT}
         _check_hand_pumps(context)
 
 
-def check_band(context: SchemeContext, tank: str, volume_m3: float, after_s: int) -> None:
+def check_band(context: SchemeContext, tank: str, time_s: int, volume_m3: float, after_s: int) -> None:
     """Asks for a replan if the volume is outside the plan's band."""
-    limits_m3 = band_at(context.state.bands.get(tank, Band()), context.now_s)
+    limits_m3 = band_at(context.state.bands.get(tank, Band()), time_s)
     if limits_m3 and not limits_m3[0] <= volume_m3 <= limits_m3[1]:
         words = phrases.BELOW_BAND if volume_m3 < limits_m3[0] else phrases.ABOVE_BAND
         context.request_replan(Trigger.LEVEL, words(tank=tank), after_s)

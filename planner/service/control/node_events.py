@@ -13,6 +13,7 @@ from planner.service.control.intervals import NEVER
 from planner.service.control.outages import OUTAGES, follow_outages, has_stand_in
 from planner.service.control.reservoir_guard import stop_pumps
 from planner.service.control.state import Fault, NodeState, RadioState, Stage, Trigger
+from userfiles.phrase import Phrase
 
 _OLDEST_REQUEST_S = 1800
 _LONGEST_WARNING_S = 3600
@@ -212,11 +213,11 @@ def _end_fault(context: SchemeContext, device: str, *, is_sure: bool) -> None:
         context.request_replan(Trigger.DEVICE, phrases.DEVICE_RECOVERED(device=device))
 
 
-def record_fault(context: SchemeContext, device: str, until_s: int | None) -> None:
+def record_fault(context: SchemeContext, device: str, until_s: int | None, why: Phrase | None = None) -> None:
     last = context.state.faults.get(device)
     if last and context.now_s < last.until_s:
         return
     length_s = min(2 * last.length_s, _LONGEST_FAULT_S) if last else context.settings.retry_device_s
     until_s = min(until_s or context.now_s + length_s, context.now_s + DAY_S)
     context.state.faults[device] = Fault(until_s, length_s)
-    context.request_replan(Trigger.DEVICE, phrases.DEVICE_FAILED(device=device))
+    context.request_replan(Trigger.DEVICE, why or phrases.DEVICE_FAILED(device=device))

@@ -44,13 +44,12 @@ def follow_tasks(context: SchemeContext) -> None:
         state.tasks_until_s = now_s + DAY_S
     for device in context.site.tasked:
         _drop_needless(context, device)
-    earlier: list[Task] = []
+    due = [task for task in pending_tasks(context) if context.is_due(task.due_s - NOTICE_S)]
+    for task in due:
+        _release(context, task, due)
+        _notice_if_overdue(context, task)
     for task in pending_tasks(context):
-        if context.is_due(task.due_s - NOTICE_S):
-            _release(context, task, earlier)
-            _notice_if_overdue(context, task)
         context.wake_at(task.due_s - NOTICE_S)
-        earlier.append(task)
     closed = [task for task in state.tasks if not task.is_pending and task.due_s > now_s - _KEPT_S]
     kept = {task.id for task in sorted(closed, key=lambda task: task.closed_s or 0)[-_MAX_KEPT:]}
     state.tasks = [task for task in state.tasks if task.is_pending or task.id in kept]
@@ -96,16 +95,16 @@ def _drop_needless(context: SchemeContext, device: str) -> None:
             return
 
 
-def _release(context: SchemeContext, task: Task, earlier: list[Task]) -> None:
+def _release(context: SchemeContext, task: Task, due: list[Task]) -> None:
     is_pump = task.device in context.layout.pumps
-    if any(other.device == task.device for other in earlier) or (task.stage == TaskStage.READY and not is_pump):
+    if task is not pending_tasks(context, task.device)[0] or (task.stage == TaskStage.READY and not is_pump):
         return
     if is_pump != task.is_on or (_has_path(context, task) if is_pump else _is_spare(context, task.device)):
         task.stage, task.ready_s = TaskStage.READY, task.ready_s or context.now_s
         return
     # Rather than stop a pump, the shutting waits for the valve that is to take over.
     paths = (path for path in context.layout.pumps.values() if task.device in path)
-    relieving = {other.device for other in earlier if other.is_on}
+    relieving = {other.device for other in due if other.is_on} - {task.device}
     is_waiting = is_pump or any(path & relieving for path in paths)
     task.stage, task.ready_s = TaskStage.WAITING if is_waiting else TaskStage.CLEARING, None
     context.wake_at(context.now_s + _RECHECK_S)

@@ -36,9 +36,10 @@ def fail_turn(context: SchemeContext, task: Task) -> bool:
     if not task.is_pending:
         return False
     task.close(TaskStage.FAILED, context.now_s)
-    record_fault(context, task.device, None)
+    if fault := context.state.faults.get(task.device):
+        fault.until_s = min(fault.until_s, context.now_s)
     turn = phrases.turn(task.device, task.is_on, task.device in context.layout.pumps)
-    context.request_replan(Trigger.TURN, phrases.TURN_FAILED(turn=turn))
+    record_fault(context, task.device, None, phrases.TURN_FAILED(turn=turn))
     return True
 
 

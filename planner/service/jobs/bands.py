@@ -107,8 +107,9 @@ def band_of(tank: Tank, curve: Curve, end_s: int, planning: PlanningSettings) ->
     planned_m3, capacity_m3 = coming_m3[:, 0], tank.capacity_m3
     spare_m3 = np.maximum(coming_m3.min(axis=1) - planning.dry_level * capacity_m3, _NARROWEST_BAND * capacity_m3)
     room_m3 = np.maximum((1 - planning.dry_level) * capacity_m3 - coming_m3.max(axis=1), _NARROWEST_BAND * capacity_m3)
-    may_overflow = isinstance(tank, Reservoir) or tank.control in (Control.HAND, Control.RADIO)
-    excess_m3 = room_m3 if may_overflow else _WIDEST_EXCESS * capacity_m3
+    if is_turned := tank.control in (Control.HAND, Control.RADIO):
+        room_m3 += planning.dry_level * capacity_m3  # a replan changes a person's day, so it waits for the very brim
+    excess_m3 = room_m3 if is_turned or isinstance(tank, Reservoir) else _WIDEST_EXCESS * capacity_m3
     limits_m3 = np.column_stack([planned_m3 - spare_m3, planned_m3 + excess_m3])
     limits_m3 = np.clip(limits_m3, -capacity_m3, 1.1 * capacity_m3)
     kept = _corners(times_s, limits_m3, _BAND_TOLERANCE * capacity_m3)

@@ -13,7 +13,7 @@ from planner.forecast.weather import WEATHER, WeatherLog
 from planner.scheduling.plan import Slot
 from planner.scheduling.request import Situation
 from planner.scheduling.topology import slots_of
-from planner.scheme.model import DAY_S, Scheme
+from planner.scheme.model import DAY_S, Control, Scheme
 from planner.service import queries
 from planner.service.control import positions
 from planner.service.control.availability import (
@@ -153,6 +153,8 @@ def _situation(
         )
         for pump in pumps
     }
+    for valve in context.site.scheme.worked_by(Control.RADIO):
+        starts[valve] = sum(from_s >= midnight_s for from_s, _ in actual[valve].within(midnight_s - 1, start_s))
     for valve, margin_s in context.layout.margin_s.items():
         # One that has only opened early for an overlap need not stay open.
         recent = planned[valve].within(start_s - _RECENT_S, start_s)
@@ -170,7 +172,17 @@ def _situation(
         unreliable_valves=unreliable_valves(context) | recent_faults,
         out_of_service=frozenset(context.state.out_of_service) | {valve for valve in jammed if not jammed[valve]},
         today=_slots_run(context.site.scheme, flows, actual, midnight_s, start_s),
+        in_force=_slots_in_force(context, start_s),
     )
+
+
+def _slots_in_force(context: SchemeContext, start_s: int) -> tuple[Slot, ...]:
+    """So that a replan keeps to the turns that are already listed."""
+    if not context.site.tasked or not (on_times := context.state.plan_on_times):
+        return ()
+    end_s = start_s + DAY_S
+    slots = slots_of({device: times.within(start_s, end_s) for device, times in on_times.items()}, start_s, end_s)
+    return tuple(Slot(one.start_s - start_s, one.end_s - start_s, one.on) for one in slots)
 
 
 def _slots_run(scheme: Scheme, flows: Flows, actual: OnTimes, start_s: int, end_s: int) -> tuple[Slot, ...]:

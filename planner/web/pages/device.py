@@ -55,12 +55,12 @@ def device_page(access: Viewer, name: str, days: Annotated[int, Query(ge=1, le=3
         why=why_phrase(device.reading.why) if device.reading else None,
         gantt=drawings.today_gantt(snapshot, today, on_times, [name]).chart,
         switchings=present.switchings({name: on_times.get(name, NEVER)}, snapshot.now_s)[:1],
-        node=state.nodes[device.node],
-        sent=state.rollout.timelines_of(device.node).latest,
-        heard_s=snapshot.heard_s.get(device.node),
+        node=state.nodes.get(device.node or ""),
+        sent=state.rollout.timelines_of(device.node or "").latest,
+        heard_s=snapshot.heard_s.get(device.node or ""),
         faults=[
             (alarm_name(one.code), detail_of(one))
-            for one in snapshot.node_alarms(device.node)
+            for one in (snapshot.node_alarms(device.node) if device.node else ())
             if one.device in (None, name)
         ],
         record=snapshot.plan,
