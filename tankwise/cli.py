@@ -16,6 +16,7 @@ COMMANDS = {
     "demo": "run a whole simulated scheme on this machine",
     "init": "draft a scheme from an EPANET network or a spreadsheet of tanks",
     "plan": "plan a day for a scheme or an EPANET network",
+    "advise": "say what a scheme would save with each next part",
     "simulate": "run a scheme for days or weeks in virtual time",
     "survey": "measure the flows of a scheme's states",
     "forecast": "forecast demand from a file of history",

@@ -8,7 +8,7 @@ import numpy as np
 from planner.arrays import Bools, Floats
 from planner.flows.base import Flows, StateFlow, known_states
 from planner.scheme.horizon import Horizon
-from planner.scheme.model import ALL_OFF, DAY_S, Scheme, State
+from planner.scheme.model import ALL_OFF, DAY_S, Control, Scheme, State
 
 FLOAT_OPENS_AT = 0.5
 """Of a tank's capacity. It closes at full."""
@@ -41,8 +41,11 @@ class _UnavailableError(Exception):
 def baselines(scheme: Scheme, flows: Flows, day: Horizon) -> list[Baseline]:
     """Each runs the fewest pumps that are enough for it, taking the most efficient first."""
     practices = _Practices(scheme, flows, day)
+    name, rule = "Float valves", "each valve opens at half full and closes at full"
+    if scheme.worked_by(Control.FLOAT):  # the plan has floats too, so what differs is when the water flows
+        name, rule = "Float valves with no plan", f"{rule}, and water flows whenever any is open"
     rules: list[tuple[str, str, Callable[[State], Floats]]] = [
-        ("Float valves", "each valve opens at half full and closes at full", practices.float_valves),
+        (name, rule, practices.float_valves),
         ("All open", "all open together, and each closes when it has had its day's water", practices.all_open),
         ("One at a time", "each tank gets its day's water in turn", practices.one_at_a_time),
     ]

@@ -43,6 +43,8 @@ def plan_json(summary: Summary) -> str:
     }
     if scheme.path:
         values |= {"scheme": scheme.name, "timezone": scheme.timezone, "objective": scheme.objective}
+    if summary.timetable.by_hand:
+        values["turns"] = len(summary.timetable.turns)
     if summary.weekday is not None:
         values["day"] = WEEKDAYS[summary.weekday][:3].lower()
     if plan.sources:

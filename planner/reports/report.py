@@ -11,9 +11,10 @@ from planner.reports.axis import TimeAxis, day_axis, value_ticks
 from planner.reports.baselines import Baseline
 from planner.reports.charts import Level, Series, Span, Track
 from planner.reports.page import figures, folded, note, notices, page, section, subheading, table
-from planner.reports.run_sheet import switching_table
+from planner.reports.run_sheet import switching_table, turns_section
 from planner.reports.summary import Summary
 from planner.reports.text import Listing
+from planner.scheduling.check.replay import Deliveries
 from planner.scheduling.topology import Topology, edges_of
 from planner.scheme.horizon import Horizon
 from userfiles.words import amount_text, count_text, duration_text
@@ -34,6 +35,7 @@ def plan_report(summary: Summary, day: Horizon, volumes: tuple[Floats, Floats], 
         section("Against the file's own controls", _table(replays.comparison(check))) if check else "",
         _production(summary) if plan.sources else "",
         _schedule(summary, day),
+        turns_section(summary.timetable) if summary.timetable.by_hand else "",
         _stations(summary) if summary.scheme.upstream.stations else "",
         *_levels(summary, day, *volumes),
         _tanks(summary) if summary.scheme.villages else "",
@@ -104,7 +106,7 @@ def _effects(summary: Summary) -> list[Series]:
         limits = "pressure" if rules.max_velocity is None else "pressure, or velocity at 10 m for each m/s"
         margin = charts.steps(f"Least margin of {limits}, m", edges_s, trace.margin_m, "good")
         return [charts.steps("Power, kW", edges_s, trace.power_kw, "pump"), margin]
-    states = [summary.flows.in_state(slot.on) for slot in plan.slots]
+    states = Deliveries(scheme, summary.flows, plan).states
     delivered_lps = [flow.inflow_lps[: len(scheme.villages)].sum() for flow in states]
     power_kw = Topology(scheme).lifts(plan.slots)[1].sum(axis=1) + [flow.power_kw for flow in states]
     lines = [charts.steps("Flow into all tanks, L/s", edges_of(plan.slots), delivered_lps, "water")]
@@ -188,5 +190,6 @@ def _comparison(summary: Summary, baselines: Sequence[Baseline]) -> Markup:
         for way in baselines
     ]
     rules.append("Savings are per m\u00b3 delivered. The last two ways ignore tank levels and pay the mean price.")
+    rules += ["None of the ways keeps to the staff's hours."] * bool(summary.timetable.by_hand and scheme.staff)
     comparison = table(header, rows, numeric=range(2, len(header)))
     return section("Saving against the usual ways", comparison, note(" ".join(rules)))

@@ -4,24 +4,27 @@ from markupsafe import Markup
 
 from planner.reports.page import note, notices, page, section, subheading, table
 from planner.reports.summary import Summary
-from planner.reports.timetable import Timetable
+from planner.reports.timetable import STEPS, Timetable
+from userfiles.words import count_text
 
 _BOX = Markup('<span class="box"></span>')
-_STEPS = ("Stop pump", "Open", "Close", "Start pump")
 
 
 def run_sheet(summary: Summary) -> str:
+    """Where no device is marked as worked by hand, the sheet is for doing without the nodes, and lists them all."""
     timetable = summary.timetable
-    cards = Markup().join(_card(timetable, device) for device in timetable.devices)
+    listed = timetable.by_hand or set(timetable.devices) - timetable.floats
+    cards = Markup().join(_card(timetable, device) for device in timetable.devices if device in listed)
+    in_order = [
+        note("Work along each row from left to right, so that a pump never runs against closed valves."),
+        switching_table(timetable, with_boxes=True),
+    ]
     return page(
         f"Run sheet: {summary.title}",
         "Date: ______________ \u2003 Operator: ____________________",
         notices(summary.violations(), is_urgent=True),
-        section(
-            "In order of time",
-            note("Work along each row from left to right, so that a pump never runs against closed valves."),
-            switching_table(timetable, with_boxes=True),
-        ),
+        turns_section(timetable, with_boxes=True) if timetable.by_hand else section("In order of time", *in_order),
+        _pump_hours(timetable),
         section(
             "By place",
             note("One list for whoever attends each pump or valve."),
@@ -30,23 +33,45 @@ def run_sheet(summary: Summary) -> str:
     )
 
 
+def turns_section(timetable: Timetable, with_boxes: bool = False) -> Markup:
+    rows = [
+        [timetable.turn_clock(turn), f"{turn.step} {turn.device}", *[_BOX] * with_boxes] for turn in timetable.turns
+    ]
+    return section(
+        count_text(len(rows), "turn") + " by hand",
+        note(timetable.overnight()),
+        note("Keep to this order even when you are late, so that a pump never runs against closed valves."),
+        table(["Time", "Turn", *["Done"] * with_boxes], rows),
+    )
+
+
+def _pump_hours(timetable: Timetable) -> str:
+    """Whoever turns the valves should know when a pump runs by itself."""
+    pumps = [pump for pump in timetable.pumps if timetable.by_hand and pump not in timetable.by_hand]
+    rows = [[pump, ", ".join(timetable.interval_texts(pump)) or "Off all day"] for pump in pumps]
+    return section("Pumps that run by themselves", table(["Pump", "Runs"], rows)) if rows else ""
+
+
 def switching_table(timetable: Timetable, with_boxes: bool = False) -> Markup:
     switchings = timetable.switchings()
-    used = [step for step in range(len(_STEPS)) if any(switching[1:][step] for switching in switchings)]
+    used = [step for step in range(len(STEPS)) if any(switching[1:][step] for switching in switchings)]
     rows = [
         [timetable.clock(switching.time_s), *(", ".join(switching[1:][step]) for step in used), *[_BOX] * with_boxes]
         for switching in switchings
     ]
-    return table(["Time", *(_STEPS[step] for step in used), *["Done"] * with_boxes], rows)
+    return table(["Time", *(STEPS[step] for step in used), *["Done"] * with_boxes], rows)
 
 
 def _card(timetable: Timetable, device: str) -> Markup:
     header = ("Start", "Stop") if device in timetable.pumps else ("Open", "Close")
-    plan = timetable.plan
+    plan, is_by_hand = timetable.plan, device in timetable.by_hand
+    clocks = {turn.time_s: timetable.turn_clock(turn) for turn in timetable.turns}
     rows = [
         [
-            Markup("{} {}").format(_BOX, timetable.clock(start_s)),
-            Markup("{} {}").format(_BOX, timetable.clock(end_s))
+            Markup("{} {}").format(_BOX, clocks.get(start_s) or timetable.clock(start_s))
+            if start_s or not is_by_hand or device not in plan.slots[-1].on
+            else "left on",
+            Markup("{} {}").format(_BOX, clocks.get(end_s) or timetable.clock(end_s))
             if end_s < plan.length_s or device not in plan.slots[0].on
             else "leave on",
         ]

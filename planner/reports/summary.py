@@ -10,12 +10,12 @@ import numpy as np
 
 from planner.flows.base import Flows
 from planner.reports import production, replays
-from planner.reports.text import Figure, Listing, columns, first_few, pairs, paragraphs, timetable_text
+from planner.reports.text import Figure, Listing, columns, first_few, pairs, paragraphs, timetable_text, turns_text
 from planner.reports.timetable import Timetable
 from planner.scheduling import phrases
 from planner.scheduling.check.replay import Deliveries
 from planner.scheduling.plan import Plan, count_operations
-from planner.scheme.model import WEEKDAYS, Scheme, Tank
+from planner.scheme.model import WEEKDAYS, Control, Scheme, Tank
 from userfiles.phrase import sentences
 from userfiles.words import amount_text, clock_text, count_text, duration_text, listing
 
@@ -43,7 +43,8 @@ class Summary:
     @cached_property
     def timetable(self) -> Timetable:
         scheme = self.scheme
-        return Timetable(self.plan, scheme.all_pump_ids, scheme.all_valve_ids, scheme.start_clock_s)
+        by_hand, floats = scheme.worked_by(Control.HAND), scheme.worked_by(Control.FLOAT)
+        return Timetable(self.plan, scheme.all_pump_ids, scheme.all_valve_ids, scheme.start_clock_s, by_hand, floats)
 
     @cached_property
     def inflow_m3(self) -> dict[str, float]:
@@ -103,8 +104,15 @@ class Summary:
         if scheme.tanks:
             starts = count_text(plan.pump_starts, "pump start") * bool(scheme.all_pump_ids)
             figures.append(("Supply time", duration_text(plan.supply_s), self._bound_remark() if is_timed else starts))
-            per_valve = plan.valve_operations / len(scheme.tanks)
-            figures.append(("Valve moves", f"{plan.valve_operations:,}", f"{per_valve:.1f} a valve"))
+            if valves := len(scheme.tanks) - len(self.timetable.floats):
+                figures.append(
+                    ("Valve moves", f"{plan.valve_operations:,}", f"{plan.valve_operations / valves:.1f} a valve")
+                )
+            if self.timetable.by_hand:
+                clocks = [self.timetable.turn_clock(turn) for turn in self.timetable.turns]
+                figures.append(
+                    ("Turns by hand", str(len(clocks)), f"from {clocks[0]} to {clocks[-1]}" if clocks else "")
+                )
         else:
             states = [slot.on for slot in plan.slots]
             max_starts = max(count_operations(states, [pump]) for pump in scheme.pump_ids) // 2
@@ -137,6 +145,7 @@ class Summary:
             f"{self.title}: {self.subtitle}",
             paragraphs("Violations", self.violations()),
             timetable_text(self.timetable),
+            turns_text(self.timetable),
             *(columns(*one) for one in listings if one.rows),
             self._shortfall_text(),
             pairs((name, f"{value}  ({remark})" if remark else value) for name, value, remark in self.figures()),

@@ -32,15 +32,23 @@ def timetable_text(timetable: Timetable) -> str:
     lines = [f"{ruler}  {'time on':>11}"]
     for index, device in enumerate(timetable.devices):
         lines += ["", ruler] if index and index % 40 == 0 else []
-        name = device + " (pump)" * (device in timetable.pumps)
+        name = device + " (pump)" * (device in timetable.pumps) + " (float)" * (device in timetable.floats)
         lines.append(f"{_strip(plan.on_intervals(device), from_s, to_s)}  {timetable.time_on(device):>11}  {name}")
     lines.append("# on    + on for part of the time    . off")
 
-    is_small = len(timetable.devices) <= _MAX_LISTED_DEVICES
-    listed = timetable.devices if is_small or not timetable.valves else timetable.pumps
+    timed = [device for device in timetable.devices if device not in timetable.by_hand | timetable.floats]
+    is_small = len(timed) <= _MAX_LISTED_DEVICES
+    listed = timed if is_small or not timetable.valves else [device for device in timed if device in timetable.pumps]
     times = pairs((device, "  ".join(timetable.interval_texts(device)) or "off all day") for device in listed)
-    rest = "" if listed == timetable.devices else "For each valve's times, add --run-sheet or --csv."
+    rest = "" if listed == timed else "For each valve's times, add --run-sheet or --csv."
     return "\n\n".join(filter(None, ["\n".join(lines), times, rest]))
+
+
+def turns_text(timetable: Timetable) -> str:
+    if not timetable.by_hand:
+        return ""
+    turns = (f"{timetable.turn_clock(turn)}  {turn.step} {turn.device}" for turn in timetable.turns)
+    return "\n".join(["By hand:", *_wrap(timetable.overnight(), WIDTH), *turns])
 
 
 def pairs(entries: Iterable[tuple[str, str]]) -> str:

@@ -19,6 +19,16 @@ class Switching(NamedTuple):
     start: list[str]
 
 
+STEPS = ("Stop pump", "Open", "Close", "Start pump")
+"""What is done to each of a switching's lists of devices."""
+
+
+class Turn(NamedTuple):
+    time_s: int
+    step: str
+    device: str
+
+
 @dataclass(frozen=True)
 class Timetable:
     plan: Plan
@@ -26,6 +36,8 @@ class Timetable:
     valves: tuple[str, ...] = ()
     """By their tanks' ids."""
     start_clock_s: int = 0
+    by_hand: frozenset[str] = frozenset()
+    floats: frozenset[str] = frozenset()
 
     @property
     def devices(self) -> tuple[str, ...]:
@@ -52,18 +64,39 @@ class Timetable:
     def interval_texts(self, device: str) -> list[str]:
         return [f"{self.clock(start_s)}-{self.clock(end_s)}" for start_s, end_s in self.plan.on_intervals(device)]
 
-    def switchings(self) -> list[Switching]:
-        """The first names every device, as how they stood before is not known."""
+    def switchings(self, before: frozenset[str] | None = None) -> list[Switching]:
+        """Without the floats, which nobody works. If it is not known how things stood, the first names every device."""
         switchings = []
-        before = frozenset(self.devices) - self.plan.slots[0].on
+        before = frozenset(self.devices) - self.plan.slots[0].on if before is None else before
         for slot in self.plan.slots:
-            if before != slot.on:
-                on, off = slot.on - before, before - slot.on
+            on, off = slot.on - before - self.floats, before - slot.on - self.floats
+            if on or off:
                 groups = ((self.pumps, off), (self.valves, on), (self.valves, off), (self.pumps, on))
                 names = ([device for device in devices if device in changed] for devices, changed in groups)
                 switchings.append(Switching(slot.start_s, *names))
             before = slot.on
         return switchings
+
+    @cached_property
+    def turns(self) -> list[Turn]:
+        """By hand, in a day that follows itself, and in the order that is safe for the pumps."""
+        return [
+            Turn(switching.time_s, step, device)
+            for switching in self.switchings(before=self.plan.slots[-1].on)
+            for step, devices in zip(STEPS, switching[1:], strict=True)
+            for device in devices
+            if device in self.by_hand
+        ]
+
+    def turn_clock(self, turn: Turn) -> str:
+        return clock_text(self.start_clock_s + turn.time_s, any(one.time_s % 60 for one in self.turns))
+
+    def overnight(self) -> str:
+        """How the devices that are worked by hand stand before the first turn."""
+        left_on = [device for device in self.devices if device in self.by_hand & self.plan.slots[-1].on]
+        if not left_on:
+            return "At midnight, all that is worked by hand is closed or off."
+        return f"At midnight these are open or running: {', '.join(left_on)}. Any other is closed or off."
 
     def to_csv(self) -> str:
         """A row for each slot and a 1 or a 0 for each device. The mark at its start tells Excel that it is UTF-8."""

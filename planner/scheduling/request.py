@@ -62,6 +62,8 @@ class Settings:
     """Prefer that a running pump has this many paths, so that one tank closing at full cannot dead-head it."""
     hint: Plan | None = None
     """An earlier repeating day, for `plan_day` to start from."""
+    keeps_routine: bool = True
+    """Whether to keep to the hint's turns by hand, even where others would be a little cheaper."""
     ration_to_keep_range: bool = False
     """When the working range cannot be kept at the whole demand, cut everyone's share rather than leave the range."""
     wants_bound: bool = True

@@ -7,10 +7,10 @@ from itertools import pairwise
 import numpy as np
 
 from planner.arrays import Floats
-from planner.flows.base import Flows, StateFlow
+from planner.flows.base import Flows, StateFlow, known_states
 from planner.flows.origins import Origins
 from planner.scheduling.plan import Slot
-from planner.scheme.model import Scheme, State
+from planner.scheme.model import ALL_OFF, Scheme, State
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,9 @@ class Topology:
 
     def taken_m3(self, flows: Flows, slots: Sequence[Slot], times_s: Floats) -> Floats:
         """[time, node]: what the villages' tanks have taken since the start."""
-        outflow_lps = np.array([self.origins.outflow_lps(flows.in_state(slot.on)) for slot in slots])
+        is_known = known_states(flows)  # a table does not list the valves that a person leaves open with no pump on
+        states = (slot.on if is_known(slot.on - self._upstream.switched) else ALL_OFF for slot in slots)
+        outflow_lps = np.array([self.origins.outflow_lps(flows.in_state(on)) for on in states])
         return totals(slots, outflow_lps / 1000, times_s)
 
     def lifted_m3(self, slots: Sequence[Slot], times_s: Floats) -> Floats:

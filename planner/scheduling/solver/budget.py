@@ -32,6 +32,10 @@ class Budget:
     def seconds_left(self) -> float:
         return self.deadline_s - time.monotonic()
 
+    def whole_seconds_left(self) -> float:
+        """Until the deadline of the budget that this is a part of, at any depth."""
+        return self._whole.whole_seconds_left() if self._whole else self.seconds_left()
+
     def clock_progress(self) -> float:
         """Like `progress`, but by the deadline alone."""
         elapsed = (time.monotonic() - self._started_s) / max(self.deadline_s - self._started_s, 1e-9)

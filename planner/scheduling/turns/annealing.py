@@ -7,133 +7,136 @@ import numpy as np
 
 from planner.arrays import Floats, Ints
 from planner.scheduling.solver.budget import Budget
-from planner.scheduling.turns.merit import Leniency, Merit
+from planner.scheduling.turns.merit import Leniency, Merit, Scores
 from planner.scheduling.turns.moves import changed
-from planner.scheduling.turns.rules import ROUND_S
 from planner.scheduling.turns.timelines import Timelines, stacked
-from planner.scheduling.turns.timing import Draft, drafted, retimed
+from planner.scheduling.turns.timing import FAULT, Draft, Timing, best_of
 
 _CHANGES = 256  # tried in a step; about a third keep the rules, and are scored
-_HOT, _COLD = 0.006, 0.001  # as shares of a day's cost
-_SOFT, _STIFF = 20, 200
-_LEARNING = 0.03
-_LP_SHARE = 0.25  # of the work
+_MOST_SCORED = 1500  # timelines times tanks
+_HOT, _COLD = 0.0025, 0.0005  # as shares of a day's cost
+_SOFT, _STIFF = 3, 50  # any stiffer at first, and the search never leaves the routine that it began with
+_LEARNING, _FASTEST = 60, 0.2  # how fast the prices of the limits follow their misses: over the search, and in a step
+_LP_SHARE = 0.3  # of the work
 _WORK_FOR_A_CHAIN_S = 2.5
 _MOST_CHAINS = 4
+_NEAR = 0.004  # of the water: a miss that another try may mend
+_PATIENCE_S = 4.0
 
 
 class Annealing:
     def __init__(self, merit: Merit, seed: int, budget: Budget) -> None:
         self._merit, self._budget, self._rng = merit, budget, np.random.default_rng(seed)
         self._rules, self._problem = merit.water.rules, merit.water.problem
+        self._timing = Timing(merit, self._rng, budget)
         self._has_floats, self._is_cyclic = len(self._rules.floats) > 0, self._problem.rules.is_cyclic
-        self._solves, self._lp_s = self._problem.states.solves, 0.0
-
-    def run(self, seeds: Sequence[Timelines], heat: float = 1.0) -> Draft:
-        """`heat` is less than 1 where the seeds are already near what is wanted."""
-        budget, count = self._budget, int(np.clip(self._budget.work_s / _WORK_FOR_A_CHAIN_S, 1, _MOST_CHAINS))
-        best = min((drafted(self._merit, one) for one in seeds), key=lambda one: one.rank)
-        chains = stacked(seeds)
+        # A live replan has next to no hard limits, and nothing is worth asking for a turn at an odd time.
+        self._is_exact = self._is_cyclic or not merit.is_live
+        self._solves, self._lp_s, self._progress = self._problem.states.solves, 0.0, 0.0
+        count = int(np.clip(budget.work_s / _WORK_FOR_A_CHAIN_S / (1 + 3 * self._has_floats), 1, _MOST_CHAINS))
         self._prices = np.zeros((count, 2, self._problem.tank_count))
-        merits = self._merit.score(chains, self._leniency(0, np.zeros(len(chains), np.intp))).merit
-        merits += 1e6 * self._rules.faults(chains)
+        self._highest_shares = self._problem.shares.least
+        self._most_shares, self._retimed_at = self._problem.shares.most.copy(), 0.0
+
+    def run(self, seeds: Sequence[Timelines], is_warm: bool) -> Draft:
+        """`is_warm`: the seeds are already near what is wanted."""
+        budget, count, timing = self._budget, len(self._prices), self._timing
+        best, chains = best_of(map(timing.drafted, seeds)), stacked(seeds)
+        merits = self._score(chains, np.zeros(len(chains), np.intp)).merit + FAULT * self._rules.faults(chains)
         chains = chains[np.resize(np.argsort(merits, kind="stable")[: (count + 1) // 2], count)]
-        culls, lp_from = [0.85, 0.7, 0.55], 0.25 * (heat == 1)
-        while (progress := budget.progress()) < 1 and len(self._rules.planned):
-            temperature = _COLD * (_HOT * heat / _COLD) ** (1 - progress)
-            chains, merits = self._step(chains, temperature, progress)
-            if self._lp_s < _LP_SHARE * budget.spent_s * (1 - lp_from / max(progress, 1e-9)):
-                chains, draft = self._retime(chains, merits, temperature, progress)
-                best = min(best, draft, key=lambda one: one.rank)
+        if is_warm and self._is_exact:
+            best = timing.closed(best, may_leave_clock=False)
+        culls, lp_from = [0.85, 0.7, 0.55], 0.0 if is_warm else 0.3
+        spent = 0.0
+        while len(self._rules.planned) and ((progress := budget.progress()) < 1 or self._must_go_on(best)):
+            learning, spent, self._progress = min(_LEARNING * (progress - spent), _FASTEST), progress, min(progress, 1)
+            temperature = _COLD * (_HOT / _COLD) ** ((1 - self._progress) / (1 + is_warm))
+            chains, merits = self._step(chains, temperature, learning)
+            if self._lp_s < _LP_SHARE * budget.spent_s * (1 - lp_from / max(progress, 1e-9)) / (1 - lp_from):
+                chains, best = self._retime(chains, merits + temperature, best)
             if culls and progress > culls[-1]:
                 culls.pop()
                 order = np.where(np.arange(count) == merits.argmax(), merits.argmin(), np.arange(count))
                 chains, self._prices = chains[order], self._prices[order]
-        drafts = [best, *(drafted(self._merit, chains[[one]]) for one in range(count))]
-        if not self._has_floats or self._is_cyclic:
-            drafts = [self._closed(one) for one in drafts]
-        drafts.sort(key=lambda one: one.rank)
-        return drafts[0]
+        drafts = [best, *(timing.drafted(chains[[one]]) for one in range(count))]
+        if self._is_exact or not self._has_floats:
+            drafts = [timing.closed(one, self._is_exact) for one in drafts]
+        if self._is_exact and not best_of(drafts).is_valid:  # the plainest timelines leave the LP the most room
+            drafts += [timing.closed(timing.drafted(one), True) for one in seeds if budget.whole_seconds_left() > -0.5]
+        return best_of(drafts)
 
-    def off_the_clock(self, draft: Draft) -> Draft:
-        """Where round times cannot give every tank its due, moves a few turns, and rounds those as far as it can."""
-        rules = self._rules
-        for _ in range(12):
-            if not draft.is_valid:
-                draft = retimed(self._merit, draft, self._rng, self._budget, draft.timeline.is_real[0])
-        for step_s in (one for one in ROUND_S if one <= rules.step_s and draft.is_valid):
-            for place in np.flatnonzero(rules.is_off_the_clock(draft.timeline, step_s)[0]):
-                timeline = draft.timeline
-                is_odd = rules.is_off_the_clock(timeline, step_s)[0]
-                if place < len(is_odd) and is_odd[place] and self._budget.seconds_left() > -0.3:
-                    rounded = retimed(self._merit, draft, self._rng, self._budget, is_odd, (int(place), step_s))
-                    draft = rounded if rounded.is_valid else draft
-        return draft
+    def _must_go_on(self, best: Draft) -> bool:
+        """Rationing is the last resort, so it is given longer to find anything valid."""
+        budget = self._budget
+        is_last_resort = self._is_cyclic and not (best.is_valid or self._problem.shares.are_fixed)
+        return is_last_resort and budget.spent_s < budget.work_s + _PATIENCE_S and budget.whole_seconds_left() > 0
 
-    def _leniency(self, progress: float, chains: Ints) -> Leniency | None:
-        """A live replan has next to no hard limits."""
-        if self._merit.is_live and not self._is_cyclic:
-            return None
-        return Leniency(self._prices[chains], _SOFT * (_STIFF / _SOFT) ** progress)
+    def _score(self, timelines: Timelines, chains: Ints) -> Scores:
+        leniency = Leniency(self._prices[chains], self._stiffness, self._most_shares)
+        return self._merit.score(timelines, leniency if self._is_exact else None)
 
-    def _step(self, chains: Timelines, temperature: float, progress: float) -> tuple[Timelines, Floats]:
+    @property
+    def _stiffness(self) -> float:
+        """Each of many tanks has less of the water, and so smaller misses."""
+        return float(_SOFT * (_STIFF / _SOFT) ** self._progress * max(self._problem.tank_count / 6, 1))
+
+    def _step(self, chains: Timelines, temperature: float, learning: float) -> tuple[Timelines, Floats]:
         count, rules = len(chains), self._rules
-        parent = np.arange(count + _CHANGES) % count
+        parent = np.arange(count + _CHANGES * (1 + self._has_floats)) % count
         tried = stacked([chains, changed(chains[parent[count:]], rules, self._problem.shares, self._rng)])
         faults = rules.faults(tried)
         is_same = (tried.codes == tried.codes[parent]).all(axis=1) & (tried.first == tried.first[parent]).all(axis=1)
         is_same &= (tried.shares == tried.shares[parent]).all(axis=1)
         kept = np.flatnonzero((faults <= faults[parent]) & ~is_same | (np.arange(len(parent)) < count))
-        kept = kept[: count + max(8, 1500 // self._problem.tank_count)]
+        kept = kept[: count + max(8, _MOST_SCORED // self._problem.tank_count)]
         tried, parent = tried[kept], parent[kept]
-        scores = self._merit.score(tried, leniency := self._leniency(progress, parent))
-        merits = scores.merit + 1e6 * faults[kept]
+        scores = self._score(tried, parent)
+        merits = scores.merit + FAULT * faults[kept]
         luck = merits - temperature * self._rng.gumbel(size=len(merits))
         chosen = np.where(parent == np.arange(count)[:, None], luck, np.inf).argmin(axis=1)
         chains = replace(tried[chosen], shares=scores.shares[chosen])
-        if leniency:
-            self._prices += _LEARNING * 2 * leniency.stiffness * scores.misses[chosen]
-            self._prices[:, 1] *= 1 - _LEARNING / 3
-        if self._is_cyclic:  # the floats' next day starts where this one ended
-            chains = replace(
-                chains, start=np.where(self._merit.is_float, scores.level[-1, chosen].clip(0), chains.start)
-            )
-        states, points = self._problem.states, len(scores.level)
-        work_s = (
-            1.6e-3
-            + 4.5e-8 * scores.level.size * (1 + self._merit.is_live)
-            + self._has_floats * points * (1e-4 + 4e-8 * scores.level[0].size)
-        )
-        self._budget.charge(work_s + (states.solves - self._solves) * (states.solve_s + 1e-4))
-        self._solves = states.solves
+        self._prices += learning * 2 * self._stiffness * scores.misses[chosen]
+        self._prices[:, 1] *= 1 - learning / 5
+        if self._is_cyclic and self._has_floats:
+            chains = replace(chains, start=self._merit.next_start(scores.level[:, chosen]))
+        self._charge(scores.level)
         return chains.with_switchings(chains.devices, chains.times_s), merits[chosen]
 
-    def _retime(
-        self, chains: Timelines, merits: Floats, temperature: float, progress: float
-    ) -> tuple[Timelines, Draft]:
-        spent_s, which = self._budget.spent_s, int(self._rng.integers(len(chains)))
-        draft = retimed(self._merit, drafted(self._merit, chains[[which]]), self._rng, self._budget)
-        if self._has_floats:
-            self._budget.charge(3e-4 * len(draft.level))
-            draft = draft if self._is_cyclic else drafted(self._merit, draft.timeline)
+    def _charge(self, level: Floats) -> None:
+        states = self._problem.states
+        floats_s = self._has_floats * len(level) * (1e-4 + 4e-8 * level[0].size)
+        solves_s, self._solves = (states.solves - self._solves) * (states.solve_s + 1e-4), states.solves
+        self._budget.charge(1.6e-3 + 4.5e-8 * level.size * (1 + self._merit.is_live) + floats_s + solves_s)
+
+    def _retime(self, chains: Timelines, merits_to_beat: Floats, best: Draft) -> tuple[Timelines, Draft]:
+        """One chain, by the LP. That is also where the valid timelines come from."""
+        timing, spent_s, which = self._timing, self._budget.spent_s, int(self._rng.integers(len(chains)))
+        draft = timing.retimed(timing.drafted(chains[[which]]))
+        if self._has_floats and not self._is_exact:  # a live plan has the floats just as they are expected to be
+            draft = timing.drafted(draft.timeline)
+        closed, is_rationed = draft, not self._problem.shares.are_fixed
+        if self._is_exact:
+            closed = timing.mended(draft, False) if draft.miss < _NEAR else draft
+            if is_rationed or not best.is_valid or best.odd_turns:
+                closed = timing.mended(closed, may_leave_clock=True)
+        best = best_of([best, closed])
+        if is_rationed and self._is_exact and self._progress > 0.5:
+            self._aim(chains.shares[which], closed.is_valid, best)
         self._lp_s += self._budget.spent_s - spent_s
-        is_legal = not self._rules.faults(draft.timeline)[0]
-        if (
-            is_legal
-            and self._merit.score(draft.timeline, self._leniency(progress, np.array([which]))).merit[0]
-            < merits[which] + temperature
-        ):
+        if draft.merit < FAULT and self._score(draft.timeline, np.array([which])).merit[0] < merits_to_beat[which]:
             order = np.arange(len(chains))
             chains = stacked([chains, draft.timeline])[np.where(order == which, len(chains), order)]
-        return chains, draft
+        return chains, best
 
-    def _closed(self, draft: Draft) -> Draft:
-        """Retimed until that gains nothing twice running. Each try lets other switchings pass one another."""
-        misses = 0
-        for _ in range(12):
-            better = retimed(self._merit, draft, self._rng, self._budget)
-            misses = 0 if better.merit < draft.merit - 1e-4 else misses + 1
-            draft = better
-            if misses == 2 or self._budget.seconds_left() < -0.2:
-                break
-        return draft
+    def _aim(self, shares: Floats, was_valid: bool, best: Draft) -> None:
+        """At the edge of what can be served, the LP has no room. So each failure aims the search a little lower."""
+        limits, progress = self._problem.shares, self._budget.progress()
+        step, self._retimed_at = float(np.clip(progress - self._retimed_at, 0.01, 0.03)), progress
+        most = self._most_shares * (1 + 2 * step * was_valid)
+        if not was_valid and len(served := np.flatnonzero(shares > limits.least + 0.05)):
+            most[served[0]] = min(most[served[0]], shares[served[0]]) * (1 - step)  # the lowest priority
+        self._highest_shares = np.maximum(self._highest_shares, shares)
+        if most.sum() < 0.6 * self._highest_shares.sum():  # a small share is hard to time too
+            most = self._highest_shares
+        least = best.timeline.shares[0] + 0.02 if best.is_valid else limits.least
+        self._most_shares = np.minimum(np.maximum(most, least), limits.most)

@@ -21,7 +21,7 @@ FIRM = 100.0
 """The weight at which a limit is as good as forbidden."""
 LATE_PRICE = 3.0
 _TOLERANCE = 1e-3  # of a tank
-_BARRED, _BARRED_AN_HOUR = 1.0, 30.0
+_BARRED, _BARRED_AN_HOUR, _NO_WATER = 1.0, 30.0, 100.0
 _COST_WEIGHT_WHEN_SHORT = 0.2  # of the switchings
 
 
@@ -32,6 +32,7 @@ class Leniency(NamedTuple):
     """[timeline, kind, tank], for each of `Scores.misses`."""
     stiffness: float
     """The price of their squares."""
+    most_shares: Floats
 
 
 class Scores(NamedTuple):
@@ -62,7 +63,7 @@ class Merit:
         self.switching_weight = 1.0 if shares.are_fixed else _COST_WEIGHT_WHEN_SHORT
         self.is_float = np.isin(np.arange(problem.tank_count), rules.floats)
         self.is_tracked = np.isfinite(levels.soft_min)
-        self.drift = DRIFT * np.where(self.demand > 0, self.demand, 1)
+        self.drift = DRIFT * np.where(self.demand > 0, self.demand.clip(max=1.2), 1)
         self.may_run_dry = self.is_tracked & ~np.isin(np.arange(problem.tank_count), problem.states.balancing)
         is_late = (rules.is_hand | rules.is_radio) & is_live
         is_own = np.eye(len(is_late), problem.tank_count, dtype=bool) | rules.is_pump[:, None]
@@ -100,7 +101,8 @@ class Merit:
         sent = gained.sum(axis=0)
         if is_cyclic and leniency and not (problem.shares.are_fixed or self.is_float.any()):
             shares = sent * problem.states.unit_m3 @ problem.shares.member / self._group_m3
-            shares = shares.clip(problem.shares.least, problem.shares.most)
+        if leniency:
+            shares = shares.clip(problem.shares.least, leniency.most_shares)
         share = shares @ problem.shares.member.T
         lacking = share * self.demand - sent
         if is_cyclic and leniency:  # so that a day that does not yet repeat is charged for that only once
@@ -140,7 +142,7 @@ class Merit:
         misses = np.stack([lacking * ~limits.end_is_soft, hard], axis=1) * np.sqrt(self.firmness * self.value)
         if leniency:
             # Where a float happens to be in its rise and fall at midnight is for the timing LP to settle.
-            misses[:, 0, self.is_float] *= 0.2
+            misses[:, 0] *= np.where(self.is_float, (0.2 + 4 * (self.water.top - level.max(axis=0))).clip(0.2, 1), 1)
             merit += ((leniency.prices + leniency.stiffness * misses) * misses).sum(axis=(1, 2))
         else:
             merit += FIRM * (hard + drifted) @ self.firmness
@@ -148,7 +150,14 @@ class Merit:
             room = np.where(problem.states.is_way_out[pieces.rows], self.water.top - level[1:], 0).max(axis=2)
             merit += 0.5 * ((FLOAT_SPARE - room).clip(0) * self.on_floats_alone(pieces)).max(axis=0)
         is_valid = (barred_h < 1e-6) & (hard.max(axis=1) <= _TOLERANCE) & (drifted <= self.drift / 3).all(axis=1)
+        is_dry = (shares < 0.02).all(axis=1) & problem.shares.most.any() & self.water.may_supply.any()
+        merit, is_valid = merit + _NO_WATER * is_dry, is_valid & ~is_dry
         return Scores(merit, is_valid, shares, level, misses)
+
+    def next_start(self, level: Floats) -> Floats:
+        """A repeating day's floats start where they ended, or higher if they fell short of their range."""
+        lacking = (self.water.problem.levels.soft_min - level.min(axis=0)).clip(0)
+        return np.where(self.is_float, np.minimum(level[-1] + lacking / 2, self.water.top).clip(0), 0)
 
     def _cyclic_range(self, level: Floats, lows: Floats, late: Floats | None) -> tuple[Floats, Floats]:
         """How far each tank's swing is past its soft range, priced, and past its hard one. Moves `level` to suit."""

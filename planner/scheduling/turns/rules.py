@@ -18,7 +18,7 @@ ROUND_S = (900, 300, 60)
 _MOST_FILL_IN_A_STEP = 0.25  # of a tank
 
 # As shares of a day's cost.
-_PRICES = {Control.HAND: 0.0025, Control.RADIO: 0.001, Control.NODE: 0.0002, Control.FLOAT: 0.0}
+_PRICES = {Control.HAND: 0.0015, Control.RADIO: 0.001, Control.NODE: 0.0002, Control.FLOAT: 0.0}
 _KEPT_TURN, _MOVED_TURN, _NEW_TURN = -0.006, 0.002, 0.006
 _LEFT_OTHERWISE = 0.03
 _MOVED_WITHIN_S = 3600
@@ -121,7 +121,9 @@ class TurnRules:
         faults += (starts - self.most_starts.ravel()).clip(0).sum(axis=1).astype(np.intp)
         return faults + self._broken_holds(timelines) if len(self.holds) else faults
 
-    def gaps(self, timelines: Timelines, is_free: Bools) -> Iterator[tuple[Ints, Ints, Ints, Bools]]:
+    def gaps(
+        self, timelines: Timelines, is_free: Bools, with_slots: bool = True
+    ) -> Iterator[tuple[Ints, Ints, Ints, Bools]]:
         """For each kind of least time: the columns of pairs of switchings, their time to spare, and if it applies."""
         times_s, columns = timelines.times_s, np.arange(timelines.codes.shape[1])
         later = timelines.following
@@ -130,7 +132,7 @@ class TurnRules:
         yield np.broadcast_to(columns, later.shape), later, run_s - self.min_run_s[timelines.devices], is_bound
         for least_s, is_counted, may_tie in (
             (self.hand_turn_s, is_free & self.is_hand[timelines.devices], False),
-            (self.min_slot_s, is_free, True),
+            (self.min_slot_s * with_slots, is_free, True),
         ):
             if least_s:
                 earlier = np.argsort(np.where(is_counted, times_s, self.length_s), axis=1, kind="stable")

@@ -17,6 +17,7 @@ import numpy as np
 
 from planner.arrays import Floats
 from planner.flows.base import Flows
+from planner.scheduling import phrases
 from planner.scheduling.check.verdict import checked
 from planner.scheduling.plan import Plan, Slot
 from planner.scheduling.request import Settings, Situation
@@ -42,7 +43,9 @@ from planner.scheme.model import Control, Scheme
 
 _LEAST_WORK_S = 0.25  # even with no effort
 _FLOAT_WAIT_S = 600
-_WARM = 0.25  # the heat of a search that starts from a routine
+_NEARLY_WHOLE = 0.95  # of the demand: a brief search that serves so much promises that a longer will serve all
+_NEARLY_VALID = 0.08  # of a tank: what a live day may miss by, as every replan makes up for that
+_NEAR_MISSES = {one.code for one in (phrases.DOES_NOT_REPEAT, phrases.RUNS_EMPTY, phrases.OVERFLOWS)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,20 +107,20 @@ class _Task:
             self.scheme, self.horizon, self.states, self.settings, self.out_of_service
         )
         rules, hint = TurnRules(self.scheme, self.horizon, whole.rules, None), self.settings.hint
-        if hint:
+        if hint and self.settings.keeps_routine:
             rules.keep_to(hint.slots, None)
         relaxed = Relaxation(whole).solve(budget.part(0.1, 1.0)) if self.settings.effort else None
-        found = [self._search(rationed, rules, [hint] if hint else [], budget.part(0.06, _LEAST_WORK_S))]
+        hints = [hint] if hint else []
+        found = [self._search(rationed, rules, hints, budget.part(0.08, _LEAST_WORK_S))]
         is_possible = not relaxed or relaxed.is_feasible or not (relaxed.is_converged and self.states.is_complete)
-        for problem in [whole] * is_possible + [rationed] * bool(relaxed):
-            earlier = [one.plan for one in found] + [hint] * bool(hint)
-            part = budget.part(
-                0.8 if problem is whole and found[0].plan.served_fraction < 0.97 else 0.93,
-                max(0.5 * budget.work_s, _LEAST_WORK_S),
-            )
+        is_likely = is_possible and found[0].plan.served_fraction >= _NEARLY_WHOLE
+        for problem in (whole, rationed) if is_likely else (rationed, whole)[: 1 + is_possible]:
+            is_sure = not is_possible or (is_likely and not found[0].plan.violations)
+            part = budget.part(0.93 if is_sure or len(found) > 1 else 0.65, max(budget.work_s / 2, _LEAST_WORK_S))
             if budget.seconds_left() > 0:
-                found.append(self._search(problem, rules, [one for one in earlier if one], part))
-            if problem is whole and not found[-1].plan.violations:
+                found.append(self._search(problem, rules, [*hints, *(one.plan for one in found)], part))
+            last = found[-1]
+            if self._is_usable(last) if problem is whole else last.plan.served_fraction < _NEARLY_WHOLE:
                 break
         best = min(reversed(found), key=self._rank)
         if relaxed and best.water.problem is rationed:
@@ -173,13 +176,10 @@ class _Task:
             return problem.shares.least_of(np.array([plan.shares.get(tank, 1.0) for tank in self.scheme.tank_ids]))
 
         first = [seeds.following(water, one.slots, shares(one), start(one)) for one in earlier]
-        if not earlier or self.situation:
-            first += seeds.plain(water, problem.shares.most, start(None), is_brief=bool(earlier))
+        first += seeds.plain(water, problem.shares.most, start(None), is_brief=bool(earlier))
         search = Annealing(Merit(water, self._is_live), self.settings.seed, budget)
-        draft = search.run(first, _WARM if self.situation or self.settings.hint else 1.0)
+        draft = search.run(first, is_warm=bool(self.situation or self.settings.hint))
         is_cut_short = budget.clock_progress() > budget.spent_s / budget.work_s
-        if not draft.is_valid and not (self.situation and self._is_live):
-            draft = search.off_the_clock(draft)
         return _Found(replace(self._as_plan(water, draft), is_cut_short=is_cut_short), draft, water)
 
     def _as_plan(self, water: Water, draft: Draft) -> Plan:
@@ -197,11 +197,22 @@ class _Task:
         plan = Plan(slots, initial_m3, 0.0, 0.0, shares=shares)
         return checked(plan, scheme, self.flows, self.horizon, self.situation, self.settings, self.out_of_service)
 
-    def _rank(self, found: _Found) -> tuple[bool, float]:
-        """Valid first, and then by water, in which each priority outweighs those below it."""
+    def _is_usable(self, found: _Found) -> bool:
+        """A live day is only something to steer to, so a near miss beats rationing the villages."""
+        if not (self._is_live and found.plan.violations):
+            return not found.plan.violations
+        level, codes = found.draft.level, {one.code for one in found.plan.violations}
+        missed = np.maximum(np.abs(level[-1] - level[0]), np.ptp(level, axis=0) - 1)
+        return codes <= _NEAR_MISSES and bool((missed < _NEARLY_VALID).all())
+
+    def _rank(self, found: _Found) -> tuple[bool, float, float]:
+        """By water, in which each priority outweighs those below it, and then by cost."""
         plan, priorities = found.plan, sorted({tank.priority for tank in self.scheme.tanks})
-        lost_m3 = sum(plan.shortfall_m3[one.id] * 30.0 ** priorities.index(one.priority) for one in self.scheme.tanks)
-        return bool(plan.violations), lost_m3
+        if not self._is_usable(found):
+            return True, 0, found.draft.merit
+        withheld_m3 = {one.id: (1 - plan.shares[one.id]) * one.daily_demand_m3 for one in self.scheme.tanks}
+        lost_m3 = sum(withheld_m3[one.id] * 30.0 ** priorities.index(one.priority) for one in self.scheme.tanks)
+        return False, lost_m3, not found.water.problem.shares.are_fixed
 
     def _explained(self, found: _Found, relaxed: Relaxed | None, is_cut_short: bool, budget: Budget) -> Plan:
         plan, evaluation = replace(found.plan, is_cut_short=is_cut_short), _evaluation(found)
