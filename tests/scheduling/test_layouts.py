@@ -24,6 +24,12 @@ from tests.scheduling.support import EVEN, QUICK, hours_on, one_tank, scheme_of,
 from tests.support.planning import plan_day, replan
 
 
+@pytest.fixture(autouse=True)
+def no_trial_plan(monkeypatch):
+    """The tests here plan their drafts themselves."""
+    monkeypatch.setattr("planner.draft.network.try_plan", lambda _: [])
+
+
 def near_and_far(reservoir_m3=200, **options):
     """The pump gives 10 m3/h to A or to the reservoir R, for 1 kW. B gets 5 m3/h from R by gravity."""
     tanks = Tank("A", 100, 20, EVEN), Tank("B", 30, 60, EVEN, origin="R")
@@ -63,6 +69,19 @@ def test_a_shortage_is_shared_with_the_villages_beyond_the_reservoir():
     scheme = replace(scheme, tanks=(replace(scheme.tanks[0], daily_demand_m3=240), *scheme.tanks[1:]))
     plan = plan_day(scheme, flows, QUICK)
     assert [plan.shares[tank] for tank in "AB"] == pytest.approx([0.8, 0.8], abs=0.003) and not plan.violations
+
+
+def test_on_many_mains_the_search_starts_from_the_simple_plan(monkeypatch):
+    def first_hint_only(search, hints, patience_s):
+        shares.append(hints[0].shares.min())
+        return search.scorer.time(hints[0])
+
+    shares = []
+    monkeypatch.setattr("planner.scheduling.valves.scheduler._MANY_TANKS", 1)
+    monkeypatch.setattr("planner.scheduling.valves.scheduler._MANY_PUMPS", 1)
+    monkeypatch.setattr("planner.scheduling.valves.search.annealing.Annealing.run", first_hint_only)
+    plan = plan_day(*near_and_far(), QUICK)
+    assert (shares[0], plan.served_fraction, plan.violations) == (1, 1, ())
 
 
 def test_nothing_is_drawn_from_an_empty_reservoir_whose_valve_is_held_shut():

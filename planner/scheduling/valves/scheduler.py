@@ -38,6 +38,7 @@ from planner.scheduling.volumes import planned_volumes_m3
 from planner.scheme.horizon import Horizon, nominal_day
 from planner.scheme.model import Scheme
 
+_MANY_TANKS, _MANY_PUMPS = 10, 3
 _SMALL_LP_WORK_S = 1.0  # however low the effort, a small scheme's LP is solved to the end
 
 
@@ -87,7 +88,7 @@ class _Task:
         simple = SimplePlans(self.scheme, self.settings, lambda: self._simple_problem(budget), self._finished)
         if self.settings.time_limit_s is not None:
             simple.make_first(budget, 0.2)
-        search = self._search(states, budget) if self.settings.effort else None
+        search = self._search(states, budget, self._first_hint(simple, budget)) if self.settings.effort else None
         plan, evaluation = simple.best(search and self._finished(search.evaluation), search, budget)
         if search and evaluation is not search.evaluation and not search.is_cut_short:
             again = self._search(states, Budget(budget.work_s / 2, budget.deadline_s), start_from=plan)
@@ -96,6 +97,12 @@ class _Task:
         limited_by = tuple(dict.fromkeys(explain.limits(self.scheme, plan, evaluation, search, self.out_of_service)))
         plan = replace(plan, limited_by=limited_by, is_cut_short=bool(search and search.is_cut_short))
         return self._with_bound(plan, search, budget) if search and evaluation is search.evaluation else plan
+
+    def _first_hint(self, simple: SimplePlans, budget: Budget) -> Plan | None:
+        """On many mains the LP's states start the pumps too often, and a search finds no legal order from them."""
+        scheme = self.scheme
+        is_hard = scheme.balancing_ids and len(scheme.tanks) >= _MANY_TANKS and len(scheme.pumps) >= _MANY_PUMPS
+        return simple.first(budget) if is_hard and not (self.repeating or self.settings.hint) else None
 
     def _problems(self, states: States, joined_to: Plan | None) -> list[Problem]:
         scheme, horizon, situation, repeating = self.scheme, self.horizon, self.situation, self.repeating

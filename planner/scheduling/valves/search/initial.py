@@ -46,7 +46,8 @@ def initial_solution(
         stepped = in_steps(problem, solved, step_length_h(problem, relaxed))
         if swept := _swept(scorer, relaxed, stepped, rng, budget):
             return swept
-    timed += [scorer.admit(one) for one in _from_beams(scorer, relaxed, rng, budget)]
+    if not (should_sweep and problem.has_valid_hint and timed):  # beams are slow there, and seldom legal
+        timed += [scorer.admit(one) for one in _from_beams(scorer, relaxed, rng, budget)]
     if not timed and (one := scorer.time(at_rest(problem, relaxed))):
         timed.append(scorer.admit(one))
     if not timed:

@@ -63,6 +63,10 @@ class SimplePlans:
                 return
             self._try(*untried, budget, Budget(deadline_s=whole.deadline_s + _GRACE_S))
 
+    def first(self, whole: Budget) -> Plan | None:
+        self.make_first(whole, 0.5)
+        return next((one.plan for one in self._found if _can_be_run(one)), None)
+
     def best(self, searched: Candidate | None, search: Search | None, budget: Budget) -> Candidate:
         """The search's plan, unless a simple one serves the villages clearly better."""
         if searched and search and not self._may_be_beaten(searched, search):
