@@ -105,11 +105,12 @@ def _supply_links(graph: Graph, roles: Roles) -> set[str]:
         and not (link in graph.one_way and (start in outlets or (end in roles.sources and end in graph.storages)))
     }
     dropped = graph.ends.keys() - links
-    for pump in graph.pumps & links:
-        end = graph.ends[pump][1]
+    for link in graph.one_way & links:
+        end = graph.ends[link][1]
         beyond = [end] if end in graph.storages else graph.reach([end], dropped, stop_at=graph.storages, flowing=True)
-        if roles.tanks.keys().isdisjoint(beyond):
-            links.remove(pump)
+        # Beyond a valve to a zone that only had demands, EPANET would have to settle loops of still water.
+        if roles.tanks.keys().isdisjoint(beyond) and (link in graph.pumps or graph.storages.isdisjoint(beyond)):
+            links.remove(link)
     feeding = graph.reach(
         roles.tanks, without=graph.ends.keys() - links, stop_at=graph.storages.intersection(roles.sources)
     )

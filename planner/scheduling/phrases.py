@@ -12,6 +12,11 @@ UNSOLVED = wording(
     "EPANET cannot solve some states with {tanks:list} open, and no state that was tried and solved can be used to "
     "fill them. Water may well reach them. Look for pumps that work against each other, or measure the flows.",
 )
+STATES_UNSOLVED = wording(
+    "plan.states_unsolved",
+    "EPANET finds no steady flow in {count} of the states that were tried, so no plan could use them. "
+    "Look for pumps whose water has no way out, or too little, while some valves are shut; or measure the flows.",
+)
 RESERVOIRS_OUT_OF_SERVICE = wording(
     "plan.reservoirs_out_of_service", "No water reaches the tanks beyond {reservoirs:list}, which is out of service."
 )
@@ -86,8 +91,8 @@ NEAREST_PLAN = wording(
 # Levels outside the working range.
 STARTS_LOW = wording("plan.starts_low", "These start below the reserve, and recover from there: {tanks:list}.")
 STARTS_HIGH = wording("plan.starts_high", "These start above the working range, and drain to it: {tanks:list}.")
-GOES_LOW = wording("plan.goes_low", "These cannot be kept above the reserve: {tanks:list}.")
-GOES_HIGH = wording("plan.goes_high", "These cannot be kept under the top of the working range: {tanks:list}.")
+GOES_LOW = wording("plan.goes_low", "This plan does not keep these above the reserve: {tanks:list}.")
+GOES_HIGH = wording("plan.goes_high", "This plan takes these over the top of the working range: {tanks:list}.")
 
 # Sources, lift stations and their reservoirs.
 SOURCE_DAILY_LIMIT = wording(

@@ -290,3 +290,16 @@ def test_a_coarse_accuracy_comes_with_a_limit_on_each_flows_change(drafted, monk
         assert [project.call("EN_getoption", one) for one in (EN.EN_ACCURACY, EN.EN_FLOWCHANGE)] == pytest.approx(
             [0.01] * 2
         )
+
+
+def test_a_looped_zone_beyond_a_valve_that_only_had_demands_is_left_out(tmp_path):
+    text = network(
+        junctions="J 0 0, D 5 1, K 0 0, A 0 0.1, B 0 0.1, C 0 0.1",
+        reservoirs="S 50",
+        tanks="T 20 2 0.2 4 6 0",
+        pipes="S J 500 100, J T 1000 100, T D 200 150, J K 9 100, A B 99 80, B C 99 80, C A 99 80",
+        valves="V K A 100 PRV 10",
+    )
+    draft = draft_from_network(write(tmp_path / "n.inp", text), tmp_path / "m.inp")
+    assert [tank.daily_demand_m3 for tank in draft.tanks] == [pytest.approx(1.3 * 86.4, rel=0.001)]
+    assert "PRV" not in draft.flows_text and "A-B" not in draft.flows_text

@@ -3,10 +3,12 @@
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from planner.flows.base import StateFlow
 from planner.flows.table import TableFlows
+from planner.scheduling import phrases
 from planner.scheduling.valves.bound.proof import lower_bound
 from planner.scheme.model import Tank
 from tests.scheduling.support import EVEN, HOUR_S, QUICK, faults, hours_on, one_tank, scheme_of, table
@@ -96,6 +98,19 @@ def test_a_tank_is_not_called_out_of_reach_because_its_states_cannot_be_solved()
     unsolved = {on: flow._replace(is_predicted="B" in on) for on, flow in states.items()}
     limits = limits_text(plan_day(scheme, TableFlows(scheme, unsolved), QUICK))
     assert "EPANET cannot solve some states with B open" in limits and "No state delivers" not in limits
+
+
+def test_with_no_valid_plan_the_states_that_epanet_cannot_solve_are_counted():
+    class Unsolvable:
+        def listed_states(self):
+            return None
+
+        def in_state(self, on):
+            return StateFlow(np.zeros(2), 0.0, is_predicted="P" in on)
+
+    scheme = replace(scheme_of(Tank("A", 100, 50, EVEN), Tank("B", 100, 50, EVEN)), network=Path("n.inp"))
+    plan = plan_day(scheme, Unsolvable(), replace(QUICK, effort=0.01))
+    assert plan.violations and phrases.STATES_UNSOLVED(count=4) in plan.limited_by
 
 
 def test_gravity_takes_the_shortest_time_and_starts_when_the_source_does():

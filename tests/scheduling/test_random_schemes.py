@@ -13,18 +13,25 @@ import pytest
 from planner.flows.table import TableFlows
 from planner.scheduling import phrases
 from planner.scheduling.request import Hold, Settings, Situation
+from planner.scheduling.solver.budget import Budget
+from planner.scheduling.valves.bound.relaxation import Relaxation
+from planner.scheduling.valves.finish import as_schedule
+from planner.scheduling.valves.formulation import repeating_problems
 from planner.scheduling.valves.problem import Schedule
+from planner.scheduling.valves.search.initial import initial_solution
+from planner.scheduling.valves.search.scoring import Scorer
 from planner.scheduling.valves.search.slot_list import SlotList
+from planner.scheduling.valves.states import States
 from planner.scheme.horizon import nominal_day
 from planner.scheme.model import DAY_S, Tank
 from tests.scheduling import support
 from tests.scheduling.oracle import does_any_run_overfill, largest_share
 from tests.scheduling.support import faults, levels_m3, scheme_of, shared_main, switching_faults
 from tests.scheduling.upstream import schemes
-from tests.support.planning import plan_day, replan
+from tests.support.planning import limits_text, plan_day, replan
 
 COUNT = int(os.environ.get("RANDOM_SCHEMES", "36"))
-ONCE_WRONG = (183, 1204, 1322)
+ONCE_WRONG = (183, 461, 657, 1204, 1322)
 BRIEF = Settings(effort=0.02, ration_to_keep_range=True)
 BOTTLENECKS = (
     *(phrases.POWER_HOURS, phrases.SOURCE_HOURS, phrases.PUMPS_AND_PIPES, phrases.HEAD_AND_PIPES),
@@ -127,6 +134,8 @@ def check_from_levels(scheme, flows, rng):
     # A share is cut by half at most, so a refusal is true if the range cannot be kept at about that.
     if plan.violations and largest_share(scheme, flows, start_m3) > 0.52:
         assert falls and not is_unhindered(scheme)
+        # Nothing proves that the limits on switching rule out a plan, so it must not say so.
+        assert phrases.NEAREST_PLAN() in plan.limited_by and "cannot be kept" not in limits_text(plan)
 
 
 @pytest.mark.parametrize("seed", sorted({*range(COUNT), *ONCE_WRONG}))
@@ -164,6 +173,17 @@ def test_with_stages_there_is_a_plan_within_every_limit(tmp_path, seed):
     assert max(plan.shares.values()) == pytest.approx(plan.served_fraction)
     assert plan.served_fraction > 0.3
     assert plan.served_fraction > 0.998 or plan.limited_by
+
+
+def test_a_search_starts_from_its_valid_hint_when_no_order_can_be_timed_at_the_usual_penalties(monkeypatch):
+    scheme, flows = support.one_tank(20)
+    day, settings = nominal_day(scheme), Settings(effort=0.02)
+    problem = replace(next(repeating_problems(scheme, day, States(scheme, flows), settings)), has_valid_hint=True)
+    hint, relaxed = as_schedule(problem, plan_day(scheme, flows, settings), 0), Relaxation(problem).solve(Budget())
+    monkeypatch.setattr(Scorer, "time", lambda *_: None)
+    monkeypatch.setattr("planner.scheduling.valves.search.initial._from_beams", lambda *_: ())
+    first = initial_solution(Scorer(problem, relaxed, Budget()), relaxed, [hint], random.Random(0), Budget(1))
+    assert first.evaluation.is_valid and first.schedule.rows.any() and not problem.rules.is_loosened
 
 
 def test_a_slot_can_go_between_two_that_the_lp_has_emptied():

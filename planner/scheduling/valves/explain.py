@@ -55,12 +55,15 @@ def limits(
         yield from _shortage(scheme, shares, search)
     if search and search.is_cut_short and (is_simple or has_failed or not evaluation.is_valid):
         yield phrases.TIME_RAN_OUT()
-    if is_simple:
+    if plan.violations and problem.states.unsolved:
+        yield phrases.STATES_UNSOLVED(count=len(problem.states.unsolved))
+    if is_simple and plan.supply_s:
         yield phrases.SIMPLE_PLAN()
     yield from _range(scheme, evaluation)
+    leaves_range = any(one.code in (phrases.BELOW_RANGE.code, phrases.ABOVE_RANGE.code) for one in plan.violations)
     if plan.violations and search and _is_least_run_too_long(scheme, search.evaluation.problem):
         yield phrases.LEAST_RUN_TOO_LONG(minutes=scheme.limits.min_pump_s / 60)
-    elif plan.violations and evaluation.worst_breach > ROUNDED_TOLERANCE and not problem.is_final:
+    elif leaves_range or (plan.violations and evaluation.worst_breach > ROUNDED_TOLERANCE and not problem.is_final):
         yield phrases.NEAREST_PLAN()
     if problem.rules.is_loosened:
         yield phrases.SWITCHING_SET_ASIDE()

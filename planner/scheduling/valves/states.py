@@ -70,6 +70,8 @@ class States:
         self._is_network = scheme.network is not None
         self.unsolved_mask = 0
         """The devices that are on in any state that EPANET could not solve."""
+        self.unsolved: set[int] = set()
+        """The states that EPANET was given in time, and could not solve."""
         listed = flows.listed_states()
         self._is_listed = self.is_complete = self.are_mains_complete = listed is not None
         """True when every state that there is has a row; or at least every state of each main, with the others off."""
@@ -169,7 +171,10 @@ class States:
 
     def _ask(self, mask: int) -> StateFlow:
         self.solves += 1
-        return self._flows.in_state(self.state_of(self.bits_of(mask)))
+        is_late, flow = self.is_out_of_time, self._flows.in_state(self.state_of(self.bits_of(mask)))
+        if flow.is_predicted and self._is_network and not (is_late or flow.inflow_lps.any()):
+            self.unsolved.add(mask)
+        return flow
 
     def _add(self, mask: int, flow: StateFlow) -> int:
         # Where EPANET does not converge, a network's flows are estimates or unknown, and a replay would not agree.
