@@ -54,7 +54,7 @@ def measure(path: Path, shared: Path, limit_s: float, options: list[str], is_dra
         plan = json.loads(out.read_text())
         found |= {"outcome": "valid" if plan["valid"] else "no plan", "cost": plan["cost"], "why": plan["limited_by"]}
         if not plan["valid"]:
-            return found | {"checked": None if is_drafted else _why_no_plan(path, plan)}
+            return found | {"checked": _why_no_draft_plan(case, plan) if is_drafted else _why_no_plan(path, plan)}
         return found | (_judged_draft if is_drafted else _judged_network)(shared, case, out, plan)
 
 
@@ -89,8 +89,18 @@ def _judged_draft(shared: Path, path: Path, out: Path, plan: dict[str, Any]) -> 
     return found | {"faults": faults, "checked": None if faults else checked}
 
 
+def _why_no_draft_plan(path: Path, plan: dict[str, Any]) -> str | None:
+    if not any(said.startswith("EPANET finds no steady flow") for said in plan["limited_by"]):
+        return None
+    judge = DraftJudge(path)
+    unsolved = sum(judge.in_network({*judge.pumps, tank}) is None for tank in judge.ids)
+    return f"with every pump on, EPANET cannot solve {unsolved} of its tanks filled alone" if unsolved else None
+
+
 def _why_no_plan(path: Path, plan: dict[str, Any]) -> str | None:
     cause = plan["limited_by"][-1]
+    if judge_networks.is_obstacle_true(path, plan["slots"], cause):
+        return "whole days in EPANET show that obstacle, which rules out no plan"
     is_true = cause.startswith("No plan can be valid") and judge_networks.is_confirmed(path, cause)
     return "whole days in EPANET fail so under every choice of pumps" if is_true else None
 

@@ -92,6 +92,32 @@ def is_confirmed(path, cause):
     return False
 
 
+def is_obstacle_true(path, slots, cause):
+    """Whether whole days bear out a reason that rules out no plan. `slots` are the nearest plan's."""
+    if said := re.search(r"ends low in (.+); with pump (\S+) off, it ends low in (.+) instead", cause):
+        pumps = Graph(read_inp(path)).pumps
+        days = (faults(path, [{"start_s": 0, "on": on}]) for on in (pumps, pumps - {said[2]}))
+        low = [{fault.split()[0] for fault in day if fault.endswith("ends low")} for day in days]
+        return low == [set(said[1].split(", ")), set(said[3].split(", "))]
+    if said := re.search(r"EPANET loses (\S+) m3 by filling (.+) when full, .* only (\S+) m3", cause):
+        said_m3 = [float(said[at].replace(",", "")) for at in (1, 3)]
+        return np.allclose(_lost_and_lacking_m3(path, slots, said[2].split(", ")), said_m3, rtol=0.01, atol=0.1)
+    return False
+
+
+def _lost_and_lacking_m3(path, slots, filled):
+    with _opened(path) as project:
+        tanks = [line.id for line in project.inp.lines("TANKS")]
+        day = [
+            (time_s, _of_nodes(project, tanks, EN.EN_DEMAND), _of_nodes(project, tanks, EN.EN_TANKVOLUME))
+            for time_s, _ in _day(project, slots)
+        ]
+        times_s, inflows, volumes = map(np.array, zip(*day, strict=True))
+        gained_m3 = (volumes[-1] - volumes[0]) * project.metres_per_length_unit**3
+        lost_m3 = np.diff(times_s) @ inflows[:-1] * project.lps_per_flow_unit / 1000 - gained_m3
+    return lost_m3[np.isin(tanks, filled)].sum(), -gained_m3.clip(max=0).sum()
+
+
 def _pressure(project, slots, junction, when_s):
     at_the_time = (time_s for time_s, _ in _day(project, slots) if time_s >= when_s)
     return np.inf if next(at_the_time, None) is None else _of_nodes(project, [junction], EN.EN_PRESSURE)[0]

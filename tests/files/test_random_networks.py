@@ -1,6 +1,6 @@
 """Whatever the network, it gets a valid plan or a true reason, and the same in any units and drawn either way.
 
-`TANKWISE_SEEDS=0:1000 pytest tests/files/test_random_networks.py` tries more.
+`TANKWISE_SEEDS=0:1000 pytest tests/files/test_random_networks.py` tries more. With -s it prints each outcome.
 """
 
 import json
@@ -27,7 +27,9 @@ from tests.files.support import refusal, write
 ASKED = os.environ.get("TANKWISE_SEEDS")
 SEEDS = range(*map(int, ASKED.split(":"))) if ASKED else (*range(20), 26, 70, 325, 399, 523)  # the last found faults
 BARE_SEEDS = SEEDS if ASKED else (0, 1, 3, 9, 11, 27, 34, 35, 37, 38, 44)  # those that EPANET replays quickly
-SEARCH_NOISE = 0.25  # of the cost, between two searches as brief as these
+# Units are converted to five digits or so, and any difference sends a search another way, as another seed would. So
+# where brief searches disagree, longer ones must agree.
+BRIEF, LONGER, CLOSE = 0.02, 0.5, 0.02
 
 
 def both_drawings(seed, folder):
@@ -36,8 +38,14 @@ def both_drawings(seed, folder):
     return drawing, write(folder / "a.inp", drawing.text()), write(folder / "b.inp", drawing.text(unit, is_turned=True))
 
 
-def planned(path):
-    return json.loads(plan_json(DayToPlan.read(path, None, NetworkRules()).planned(Settings(effort=0.02))))
+def planned(path, effort=BRIEF):
+    return json.loads(plan_json(DayToPlan.read(path, None, NetworkRules()).planned(Settings(effort=effort))))
+
+
+def assert_same_cost(paths, plans, key="cost"):
+    if plans[1][key] != pytest.approx(plans[0][key], rel=CLOSE):
+        first, second = (planned(path, LONGER)[key] for path in paths)
+        assert second == pytest.approx(first, rel=CLOSE)
 
 
 def drafted(path):
@@ -80,15 +88,16 @@ def test_drafted(seed, tmp_path, monkeypatch):
     dry, best_share = DraftJudge(scheme).best_share()
     assert dry == drawing.too_high and best_share < share_on_paper(drawing, draft) + 0.005
     plans = [planned(path) for path in (scheme, other_scheme)]
-    for path, plan in zip((scheme, other_scheme), plans, strict=True):
-        assert plan["valid"] and DraftJudge(path).faults(plan) == []
+    judges = [DraftJudge(path) for path in (scheme, other_scheme)]
+    for plan in plans:  # each holds in both drawings
+        assert plan["valid"] and [judge.faults(plan) for judge in judges] == [[], []]
         assert {tank for tank, share in plan["shares"].items() if not share} == dry
         assert 0.9 * best_share < min(filter(None, plan["shares"].values())) < best_share + 0.005
         assert bool(plan["limited_by"]) or plan["served_fraction"] == 1
     assert plans[1]["shares"] == pytest.approx(plans[0]["shares"], abs=0.05)
     key = "cost" if draft.all_pumps else "supply_s"
     if best_share == 1:  # when water is short, the search hardly heeds the cost
-        assert plans[1][key] == pytest.approx(plans[0][key], rel=SEARCH_NOISE)
+        assert_same_cost((scheme, other_scheme), plans, key)
     if plans[0]["lower_bound"] and plans[1]["lower_bound"] and plans[0]["shares"] == plans[1]["shares"]:
         assert plans[1]["lower_bound"] == pytest.approx(plans[0]["lower_bound"], rel=0.01)
 
@@ -100,6 +109,9 @@ def test_bare(seed, tmp_path):
         assert all(re.search("no pumps to schedule|no tanks or reservoirs", refusal(planned, path)) for path in paths)
         return
     plans = list(map(planned, paths))
+    if any(not plan["valid"] and plan["limited_by"][-1].startswith("Nothing was found") for plan in plans):
+        plans = [planned(path, 5 * BRIEF) for path in paths]
+    print(f"seed {seed}:", ["valid" if plan["valid"] else plan["limited_by"][-1][:20] for plan in plans])
     for path, plan in zip(paths, plans, strict=True):
         if plan["valid"]:
             assert judge_networks.faults(path, plan["slots"]) == []
@@ -108,10 +120,18 @@ def test_bare(seed, tmp_path):
             assert judge_networks.is_confirmed(path, cause) and not any(one["valid"] for one in plans), cause
         else:
             assert all(judge_networks.faults(path, slots) for slots in judge_networks.steady_plans(path))
+            assert cause.startswith("Nothing was found") or judge_networks.is_obstacle_true(path, plan["slots"], cause)
     # Where EPANET loses water at full tanks, its day hangs on single seconds, and so on rounding.
     if not any("EPANET loses" in note for plan in plans for note in plan["notes"]):
         assert plans[0]["valid"] == plans[1]["valid"]
-        assert not plans[0]["valid"] or plans[1]["cost"] == pytest.approx(plans[0]["cost"], rel=SEARCH_NOISE)
+        if plans[0]["valid"]:
+            assert_same_cost(paths, plans)
+
+
+def test_water_that_epanet_loses_is_given_as_the_reason_when_it_is_more_than_the_tanks_lack(tmp_path):
+    _, path, _ = both_drawings(10, tmp_path)
+    *_, cause = (plan := planned(path))["limited_by"]
+    assert cause.startswith("EPANET loses") and judge_networks.is_obstacle_true(path, plan["slots"], cause)
 
 
 def test_a_small_network_whose_full_tanks_shut_every_other_second_gets_its_steady_plan(tmp_path):

@@ -22,13 +22,11 @@ from planner.scheduling.network.schedule import Running
 from planner.scheduling.solver.budget import Budget, OutOfTime
 from planner.scheme.model import DAY_S
 from userfiles.phrase import Phrase
-from userfiles.words import amount_text, listing
 
 _MAX_PUMPS = 8  # on one main, as every choice of them is solved
 _MAX_STEP_S = 3600
 _CLEARLY_SHORT_M = 0.01
 _CLEARLY_SHORT = 0.002  # of the tanks' volume
-_NOTABLE_LOSS = 0.05  # of a tank's volume
 _JUST_ABOVE_EMPTY = 1e-3  # of a tank's range: EPANET shuts the outlet of an empty one
 
 
@@ -44,23 +42,6 @@ def find_cause(network: Network, nearest: Run, seconds: float) -> Phrase | None:
         best_case = _BestCase(network, Budget(deadline_s=time.monotonic() + seconds))
         return next(filter(None, best_case.causes(nearest)), None)
     return None
-
-
-def lost_water_notes(network: Network, run: Run) -> tuple[str, ...]:
-    """EPANET goes on filling a tank for a whole step if it has room for under half a second's inflow."""
-    inflows_m3 = np.diff(run.time_s) @ run.inflow_m3_per_s[:-1]
-    lost_m3 = {
-        tank.id: m3
-        for tank, inflow_m3, first, last in zip(network.tanks, inflows_m3, run.level[0], run.level[-1], strict=True)
-        if (m3 := inflow_m3 - tank.volume_m3(last) + tank.volume_m3(first)) > _NOTABLE_LOSS * tank.capacity_m3
-        and not tank.overflows
-    }
-    note = (
-        f"In this replay EPANET loses {amount_text(sum(lost_m3.values()))} m3 by filling {listing(lost_m3)} when full, "
-        "which overstates the pumping and can drain other tanks. A shorter hydraulic step loses less. "
-        "If the tanks have inlet valves, plan those too, with `tankwise init`."
-    )
-    return (note,) if lost_m3 else ()
 
 
 class _BestCase:

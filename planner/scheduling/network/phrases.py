@@ -67,6 +67,16 @@ DRAINED = plural(
     "No plan can be valid: even with the best pumps for them all day, and any other tank full, "
     "the tanks {tanks:list} end {volume_m3:,.1f} m3 short in all.",
 )
+RIVAL_TANKS = wording(
+    "network.rival_tanks",
+    "Tanks compete for water. With every pump on all day, the level ends low in {tanks:list}; with pump {pump} off, it "
+    "ends low in {rivals:list} instead. No timing was found that serves them all, though none is ruled out.",
+)
+LOSES_WATER = wording(
+    "network.loses_water",
+    "EPANET loses {lost_m3:,.1f} m3 by filling {tanks:list} when full, and the tanks end only {lack_m3:,.1f} m3 short. "
+    "So the fault may be EPANET's, and no plan is ruled out. Plan the tanks' inlets too, with `tankwise init`.",
+)
 NO_CAUSE_FOUND = wording(
     "network.no_cause_found", "Nothing was found that rules out a valid plan. More time or effort may find one."
 )

@@ -10,12 +10,14 @@ from planner.scheduling.epanet_check import EpanetCheck, MilpCheck, ReplayTotals
 from planner.scheduling.network import phrases
 from planner.scheduling.network.check import FINE_STEP_S, PlanChecker, Replay
 from planner.scheduling.network.direct.search import DirectSearch
-from planner.scheduling.network.explain import find_cause, lost_water_notes
+from planner.scheduling.network.explain import find_cause
 from planner.scheduling.network.floating.search import FloatingSearch
 from planner.scheduling.network.hydraulics import Run
 from planner.scheduling.network.incumbent import GRACE_S, SPARE_STEPS, CheckedSchedule, Incumbent
+from planner.scheduling.network.mending import mended
 from planner.scheduling.network.milp.program import MilpSolution, hydraulic_error, solve_milp
 from planner.scheduling.network.model import Network
+from planner.scheduling.network.obstacles import find_rivals, lost_water, lost_water_notes
 from planner.scheduling.network.schedule import MIN_STRETCH_S, Schedule, as_slots
 from planner.scheduling.network.simple import best_simple
 from planner.scheduling.plan import Plan, SourceProduction
@@ -26,6 +28,7 @@ from userfiles.phrase import Phrase
 _FINISHING_S = 0.3  # for the step under way at the deadline, and to put the plan together
 _OUTLET_M3 = 0.1  # an EPANET reservoir that takes more in a day is not a source
 _SHARE_TO_EXPLAIN = 0.3  # of the time that the simple plans leave
+_SHARE_TO_MEND = 0.2
 _MIN_SEARCH_S = 0.5  # a slow start must not leave the search with nothing
 
 
@@ -46,8 +49,11 @@ def best_plan(network: Network, settings: Settings, hint: Schedule | None = None
         for seed in seeds:
             incumbent.offer(seed)
         simple = best_simple(network, first.schedule, budget.seconds_left())
-        if (nearest := (simple or first).replay).violation:
-            cause = find_cause(network, nearest.run, _SHARE_TO_EXPLAIN * budget.seconds_left())
+        if (nearest := simple or first).replay.violation:
+            cause = find_cause(network, nearest.replay.run, _SHARE_TO_EXPLAIN * budget.seconds_left())
+            if network.tanks and not cause and (incumbent.best or first).replay.violation:
+                cause = find_rivals(network, _SHARE_TO_EXPLAIN * budget.seconds_left())
+                simple = mended(network, nearest, settings.effort, _SHARE_TO_MEND * budget.seconds_left())
         own_fine = own_checker.replay(None, FINE_STEP_S, SPARE_STEPS).totals()
         share = 0.9 if method == "milp" else 0.5
         if method != "search" and (solution := solve_milp(network, own.run, settings.pieces, budget, share)):
@@ -78,7 +84,7 @@ def best_plan(network: Network, settings: Settings, hint: Schedule | None = None
         peak_s=int(run.time_s[peak]),
         peak_valves=run.valves[peak],
     )
-    return _as_plan(network, best, check, notes, cause or phrases.NO_CAUSE_FOUND())
+    return _as_plan(network, best, check, notes, cause or lost_water(network, run) or phrases.NO_CAUSE_FOUND())
 
 
 def trace_of(network: Network, run: Run) -> Trace:

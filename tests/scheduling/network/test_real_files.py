@@ -6,11 +6,13 @@ import time
 import numpy as np
 import pytest
 
+from planner.scheduling.network import phrases
 from planner.scheduling.network.check import PlanChecker
-from planner.scheduling.network.explain import lost_water_notes
 from planner.scheduling.network.floating.evaluation import Candidate
 from planner.scheduling.network.floating.search import FloatingSearch
 from planner.scheduling.network.incumbent import Incumbent
+from planner.scheduling.network.mending import mended
+from planner.scheduling.network.obstacles import lost_water_notes
 from planner.scheduling.network.schedule import Timeline
 from planner.scheduling.network.simple import best_simple
 from planner.scheduling.solver.budget import Budget
@@ -261,3 +263,18 @@ def test_a_plan_dearer_than_controls_that_break_the_rules_says_both(tmp_path, ca
     assert run_plan(tmp_path, one_tank(demand=5, more=controls))[0] == 0
     said = " ".join(capsys.readouterr().out.split())
     assert "controls, which are not valid" in said and "more per m3 than the file's own controls, which break" in said
+
+
+def test_tanks_that_compete_for_water_are_named_though_that_rules_out_no_plan(no_search, monkeypatch):
+    """Each needs 7 L/s and P lifts 10. Q takes water from T's rising main, and is U's only supply."""
+    monkeypatch.setattr("planner.scheduling.network.search.find_cause", lambda *_: None)
+    more = "[TANKS]\nU 56 2 0 4 30\n[JUNCTIONS]\nFarm 0 7\n[PIPES]\nOut U Farm 9 300 130\n[PUMPS]\nQ Outlet U HEAD C"
+    plan = planned(one_tank(demand=7, diameter=30, more=more), effort=0.001)
+    assert plan.limited_by[-1] == phrases.RIVAL_TANKS(tanks=["T"], pump="Q", rivals=["U"])
+
+
+def test_trial_and_error_mends_a_day_that_is_not_valid():
+    model = network(one_tank(diameter=10), no_saturation=True, max_starts=2)
+    nearest = Incumbent(model, Budget()).offer((Timeline(True),))
+    found = mended(model, nearest, 1, math.inf)
+    assert nearest.replay.violation and not found.replay.violation and found.schedule[0].starts <= 2
