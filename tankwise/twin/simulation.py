@@ -18,7 +18,7 @@ from tankwise.twin.water.model import Sensors, WaterModel
 from tankwise.twin.water.noise import Noise
 
 # Slower than a real node, to save computing. A node still polls sooner near full and at each switching.
-_HARDWARE = NodeHardware(Timing(poll_s=100, pump_poll_s=20, reading_every_s=300, report_every_s=900))
+QUICK_HARDWARE = NodeHardware(Timing(poll_s=100, pump_poll_s=20, reading_every_s=300, report_every_s=900))
 CHECK_ALARMS_EVERY_S = 300
 
 
@@ -63,9 +63,11 @@ class Simulation:
     def running(self, planning: PlanningSettings) -> Iterator[VirtualScheme]:
         """At its first midnight, with the events to come. Move it on with `event_queue.run_until`."""
         water = self._water(has_floats=False)
-        hardware = self.hardware or (EnrolledHardware() if self.events or self.equipment else _HARDWARE)
+        hardware = self.hardware or (EnrolledHardware() if self.events or self.equipment else QUICK_HARDWARE)
         twin = VirtualScheme(water, Sensors(water, self.noise, self.seed), self.flows, hardware, planning, self.seed)
-        twin.service.check_alarms(_HARDWARE.timing.report_every_s if hardware is _HARDWARE else CHECK_ALARMS_EVERY_S)
+        twin.service.check_alarms(
+            QUICK_HARDWARE.timing.report_every_s if hardware is QUICK_HARDWARE else CHECK_ALARMS_EVERY_S
+        )
         for event in self.events:
             twin.play(event)
         with only_errors_logged(), garbage_seldom_collected(), closing(twin.service.database):

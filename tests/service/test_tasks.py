@@ -187,7 +187,7 @@ def test_a_position_outlasts_the_roll_up():
 
 
 def test_every_page_opens_for_a_scheme_with_no_node():
-    bench = ByHand(worked(P="hand", A="hand", B="float", C="radio"), "ABC", found_on="AC")
+    bench = ByHand(worked(P="hand", A="hand", B="float", C="radio"), "PABC", found_on="PAC")
     browser = bench.browser("asha", "operator")
     for page in ("", "/plan", "/reports", "/log", "/devices/P", "/devices/A", "/devices/B", "/devices/C"):
         assert "ilent" not in browser.read(f"/schemes/three{page}")

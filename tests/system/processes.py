@@ -24,7 +24,7 @@ def toml_of(value):
 
 
 class Processes:
-    """The service, and a node for each device. Subclasses choose the clock."""
+    """The service, and a node for each device that has one. Subclasses choose the clock."""
 
     program = ("tankwise",)
 
@@ -38,7 +38,8 @@ class Processes:
         """`changed_tables` replace tables of the node.toml of the devices that they are given for."""
         broker = local_broker(self.broker_port)
         key, sensors = load_keyring(self.folder / "data").current.public, Sensors(self.water, NO_NOISE)
-        for device in self.water.scheme.device_ids:
+        nodes = self.water.equipment.node_ids(self.water.scheme)
+        for device in nodes:
             devices = modbus_devices(instrument_of(self.water, sensors, device), partial(self.switch, device))
             bus = await stack.enter_async_context(devices)
             config = hardware.node_config(self.water, device, key, broker, bus.port)
@@ -47,7 +48,7 @@ class Processes:
         stack.callback(lambda: [self.kill(name) for name in list(self.running)])
         self.start("service")
         await self.until(lambda: "Connected to the broker" in self.log("service"), "the service to listen")
-        for device in self.water.scheme.device_ids:
+        for device in nodes:
             self.start(device)
 
     def switch(self, device, is_on):

@@ -1,6 +1,7 @@
 """Watches the levels of the tanks whose valves no node works, as a node would: from the estimator, at each look."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from agent.protocol.schedule import Band, band_at
 from planner.estimation.steps import STEP_S
@@ -10,13 +11,14 @@ from planner.scheme.model import Control, Tank
 from planner.service import phrases
 from planner.service.control.availability import uncertainty_of
 from planner.service.control.context import SchemeContext
-from planner.service.control.positions import UNTIL_NEXT_LOOK_S
+from planner.service.control.intervals import ALWAYS
+from planner.service.control.positions import UNTIL_NEXT_LOOK_S, pending_tasks
 from planner.service.control.state import ReckonedLevel, Trigger
 
 # Of capacity.
 _HIGHEST_FLOAT = 0.95
 _MOST_DOUBT = 0.2  # to allow for more would keep the pump from filling a tank that is seldom read
-_ROOM_TO_RESUME = 0.1
+_ROOM_TO_RESUME, _NEARLY_FULL = 0.1, 0.08
 
 
 def follow_levels(context: SchemeContext, flows: Flows, levels: Mapping[str, tuple[float, float]]) -> None:
@@ -29,6 +31,7 @@ def follow_levels(context: SchemeContext, flows: Flows, levels: Mapping[str, tup
     if context.site.floats:
         any_state = AnyState(context.site.scheme, flows)
         state.room_until_s = {t.id: _room_until_s(context, any_state, t) for t in tanks if t.control == Control.FLOAT}
+    if context.site.floats and not context.layout.pumps.keys().isdisjoint(context.site.tasked):
         _check_hand_pumps(context)
 
 
@@ -40,11 +43,15 @@ def check_band(context: SchemeContext, tank: str, time_s: int, volume_m3: float,
         context.request_replan(Trigger.LEVEL, words(tank=tank), after_s)
 
 
+def _room_m3(context: SchemeContext, tank: Tank) -> float:
+    full_m3 = min(context.site.scheme.working_range_m3(tank)[1], _HIGHEST_FLOAT * tank.capacity_m3)
+    return full_m3 - context.state.reckoned[tank.id].volume_m3
+
+
 def _room_until_s(context: SchemeContext, flows: Flows, tank: Tank) -> int:
     """Until when it is surely not full, even if it takes all that the pumps give."""
     scheme, level = context.site.scheme, context.state.reckoned[tank.id]
-    full_m3 = min(scheme.working_range_m3(tank)[1], _HIGHEST_FLOAT * tank.capacity_m3)
-    room_m3 = full_m3 - level.volume_m3 - min(2 * level.error_m3, _MOST_DOUBT * tank.capacity_m3)
+    room_m3 = _room_m3(context, tank) - min(2 * level.error_m3, _MOST_DOUBT * tank.capacity_m3)
     # Or its pump would start again for every little that is drawn.
     was_full = context.is_due(context.state.room_until_s.get(tank.id, context.now_s + 1))
     if room_m3 <= was_full * _ROOM_TO_RESUME * tank.capacity_m3:
@@ -56,9 +63,16 @@ def _room_until_s(context: SchemeContext, flows: Flows, tank: Tank) -> int:
 
 def _check_hand_pumps(context: SchemeContext) -> None:
     """Only a new plan can ask for such a pump to be stopped when its last tank is full too soon."""
-    now_s = context.now_s
-    if pumps := [pump for pump in context.site.tasked if pump in context.layout.pumps]:
-        at_risk = context.state.rollout.at_risk(context.layout, uncertainty_of(context), now_s)
-        for pump in (pump for pump in pumps if at_risk[pump].within(now_s, now_s + UNTIL_NEXT_LOOK_S)):
-            wait_s = max(context.state.planned_s + UNTIL_NEXT_LOOK_S - now_s, 0)
+    state, soon_s, uncertainty = context.state, context.now_s + UNTIL_NEXT_LOOK_S, uncertainty_of(context)
+    # By the levels as they are estimated, since a new plan would start from those.
+    roomy = {
+        tank.id: ALWAYS
+        for tank in context.site.scheme.tanks
+        if tank.id in state.room_until_s and _room_m3(context, tank) > _NEARLY_FULL * tank.capacity_m3
+    }
+    uncertainty = replace(uncertainty, known_open=uncertainty.known_open | roomy)
+    at_risk = state.rollout.at_risk(context.layout, uncertainty, context.now_s)
+    for pump in (pump for pump in context.site.tasked if pump in at_risk and at_risk[pump].is_on(soon_s)):
+        if all(task.due_s > soon_s for task in pending_tasks(context, pump)):
+            wait_s = max(state.planned_s + UNTIL_NEXT_LOOK_S - context.now_s, 0)
             context.request_replan(Trigger.LEVEL, phrases.NO_ROOM(pump=pump), wait_s)

@@ -101,6 +101,6 @@ def _as_tasked(context: SchemeContext, device: str) -> IntervalSet:
     for task in pending_tasks(context, device):
         if task.is_on != is_on and not context.is_due(overdue_s(context, task)):
             is_on = task.is_on
-            edges_s.append(max(task.due_s, context.now_s))
+            edges_s.append(max([task.due_s, *edges_s]))
     last_s = max([context.now_s, *edges_s])
     return IntervalSet.of(zip(edges_s[::2], [*edges_s[1::2], last_s + DAY_S], strict=False), last_s)

@@ -178,7 +178,7 @@ class Position:
 
     is_on: bool
     since_s: int
-    """When it was turned, as far as is known; or else 0."""
+    """When it was turned, or was due to be if that was a little earlier: a replan spaces the next turn from then."""
     reported_s: int
     until_s: int | None = None
     """When a radio valve will shut by itself."""

@@ -55,18 +55,19 @@ def report_position(context: SchemeContext, device: str, is_on: bool, at_s: int,
         context.positions.append((device, is_on, at_s))
     if last and at_s < last.reported_s:
         return
-    since_s = 0 if last is None and not is_on else last.since_s if last and is_on == was_on else at_s
+    task = next((task for task in pending_tasks(context, device)[:1] if task.is_on == is_on), None)
+    is_on_time = task is not None and abs(at_s - task.due_s) <= patience_s(context, device)
+    since_s = min(at_s, task.due_s) if task and is_on_time else at_s if last else 0
+    since_s = last.since_s if last and is_on == was_on else since_s
     state.positions[device] = Position(is_on, since_s, at_s, until_s if is_on else None)
     state.diagnoses = [one for one in state.diagnoses if one.device != device or not is_wrong_turn(context, one)]
     if is_on == was_on:
         return
     state.faults.pop(device, None)
     state.suspects.pop(device, None)
-    task = next((task for task in pending_tasks(context, device)[:1] if task.is_on == is_on), None)
     if task:
         task.close(TaskStage.DONE, at_s)
-    is_as_planned = abs(at_s - task.due_s) <= patience_s(context, device) if task else was_on is None and not is_on
-    if not is_as_planned:
+    if not is_on_time and is_on != bool(was_on):
         _replan_for(context, device, is_on)
 
 

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
+from itertools import pairwise
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -18,7 +19,7 @@ from planner.scheduling.plan import Plan
 from planner.scheduling.scheduler import SchedulerFor, scheduler_for
 from planner.scheduling.topology import village_flows
 from planner.scheme.horizon import Horizon, horizon_between
-from planner.scheme.model import DAY_S, Scheme
+from planner.scheme.model import DAY_S, Control, Scheme
 from planner.service.control.availability import ForcedState
 from planner.service.control.context import Job
 from planner.service.control.intervals import IntervalSet, OnTimes, any_of
@@ -138,6 +139,13 @@ def _on_times(request: PlanRequest, plan: Plan, tail: Plan, end_s: int) -> OnTim
         intervals = [(start_s + a, start_s + b) for a, b in plan.on_intervals(device)]
         intervals += [(end_s + a, end_s + b) for a, b in tail.on_intervals(device)]
         planned[device] = IntervalSet.of(intervals, end_s)
+    # A person joins the repeating day at its first turn, and not at whatever hour the plan ends.
+    by_hand = request.scheme.worked_by(Control.HAND)
+    turns_s = (new.start_s for old, new in pairwise(tail.slots) if (old.on ^ new.on) & by_hand)
+    join_s = end_s + next(turns_s, 0)
+    for device in by_hand if join_s > end_s else ():
+        waiting = IntervalSet.between(end_s, join_s)
+        planned[device] = ForcedState().forced(device in plan.slots[-1].on, waiting).applied_to(planned[device])
     # A valve that is stuck shut is opened whenever water flows, so that it is tested and its village gets water first
     # thing. The plan counts on none.
     for valve in (valve for valve, is_open in request.jammed.items() if not is_open):
