@@ -8,16 +8,16 @@ import numpy as np
 from planner.arrays import Bools, Floats
 from planner.estimation.diagnosis import SOURCE, Diagnoses, Diagnosis
 from planner.estimation.filling import UNKNOWN_FILL_ERROR_S, Filling
-from planner.estimation.filters import DRAW, LEVEL
+from planner.estimation.filters import DRAW, GAIN_ERROR, LEVEL
 from planner.estimation.probes import Probes
 from planner.estimation.steps import STEP_S
 from planner.estimation.symptoms import Symptoms
+from planner.estimation.trends import Trends
 from planner.scheme.model import DAY_S, Scheme
 
-GAIN_ERROR = 0.08  # how far a sound branch may be from the scheme's flows
 UNKNOWN_LEVEL_ERROR = 0.3
 _METER_ERROR = 0.06
-_FIRST_WEIGHT, _REGULAR_WEIGHT = 24, 100  # steps
+_FIRST_WEIGHT = 24  # steps
 
 T = TypeVar("T")
 
@@ -38,6 +38,7 @@ class Belief:
     probes: Probes
     filling: Filling
     symptoms: Symptoms
+    trends: Trends
 
     @classmethod
     def fresh(
@@ -66,6 +67,7 @@ class Belief:
                 tanks, *(fill or (max((pump.fill_s for pump in scheme.pumps), default=0), UNKNOWN_FILL_ERROR_S))
             ),
             Symptoms.fresh(tanks),
+            Trends.fresh(tanks),
         )
 
     def levels(self) -> Floats:
@@ -82,11 +84,6 @@ class Belief:
         doubt = _FIRST_WEIGHT * np.exp(-weight / _FIRST_WEIGHT / 3)
         misfit: Floats = np.sqrt((squares + doubt * mean_draw**2) / (weight + doubt))
         return misfit
-
-    def is_regular(self, mean_draw: Floats) -> Bools:
-        """Whether each village has kept close to its usual draw for about half a day."""
-        is_regular: Bools = (self.misfit[1] > _REGULAR_WEIGHT) & (self.draw_misfit(mean_draw) < 0.5 * mean_draw)
-        return is_regular
 
     def copy(self) -> Self:
         return _copied(self)
@@ -112,7 +109,7 @@ _INFINITE = 1e300  # JSON has no infinity
 
 
 def _numeric(belief: Belief) -> list[tuple[object, str]]:
-    parts = (belief.probes, belief.filling, belief.symptoms)
+    parts = (belief.probes, belief.filling, belief.symptoms, belief.trends)
     own = [(belief, name) for name in ("mean", "covariance", "meter", "has_passed", "misfit")]
     return [*own, *((part, field.name) for part in parts for field in fields(part))]
 

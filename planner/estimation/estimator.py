@@ -12,9 +12,14 @@ from planner.estimation.movement import Expectation, expectation
 from planner.estimation.rivals import GAIN_JUMP, Rivals
 from planner.estimation.steps import STEP_S, Step
 from planner.estimation.symptoms import Symptom
+from planner.estimation.trends import Creep
 
 _LEVEL_ERROR, _BY_EYE_ERROR = 0.03, 0.04  # of a level that is reckoned, and of one that is read by eye
 _FLOAT_SHUTS = 0.92
+_CREEPS = 3.0  # the log of the odds
+_CREEP_SIGNS = {Ailment.TANK_LEAK: 1, Ailment.PROBE_DRIFT: -1}
+_LEAST_LPS = 0.001
+_MISTAKEN_S = 6 * 3600
 _OF_A_BRANCH = (Ailment.WEAK_INFLOW, Ailment.BRANCH_LEAK)
 
 
@@ -61,16 +66,15 @@ class Estimator:
         if winner := rivals.judge(belief.probes.score, belief.probes.are_awaited(step.start_s)):
             self.accepted_s.append((winner.since_s, step.end_s))
             belief.filling.lead_steps = 0
+            self._restart_trends(np.ones(len(level), bool))
             if winner.jam:
                 self._toggle(winner.jam, winner.since_s, winner.was_unmoved)
                 belief.probes.explain_away(winner.is_own, step.end_s)
         belief.time_s, belief.meter = step.end_s, rivals.meter.accepted()
         belief.mean, belief.covariance = rivals.filters.accepted()
         # A fault that is coming to light must not make its village seem irregular.
-        is_doubted = belief.probes.are_doubted() | (
-            belief.symptoms.lost + belief.symptoms.risen + belief.symptoms.undrawn > 0
-        )
-        is_doubted = is_doubted & belief.is_regular(self._explanations.mean_draw) | self._have()
+        is_doubted = belief.probes.are_doubted() | (belief.trends.scores[0].max(axis=-1) > _CREEPS)
+        is_doubted = is_doubted & belief.trends.are_regular() | self._have()
         belief.note_draws((level > EMPTY) & (level < FULL) & (full_inflow == 0) & ~is_doubted)
         is_open = [all(tank in piece.on for piece in step.pieces) for tank in self._scheme.tank_ids]
         is_passing = is_evidence[ACCEPTED] & (full_inflow > 0) & ~rivals.are_alive[self._explanations.shut]
@@ -99,7 +103,8 @@ class Estimator:
         better[explanations.open][is_moot] = better[explanations.open][is_moot].clip(None, 0)
         rivals.add_levels(np.where(is_evidence, better, shows_more * better.clip(0)), self._diagnoses.jammed())
 
-        is_regular = belief.is_regular(explanations.mean_draw)
+        belief.trends.step(move, explanations.mean_draw, self._known_creeps(), (level, variance, step.when))
+        is_regular = belief.trends.are_regular()
         belief.probes.observe(step, variance, move.inflow[ACCEPTED], gains[ACCEPTED], fit[ACCEPTED], is_regular)
         if not is_evidence.any():
             belief.probes.explain_away(full_inflow > 0, step.end_s)
@@ -128,6 +133,7 @@ class Estimator:
             if probes.are_frozen()[index] or probes.score[index] >= others.max():
                 since_s, size_m3 = int(probes.still_since_s[index]), probes.still_at[index] * tanks[index].capacity_m3
                 self._diagnoses.add(Diagnosis(Ailment.PROBE_STUCK, tanks[index].id, since_s, float(size_m3)))
+                self._explain_creeps(tanks[index].id, since_s)
                 self._set_level(index, probes.still_at[index] + probes.moved[index], probes.gain[index])
                 self._rivals.drop()
 
@@ -135,6 +141,11 @@ class Estimator:
         variances = np.array([_LEVEL_ERROR**2, self.belief.covariance[DRAW, DRAW, tank], gain_error**2])
         self._rivals.filters.set(tank, np.array([level, 0, gain]), variances)
         self.belief.mean, self.belief.covariance = self._rivals.filters.accepted()
+        self._restart_trends(np.arange(len(self._scheme.tanks)) == tank)
+
+    def _restart_trends(self, tanks: Bools) -> None:
+        mean, covariance = self._rivals.filters.accepted()
+        self.belief.trends.restart(tanks, mean[GAIN], covariance[GAIN, GAIN])
 
     def _toggle(self, jam: tuple[str, bool], since_s: int, was_unmoved: bool = False) -> None:
         """The device has jammed so, or has come free. What was lately laid at its door is explained by that."""
@@ -149,38 +160,65 @@ class Estimator:
 
     def _note_symptoms(self, step: Step, move: Movement, is_read: Bools, is_steady: bool, is_metered: bool) -> None:
         belief, explanations, inflow = self.belief, self._explanations, move.inflow[ACCEPTED]
-        is_regular = belief.is_regular(explanations.mean_draw)
-        found = [
-            *belief.symptoms.of_tanks(belief.mean, belief.covariance, move, explanations.mean_draw, is_read, is_regular)
-        ]
+        draw_error = np.sqrt(belief.covariance[DRAW, DRAW])
+        creeps = belief.symptoms.of_tanks(belief.mean, move, explanations.mean_draw, draw_error, is_read)
+        for creep in [*creeps, *belief.trends.creeps(self._known_creeps())]:
+            self._note_creep(creep, step)
         if is_steady and inflow.any() and move.teaches_gain[ACCEPTED].all():
             metered = float(np.exp(belief.meter[0])) if is_metered else np.nan
-            found += belief.symptoms.of_flows(belief.mean, belief.covariance, inflow / explanations.per_lps, metered)
-        for symptom in found:
-            if symptom.is_present or self._diagnoses.every:
-                self._note(symptom, step)
+            for symptom in belief.symptoms.of_flows(
+                belief.mean, belief.covariance, inflow / explanations.per_lps, metered
+            ):
+                if symptom.is_present or self._diagnoses.every:
+                    self._note(symptom, step)
+
+    def _note_creep(self, creep: Creep, step: Step) -> None:
+        tank, since_s = creep.tank, step.end_s - creep.steps * STEP_S
+        device, belief = self._scheme.tank_ids[tank], self.belief
+        standing = [one for one in self._diagnoses.standing(*_CREEP_SIGNS) if one.device == device]
+        if standing and creep.rate:
+            return
+        for one in standing:
+            self._diagnoses.end(one, since_s)
+        if creep.rate < 0 and (device, False) in self._diagnoses.jammed():
+            # It has risen, so its valve is part open.
+            self._toggle((device, False), since_s)
+            self._set_level(tank, belief.mean[LEVEL, tank], 0.5, GAIN_JUMP)
+            self._rivals.drop()
+        elif creep.rate:
+            ailment = Ailment.TANK_LEAK if creep.rate > 0 else Ailment.PROBE_DRIFT
+            size_lps = round(float(abs(creep.rate) / self._explanations.per_lps[tank]), 3)
+            self._diagnoses.add(Diagnosis(ailment, device, since_s, size_lps))
+        belief.symptoms.forget(tank)
+        belief.trends.restart(np.arange(len(self._scheme.tanks)) == tank)
+
+    def _known_creeps(self) -> Floats:
+        rates = np.zeros(len(self._scheme.tanks))
+        for one in self._diagnoses.standing(*_CREEP_SIGNS):
+            rates[self._scheme.tank_ids.index(one.device)] = _CREEP_SIGNS[one.ailment] * max(one.size, _LEAST_LPS)
+        return rates * self._explanations.per_lps
 
     def _note(self, symptom: Symptom, step: Step) -> None:
-        (ailment, tank, is_present, steps, size), jammed = symptom, self._diagnoses.jammed()
+        ailment, tank, is_present, steps, size = symptom
         pumps, since_s = [pump for pump in self._scheme.pump_ids if pump in step.steady.on], step.end_s - steps * STEP_S
         device = next(iter(pumps), SOURCE) if tank is None else self._scheme.tank_ids[tank]
         alike = _OF_A_BRANCH if ailment in _OF_A_BRANCH else (ailment,)
         if standing := [one for one in self._diagnoses.standing(*alike) if one.device == device]:
             if not is_present:
                 self._diagnoses.end(standing[0], since_s)
-        elif not is_present or (ailment == Ailment.MAIN_LEAK and jammed):  # a jammed valve may be part open
-            return
-        elif ailment == Ailment.PROBE_DRIFT and tank is not None and (device, False) in jammed:
-            # It has risen, so its valve is part open.
-            self._toggle((device, False), since_s)
-            self._set_level(tank, self.belief.mean[LEVEL, tank], 0.5, GAIN_JUMP)
-            self.belief.symptoms.risen[tank] = 0
-            self._rivals.drop()
-        else:
+        elif is_present and not (ailment == Ailment.MAIN_LEAK and self._diagnoses.jammed()):  # it may be part open
             for one in self._diagnoses.standing(Ailment.MAIN_LEAK) if ailment == Ailment.BRANCH_LEAK else ():
                 self._diagnoses.end(one, one.since_s)
-            size /= self._explanations.per_lps[tank] if tank is not None and ailment not in _OF_A_BRANCH else 1
             self._diagnoses.add(Diagnosis(ailment, device, since_s, round(float(size), 3)))
+            self._explain_creeps(device, since_s)
+
+    def _explain_creeps(self, device: str, since_s: int) -> None:
+        """What was lately taken for a creep in this tank, or in any if the device is the main, was its inflow."""
+        tanks = self._scheme.tank_ids
+        for one in self._diagnoses.standing(*_CREEP_SIGNS):
+            if (device == one.device or device not in tanks) and one.since_s > since_s - _MISTAKEN_S:
+                self._diagnoses.end(one, one.since_s)
+        self._restart_trends(np.ones(len(tanks), bool))
 
     def _have(self, *ailments: Ailment) -> Bools:
         devices = {one.device for one in self._diagnoses.standing(*ailments)}

@@ -19,6 +19,8 @@ LEVEL, DRAW, GAIN = range(3)
 EMPTY, FULL = 0.05, 0.975
 """Beyond these an outlet runs short or an overflow begins, and the level no longer follows the balance."""
 
+GAIN_ERROR, GAIN_DRIFT = 0.08, 0.003
+"""How far a sound branch may be from the scheme's flows, and how far that may change in a step."""
 DRAW_JUMP = 5.0
 """In ordinary spreads of the draw."""
 
@@ -28,7 +30,6 @@ _LEVEL_JUMP = 0.2
 _DRAW_FADES = 0.97  # in about three hours
 _GAINS = (0.15, 2.5)
 _THROTTLED, _THROTTLE_SPREAD = 0.6, 0.18
-_GAIN_DRIFT = 0.003
 
 
 class Movement(NamedTuple):
@@ -161,7 +162,7 @@ class Filters:
         covariance[DRAW] *= _DRAW_FADES
         covariance[:, DRAW] *= _DRAW_FADES
         covariance[DRAW, DRAW] += (1 - _DRAW_FADES**2) * move.draw_spread**2 * (1 + 3 * is_empty)
-        covariance[GAIN, GAIN] += _GAIN_DRIFT**2 * (move.inflow > 0)
+        covariance[GAIN, GAIN] += GAIN_DRIFT**2 * (move.inflow > 0)
 
     def _best_branches(self, fit: Floats) -> Floats:
         leads = self._leads + fit - fit[0]
