@@ -9,7 +9,7 @@ from planner.estimation.explanations import ACCEPTED, Explanations
 from planner.estimation.filters import DRAW, EMPTY, FULL, GAIN, LEVEL, Movement
 from planner.estimation.floats import with_floats
 from planner.estimation.movement import Expectation, expectation
-from planner.estimation.rivals import GAIN_JUMP, Rivals
+from planner.estimation.rivals import GAIN_JUMP, Rivals, Winner
 from planner.estimation.steps import STEP_S, Step
 from planner.estimation.symptoms import Symptom
 from planner.estimation.trends import Creep
@@ -63,13 +63,9 @@ class Estimator:
             errors = np.sqrt(belief.covariance[LEVEL, LEVEL]) - step.is_throttling * self._explanations.mean_draw
             rivals.filters.narrow(np.where(step.is_throttling, errors.clip(_LEVEL_ERROR), UNKNOWN_LEVEL_ERROR))
         self._judge_probes(step)
+        self._retract_drifts(step, level)
         if winner := rivals.judge(belief.probes.score, belief.probes.are_awaited(step.start_s)):
-            self.accepted_s.append((winner.since_s, step.end_s))
-            belief.filling.lead_steps = 0
-            self._restart_trends(np.ones(len(level), bool))
-            if winner.jam:
-                self._toggle(winner.jam, winner.since_s, winner.was_unmoved)
-                belief.probes.explain_away(winner.is_own, step.end_s)
+            self._accept(winner, step, move, is_metered)
         belief.time_s, belief.meter = step.end_s, rivals.meter.accepted()
         belief.mean, belief.covariance = rivals.filters.accepted()
         # A fault that is coming to light must not make its village seem irregular.
@@ -83,6 +79,24 @@ class Estimator:
         if not rivals.likely_jams():
             self._note_symptoms(step, move, np.isfinite(level), _is_steady(step, is_evidence), is_metered)
         return step
+
+    def _accept(self, winner: Winner, step: Step, move: Movement, is_metered: bool) -> None:
+        belief = self.belief
+        self.accepted_s.append((winner.since_s, step.end_s))
+        belief.filling.lead_steps = 0
+        self._restart_trends(np.ones(len(step.level), bool))
+        if winner.jam:
+            self._toggle(winner.jam, winner.since_s, winner.was_unmoved)
+            belief.probes.explain_away(winner.is_own, step.end_s)
+        elif winner.throttled is not None:
+            gains, steps = self._rivals.filters.gains()[ACCEPTED], (step.end_s - winner.since_s) // STEP_S
+            flows = move.inflow[ACCEPTED] / self._explanations.per_lps, self._metered(is_metered)
+            for symptom in belief.symptoms.of_throttling(winner.throttled, steps, gains, *flows):
+                self._note(symptom, step)
+
+    def _metered(self, is_metered: bool) -> float:
+        """The pumps' flow over what reaches the tanks."""
+        return float(np.exp(self._rivals.meter.accepted()[0])) if is_metered else np.nan
 
     def _weigh(self, step: Step, expected: Expectation, level: Floats) -> bool:
         """Adds the step's evidence to the rivals' and the probes' scores. Gives whether the pumps' meters had any."""
@@ -137,6 +151,15 @@ class Estimator:
                 self._set_level(index, probes.still_at[index] + probes.moved[index], probes.gain[index])
                 self._rivals.drop()
 
+    def _retract_drifts(self, step: Step, level: Floats) -> None:
+        """A probe that still reads within its tank has not drifted by a whole one. The village draws less."""
+        for one in self._diagnoses.standing(Ailment.PROBE_DRIFT):
+            tank = self._scheme.tank_ids.index(one.device)
+            drifted = one.size * self._explanations.per_lps[tank] * (step.end_s - one.since_s) / STEP_S
+            if drifted > 1 > level[tank]:
+                self._diagnoses.end(one, one.since_s)
+                self.belief.trends.distrust(tank)
+
     def _set_level(self, tank: int, level: float, gain: float, gain_error: float = 0.05) -> None:
         variances = np.array([_LEVEL_ERROR**2, self.belief.covariance[DRAW, DRAW, tank], gain_error**2])
         self._rivals.filters.set(tank, np.array([level, 0, gain]), variances)
@@ -165,7 +188,7 @@ class Estimator:
         for creep in [*creeps, *belief.trends.creeps(self._known_creeps())]:
             self._note_creep(creep, step)
         if is_steady and inflow.any() and move.teaches_gain[ACCEPTED].all():
-            metered = float(np.exp(belief.meter[0])) if is_metered else np.nan
+            metered = self._metered(is_metered)
             for symptom in belief.symptoms.of_flows(
                 belief.mean, belief.covariance, inflow / explanations.per_lps, metered
             ):

@@ -33,6 +33,8 @@ class Winner(NamedTuple):
     was_unmoved: bool
     """Its valve had been passing water, and had not been moved."""
     is_own: Bools
+    throttled: int | None
+    """The tank whose branch has been throttled or cleared, if it is about one."""
 
 
 class Rivals:
@@ -120,4 +122,6 @@ class Rivals:
         self.meter.copy(best, is_accepted)
         self.drop()
         jam = jams[best - 1] if best <= len(jams) else None
-        return Winner(jam, int(self._since_s[best]), bool(self._was_unmoved[best]), is_own)
+        branches = self._explanations.throttled
+        throttled = best - branches.start if branches.start <= best < branches.stop else None
+        return Winner(jam, int(self._since_s[best]), bool(self._was_unmoved[best]), is_own, throttled)

@@ -77,6 +77,20 @@ class Symptoms:
     def forget(self, tank: int) -> None:
         self.leaking[tank] = self.rising[tank] = self.risen[tank] = 0
 
+    def of_throttling(
+        self, tank: int, steps: int, gain: Floats, inflow_lps: Floats, metered: float
+    ) -> Iterator[Symptom]:
+        """For a branch that is now known to have changed, that many steps ago."""
+        if gain[tank] < _WEAK_INFLOW:
+            self.weak[tank] = max(steps, _FLOW_STEPS)
+            yield self._of_branch(tank, gain, inflow_lps, metered)._replace(steps=steps)
+
+    def _of_branch(self, tank: int, gain: Floats, inflow_lps: Floats, metered: float) -> Symptom:
+        """A blockage lessens what is pumped, and a leak adds to it."""
+        is_leak = inflow_lps[tank] > 0 and metered * gain @ inflow_lps > 1.03 * inflow_lps.sum()
+        ailment, count = Ailment.BRANCH_LEAK if is_leak else Ailment.WEAK_INFLOW, self.weak[tank]
+        return Symptom(ailment, tank, bool(count > 0), int(abs(count)), float(1 - gain[tank]))
+
     def of_flows(self, mean: Floats, covariance: Floats, inflow_lps: Floats, metered: float) -> Iterator[Symptom]:
         """For a step with steady flow. `metered` is the pumps' flow over what reaches the tanks, or NaN."""
         gain, variance = mean[GAIN], covariance[GAIN, GAIN]
@@ -85,10 +99,8 @@ class Symptoms:
         is_weak = gain + 2 * np.sqrt(variance) < _WEAK_INFLOW * typical
         self.weak = _counted(self.weak, is_open & is_weak, is_open & is_known & (gain > 0.8 * typical))
         whole = float(gain @ inflow_lps / inflow_lps.sum())
-        # A blockage lessens what is pumped, and a leak adds to it.
-        ailment = Ailment.BRANCH_LEAK if metered * whole > 1.03 else Ailment.WEAK_INFLOW
         for tank in np.flatnonzero((self.weak >= _FLOW_STEPS / 2) | (self.weak <= -_FLOW_STEPS)).tolist():
-            yield Symptom(ailment, tank, bool(self.weak[tank] > 0), int(abs(self.weak[tank])), float(1 - gain[tank]))
+            yield self._of_branch(tank, gain, inflow_lps, metered)
         if (self.weak[is_open] > 0).any() or (is_open & (gain < _WEAK_INFLOW * typical)).sum() == 1:
             return
         error = float(np.sqrt(variance @ inflow_lps**2) / inflow_lps.sum())

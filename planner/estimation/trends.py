@@ -23,14 +23,16 @@ _LEVEL, _GAIN, _DAY, _HOUR = _STATES = np.arange(4)
 # By kind of village: regular, loose and wild.
 _DAY_SPREADS = np.array([0.13, 0.2, 0.3])[:, None]
 _HOUR_SPREADS = np.array([0.22, 0.4, 0.6])[:, None]  # of the usual draw
-_ANY_HOUR_SPREADS = np.array([0.05, 0.3, 1.2])[:, None]  # of the mean draw
+_ANY_HOUR_SPREADS = np.array([0.08, 0.3, 1.2])[:, None]  # of the mean draw
 _HOUR_FADES = np.array([0.9, 0.94, 0.96])[:, None]  # in a step
 _SOUGHT = np.array([0.5, 0.9, 2.5])[:, None, None] * [1, -1]  # the made-up creeps, in mean draws
 
 _DAY_FADES, _FIT_FADES, _DOUBT_FADES = 0.995, 0.997, 0.985
 _HIGH = 0.9  # above it, a float valve may hold the inflow back
 _JUMP, _JUMP_ERRORS = 0.05, 6
-_SURE, _SURE_OF_END, _CLEAR = 8.0, 6.5, 3.0  # logs of odds
+_DISTRUST = 150.0
+_AGEING = 0.015  # a step: the slower a creep, the more it is like an error in the forecast
+_SURE, _SURE_OF_END, _CLEAR = 7.0, 6.5, 3.0  # logs of odds
 _SHOWS, _SHOWS_IN_FILLING, _LEAST_STEPS = 0.06, 0.1, 15  # a jammed valve or a blocked branch is found sooner
 
 
@@ -76,6 +78,10 @@ class Trends:
         self.states[:, tanks, _GAIN, 0] = gains[..., tanks]
         for state, variance in enumerate((1, gain_variances[..., tanks], _DAY_SPREADS**2, 1)):
             self.covariance[:, tanks, state, state] = variance
+
+    def distrust(self, tank: int) -> None:
+        """Its village counts as wild for a day or two, in which the forecast can catch up with it."""
+        self.fits[:-1, tank] -= _DISTRUST
 
     def are_regular(self) -> Bools:
         """Whether each village clearly keeps to its pattern, but for any creep."""
@@ -151,5 +157,6 @@ class Trends:
             # A fault of the main, or of another's valve, shows in every tank that is filling.
             is_shared = filling > steps / 3 and (odds.max(axis=1) > max(odds[tank, sign] / 3, _CLEAR)).sum() > 1
             shows = abs(product / square) * steps > (_SHOWS_IN_FILLING if filling > 0.8 * steps else _SHOWS)
-            if not known[tank] and odds[tank, sign] > _SURE and shows and steps >= _LEAST_STEPS and not is_shared:
+            is_sure = odds[tank, sign] > _SURE + _AGEING * steps
+            if not known[tank] and is_sure and shows and steps >= _LEAST_STEPS and not is_shared:
                 yield Creep(tank, product / square, int(steps))

@@ -1,11 +1,12 @@
 """What the latest readings teach about each tank's draw."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
 
 import numpy as np
 
 from planner.arrays import Floats
+from planner.estimation.diagnosis import Ailment, Diagnosis
 from planner.estimation.estimate import Estimate
 from planner.forecast.clock import HOUR_S
 from planner.forecast.draws import Draws, recover_draws
@@ -43,6 +44,29 @@ def joined(old: Mapping[str, Draws], new: Mapping[str, Draws]) -> dict[str, Draw
             np.append(old[tank].is_lower_bound[kept], new[tank].is_lower_bound),
         )
     return both
+
+
+def without_faults(draws: Mapping[str, Draws], diagnoses: Iterable[Diagnosis]) -> dict[str, Draws]:
+    """Less the hours of a drifting probe, and of a leak that is over. One that lasts must still be supplied."""
+    sound = dict(draws)
+    for one in diagnoses:
+        is_false = one.ailment == Ailment.PROBE_DRIFT or (one.ailment == Ailment.TANK_LEAK and one.until_s)
+        if is_false and (its := sound.get(one.device)):
+            kept = (its.hour_s + HOUR_S / 2 < one.since_s) | (its.hour_s + HOUR_S / 2 >= (one.until_s or np.inf))
+            sound[one.device] = Draws(its.hour_s[kept], its.lps[kept], its.is_lower_bound[kept])
+    return sound
+
+
+def with_leaks(request: PlanRequest, horizon: Horizon, usual: Horizon) -> Horizon:
+    """A leak that is too new to show in the draws is taken to go on as long as a surge. `usual` is the forecast."""
+    lasts_s = np.array([_SURGE_LASTS_H * HOUR_S], float)
+    for one in request.diagnoses:
+        is_new = one.until_s is None and one.since_s > request.start_s - 2 * _SURGE_SEEN_H * HOUR_S
+        if one.ailment == Ailment.TANK_LEAK and is_new and one.device in request.scheme.tank_ids:
+            index = request.scheme.tank_ids.index(one.device)
+            allowed_lps = 1000 * (horizon.drawn_m3(lasts_s) - usual.drawn_m3(lasts_s))[0, index] / lasts_s[0]
+            horizon = horizon.with_draw(index, 0, int(lasts_s[0]), extra_lps=max(one.size - allowed_lps, 0))
+    return horizon
 
 
 def with_surges(scheme: Scheme, horizon: Horizon, draws: Mapping[str, Draws], start_s: int) -> Horizon:

@@ -25,7 +25,7 @@ from planner.service.control.context import Job
 from planner.service.control.intervals import IntervalSet, OnTimes, any_of
 from planner.service.control.rollout import with_overlaps
 from planner.service.jobs.bands import band_of, curves_of
-from planner.service.jobs.demand import joined, with_surges
+from planner.service.jobs.demand import joined, with_leaks, with_surges, without_faults
 from planner.service.jobs.inputs import PlanRequest
 from planner.service.jobs.learning import learn
 from planner.service.jobs.margins import with_headroom
@@ -62,9 +62,10 @@ def _plan(request: PlanRequest, scheduler_for: SchedulerFor) -> PlanResult:
     """Learns from the readings, forecasts the demand, and plans the next day and the repeating day after it."""
     request, flows, draws, version = learn(request)
     scheme, flows = request.scheme, village_flows(request.scheme, flows)
-    history = joined(request.draws, draws)
+    history = without_faults(joined(request.draws, draws), request.diagnoses)
     forecast = _forecast(request, history)
-    horizon = _with_announcements(with_surges(scheme, forecast.horizon, history, request.start_s), request)
+    horizon = with_surges(scheme, forecast.horizon, history, request.start_s)
+    horizon = _with_announcements(with_leaks(request, horizon, forecast.horizon), request)
 
     searches = Searches(request, flows, lambda scheme: scheduler_for(scheme, flows, forecast.daily_errors_m3))
     steady, day = searches.repeating_day(forecast.scheme)
