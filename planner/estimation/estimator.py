@@ -18,6 +18,7 @@ _LEVEL_ERROR, _BY_EYE_ERROR = 0.03, 0.04  # of a level that is reckoned, and of 
 _FLOAT_SHUTS = 0.92
 _CREEPS = 3.0  # the log of the odds
 _CREEP_SIGNS = {Ailment.TANK_LEAK: 1, Ailment.PROBE_DRIFT: -1}
+_LEARNED_GAIN = 0.06
 _LEAST_LPS = 0.001
 _MISTAKEN_S = 6 * 3600
 _OF_A_BRANCH = (Ailment.WEAK_INFLOW, Ailment.BRANCH_LEAK)
@@ -88,11 +89,16 @@ class Estimator:
         if winner.jam:
             self._toggle(winner.jam, winner.since_s, winner.was_unmoved)
             belief.probes.explain_away(winner.is_own, step.end_s)
-        elif winner.throttled is not None:
+        elif winner.throttled is not None and self._was_sound(winner.throttled):
             gains, steps = self._rivals.filters.gains()[ACCEPTED], (step.end_s - winner.since_s) // STEP_S
             flows = move.inflow[ACCEPTED] / self._explanations.per_lps, self._metered(is_metered)
             for symptom in belief.symptoms.of_throttling(winner.throttled, steps, gains, *flows):
                 self._note(symptom, step)
+
+    def _was_sound(self, tank: int) -> bool:
+        """Whether its branch and all else were known to pass what they should. If not, that may be what changed."""
+        is_known = self.belief.covariance[GAIN, GAIN, tank] < _LEARNED_GAIN**2
+        return bool(is_known) and not self._diagnoses.standing(*_OF_A_BRANCH, Ailment.MAIN_LEAK, Ailment.WEAK_SUPPLY)
 
     def _metered(self, is_metered: bool) -> float:
         """The pumps' flow over what reaches the tanks."""
@@ -145,11 +151,15 @@ class Estimator:
         for index in np.flatnonzero(probes.seem_stuck() & ~self._have(Ailment.PROBE_STUCK)).tolist():
             others = scores[self._explanations.is_own[:, index]]
             if probes.are_frozen()[index] or probes.score[index] >= others.max():
-                since_s, size_m3 = int(probes.still_since_s[index]), probes.still_at[index] * tanks[index].capacity_m3
-                self._diagnoses.add(Diagnosis(Ailment.PROBE_STUCK, tanks[index].id, since_s, float(size_m3)))
-                self._explain_creeps(tanks[index].id, since_s)
-                self._set_level(index, probes.still_at[index] + probes.moved[index], probes.gain[index])
-                self._rivals.drop()
+                self._note_stuck(index)
+
+    def _note_stuck(self, index: int) -> None:
+        probes, tank = self.belief.probes, self._scheme.tanks[index]
+        since_s, size_m3 = int(probes.still_since_s[index]), float(probes.still_at[index] * tank.capacity_m3)
+        self._diagnoses.add(Diagnosis(Ailment.PROBE_STUCK, tank.id, since_s, size_m3))
+        self._explain_creeps(tank.id, since_s)
+        self._set_level(index, probes.still_at[index] + probes.moved[index], probes.gain[index])
+        self._rivals.drop()
 
     def _retract_drifts(self, step: Step, level: Floats) -> None:
         """A probe that still reads within its tank has not drifted by a whole one. The village draws less."""
@@ -186,7 +196,13 @@ class Estimator:
         draw_error = np.sqrt(belief.covariance[DRAW, DRAW])
         creeps = belief.symptoms.of_tanks(belief.mean, move, explanations.mean_draw, draw_error, is_read)
         for creep in [*creeps, *belief.trends.creeps(self._known_creeps())]:
-            self._note_creep(creep, step)
+            # One that has stopped by now was a village's supply hours.
+            if (
+                np.sign(creep.rate) * belief.mean[DRAW, creep.tank] > abs(creep.rate) / 2 - draw_error[creep.tank]
+                or creep.is_in_filling
+                or not creep.rate
+            ):
+                self._note_creep(creep, step, inflow[creep.tank])
         if is_steady and inflow.any() and move.teaches_gain[ACCEPTED].all():
             metered = self._metered(is_metered)
             for symptom in belief.symptoms.of_flows(
@@ -195,11 +211,15 @@ class Estimator:
                 if symptom.is_present or self._diagnoses.every:
                     self._note(symptom, step)
 
-    def _note_creep(self, creep: Creep, step: Step) -> None:
+    def _note_creep(self, creep: Creep, step: Step, inflow: float) -> None:
         tank, since_s = creep.tank, step.end_s - creep.steps * STEP_S
         device, belief = self._scheme.tank_ids[tank], self.belief
         standing = [one for one in self._diagnoses.standing(*_CREEP_SIGNS) if one.device == device]
-        if standing and creep.rate:
+        if creep.rate and standing:
+            return
+        if creep.rate and belief.probes.are_doubted()[tank]:
+            if belief.probes.bears_out(tank, abs(creep.rate) * creep.steps):
+                self._note_stuck(tank)
             return
         for one in standing:
             self._diagnoses.end(one, since_s)
@@ -208,6 +228,8 @@ class Estimator:
             self._toggle((device, False), since_s)
             self._set_level(tank, belief.mean[LEVEL, tank], 0.5, GAIN_JUMP)
             self._rivals.drop()
+        elif creep.rate > 0 and creep.is_in_filling and inflow:
+            self._note(belief.symptoms.of_shortfall(creep, inflow), step)
         elif creep.rate:
             ailment = Ailment.TANK_LEAK if creep.rate > 0 else Ailment.PROBE_DRIFT
             size_lps = round(float(abs(creep.rate) / self._explanations.per_lps[tank]), 3)

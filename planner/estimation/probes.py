@@ -98,6 +98,10 @@ class Probes:
         limit = _MISSED + np.minimum(_MISSED_INFLOW * self.filled, 2 * _MISSED)
         return ((self.missed > limit) & self.are_doubted()) | self.are_frozen()
 
+    def bears_out(self, tank: int, crept: float) -> bool:
+        """Whether a level that has crept so far from what it should be has done so by standing still."""
+        return bool(self.score[tank] > 0 and self.missed[tank] > max(crept / 2, _MISSED))
+
     def are_present(self) -> Bools:
         return self.read_s > 0
 

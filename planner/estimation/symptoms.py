@@ -85,6 +85,11 @@ class Symptoms:
             self.weak[tank] = max(steps, _FLOW_STEPS)
             yield self._of_branch(tank, gain, inflow_lps, metered)._replace(steps=steps)
 
+    def of_shortfall(self, creep: Creep, inflow: float) -> Symptom:
+        """For a tank that has risen too slowly ever since it began to fill."""
+        self.weak[creep.tank] = creep.steps
+        return Symptom(Ailment.WEAK_INFLOW, creep.tank, True, creep.steps, creep.rate / max(inflow, creep.rate))
+
     def _of_branch(self, tank: int, gain: Floats, inflow_lps: Floats, metered: float) -> Symptom:
         """A blockage lessens what is pumped, and a leak adds to it."""
         is_leak = inflow_lps[tank] > 0 and metered * gain @ inflow_lps > 1.03 * inflow_lps.sum()

@@ -33,7 +33,9 @@ _JUMP, _JUMP_ERRORS = 0.05, 6
 _DISTRUST = 150.0
 _AGEING = 0.015  # a step: the slower a creep, the more it is like an error in the forecast
 _SURE, _SURE_OF_END, _CLEAR = 7.0, 6.5, 3.0  # logs of odds
-_SHOWS, _SHOWS_IN_FILLING, _LEAST_STEPS = 0.06, 0.1, 15  # a jammed valve or a blocked branch is found sooner
+_SHOWS, _SHOWS_IN_FILLING = 0.06, 0.1
+_LEAST_STEPS = 15, 30, 42  # by kind: longer than it takes to find a jammed valve, or than a village's supply hours
+_ANY_SIZE = 2.0  # the log of the odds against a creep's being of just the size that fits best
 
 
 class Creep(NamedTuple):
@@ -41,6 +43,8 @@ class Creep(NamedTuple):
     rate: float
     """The share of capacity that is lost in a step. 0: the creep that was known has ended."""
     steps: int
+    is_in_filling: bool = False
+    """It has shown only while water flowed in, so it may as well be a change in the inflow."""
 
 
 @dataclass
@@ -106,7 +110,10 @@ class Trends:
         self.sums[..., 2, :] += 1
         self.sums[..., 3, :] += (inflow > 0)[:, None]
         sought = np.where(_SOUGHT * known[:, None] < 0, -known[:, None], _SOUGHT * mean_draw[:, None])
-        self.scores = np.maximum(sought * self.sums[..., 0, :] - sought**2 / 2 * self.sums[..., 1, :], 0)
+        product, square = self.sums[..., 0, :], self.sums[..., 1, :]
+        self.scores = np.maximum(sought * product - sought**2 / 2 * square, 0)
+        is_larger = sought * product > sought**2 * square
+        self.scores = np.maximum(self.scores, is_larger * (product**2 / (2 * square + 1e-9) - _ANY_SIZE))
         # Between two readings nothing is known against a creep.
         goes_on = ((self.scores > 0) | (np.isnan(level) & ~is_blind)[:, None])[..., None, :]
         self.sums *= goes_on
@@ -149,14 +156,16 @@ class Trends:
         weighed = self.fits[..., None] + self.scores
         odds = np.logaddexp.reduce(weighed) - np.logaddexp.reduce(self.fits)[:, None]
         for tank, sign in np.argwhere(odds > _SURE_OF_END).tolist():
-            product, square, steps, filling = self.sums[weighed[:, tank, sign].argmax(), tank, :, sign].tolist()
+            kind = int(weighed[:, tank, sign].argmax())
+            product, square, steps, filling = self.sums[kind, tank, :, sign].tolist()
             if not square:
                 continue
             if known[tank] * product < 0:
                 yield Creep(tank, 0, int(steps))
             # A fault of the main, or of another's valve, shows in every tank that is filling.
             is_shared = filling > steps / 3 and (odds.max(axis=1) > max(odds[tank, sign] / 3, _CLEAR)).sum() > 1
-            shows = abs(product / square) * steps > (_SHOWS_IN_FILLING if filling > 0.8 * steps else _SHOWS)
+            is_in_filling = filling > 0.8 * steps
+            shows = abs(product / square) * steps > (_SHOWS_IN_FILLING if is_in_filling else _SHOWS)
             is_sure = odds[tank, sign] > _SURE + _AGEING * steps
-            if not known[tank] and is_sure and shows and steps >= _LEAST_STEPS and not is_shared:
-                yield Creep(tank, product / square, int(steps))
+            if not known[tank] and is_sure and shows and steps >= _LEAST_STEPS[kind] and not is_shared:
+                yield Creep(tank, product / square, int(steps), is_in_filling)
