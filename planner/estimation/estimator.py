@@ -77,8 +77,9 @@ class Estimator:
         is_passing = is_evidence[ACCEPTED] & (full_inflow > 0) & ~rivals.are_alive[self._explanations.shut]
         belief.has_passed = (belief.has_passed + is_passing) * is_open
         belief.filling.measure(step.end_s, full_inflow, step.usual_draw, belief.mean, belief.covariance)
-        if not rivals.likely_jams():
-            self._note_symptoms(step, move, np.isfinite(level), _is_steady(step, is_evidence), is_metered)
+        self._note_creeps(step, move, np.isfinite(level))
+        if _is_steady(step, is_evidence) and not rivals.likely_jams():
+            self._note_flows(step, move, is_metered)
         return step
 
     def _accept(self, winner: Winner, step: Step, move: Movement, is_metered: bool) -> None:
@@ -191,25 +192,23 @@ class Estimator:
             ailment = ailment if device in self._scheme.tank_ids else Ailment.NO_SUPPLY
             self._diagnoses.add(Diagnosis(ailment, device, since_s))
 
-    def _note_symptoms(self, step: Step, move: Movement, is_read: Bools, is_steady: bool, is_metered: bool) -> None:
-        belief, explanations, inflow = self.belief, self._explanations, move.inflow[ACCEPTED]
-        draw_error = np.sqrt(belief.covariance[DRAW, DRAW])
-        creeps = belief.symptoms.of_tanks(belief.mean, move, explanations.mean_draw, draw_error, is_read)
-        for creep in [*creeps, *belief.trends.creeps(self._known_creeps())]:
+    def _note_flows(self, step: Step, move: Movement, is_metered: bool) -> None:
+        belief, inflow_lps = self.belief, move.inflow[ACCEPTED] / self._explanations.per_lps
+        if inflow_lps.any() and move.teaches_gain[ACCEPTED].all():
+            for one in belief.symptoms.of_flows(belief.mean, belief.covariance, inflow_lps, self._metered(is_metered)):
+                if one.is_present or self._diagnoses.every:
+                    self._note(one, step)
+
+    def _note_creeps(self, step: Step, move: Movement, is_read: Bools) -> None:
+        belief, rivals = self.belief, self._rivals
+        extra, error = belief.mean[DRAW], np.sqrt(belief.covariance[DRAW, DRAW])
+        plain = belief.symptoms.of_tanks(belief.mean, move, self._explanations.mean_draw, error, is_read)
+        for creep in [*plain, *belief.trends.creeps(self._known_creeps())]:
+            tank, rate = creep.tank, creep.rate
             # One that has stopped by now was a village's supply hours.
-            if (
-                np.sign(creep.rate) * belief.mean[DRAW, creep.tank] > abs(creep.rate) / 2 - draw_error[creep.tank]
-                or creep.is_in_filling
-                or not creep.rate
-            ):
-                self._note_creep(creep, step, inflow[creep.tank])
-        if is_steady and inflow.any() and move.teaches_gain[ACCEPTED].all():
-            metered = self._metered(is_metered)
-            for symptom in belief.symptoms.of_flows(
-                belief.mean, belief.covariance, inflow / explanations.per_lps, metered
-            ):
-                if symptom.is_present or self._diagnoses.every:
-                    self._note(symptom, step)
+            goes_on = np.sign(rate) * extra[tank] > abs(rate) / 2 - error[tank] or creep.is_in_filling
+            if not rate or (goes_on and not rivals.bear_out(tank, rate < 0) and not rivals.likely_jams()):
+                self._note_creep(creep, step, move.inflow[ACCEPTED, tank])
 
     def _note_creep(self, creep: Creep, step: Step, inflow: float) -> None:
         tank, since_s = creep.tank, step.end_s - creep.steps * STEP_S

@@ -21,7 +21,7 @@ _WRONG_TURN = 3.5  # a valve with no read-back is far more often not where it is
 _AGEING = 0.05  # a step
 _SURE, _CLEAR_LEAD, _PATIENCE_STEPS = 5.0, 3.0, 4
 _ALIVE = 2.0  # above its handicap
-_DENIED = -2.5
+_DENIED, _EVENS = -2.5, -1.0
 _UNMOVED_STEPS = 3
 GAIN_JUMP = 0.3
 
@@ -53,6 +53,13 @@ class Rivals:
     def forget(self, device: str) -> None:
         """What counted against its position no longer does."""
         self.scores[[row for row, jam in enumerate(self._explanations.jams, 1) if jam[0] == device]] = -np.inf
+
+    def bear_out(self, tank: int, is_open: bool) -> bool:
+        """The tank's level has surely strayed. If a jam of its valve is about as likely as not, that is the cause."""
+        row = (self._explanations.open if is_open else self._explanations.shut).start + tank
+        if is_likely := bool(self.scores[row] > _EVENS):
+            self.scores[row] = max(self.scores[row], _SURE + _CLEAR_LEAD)
+        return is_likely
 
     @property
     def are_alive(self) -> Bools:

@@ -22,10 +22,10 @@ from planner.estimation.filters import EMPTY, GAIN_DRIFT, GAIN_ERROR, Movement
 _LEVEL, _GAIN, _DAY, _HOUR = _STATES = np.arange(4)
 # By kind of village: regular, loose and wild.
 _DAY_SPREADS = np.array([0.13, 0.2, 0.3])[:, None]
-_HOUR_SPREADS = np.array([0.22, 0.4, 0.6])[:, None]  # of the usual draw
+_HOUR_SPREADS = np.array([0.25, 0.4, 0.6])[:, None]  # of the usual draw
 _ANY_HOUR_SPREADS = np.array([0.08, 0.3, 1.2])[:, None]  # of the mean draw
 _HOUR_FADES = np.array([0.9, 0.94, 0.96])[:, None]  # in a step
-_SOUGHT = np.array([0.5, 0.9, 2.5])[:, None, None] * [1, -1]  # the made-up creeps, in mean draws
+_SOUGHT = np.array([0.35, 0.9, 2.5])[:, None, None] * [1, -1]  # the made-up creeps, in mean draws
 
 _DAY_FADES, _FIT_FADES, _DOUBT_FADES = 0.995, 0.997, 0.985
 _HIGH = 0.9  # above it, a float valve may hold the inflow back
@@ -33,9 +33,9 @@ _JUMP, _JUMP_ERRORS = 0.05, 6
 _DISTRUST = 150.0
 _AGEING = 0.015  # a step: the slower a creep, the more it is like an error in the forecast
 _SURE, _SURE_OF_END, _CLEAR = 7.0, 6.5, 3.0  # logs of odds
-_SHOWS, _SHOWS_IN_FILLING = 0.06, 0.1
-_LEAST_STEPS = 15, 30, 42  # by kind: longer than it takes to find a jammed valve, or than a village's supply hours
-_ANY_SIZE = 2.0  # the log of the odds against a creep's being of just the size that fits best
+_SHOWS, _SHOWS_IN_FILLING = 0.04, 0.08
+_LEAST_STEPS = 15, 28, 42  # by kind: longer than it takes to find a jammed valve, or than a village's supply hours
+_ANY_SIZE = 1.5  # the log of the odds against a creep's being of just the size that fits best
 
 
 class Creep(NamedTuple):
@@ -55,7 +55,9 @@ class Trends:
     """[state, 3]: the real filter's mean, and its errors under each made-up creep."""
     covariance: Floats
     sums: Floats
-    """[4, sign], since each creep began: its misses times the real ones, their squares, the steps, those filling."""
+    """[5, sign], since each creep began: its misses times the real ones, their squares, the steps, those of them in
+    which water flowed in, and the usual draw.
+    """
     scores: Floats
     """[sign]: the log of each creep's odds."""
     fits: Floats
@@ -66,7 +68,7 @@ class Trends:
     @classmethod
     def fresh(cls, tanks: int) -> Self:
         states, covariance, sums, scores, fits = (
-            np.zeros((len(_SOUGHT), tanks, *more)) for more in ((4, 3), (4, 4), (4, 2), (2,), ())
+            np.zeros((len(_SOUGHT), tanks, *more)) for more in ((4, 3), (4, 4), (5, 2), (2,), ())
         )
         trends = cls(states, covariance, sums, scores, fits, np.zeros(tanks))
         trends.restart(np.ones(tanks, bool), np.ones(tanks), np.full(tanks, GAIN_ERROR**2))
@@ -107,8 +109,7 @@ class Trends:
         self._read(slopes, rises, np.where(is_blind, np.nan, level), variance + noise / 4, when)
         self._predict(slopes, rises, noise + is_blind, inflow > 0)
 
-        self.sums[..., 2, :] += 1
-        self.sums[..., 3, :] += (inflow > 0)[:, None]
+        self.sums[..., 2:, :] += np.array([np.ones(len(usual)), inflow > 0, usual]).T[..., None]
         sought = np.where(_SOUGHT * known[:, None] < 0, -known[:, None], _SOUGHT * mean_draw[:, None])
         product, square = self.sums[..., 0, :], self.sums[..., 1, :]
         self.scores = np.maximum(sought * product - sought**2 / 2 * square, 0)
@@ -157,15 +158,17 @@ class Trends:
         odds = np.logaddexp.reduce(weighed) - np.logaddexp.reduce(self.fits)[:, None]
         for tank, sign in np.argwhere(odds > _SURE_OF_END).tolist():
             kind = int(weighed[:, tank, sign].argmax())
-            product, square, steps, filling = self.sums[kind, tank, :, sign].tolist()
+            product, square, steps, filling, usual = self.sums[kind, tank, :, sign].tolist()
             if not square:
                 continue
             if known[tank] * product < 0:
                 yield Creep(tank, 0, int(steps))
             # A fault of the main, or of another's valve, shows in every tank that is filling.
             is_shared = filling > steps / 3 and (odds.max(axis=1) > max(odds[tank, sign] / 3, _CLEAR)).sum() > 1
-            is_in_filling = filling > 0.8 * steps
-            shows = abs(product / square) * steps > (_SHOWS_IN_FILLING if is_in_filling else _SHOWS)
+            is_in_filling, crept = filling > 0.8 * steps, abs(product / square) * steps
+            shows = crept > (_SHOWS_IN_FILLING if is_in_filling else _SHOWS)
+            # Even a regular village may draw twice its usual for an hour or two.
+            shows &= steps >= _LEAST_STEPS[max(kind, crept < usual)]
             is_sure = odds[tank, sign] > _SURE + _AGEING * steps
-            if not known[tank] and is_sure and shows and steps >= _LEAST_STEPS[kind] and not is_shared:
+            if not known[tank] and is_sure and shows and not is_shared:
                 yield Creep(tank, product / square, int(steps), is_in_filling)

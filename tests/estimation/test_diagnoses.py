@@ -62,6 +62,22 @@ def test_each_fault_is_named_and_nothing_else(trouble, ailment):
     assert named(found(run(SCHEME, FLOWS, hours, [trouble]))) == {(ailment, trouble.device or "P")}
 
 
+@pytest.mark.parametrize(("size", "ailment"), [(0.015, Ailment.PROBE_DRIFT), (-0.015, Ailment.TANK_LEAK)])
+def test_a_slow_drift_is_found_before_it_is_a_tenth_of_the_tank_and_ends_with_it(size, ailment):
+    scheme, flows = small_scheme(3, pattern=(0, 0, 1, 6, 1, 0, 0, 0, 4, 4, 0, 0))
+    readings = run(scheme, flows, 38, [Trouble("drift", "T2", 20, 33, size)])
+    early = estimate(scheme, flows, readings.telemetry, START_S, readings.felt_s["drift"])
+    assert named(early) == {(ailment, "T2")}
+    assert early.diagnoses[0].size == pytest.approx(abs(size) * 100 / 3.6, rel=0.35)
+    assert [one.until_s is None for one in found(readings, scheme, flows).diagnoses] == [False]
+
+
+def test_a_drift_that_would_be_more_than_the_tank_is_taken_back():
+    readings, known = run(SCHEME, FLOWS, 1), Diagnosis(Ailment.PROBE_DRIFT, "T2", START_S - 30 * HOUR_S, 1.0)
+    (drift,) = estimate(SCHEME, FLOWS, readings.telemetry, START_S, readings.end_s, [known]).diagnoses
+    assert drift.until_s == drift.since_s
+
+
 def test_a_valve_that_was_taken_for_shut_is_not_once_its_tank_rises():
     readings, known = (
         run(SCHEME, FLOWS, 24, [Trouble("weak", "T2", 0, size=0.55)]),

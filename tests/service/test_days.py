@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from agent.protocol.schedule import band_at
+from planner.estimation.diagnosis import Ailment, Diagnosis
 from planner.forecast.draws import Draws
 from planner.scheduling.scheduler import scheduler_for
 from planner.scheduling.volumes import planned_volumes_m3
@@ -16,7 +17,7 @@ from planner.scheme.model import Limits, SupplyWindow
 from planner.service import queries
 from planner.service.control.state import Announcement
 from planner.service.jobs.bands import band_of
-from planner.service.jobs.demand import with_surges
+from planner.service.jobs.demand import with_leaks, with_surges, without_faults
 from planner.service.jobs.run import make_plan
 from planner.service.record import Curve
 from planner.settings import PlanningSettings
@@ -126,9 +127,27 @@ def test_only_a_draw_far_above_the_usual_is_taken_to_go_on(m3_per_hour, expected
     assert horizon.drawn_m3(np.array([8.0 * HOUR]))[0] == pytest.approx([expected_m3, 24, 24])
 
 
+@pytest.mark.parametrize(("age_h", "until_s", "expected_m3"), [(1, None, 24 + 28.8), (1, NOON, 24), (7, None, 24)])
+def test_a_leak_too_new_to_show_in_the_draws_is_supplied(age_h, until_s, expected_m3):
+    leak = Diagnosis(Ailment.TANK_LEAK, "A", NOON - age_h * HOUR, 1.0, until_s)
+    request = replace(Bench().run(60).requests[0], diagnoses=(leak,), start_s=NOON)
+    horizon = with_leaks(request, *2 * [nominal_day(request.scheme)])
+    assert horizon.drawn_m3(np.array([8.0 * HOUR]))[0] == pytest.approx([expected_m3, 24, 24])
+
+
+@pytest.mark.parametrize(
+    ("ailment", "until_h", "hours"),
+    [(Ailment.TANK_LEAK, None, [0, 1, 2, 3]), (Ailment.TANK_LEAK, 3, [0, 3]), (Ailment.PROBE_DRIFT, None, [0])],
+)
+def test_the_forecast_forgets_a_mended_leak_and_never_learns_a_drift(ailment, until_h, hours):
+    draws = {"A": Draws(NOON + HOUR * np.arange(4.0), np.arange(4.0), np.zeros(4, bool))}
+    fault = Diagnosis(ailment, "A", NOON + HOUR, 1.0, until_h and NOON + until_h * HOUR)
+    assert without_faults(draws, [fault])["A"].lps.tolist() == hours
+
+
 def test_the_band_is_tight_only_before_the_tank_runs_low():
     tank = three_tanks().scheme.tanks[0]
     curve = Curve((0, 10 * HOUR, 12 * HOUR, 24 * HOUR), (80, 80, 20, 80))
-    band = band_of(tank, curve, DAY, PlanningSettings(dry_level=0.05, look_ahead_s=4 * HOUR))
+    band = band_of(tank, curve, DAY, PlanningSettings(dry_level=0.05, look_ahead_s=2 * HOUR))
     lows_m3 = [band_at(band, hour * HOUR)[0] for hour in (2, 9, 12)]
     assert lows_m3 == pytest.approx([5, 80 - 15, 5], abs=1.5)

@@ -102,7 +102,8 @@ def band_of(tank: Tank, curve: Curve, end_s: int, planning: PlanningSettings) ->
     the node shuts its valve at full. Where nothing shuts by itself, the band also keeps the tank from filling.
     """
     times_s = np.append(np.arange(curve.times_s[0], end_s, _BAND_STEP_S), end_s).astype(float)
-    ahead_s = np.arange(0, planning.look_ahead_s + 1, _BAND_STEP_S)
+    # Further than an alarm looks, as it may take hours to make good a shortfall before a peak that outruns the inflow.
+    ahead_s = np.arange(0, 2 * planning.look_ahead_s + 1, _BAND_STEP_S)
     coming_m3 = np.interp(times_s[:, None] + ahead_s, curve.times_s, curve.volumes_m3)
     planned_m3, capacity_m3 = coming_m3[:, 0], tank.capacity_m3
     spare_m3 = np.maximum(coming_m3.min(axis=1) - planning.dry_level * capacity_m3, _NARROWEST_BAND * capacity_m3)
