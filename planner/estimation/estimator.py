@@ -228,7 +228,9 @@ class Estimator:
             self._set_level(tank, belief.mean[LEVEL, tank], 0.5, GAIN_JUMP)
             self._rivals.drop()
         elif creep.rate > 0 and creep.is_in_filling and inflow:
-            self._note(belief.symptoms.of_shortfall(creep, inflow), step)
+            shortfall = belief.symptoms.of_shortfall(creep, inflow)
+            self._set_level(tank, belief.mean[LEVEL, tank], 1 - shortfall.size, GAIN_JUMP / 2)
+            self._note(shortfall, step)
         elif creep.rate:
             ailment = Ailment.TANK_LEAK if creep.rate > 0 else Ailment.PROBE_DRIFT
             size_lps = round(float(abs(creep.rate) / self._explanations.per_lps[tank]), 3)

@@ -69,11 +69,12 @@ def forecast_demand(
     settings: DemandSettings | None = None,
     weather: Weather | None = None,
     cut_s: int = 0,
+    low_level: float = 0,
 ) -> DemandForecast:
     """A tank with no draws keeps the scheme's pattern. Draws from `start` on are ignored.
 
     A balancing reservoir gets no demand and no reserve: what leaves it is the inflow of other tanks. Each village's
-    `min_level` is also to hold its draw through a power cut of `cut_s`.
+    `min_level` is also to hold its draw through a power cut of `cut_s`, and all that above `low_level`.
     """
     settings, zone = settings or DemandSettings(), ZoneInfo(scheme.timezone)
     start_hour, end_hour = clock_hour(np.array([start.timestamp(), end.timestamp()]), zone).tolist()
@@ -96,7 +97,8 @@ def forecast_demand(
     is_tracked = np.array([tank.pattern is not None and not tank.is_balancing for tank in tanks])
     reserves = is_tracked * reserves_m3(made.errors, first_day, settings.service_level, settings.cover_hours)
     expected = replace(scheme, tanks=tuple(tanks))
-    expected = _with_reserves(expected, reserves + is_tracked * cut_draw_m3(nominal_day(expected), cut_s))
+    below_m3 = cut_draw_m3(nominal_day(expected), cut_s) + low_level * np.array([tank.capacity_m3 for tank in tanks])
+    expected = _with_reserves(expected, reserves + is_tracked * below_m3)
 
     horizon = horizon_between(scheme, start, end)
     if is_known.any():

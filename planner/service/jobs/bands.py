@@ -98,16 +98,18 @@ def _curve_of(tank: Tank, times_s: Floats, volumes_m3: Floats) -> Curve:
 def band_of(tank: Tank, curve: Curve, end_s: int, planning: PlanningSettings) -> Band:
     """The levels outside which the tank's node asks for a replan.
 
-    A shortfall matters only if it would leave the tank nearly dry within the look-ahead. An excess matters little, as
-    the node shuts its valve at full. Where nothing shuts by itself, the band also keeps the tank from filling.
+    A shortfall matters only if it would soon take half of the tank's reserve. An excess matters little, as the node
+    shuts its valve at full. Where nothing shuts by itself, the band also keeps the tank from filling.
     """
     times_s = np.append(np.arange(curve.times_s[0], end_s, _BAND_STEP_S), end_s).astype(float)
-    # Further than an alarm looks, as it may take hours to make good a shortfall before a peak that outruns the inflow.
+    # It may take hours to make good a shortfall before a peak that outruns the inflow, so that looks twice as far.
     ahead_s = np.arange(0, 2 * planning.look_ahead_s + 1, _BAND_STEP_S)
     coming_m3 = np.interp(times_s[:, None] + ahead_s, curve.times_s, curve.volumes_m3)
+    highest_m3 = coming_m3[:, ahead_s <= planning.look_ahead_s].max(axis=1)
+    low_level = max(planning.dry_level, (planning.dry_level + (tank.min_level or 0)) / 2)
     planned_m3, capacity_m3 = coming_m3[:, 0], tank.capacity_m3
-    spare_m3 = np.maximum(coming_m3.min(axis=1) - planning.dry_level * capacity_m3, _NARROWEST_BAND * capacity_m3)
-    room_m3 = np.maximum((1 - planning.dry_level) * capacity_m3 - coming_m3.max(axis=1), _NARROWEST_BAND * capacity_m3)
+    spare_m3 = np.maximum(coming_m3.min(axis=1) - low_level * capacity_m3, _NARROWEST_BAND * capacity_m3)
+    room_m3 = np.maximum((1 - planning.dry_level) * capacity_m3 - highest_m3, _NARROWEST_BAND * capacity_m3)
     if is_turned := tank.control in (Control.HAND, Control.RADIO):
         room_m3 += planning.dry_level * capacity_m3  # a replan changes a person's day, so it waits for the very brim
     excess_m3 = room_m3 if is_turned or isinstance(tank, Reservoir) else _WIDEST_EXCESS * capacity_m3

@@ -108,8 +108,9 @@ def _forecast(request: PlanRequest, history: Mapping[str, Draws]) -> DemandForec
     scheme, end = with_headroom(request.scheme, request.settings.headroom, request.cut_offs), start + timedelta(days=1)
     if not scheme.villages:
         return DemandForecast(scheme, horizon_between(scheme, start, end), {}, np.zeros((0, 0)))
-    demand = request.settings.demand
-    return forecast_demand(scheme, history, start, end, demand, request.weather, request.cuts.reserve_s)
+    # A tank may already be short by as much as its band allows when the draw runs ahead, so it needs more than that.
+    demand, low_level = request.settings.demand, 2 * request.settings.dry_level
+    return forecast_demand(scheme, history, start, end, demand, request.weather, request.cuts.reserve_s, low_level)
 
 
 def _cut_reserve_s(request: PlanRequest, steady: Scheme, day: Plan) -> int:
