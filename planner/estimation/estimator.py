@@ -99,7 +99,10 @@ class Estimator:
     def _was_sound(self, tank: int) -> bool:
         """Whether its branch and all else were known to pass what they should. If not, that may be what changed."""
         is_known = self.belief.covariance[GAIN, GAIN, tank] < _LEARNED_GAIN**2
-        return bool(is_known) and not self._diagnoses.standing(*_OF_A_BRANCH, Ailment.MAIN_LEAK, Ailment.WEAK_SUPPLY)
+        return bool(is_known) and not self._are_flows_off()
+
+    def _are_flows_off(self) -> bool:
+        return bool(self._diagnoses.standing(*_OF_A_BRANCH, Ailment.MAIN_LEAK, Ailment.WEAK_SUPPLY))
 
     def _metered(self, is_metered: bool) -> float:
         """The pumps' flow over what reaches the tanks."""
@@ -203,7 +206,7 @@ class Estimator:
         belief, rivals = self.belief, self._rivals
         extra, error = belief.mean[DRAW], np.sqrt(belief.covariance[DRAW, DRAW])
         plain = belief.symptoms.of_tanks(belief.mean, move, self._explanations.mean_draw, error, is_read)
-        for creep in [*plain, *belief.trends.creeps(self._known_creeps())]:
+        for creep in [*plain, *belief.trends.creeps(self._known_creeps(), self._are_flows_off())]:
             tank, rate = creep.tank, creep.rate
             # One that has stopped by now was a village's supply hours.
             goes_on = np.sign(rate) * extra[tank] > abs(rate) / 2 - error[tank] or creep.is_in_filling

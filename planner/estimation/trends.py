@@ -152,8 +152,8 @@ class Trends:
         for state, noise in enumerate(noises):
             self.covariance[..., state, state] += noise
 
-    def creeps(self, known: Floats) -> Iterator[Creep]:
-        """Those that have surely begun, or ended."""
+    def creeps(self, known: Floats, are_flows_off: bool) -> Iterator[Creep]:
+        """Those that have surely begun, or ended. `are_flows_off`: a branch or the main is known to be at fault."""
         weighed = self.fits[..., None] + self.scores
         odds = np.logaddexp.reduce(weighed) - np.logaddexp.reduce(self.fits)[:, None]
         for tank, sign in np.argwhere(odds > _SURE_OF_END).tolist():
@@ -164,11 +164,11 @@ class Trends:
             if known[tank] * product < 0:
                 yield Creep(tank, 0, int(steps))
             # A fault of the main, or of another's valve, shows in every tank that is filling.
-            is_shared = filling > steps / 3 and (odds.max(axis=1) > max(odds[tank, sign] / 3, _CLEAR)).sum() > 1
+            is_alone = not are_flows_off and (odds.max(axis=1) > max(odds[tank, sign] / 3, _CLEAR)).sum() == 1
             is_in_filling, crept = filling > 0.8 * steps, abs(product / square) * steps
             shows = crept > (_SHOWS_IN_FILLING if is_in_filling else _SHOWS)
             # Even a regular village may draw twice its usual for an hour or two.
             shows &= steps >= _LEAST_STEPS[max(kind, crept < usual)]
             is_sure = odds[tank, sign] > _SURE + _AGEING * steps
-            if not known[tank] and is_sure and shows and not is_shared:
+            if not known[tank] and is_sure and shows and (is_alone or filling <= steps / 3):
                 yield Creep(tank, product / square, int(steps), is_in_filling)
