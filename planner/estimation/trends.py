@@ -6,8 +6,8 @@ Kalman filter of its level, its gain, and the day's and the hour's errors in its
     level += gain * inflow - usual * (1 + day) - spread * hour - the creep that is known.
 
 The same filter is run on a made-up creep of each sign. Its misses, set against the real ones, give the odds that the
-real level has crept so since the made-up one began, which is begun again whenever they fall to evens. Villages differ in
-how well they keep to their patterns, so all this is done for three kinds of village, each weighed by its fit.
+real level has crept so since the made-up one began, which is begun again whenever they fall to evens. Villages differ
+in how well they keep to their patterns, so all this is done for three kinds of village, each weighed by its fit.
 """
 
 from collections.abc import Iterator
@@ -96,7 +96,7 @@ class Trends:
         return is_regular
 
     def step(self, move: Movement, mean_draw: Floats, known: Floats, read: tuple[Floats, Floats, Floats]) -> None:
-        """With the accepted inflow, the creep that is `known`, and each level, its variance and its time in the step."""
+        """With the accepted inflow, the `known` creep, and each level, its variance and its time in the step."""
         inflow, usual, (level, variance, when) = move.inflow[0], move.usual_draw, read
         seen = np.where(np.isnan(level), self.states[0, :, _LEVEL, 0], level)
         is_blind = (seen < EMPTY) | (seen > np.where(inflow > 0, _HIGH, 0.99))

@@ -50,6 +50,8 @@ class PlanRequest:
     """The share of its capacity at which each tank's node takes it for full."""
     diagnoses: tuple[Diagnosis, ...] = ()
     """Those that stand, and those of the last two weeks."""
+    watched_m3: Mapping[str, float] = field(default_factory=dict)
+    """Each tank's volume by the look that gave them."""
     jammed: Mapping[str, bool] = field(default_factory=dict)
     """The valves that the plan must route around, each with the position that it is stuck in."""
     unreliable_pumps: frozenset[str] = frozenset()

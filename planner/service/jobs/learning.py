@@ -50,7 +50,7 @@ def _as_found(request: PlanRequest, found: Estimate) -> PlanRequest:
     for one in (one for one in request.diagnoses if one.ailment in PROBE_AILMENTS and one.until_s is None):
         if one.device in scheme.tank_ids:
             index = scheme.tank_ids.index(one.device)
-            volume_m3 = float(found.volume_m3[-1, index])
+            volume_m3 = request.watched_m3.get(one.device, float(found.volume_m3[-1, index]))
             if one.ailment == Ailment.PROBE_DRIFT:  # to guess low is safe, as a full tank shuts its own valve
                 drifted_m3 = max(one.size, 0) * (request.asked_s - one.since_s) / 1000
                 volume_m3 = max(volume_m3 - min(drifted_m3, _MOST_DRIFT * scheme.tanks[index].capacity_m3), 0)

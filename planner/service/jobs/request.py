@@ -46,7 +46,7 @@ def build_request(
     start_s = now_s + context.settings.lead_s
     # A node whose clock runs a little ahead still counts; one that is far ahead does not.
     telemetry = queries.telemetry(connection, site, now_s - _RECENT_S, now_s + 4 * context.settings.clock_error_s)
-    last = queries.latest_plan(connection, site.id)
+    last, watch = queries.latest_plan(connection, site.id), queries.watch(connection, site.id)
     in_force = positions.in_force(context)
     seen_on = telemetry.last_positions()
     forced, jammed = forced_states(context, seen_on), _jammed(context, seen_on)
@@ -74,7 +74,8 @@ def build_request(
         flows_version=queries.flows_version(connection, site.id),
         weather=WeatherLog.of(queries.document(connection, site.id, WEATHER)).as_weather(),
         cut_offs=cut_offs,
-        diagnoses=queries.watch(connection, site.id).diagnoses,
+        diagnoses=watch.diagnoses,
+        watched_m3={tank: volume_m3 for tank, (volume_m3, _) in watch.levels.items()},
         jammed=jammed,
         unreliable_pumps=unreliable_pumps(context),
         cuts=usual_cuts(connection, context),
