@@ -15,7 +15,7 @@ from planner.estimation.symptoms import Symptoms
 from planner.estimation.trends import Trends
 from planner.scheme.model import DAY_S, Scheme
 
-UNKNOWN_LEVEL_ERROR = 0.3
+UNKNOWN_LEVEL_ERROR, RECKONED_LEVEL_ERROR = 0.3, 0.03
 _METER_ERROR = 0.06
 _FIRST_WEIGHT = 24  # steps
 

@@ -28,6 +28,7 @@ _HOUR_FADES = np.array([0.9, 0.94, 0.96])[:, None]  # in a step
 _SOUGHT = np.array([0.35, 0.9, 2.5])[:, None, None] * [1, -1]  # the made-up creeps, in mean draws
 
 _DAY_FADES, _FIT_FADES, _DOUBT_FADES = 0.995, 0.997, 0.985
+_FADES = np.array([[[1, 1, _DAY_FADES, hour]] for hour in _HOUR_FADES[:, 0]])
 _HIGH = 0.9  # above it, a float valve may hold the inflow back
 _JUMP, _JUMP_ERRORS = 0.05, 6
 _DISTRUST = 150.0
@@ -82,7 +83,8 @@ class Trends:
         for values in (self.states, self.covariance, self.sums, self.scores):
             values[:, tanks] = 0
         self.states[:, tanks, _GAIN, 0] = gains[..., tanks]
-        for state, variance in enumerate((1, gain_variances[..., tanks], _DAY_SPREADS**2, 1)):
+        variances: tuple[Floats | int, ...] = 1, gain_variances[..., tanks], _DAY_SPREADS**2, 1
+        for state, variance in enumerate(variances):
             self.covariance[:, tanks, state, state] = variance
 
     def distrust(self, tank: int) -> None:
@@ -144,8 +146,7 @@ class Trends:
     def _predict(self, slopes: Floats, rises: Floats, level_noise: Floats, is_filling: Bools) -> None:
         moves = np.zeros(self.covariance.shape)
         moves[..., :1, :] = slopes
-        for state, fade in enumerate((1, 1, _DAY_FADES, _HOUR_FADES)):
-            moves[..., state, state] = fade
+        moves[..., _STATES, _STATES] = _FADES
         self.states, self.covariance = moves @ self.states, moves @ self.covariance @ moves.swapaxes(-1, -2)
         self.states[..., :1, :] += rises
         noises = level_noise, GAIN_DRIFT**2 * is_filling, _DAY_SPREADS**2 * (1 - _DAY_FADES**2), 1 - _HOUR_FADES**2
