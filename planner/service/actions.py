@@ -7,6 +7,8 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 
+from sqlalchemy import delete
+
 from agent.protocol.downlink import LONGEST_OVERRIDE_S, Action
 from planner.forecast.weather import COMING_DAYS, MAX_VARIABLES, PAST_DAYS, WEATHER, WeatherLog, hours_kept
 from planner.scheme.model import DAY_S, Control, DeviceKind
@@ -17,6 +19,7 @@ from planner.service.control.context import Job, SchemeContext
 from planner.service.control.decide import begin_rollout
 from planner.service.control.levels import check_band
 from planner.service.control.state import Announcement, Override, Reason, SurveyHold, Task, Trigger
+from planner.service.control.undo import can_undo, undo_answer
 from planner.service.engine import Engine
 from planner.service.jobs.inputs import PlanRequest
 from planner.service.jobs.request import build_request
@@ -28,6 +31,7 @@ from userfiles.phrase import Phrase
 
 _MAX_AHEAD_S = 31 * DAY_S
 _MAX_ANNOUNCEMENTS = 100
+_CORRECTION_S = 180
 
 
 class ActionRefused(InputError):
@@ -117,29 +121,33 @@ class Actions:
             phrase = words(actor=self._actor, **vars(announcement))
             self._log(context, "withdraw_notice", phrase, announcement.tank, replan_after_s=0)
 
-    def enter_level(self, tank: str, volume_m3: float) -> None:
-        """A level read by eye. It stands until the next reading. The replan waits a little, for more may follow."""
+    def enter_level(self, tank: str, volume_m3: float, at_s: float | None = None) -> None:
+        """A level read by eye, at `at_s` or else now. It replaces one of just before, which was a slip.
+
+        It stands until the next reading. The replan waits a little, for more may follow.
+        """
+        at_s = self._past_s(at_s)
         capacities_m3 = {storage.id: storage.capacity_m3 for storage in self._site.scheme.storages}
         _check_name("tank", tank, capacities_m3)
         if not 0 <= volume_m3 <= 1.1 * capacities_m3[tank]:
             remedy = phrases.GIVE_LEVEL(capacity_m3=capacities_m3[tank])
             raise ActionRefused(tank, phrases.BAD_LEVEL(volume_m3=volume_m3), remedy)
-        row = {"scheme": self._site.id, "node": "", "stream": BY_EYE, "seq": self._now_s, "device": tank}
-        row |= {"time_s": self._now_s, "stored_s": self._now_s, "is_time_guessed": False, "volume_m3": volume_m3}
+        row = {"scheme": self._site.id, "node": "", "stream": BY_EYE, "seq": at_s, "device": tank}
+        row |= {"time_s": at_s, "stored_s": self._now_s, "is_time_guessed": False, "volume_m3": volume_m3}
+        slips = delete(tables.readings).filter_by(scheme=self._site.id, device=tank, stream=BY_EYE, is_on=None)
         with self._lock() as (connection, context):
+            connection.execute(slips.where(tables.readings.c.time_s.between(at_s - _CORRECTION_S, at_s)))
             upsert(connection, tables.readings, [row])
             phrase = phrases.ENTERED_LEVEL(actor=self._actor, tank=tank, volume_m3=volume_m3)
             is_routine, wait_s = tank in (*self._site.tasked, *self._site.floats), context.settings.debounce_s
             self._log(context, "enter_level", phrase, tank, replan_after_s=None if is_routine else wait_s)
             if is_routine:  # one plan waits for the rest of the round, unless this level cannot
                 context.request_replan(Trigger.LEVEL, phrases.LEVELS_READ(), context.settings.replan_gap_s)
-                check_band(context, tank, self._now_s, volume_m3, wait_s)
+                check_band(context, tank, at_s, volume_m3, wait_s)
 
     def confirm_task(self, task_id: int, at_s: float | None = None) -> None:
         """The turn was made, at `at_s` or else now. It counts even if a replan has replaced the task, but only once."""
-        if at_s is not None and not self._now_s - 2 * DAY_S <= at_s < math.inf:
-            raise ActionRefused("time", phrases.LONG_AGO(), phrases.GIVE_PRESENT())
-        at_s = self._now_s if at_s is None else min(int(at_s), self._now_s)  # a phone's clock may be ahead
+        at_s = self._past_s(at_s)
         with self._lock() as (_, context):
             task, turn = _task_and_turn(context, task_id)
             if turns.confirm_turn(context, task, at_s):
@@ -153,12 +161,23 @@ class Actions:
             if turns.fail_turn(context, task):
                 self._log(context, "fail_task", phrases.FAILED_TURN(actor=self._actor, turn=turn), task.device)
 
-    def report_position(self, device: str, is_on: bool) -> None:
-        """Where a hand or radio device stands now, whatever the plan says."""
+    def undo_task(self, task_id: int) -> None:
+        """Takes back `confirm_task` or `fail_task`. It changes nothing if the task is pending."""
+        with self._lock() as (_, context):
+            task, turn = _task_and_turn(context, task_id)
+            if task.is_pending:
+                return
+            if not can_undo(context, task):
+                raise ActionRefused("task", phrases.CANNOT_UNDO(), phrases.REPORT_INSTEAD())
+            undo_answer(context, task)
+            self._log(context, "undo_task", phrases.UNDID_ANSWER(actor=self._actor, turn=turn), task.device)
+
+    def report_position(self, device: str, is_on: bool, at_s: float | None = None) -> None:
+        """Where a hand or radio device stood, at `at_s` or else now, whatever the plan says."""
         _check_name("device", device, self._site.tasked)
         words = phrases.REPORTED_ON if is_on else phrases.REPORTED_OFF
         with self._lock() as (_, context):
-            turns.report_position(context, device, is_on, self._now_s)
+            turns.report_position(context, device, is_on, self._past_s(at_s))
             self._log(context, "report_position", words(actor=self._actor, device=device), device)
 
     def enter_weather(self, start_s: int, hourly: Mapping[str, Sequence[float | None]]) -> None:
@@ -218,6 +237,11 @@ class Actions:
         context.log("action", phrase, code=code, device=device, actor=self._actor)
         if replan_after_s is not None:
             context.request_replan(Trigger.OPERATOR, phrase, replan_after_s)
+
+    def _past_s(self, at_s: float | None) -> int:
+        if at_s is not None and not self._now_s - 2 * DAY_S <= at_s < math.inf:
+            raise ActionRefused("time", phrases.LONG_AGO(), phrases.GIVE_PRESENT())
+        return self._now_s if at_s is None else min(int(at_s), self._now_s)  # a phone's clock may be ahead
 
     def _check_end(self, end_s: float, max_ahead_s: int) -> None:
         if not self._now_s + 1 <= end_s <= self._now_s + max_ahead_s:

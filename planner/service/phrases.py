@@ -93,6 +93,7 @@ ENTERED_LEVEL = wording("action.enter_level", "{actor} read {volume_m3:g} m3 in 
 ENTERED_WEATHER = wording("action.enter_weather", "{actor} entered the weather from {start_s:when}")
 CONFIRMED_TURN = wording("action.confirm_task", "{actor} did at {at_s:when}: {turn}")
 FAILED_TURN = wording("action.fail_task", "{actor} could not do: {turn}")
+UNDID_ANSWER = wording("action.undo_task", "{actor} took back the answer to: {turn}")
 REPORTED_ON = wording("action.report_on", "{actor} reported {device} ON")
 REPORTED_OFF = wording("action.report_off", "{actor} reported {device} OFF")
 HOLDS = wording("action.hold", "{actor} holds {state}")
@@ -122,6 +123,7 @@ GIVE_HOURS = wording("refusal.give_hours", "Give some from the last {past_days} 
 MANY_VARIABLES = wording("refusal.many_variables", "there would be over {count} variables ({names:list})")
 GIVE_FEWER = wording("refusal.give_fewer", "Give fewer, or remove one by sending null for its hours.")
 NO_SUCH_TASK = wording("refusal.no_such_task", "it is not on the list, or is over a day old")
+CANNOT_UNDO = wording("refusal.cannot_undo", "it is too late to take that back")
 REPORT_INSTEAD = wording("refusal.report_instead", "Report where the valve or pump stands now.")
 NOT_SWITCHED = wording("refusal.not_switched", "it is turned by hand, so nothing can be sent to it")
 TURN_AND_REPORT = wording("refusal.turn_and_report", "Have it turned, and report where it stands.")
@@ -135,6 +137,7 @@ _OPEN = wording("turn.open", "Open the valve of {device}")
 _SHUT = wording("turn.shut", "Shut the valve of {device}")
 _START = wording("turn.start", "Start pump {device}")
 _STOP = wording("turn.stop", "Stop pump {device}")
+CAN_BE_TURNED = wording("reason.can_be_turned", "{device} can be turned after all")
 
 
 def turn(device: str, is_on: bool, is_pump: bool) -> Phrase:
