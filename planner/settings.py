@@ -109,6 +109,8 @@ class Recipient(_Table):
     """None: all of them."""
     severity: Severity = Severity.WARNING
     """The lowest that is sent."""
+    tasks: bool = False
+    """Whether it also gets reminders of the turns by hand."""
 
     @field_validator("url")
     @classmethod
@@ -125,7 +127,10 @@ class Recipient(_Table):
 
     def wants(self, scheme: str, severity: str) -> bool:
         is_severe_enough = severity == Severity.CRITICAL or self.severity == Severity.WARNING
-        return is_severe_enough and (self.schemes is None or scheme in self.schemes)
+        return is_severe_enough and self.follows(scheme)
+
+    def follows(self, scheme: str) -> bool:
+        return self.schemes is None or scheme in self.schemes
 
 
 class ThingsStack(BrokerSettings):

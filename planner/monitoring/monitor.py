@@ -1,4 +1,4 @@
-"""Checks each scheme in turn, and stores its alarms and its summary. Any number of processes may do so at once."""
+"""Checks each scheme in turn, and stores its alarms, reminders and summary. Many processes may do so at once."""
 
 import logging
 from collections.abc import Sequence
@@ -14,6 +14,7 @@ from planner.monitoring.alarms.model import Alarm
 from planner.monitoring.alarms.outbox import Outbox
 from planner.monitoring.alarms.store import cleared_alarms, log_event, open_alarms, row_of
 from planner.monitoring.reader import SnapshotReader
+from planner.monitoring.reminders import remind
 from planner.monitoring.snapshot import Snapshot
 from planner.monitoring.status import SchemeStatus, scheme_status
 from planner.service.engine import Engine
@@ -73,6 +74,7 @@ class Monitor:
             present = conditions(snapshot, standing)
             changes = advance([*before, *cleared_alarms(connection, scheme, now_s - RELAPSE_S)], present, now_s)
             self._store(connection, snapshot, before, changes)
+            remind(connection, snapshot, self._outbox)
             _SAVE.run(connection, {"id": scheme} | _summary(snapshot, scheme_status(snapshot, present), changes))
 
     def _store(self, connection: Connection, snapshot: Snapshot, before: list[Alarm], changes: list[Change]) -> None:
@@ -97,7 +99,7 @@ class Monitor:
 
 def _summary(snapshot: Snapshot, found: SchemeStatus, changes: Sequence[Change]) -> dict[str, object]:
     severities = [alarm.severity for alarm, _ in changes if alarm.is_shown and alarm.gone_s is None]
-    fractions = [one.fraction for one in snapshot.consumer_tanks if one.fraction is not None]
+    fractions = [one.fraction or 0.0 for one in snapshot.consumer_tanks if snapshot.is_level_known(one.tank.id)]
     return {
         "status": found.status,
         "headline": snapshot.locale.words(found.headline),

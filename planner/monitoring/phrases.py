@@ -25,7 +25,9 @@ DEMAND_MET = wording("status.demand_met", "The plan meets the whole demand.")
 DEMAND_NOT_MET = wording("status.demand_not_met", "The plan meets as little as {share:.0%} of the demand.")
 NO_PUMP_RUNS = wording("status.no_pump_runs", "No pump is running, and there is no tank to draw on.")
 LOWEST_TANK = wording("status.lowest_tank", "The lowest tank is {tank}, at {fraction:.0%}.")
+LOWEST_TANK_ABOUT = wording("status.lowest_tank_about", "The lowest tank is {tank}, at about {fraction:.0%}.")
 UNREPORTED = wording("status.unreported", "No position has been reported yet for {devices:list}.")
+UNREAD = wording("status.unread", "No level is known for {tanks:list}.")
 STALE_LEVELS = plural(
     "status.stale_levels", "There is no fresh level for {count} tank.", "There is no fresh level for {count} tanks."
 )
@@ -222,3 +224,10 @@ SAVE_DOWNLINKS = wording(
     "advice.save_downlinks",
     "Turn it by hand if need be. Raise its downlinks_a_day, or min_valve_minutes for fewer turns.",
 )
+
+# Reminders. With the scheme's name and a link, each should fit one SMS.
+REMIND = wording("reminder.turn", "{due_s:when} {turn}.")
+REMIND_WHEN_SAFE = wording("reminder.when_safe", "{due_s:when} {turn}, only when the list says so.")
+REMIND_LATE = wording("reminder.late", "Late since {due_s:when}: {turn}. Answer on the list.")
+REMIND_CHANGED = wording("reminder.changed", "New plan. Next: {next}")
+REMIND_NONE = wording("reminder.none", "New plan. There is no turn to make for now.")

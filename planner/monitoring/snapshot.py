@@ -21,6 +21,7 @@ from userfiles.phrase import Phrase
 WHOLE_SHARE = 0.9995
 """This much of a demand counts as all of it, as plans are rounded to whole seconds."""
 _MISSED_REPORTS = 4
+_MOST_ERROR = 0.15  # of capacity. A reckoned level with a greater standard error says nothing.
 
 
 class LatestReading(NamedTuple):
@@ -120,6 +121,12 @@ class Snapshot:
             return ()
         released = tuple(one for one in self.plan.plan.limited_by if not one.code and not self.scheme.villages)
         return self.plan.plan.violations or released
+
+    def is_level_known(self, tank: str) -> bool:
+        """Otherwise its projection is only what plans assume."""
+        if tank in self.levels or (reckoned := self.context.state.reckoned.get(tank)) is None:
+            return tank in self.levels
+        return reckoned.error_m3 <= _MOST_ERROR * self.projections[tank].tank.capacity_m3
 
     def report_every_s(self, node: str) -> float:
         status = self.context.state.nodes[node].status

@@ -95,9 +95,11 @@ def _uncertainties(snapshot: Snapshot, conditions: Sequence[Condition]) -> list[
 
 
 def _unreported(snapshot: Snapshot) -> list[Phrase]:
-    """Plans take such a device to be off."""
+    """Plans take such a device to be off, and assume such a level."""
     devices = [one for one in snapshot.context.site.tasked if one not in snapshot.context.state.positions]
-    return [phrases.UNREPORTED(devices=devices)] if devices else []
+    unwatched = (one.tank.id for one in snapshot.consumer_tanks if one.tank.id not in snapshot.node_of)
+    tanks = [tank for tank in unwatched if not snapshot.is_level_known(tank)]
+    return [phrases.UNREPORTED(devices=devices)] * bool(devices) + [phrases.UNREAD(tanks=tanks)] * bool(tanks)
 
 
 def _titles(conditions: Sequence[Condition]) -> list[Phrase]:
@@ -106,8 +108,11 @@ def _titles(conditions: Sequence[Condition]) -> list[Phrase]:
 
 def _remarks(snapshot: Snapshot) -> Iterator[Phrase]:
     yield phrases.DEMAND_MET()
-    if known := [(one.fraction, one.tank.id) for one in snapshot.consumer_tanks if one.fraction is not None]:
-        yield phrases.LOWEST_TANK(tank=min(known)[1], fraction=min(known)[0])
+    if known := [one for one in snapshot.consumer_tanks if snapshot.is_level_known(one.tank.id)]:
+        lowest = min(known, key=lambda one: (one.fraction, one.tank.id))
+        is_rough = lowest.is_estimated or (lowest.reading and lowest.reading.is_by_eye)
+        words = phrases.LOWEST_TANK_ABOUT if is_rough else phrases.LOWEST_TANK
+        yield words(tank=lowest.tank.id, fraction=lowest.fraction)
     if estimated := sum(one.is_estimated for one in snapshot.consumer_tanks):
         yield phrases.STALE_LEVELS(count=estimated)
     if closed := snapshot.context.state.out_of_service:

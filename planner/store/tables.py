@@ -189,7 +189,7 @@ outbox = Table(
     metadata,
     Column("id", _Serial, primary_key=True),
     Column("scheme", Text, nullable=False),
-    Column("alarm", BigInteger, nullable=False),
+    Column("alarm", BigInteger, nullable=False),  # its id; for a reminder, minus its task's id, or 0
     Column("recipient", Text, nullable=False),  # a digest, as the address holds a password
     Column("tone", Text, nullable=False),
     Column("title", Text, nullable=False),

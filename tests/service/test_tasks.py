@@ -154,7 +154,9 @@ def test_a_level_only_node_is_sent_nothing_and_a_full_float_tank_is_no_overflow(
     bench.report("A", "overflow")
     assert bench.watch(20).titles == []
     assert bench.nodes["A"].timeline is bench.nodes["B"].timeline is None
-    assert bench.state.rollout.step == "done" and bench.status[0] == "ok"
+    assert bench.state.rollout.step == "done" and bench.status[::2] == ("unsure", "No level is known for C.")
+    bench.act().enter_level("C", 50)
+    assert bench.status[0] == "ok"
     bench.say("B", bench.nodes["B"].status(devices={"B": {"kind": "valve"}}))
     assert bench.watch(17).titles == ["Node B works B, but the scheme file says that no node does"]
 
