@@ -41,6 +41,8 @@ class Series(NamedTuple):
     colour: Colour = "water"
     is_dashed: bool = False
     is_filled: bool = False
+    is_dots: bool = False
+    """Its points stand alone, and must be large to be seen."""
 
 
 class Level(NamedTuple):
@@ -211,7 +213,7 @@ def _line(axis: TimeAxis, line: Series, low: float, high: float) -> str:
             stroke += f"M{points}h0"
             fill += f"M{x[piece[0]]:.0f},{floor:.0f} {points}V{floor:.0f}Z"
     area = f'<path class="area {line.colour}" d="{fill}"/>' if line.is_filled else ""
-    return f'{area}<path class="line {line.colour}{" dashed" * line.is_dashed}" d="{stroke}"/>'
+    return f'{area}<path class="line {line.colour}{" dashed" * line.is_dashed}{" dots" * line.is_dots}" d="{stroke}"/>'
 
 
 def _outline(values: Floats) -> list[int]:

@@ -10,12 +10,13 @@ from fastapi import APIRouter, HTTPException, Query, Request
 from planner.monitoring.alarms.conditions import conditions
 from planner.monitoring.alarms.store import shown_alarms
 from planner.monitoring.locale import Locale
+from planner.monitoring.reminders import turn_of
 from planner.monitoring.status import scheme_status
 from planner.monitoring.totals.report import Period, read_report
-from planner.scheme.model import DAY_S
+from planner.scheme.model import DAY_S, Control
 from planner.service.control.state import Stage
 from planner.service.record import PlanRecord
-from planner.web import history, operations, present, readings
+from planner.web import history, operations, present, readings, task_list
 from planner.web.auth.access import Access, Body, Operator, SignedIn, Viewer, backend_of
 from planner.web.links import SCHEME
 from planner.web.overview import summaries_for
@@ -72,6 +73,26 @@ def get_plan(access: Viewer) -> Json:
     if (record := access.snapshot.plan) is None:
         raise HTTPException(404, "The scheme has no plan yet.")
     return {"number": record.number} | _plan(access, record)
+
+
+@router.get(f"{SCHEME}/tasks")
+def list_tasks(access: Viewer) -> Json:
+    context = access.snapshot.context
+    by_hand = context.site.scheme.worked_by(Control.HAND)
+    return {
+        "tasks": [
+            {
+                "id": one.id,
+                "device": one.device,
+                "on": one.is_on,
+                "control": "hand" if one.device in by_hand else "radio",
+            }
+            | {"due": _iso(one.due_s), "stage": one.stage, "closed_at": _iso(one.closed_s)}
+            | {"title": str(title := turn_of(context, one)), **_coded(title)}
+            for one in context.state.tasks
+        ],
+        "levels_due": task_list.levels_due(access.snapshot),
+    }
 
 
 @router.get(f"{SCHEME}/readings")
@@ -135,15 +156,17 @@ async def preview(access: Operator, body: Body) -> Json:
 
 
 def _device(device: present.Device) -> Json:
-    reading, projection = device.reading, device.projection
+    reading, projection = device.position, device.projection
+    seems_on = device.reported.seems_on if device.reported else reading and reading.is_on
     found: Json = {
         "id": device.id,
         "kind": device.kind,
+        "control": device.control,
         "health": device.health,
         "link": device.link,
         "on": reading and reading.is_on,
         "seen_at": _iso(reading and reading.time_s),
-        "seems_on": device.jam.acts_on if device.jam else reading and reading.is_on,
+        "seems_on": device.jam.acts_on if device.jam else seems_on,
         "faults": [{"kind": one.kind, "title": str(one.title), **_coded(one.title)} for one in device.faults],
     }
     if projection is None:

@@ -15,13 +15,13 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from planner.web import api, assets, health
 from planner.web.backend import Backend
-from planner.web.pages import acting, device, people, records, scheme, sign_in
+from planner.web.pages import acting, device, people, records, scheme, sign_in, tasks
 from planner.web.rendering import render
 from userfiles.errors import InputError
 
 log = logging.getLogger(__name__)
 
-ROUTERS = [module.router for module in (assets, health, api, sign_in, scheme, device, acting, records, people)]
+ROUTERS = [module.router for module in (assets, health, api, sign_in, scheme, tasks, device, acting, records, people)]
 
 _HEADERS = {
     "content-security-policy": "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; "

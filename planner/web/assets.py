@@ -15,7 +15,7 @@ def _read(name: str) -> str:
 
 
 _ASSETS = {
-    "site.css": (stylesheet("charts.css") + _read("site.css") + _read("scheme.css"), "text/css"),
+    "site.css": (stylesheet("charts.css") + _read("site.css") + _read("scheme.css") + _read("tasks.css"), "text/css"),
     "live.js": (_read("live.js"), "text/javascript"),
     "icon.svg": (_read("icon.svg"), "image/svg+xml"),
 }

@@ -63,6 +63,9 @@ def level_chart(
     tank = snapshot.projections[tank_id].tank
     lines = [charts.Series("Planned", *planned, "muted", is_dashed=True)] if tank.pattern else []
     lines.append(charts.Series("Actual", actual.times_s, np.clip(actual.values, 0, 1.01 * tank.capacity_m3)))
+    is_known = np.pad(np.isfinite(actual.values), 1)
+    if (is_lone := is_known[1:-1] & ~is_known[:-2] & ~is_known[2:]).any():  # such as a level read by eye
+        lines.append(lines[-1]._replace(values=np.where(is_lone, lines[-1].values, np.nan), is_dots=True))
     label, range_m3 = f"Planned and actual level of {tank_id}", snapshot.scheme.working_range_m3(tank)
     return charts.level_chart(axis, lines, label, tank.capacity_m3, range_m3, height_px=height_px, now_s=now_s)
 

@@ -56,7 +56,28 @@ class Announce(_Fields):
     extra_m3: Annotated[float, Field(ge=0, le=1e6)] = 0.0
 
 
-class EnterLevel(_Fields):
+class _Report(_Fields):
+    at: datetime | None = None
+    """When it was so, if not now: a phone may have had no link."""
+
+
+class ConfirmTask(_Report):
+    action: Literal["confirm_task"]
+    task: int
+
+
+class FailOrUndoTask(_Fields):
+    action: Literal["fail_task", "undo_task"]
+    task: int
+
+
+class ReportPosition(_Report):
+    action: Literal["report_position"]
+    device: str
+    on: bool
+
+
+class EnterLevel(_Report):
     action: Literal["enter_level"]
     tank: str
     percent: Annotated[float, Field(ge=0, le=110)]
@@ -73,7 +94,9 @@ class Acknowledge(_Fields):
     alarm: Annotated[int, Field(ge=0, lt=2**63)]
 
 
-Operation = Replan | Override | EndOverride | SetService | Announce | EnterLevel | EnterWeather | Acknowledge
+Tap = ConfirmTask | FailOrUndoTask | ReportPosition | EnterLevel
+"""What the task list sends."""
+Operation = Replan | Override | EndOverride | SetService | Announce | EnterWeather | Acknowledge | Tap
 _OPERATION = TypeAdapter[Operation](Annotated[Operation, Field(discriminator="action")])
 
 
@@ -99,15 +122,28 @@ def perform(access: Access, operation: Operation) -> None:
             act.set_in_service(tank, is_in_service)
         case Announce(action=action):
             (act.announce if action == "announce" else act.withdraw)(announcement_of(access, operation))
-        case EnterLevel(tank=tank, percent=percent):
-            capacity_m3 = {one.id: one.capacity_m3 for one in access.site.scheme.storages}
-            if tank not in capacity_m3:
-                raise InputError("tank", f'there is no "{tank[:80]}"', suggest(tank[:80], capacity_m3))
-            act.enter_level(tank, percent / 100 * capacity_m3[tank])
         case EnterWeather(start=start, hourly=hourly):
             act.enter_weather(unix_s(access, start), hourly)
         case Acknowledge(alarm=alarm):
             access.run(acknowledge, alarm, access.person.name, access.locale)
+        case _:
+            _record(access, act, operation)
+
+
+def _record(access: Access, act: Actions, tap: Tap) -> None:
+    at_s = unix_s(access, tap.at) if isinstance(tap, _Report) and tap.at else None
+    match tap:
+        case EnterLevel(tank=tank, percent=percent):
+            capacity_m3 = {one.id: one.capacity_m3 for one in access.site.scheme.storages}
+            if tank not in capacity_m3:
+                raise InputError("tank", f'there is no "{tank[:80]}"', suggest(tank[:80], capacity_m3))
+            act.enter_level(tank, percent / 100 * capacity_m3[tank], at_s)
+        case ConfirmTask(task=task):
+            act.confirm_task(task, at_s)
+        case FailOrUndoTask(action=action, task=task):
+            (act.fail_task if action == "fail_task" else act.undo_task)(task)
+        case ReportPosition(device=device, on=is_on):
+            act.report_position(device, is_on, at_s)
 
 
 async def preview(access: Access, operation: Operation) -> PlanRecord:

@@ -14,6 +14,11 @@ HEALTH = {
     "out_of_service": wording("page.health.out_of_service", "Out of service"),
     "ok": wording("page.ok", "OK"),
 }
+GUESSED_HEALTH = {
+    "dry": wording("page.health.maybe_dry", "May be dry"),
+    "going_dry": wording("page.health.maybe_going_dry", "May go dry"),
+    "low": wording("page.health.maybe_low", "May be low"),
+}
 LINK = {
     "online": wording("page.link.online", "Online"),
     "offline": wording("page.link.offline", "Offline"),
@@ -39,6 +44,8 @@ STAGE = {
     "cancelling": wording("page.override.cancelling", "Being ended at node {node}"),
 }
 NODE_SILENT = wording("page.override.node_silent", "Waiting for node {node}, which is out of contact")
+RADIO_AWAITED = wording("page.override.radio_awaited", "The radio valve has not confirmed it yet")
+RADIO_CONFIRMED = wording("page.override.radio_confirmed", "The radio valve has reported it")
 BEING_PLANNED = wording("page.being_planned", "A new plan is being made")
 UNCONFIRMED = plural(
     "page.unconfirmed",
@@ -59,3 +66,28 @@ DONE = {
 }
 ROLE_GIVEN = wording("page.log.role_given", "{actor} gave {name} the role of {role}")
 ROLE_TAKEN = wording("page.log.role_taken", "{actor} took away the role of {name}")
+
+# The task list. By the values of `Cue`, and by the outcome of a tap.
+CUE = {
+    "later": wording("page.cue.later", "Not yet"),
+    "wait": wording("page.cue.wait", "Wait. It is not safe yet."),
+    "now": wording("page.cue.now", "Do it now"),
+    "late": wording("page.cue.late", "Late. Do it now."),
+}
+NOT_BEFORE_CUE = wording("page.task.not_before_cue", "Do not do it early. That can harm the pump.")
+PUMP_FIRST = wording("page.task.pump_first", "The pump must stop first. This page will tell you when.")
+VALVE_FIRST = wording("page.task.valve_first", "The water needs an open valve first. This page will tell you when.")
+TAPPED = {
+    "confirm_task": wording("page.tap.confirm_task", "Saved. Thank you."),
+    "fail_task": wording("page.tap.fail_task", "Saved. The plan will change."),
+    "undo_task": wording("page.tap.undo_task", "Your answer is taken back."),
+    "report_position": wording("page.tap.report_position", "Saved. Look at the list again: it may change."),
+    "enter_level": wording("page.tap.enter_level", "The level is saved. If it was wrong, give it again now."),
+    "again": wording("page.tap.again", "That is already saved."),
+    "done_before": wording("page.tap.done_before", "Nothing was saved. That turn is already marked as done."),
+    "done_replaced": wording(
+        "page.tap.done_replaced", "The list had changed, but what you did is saved. Look at the new list."
+    ),
+    "replaced": wording("page.tap.replaced", "The list had changed. Look at the new list."),
+    "gone": wording("page.tap.gone", "Nothing was saved: that turn is too old. Say below what is open or shut now."),
+}

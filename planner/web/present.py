@@ -12,12 +12,12 @@ from planner.estimation.diagnosis import POSITIONS
 from planner.estimation.phrases import diagnosis_title
 from planner.monitoring.projection import LevelProjection
 from planner.monitoring.snapshot import LatestReading, Snapshot
-from planner.scheme.model import DAY_S
+from planner.scheme.model import DAY_S, Control
 from planner.service.control.intervals import NEVER, IntervalSet
 from planner.service.control.outages import OUTAGES
-from planner.service.control.positions import in_force
+from planner.service.control.positions import believed_on, in_force, is_wrong_turn, pending_tasks
 from planner.service.control.rollout import Step
-from planner.service.control.state import Override, Stage, Trigger
+from planner.service.control.state import Override, Stage, TaskStage, Trigger
 from planner.web import phrases
 from userfiles.phrase import Phrase
 
@@ -55,6 +55,17 @@ class Fault(NamedTuple):
     """Whether it makes the device act as if on or off, whatever is read back."""
 
 
+class Reported(NamedTuple):
+    """What a person or a radio valve last said of a device's position."""
+
+    is_on: bool
+    time_s: int
+    seems_on: bool
+    """The same, unless the levels show otherwise."""
+    is_being_turned: bool
+    """A turn has been asked for, and is not confirmed."""
+
+
 @dataclass(frozen=True)
 class Device:
     id: str
@@ -68,6 +79,19 @@ class Device:
     projection: LevelProjection | None
     """Of a tank or a reservoir."""
     faults: tuple[Fault, ...]
+    control: Control
+    reported: Reported | None
+    is_level_known: bool
+    """Otherwise its volume is only what plans assume."""
+
+    @property
+    def is_tasked(self) -> bool:
+        return self.control in (Control.HAND, Control.RADIO)
+
+    @property
+    def position(self) -> LatestReading | Reported | None:
+        """A node that does not work it cannot read its position back."""
+        return self.reading if self.control == Control.NODE else self.reported
 
     @property
     def jam(self) -> Fault | None:
@@ -85,7 +109,10 @@ class Device:
     @property
     def health_phrase(self) -> Phrase:
         is_silent = self.health == Health.UNKNOWN and self.link == LinkStatus.SILENT
-        return self.link_phrase if is_silent else phrases.HEALTH[self.health]()
+        is_guess = self.health in phrases.GUESSED_HEALTH and self.projection and self.projection.is_estimated
+        return (
+            self.link_phrase if is_silent else (phrases.GUESSED_HEALTH if is_guess else phrases.HEALTH)[self.health]()
+        )
 
 
 class Switching(NamedTuple):
@@ -107,14 +134,38 @@ def devices(snapshot: Snapshot) -> dict[str, Device]:
         "reservoir": scheme.reservoir_ids,
         "tank": tuple(tank.id for tank in scheme.villages),
     }
+    controls = {device: control for control in Control for device in scheme.worked_by(control)}
     for device, kind in ((device, kind) for kind, its in ids.items() for device in its):
         node = snapshot.node_of.get(device)
         link = _link(snapshot, node)
         faults = _faults(snapshot, device, link)
         health, has_valve = _health(snapshot, device, link, faults), device in scheme.all_valve_ids
         reading, projection = snapshot.readings.get(device), snapshot.projections.get(device)
-        found[device] = Device(device, kind, has_valve, node, link, health, reading, projection, faults)
+        more = controls.get(device, Control.NODE), position_of(snapshot, device), snapshot.is_level_known(device)
+        found[device] = Device(device, kind, has_valve, node, link, health, reading, projection, faults, *more)
     return found
+
+
+def position_of(snapshot: Snapshot, device: str) -> Reported | None:
+    """Of a hand or radio device, once it has been reported."""
+    context = snapshot.context
+    if device not in context.site.tasked or (position := context.state.positions.get(device)) is None:
+        return None
+    is_being_turned = any(task.stage == TaskStage.READY for task in pending_tasks(context, device))
+    return Reported(position.is_on, position.reported_s, bool(believed_on(context, device)), is_being_turned)
+
+
+def _is_unread(snapshot: Snapshot, device: str) -> bool:
+    """Whether there has been no reading for longer than is usual for it."""
+    if (projection := snapshot.projections.get(device)) is None:
+        return device not in (
+            snapshot.context.state.positions if device in snapshot.context.site.tasked else snapshot.readings
+        )
+    if projection.reading is None or not projection.is_estimated:
+        return projection.is_estimated
+    if gauges := [one for one in snapshot.scheme.sensors if one.device == device and one.gauge]:
+        return all(one.is_overdue(projection.reading.time_s, snapshot.now_s) for one in gauges)
+    return device in snapshot.node_of or projection.reading.time_s < snapshot.now_s - DAY_S
 
 
 def _link(snapshot: Snapshot, node: str | None) -> LinkStatus:
@@ -130,6 +181,7 @@ def _faults(snapshot: Snapshot, device: str, link: LinkStatus) -> tuple[Fault, .
     alarms = () if link in (LinkStatus.SILENT, LinkStatus.NONE) else snapshot.node_alarms(snapshot.node_of[device])
     codes = [alarm.code for alarm in alarms if alarm.device == device]
     diagnoses = [one for one in snapshot.context.state.diagnoses if one.device == device]
+    diagnoses = [one for one in diagnoses if not is_wrong_turn(snapshot.context, one)]  # `Reported` tells of those
     return (
         *(Fault(code, alarm_name(code), False if code in OUTAGES else None) for code in codes),
         *(Fault(one.ailment, diagnosis_title(one), POSITIONS.get(one.ailment)) for one in diagnoses),
@@ -145,8 +197,7 @@ def _health(snapshot: Snapshot, device: str, link: LinkStatus, faults: tuple[Fau
         Health.OVERFLOWING: AlarmCode.OVERFLOW in codes,
         Health.FAULT: codes,
         Health.LOW: projection and projection.is_low(),
-        Health.UNKNOWN: link == LinkStatus.SILENT
-        or (projection.is_estimated if projection else device not in snapshot.readings),
+        Health.UNKNOWN: link == LinkStatus.SILENT or _is_unread(snapshot, device),
         Health.RATIONED: device in snapshot.short_shares,
     }
     return next((health for health, is_so in signs.items() if is_so), Health.OK)
@@ -161,12 +212,15 @@ def coming_on_times(snapshot: Snapshot) -> dict[str, IntervalSet]:
     }
 
 
-def switchings(on_times: Mapping[str, IntervalSet], from_s: int, to_s: int | None = None) -> list[Switching]:
-    """Those within one minute of the clock count as one."""
-    to_s = to_s or from_s + DAY_S
+def switchings(
+    snapshot: Snapshot, on_times: Mapping[str, IntervalSet], from_s: int = 0, to_s: int = 0
+) -> list[Switching]:
+    """Those to come, but for float valves, which nobody switches. Those within one minute of the clock count as one."""
+    from_s, to_s = max(from_s, snapshot.now_s), to_s or snapshot.now_s + DAY_S
     edges = [
         (time_s // 60 * 60, device, is_on)
         for device, its in on_times.items()
+        if device not in snapshot.context.site.floats
         for interval in its.within(from_s, to_s)
         for time_s, is_on in zip(interval, (True, False), strict=True)
         if from_s < time_s < to_s
@@ -179,6 +233,8 @@ def switchings(on_times: Mapping[str, IntervalSet], from_s: int, to_s: int | Non
 
 
 def override_stage(snapshot: Snapshot, override: Override) -> Phrase:
+    if override.device in snapshot.context.site.tasked:
+        return (phrases.RADIO_CONFIRMED if override.stage == Stage.CONFIRMED else phrases.RADIO_AWAITED)()
     node = snapshot.node_of.get(override.device)
     is_unanswered = node in snapshot.silent and override.stage in (Stage.SENT, Stage.CANCELLING)
     return (phrases.NODE_SILENT if is_unanswered else phrases.STAGE[override.stage])(node=node)

@@ -138,7 +138,7 @@ class Bench:
     def step(self):
         """One round of decisions, with all that they send answered."""
         outcome = self.engine.decide(self.now)
-        for packet in outcome.packets:
+        for packet in (one for one in outcome.packets if parse_topic(one.topic)):  # not a radio valve's
             name = parse_topic(packet.topic)[0].node
             if self.nodes[name].is_linked and (ack := self.nodes[name].answer(packet)):
                 self.say(name, ack)

@@ -55,7 +55,8 @@ def test_the_walk_takes_in_every_route_and_its_changes_are_real(valley):
     assert others == {"/login", "/logout", "/account", "/welcome/{secret}"}
     answers = [one for one in walk(valley.browser("root", "admin")) if "{scheme}" in one[1]]
     assert {answer.status_code for method, _, answer in answers if method == "GET"} == {200}
-    assert len([event for event in valley.everything_stored()["events"] if event.actor == "root"]) == len(CHANGES)
+    actions = [event for event in valley.everything_stored()["events"] if event.actor == "root"]
+    assert len(actions) == len(CHANGES) + 1  # the task list takes a level too
 
 
 @pytest.mark.parametrize("kind", ["browser", "program"])
@@ -90,7 +91,7 @@ def test_a_change_needs_the_token_of_its_own_session_and_must_come_from_this_sit
     own, others = (re.search(r'name="csrf" value="(\w+)"', one.get(HERE).text)[1] for one in (asha, other))
     before = served.everything_stored()
     for token, headers in (("", {}), (others, {}), ("\u00e9", {}), (own, {"sec-fetch-site": "cross-site"})):
-        for path in (f"{HERE}/actions", "/logout", "/login", "/account"):
+        for path in (f"{HERE}/actions", f"{HERE}/tasks", "/logout", "/login", "/account"):
             assert asha.post(path, data={"csrf": token, "action": "replan"}, headers=headers).status_code == 403
     assert asha.post(f"/api/v1{HERE}/actions", json={"action": "replan"}).status_code == 401
     assert served.everything_stored() == before

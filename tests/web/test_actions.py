@@ -69,7 +69,7 @@ def test_a_level_by_eye_stands_until_the_next_reading(served, asha):
     served.run(1)
     served.now += 1
     asha.submit(ACT, action="enter_level", tank="A", percent="30")
-    assert "A 30% OK Valve open Online · just now, by eye" in asha.read(HERE)
+    assert "A about 30% OK Valve open Online · just now, by eye" in asha.read(HERE)
     served.run(300)
     assert "A 50% OK" in asha.read(HERE)
 

@@ -1,4 +1,4 @@
-"""Real Chromium, against the real service and a real agent over Mosquitto and Modbus TCP."""
+"""Real Chromium, against the real service: with a real agent over Mosquitto and Modbus TCP, or on its bench."""
 
 import asyncio
 import contextlib
@@ -22,6 +22,7 @@ from planner.store.database import Database
 from planner.web.backend import Backend
 from planner.web.server import serving
 from tests.monitoring.support import Even
+from tests.service.by_hand import ByHand, worked
 from tests.service.support import KEYRING, NOON
 from tests.web.support import PASSWORD, add_person, busy, site_of
 
@@ -130,6 +131,46 @@ async def test_an_operator_signs_in_watches_a_level_moves_a_valve_and_acknowledg
         relays.writes_to_ignore = 0
         await until(lambda: not relays.relay(1))
     await expect(page.get_by_role("alert")).to_contain_text("No connection")
+
+
+async def test_an_operator_works_through_a_days_tasks(page, tmp_path):
+    """The bench fails the test if the pump ever runs with no valve open."""
+    site, database = worked(A="hand", B="hand", C="hand"), Database.open(tmp_path / "tankwise.db")
+    hours = [*[""] * 11, "PA", "PA", "PB", "PB", "PC", *[""] * 8]
+    bench = ByHand(site, *hours, database=database)
+    bench.backend.settings, bench.backend.refresh_s = ANY_PORT, 0.2
+
+    async def do(page, verb, tank):
+        await expect(page.locator(".turn")).to_contain_text(f"Do it now {verb} the valve of {tank}")
+        bench.turned_on ^= {tank}
+        async with page.expect_navigation():
+            await page.get_by_role("button", name="Done").click()
+        bench.run(1)
+
+    async with serving(bench.backend) as web:
+        await page.goto(web.guest_link())
+        await page.get_by_role("link", name="See the tasks").click()
+        await expect(page.locator(".turn")).to_contain_text("Not yet Open the valve of B 13:00")
+        assert await page.evaluate("document.documentElement.scrollWidth") == 360
+        bench.until(13, 1)
+        await do(page, "Open", "B")
+        await page.get_by_role("button", name="Half").click()
+        await expect(page.get_by_role("status")).to_contain_text("The level is saved")
+        box = await page.get_by_role("button", name="Could not").bounding_box()
+        assert box["height"] >= 56 and box["y"] + box["height"] <= 740
+        await do(page, "Shut", "A")
+        bench.until(15, 1)
+        await do(page, "Open", "C")
+        await do(page, "Shut", "B")
+
+        plain = await page.context.browser.new_page(java_script_enabled=False, viewport=page.viewport_size)
+        await plain.goto(web.guest_link())
+        bench.until(16, 5)
+        await plain.get_by_role("link", name="See the tasks").click()
+        await do(plain, "Shut", "C")
+        await expect(page.locator(".turn")).to_contain_text("Not yet Open the valve of A Sat 11:00")
+    assert [task.stage for task in bench.state.tasks if not task.is_pending and task.ready_s] == ["done"] * 5
+    assert bench.snapshot.levels["B"][1:] == (50, True)
 
 
 @pytest.mark.parametrize("tanks", [8, 107])

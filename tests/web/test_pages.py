@@ -94,7 +94,7 @@ def test_a_silent_tank_shows_an_estimate_and_the_age_of_its_reading(served):
     served.nodes["B"].is_linked = False
     served.run(40 * 60)
     page = served.browser("vani", "viewer").read(HERE)
-    assert re.search(r"B ≈5\d% Silent Was open Silent · 41 min ago", page)
+    assert re.search(r"B about 5\d% Silent Was open Silent · 41 min ago", page)
     assert "Not sure that every village will have water" in page
 
 

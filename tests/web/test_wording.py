@@ -10,6 +10,7 @@ from planner.service.control.state import Stage
 from planner.store import tables
 from planner.web import phrases
 from planner.web.present import Health, LinkStatus
+from planner.web.task_list import Cue
 from tests.monitoring.support import site_of_file, with_balancing_reservoir
 from tests.scheduling.upstream.schemes import reservoir, source, station, tank, written
 from tests.service.support import DAY
@@ -22,6 +23,7 @@ HERE = "/schemes/three"
 
 def test_every_state_that_a_page_names_has_its_wording():
     worded = {Health: phrases.HEALTH, LinkStatus: phrases.LINK, Status: phrases.STATUS, Stage: phrases.STAGE}
+    worded[Cue] = phrases.CUE
     assert all(set(states) == words.keys() for states, words in worded.items())
 
 

@@ -12,7 +12,7 @@ from planner.monitoring.alarms.store import shown_alarms
 from planner.monitoring.projection import planned_points
 from planner.monitoring.snapshot import Snapshot
 from planner.reports import charts
-from planner.scheme.model import DAY_S
+from planner.scheme.model import DAY_S, Control
 from planner.service.control.intervals import NEVER
 from planner.web import drawings, present, readings
 from planner.web.auth.access import Access, Viewer
@@ -21,6 +21,7 @@ from planner.web.links import SCHEME
 from planner.web.pages.scheme import in_force
 from planner.web.present import Device
 from planner.web.rendering import render_scheme
+from planner.web.senders import senders_of
 from userfiles.quantities import QUANTITIES, Quantity
 
 router = APIRouter()
@@ -52,9 +53,10 @@ def device_page(access: Viewer, name: str, days: Annotated[int, Query(ge=1, le=3
             for quantity, its in past.items()
             if not (device.projection and quantity in _IN_LEVEL_CHART)
         ],
-        why=why_phrase(device.reading.why) if device.reading else None,
+        why=why_phrase(device.reading.why) if device.reading and device.control == Control.NODE else None,
+        senders=senders_of(snapshot, name, past),
         gantt=drawings.today_gantt(snapshot, today, on_times, [name]).chart,
-        switchings=present.switchings({name: on_times.get(name, NEVER)}, snapshot.now_s)[:1],
+        switchings=present.switchings(snapshot, {name: on_times.get(name, NEVER)})[:1],
         node=state.nodes.get(device.node or ""),
         sent=state.rollout.timelines_of(device.node or "").latest,
         heard_s=snapshot.heard_s.get(device.node or ""),

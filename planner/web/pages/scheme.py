@@ -12,7 +12,7 @@ from planner.monitoring.snapshot import Snapshot
 from planner.monitoring.status import scheme_status
 from planner.service.control.state import Stage
 from planner.service.record import PlanRecord
-from planner.web import drawings, phrases, present
+from planner.web import drawings, phrases, present, task_list
 from planner.web.auth.access import Access, SignedIn, Viewer, backend_of
 from planner.web.links import SCHEME
 from planner.web.overview import summaries_for
@@ -36,6 +36,7 @@ def all_schemes(request: Request, person: SignedIn, find: str = "", page: Page =
         person=person,
         counts=Counter(one.status for one in every),
         summaries=found[(page - 1) * _SCHEMES_A_PAGE : page * _SCHEMES_A_PAGE],
+        sites=backend_of(request).engine.sites,
         find=find,
         page=page,
         has_more=len(found) > page * _SCHEMES_A_PAGE,
@@ -60,10 +61,12 @@ def scheme_now(access: Viewer, done: str = "") -> Response:
         done=phrases.DONE[done]() if done in phrases.DONE else None,
         found=scheme_status(snapshot, conditions(snapshot)),
         alarms=access.run(shown_alarms),
+        turns=task_list.turns(snapshot)[:1],
+        levels_due=task_list.levels_due(snapshot),
         pumps=pumps,
         first_tanks=cards[:_MAX_CARDS],
         other_tanks=cards[_MAX_CARDS:],
-        switchings=present.switchings(on_times, snapshot.now_s)[:_MAX_SWITCHINGS],
+        switchings=present.switchings(snapshot, on_times)[:_MAX_SWITCHINGS],
         record=snapshot.plan,
         gantt=gantt,
         gantt_left_out=len(on_times) - gantt.row_count,
@@ -98,7 +101,7 @@ def plan_values(snapshot: Snapshot, record: PlanRecord) -> dict[str, Any]:
         "dry": _going_dry(snapshot, record),
         "gantt": drawings.plan_gantt(snapshot, record),
         "levels": drawings.plan_levels(snapshot, record),
-        "switchings": present.switchings(record.on_times, max(record.start_s - 1, snapshot.now_s), record.end_s),
+        "switchings": present.switchings(snapshot, record.on_times, record.start_s - 1, record.end_s),
     }
 
 
