@@ -124,6 +124,26 @@ def week_from(scheme: Scheme, weekday: int, clock_s: int) -> Horizon:
     return _by_the_clock(scheme, weekday * DAY_S + clock_s, _WEEK_S)
 
 
+def through_days_off(scheme: Scheme, horizon: Horizon) -> Horizon:
+    """Longer, if it ends in over a day with no staff: the last turns before that must last until they are back."""
+    if horizon.staff_s is None:
+        return horizon
+    week = week_from(scheme, horizon.end_weekday, horizon.end_clock_s)
+    left_s, back_s = max((to_s for _, to_s in horizon.staff_s), default=None), min(week.staff_s or [(0, 0)])[0]
+    if left_s is None or not back_s or horizon.length_s - left_s + back_s <= DAY_S:
+        return horizon
+    more = _by_the_clock(scheme, horizon.end_weekday * DAY_S + horizon.end_clock_s, min(back_s, 3 * DAY_S))
+    return replace(
+        more,
+        edges_s=np.append(horizon.edges_s, horizon.length_s + more.edges_s[1:]),
+        price_per_kwh=np.append(horizon.price_per_kwh, more.price_per_kwh),
+        may_supply=np.append(horizon.may_supply, more.may_supply),
+        draw_lps=np.vstack([horizon.draw_lps, more.draw_lps]),
+        start_clock_s=horizon.start_clock_s,
+        staff_s=horizon.staff_s,
+    )
+
+
 def _by_the_clock(scheme: Scheme, week_s: int, length_s: int) -> Horizon:
     start = _A_MONDAY + timedelta(seconds=week_s)
     return horizon_between(replace(scheme, timezone="UTC"), start, start + timedelta(seconds=length_s))

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 from planner.scheduling import phrases
 from planner.scheduling.plan import Plan
-from planner.scheme.model import DAY_S, Scheme
+from planner.scheme.model import DAY_S, Control, Scheme
 from userfiles.phrase import Phrase
 
 _ROUNDING_S = 1
@@ -14,8 +14,9 @@ _ROUNDING_S = 1
 def join_violations(scheme: Scheme, plan: Plan, after: Plan, clock_s: int) -> Iterator[Phrase]:
     """`after` begins as `plan` ends, at this local time of day. What either breaks alone is left to its own check."""
     limits, stations = scheme.limits, scheme.upstream.stations
-    slots = [(slot.start_s - plan.length_s, slot.on) for slot in plan.slots]
-    slots += [(slot.start_s, slot.on) for slot in after.slots]
+    floats = scheme.worked_by(Control.FLOAT)
+    slots = [(slot.start_s - plan.length_s, slot.on - floats) for slot in plan.slots]
+    slots += [(slot.start_s, slot.on - floats) for slot in after.slots]
     changes = [(time_s, old, new) for (_, old), (time_s, new) in pairwise(slots)]
 
     def times_s(devices: Sequence[str]) -> list[int]:

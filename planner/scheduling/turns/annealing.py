@@ -30,8 +30,7 @@ class Annealing:
         self._rules, self._problem = merit.water.rules, merit.water.problem
         self._timing = Timing(merit, self._rng, budget)
         self._has_floats, self._is_cyclic = len(self._rules.floats) > 0, self._problem.rules.is_cyclic
-        # A live replan has next to no hard limits, and nothing is worth asking for a turn at an odd time.
-        self._is_exact = self._is_cyclic or not merit.is_live
+        self._is_exact = merit.is_exact
         self._solves, self._lp_s, self._progress = self._problem.states.solves, 0.0, 0.0
         count = int(np.clip(budget.work_s / _WORK_FOR_A_CHAIN_S / (1 + 3 * self._has_floats), 1, _MOST_CHAINS))
         self._prices = np.zeros((count, 2, self._problem.tank_count))
@@ -61,15 +60,17 @@ class Annealing:
         drafts = [best, *(timing.drafted(chains[[one]]) for one in range(count))]
         if self._is_exact or not self._has_floats:
             drafts = [timing.closed(one, self._is_exact) for one in drafts]
-        if self._is_exact and not best_of(drafts).is_valid:  # the plainest timelines leave the LP the most room
+        if self._is_exact and not (
+            self._merit.is_live or best_of(drafts).is_valid
+        ):  # plain ones leave the LP most room
             drafts += [timing.closed(timing.drafted(one), True) for one in seeds if budget.whole_seconds_left() > -0.5]
         return best_of(drafts)
 
     def _must_go_on(self, best: Draft) -> bool:
         """Rationing is the last resort, so it is given longer to find anything valid."""
-        budget = self._budget
+        budget, patience_s = self._budget, _PATIENCE_S / (8 if self._merit.is_live else 1)
         is_last_resort = self._is_cyclic and not (best.is_valid or self._problem.shares.are_fixed)
-        return is_last_resort and budget.spent_s < budget.work_s + _PATIENCE_S and budget.whole_seconds_left() > 0
+        return is_last_resort and budget.spent_s < budget.work_s + patience_s and budget.whole_seconds_left() > 0
 
     def _score(self, timelines: Timelines, chains: Ints) -> Scores:
         leniency = Leniency(self._prices[chains], self._stiffness, self._most_shares)

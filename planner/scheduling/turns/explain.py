@@ -26,10 +26,13 @@ def limits(
 ) -> Iterator[Phrase]:
     """The valve scheduler's reasons. Where it would blame the switching or the search, the turns come first."""
     search = explain.Search(evaluation, relaxed, plan.is_cut_short) if relaxed else None
+    untrue = {phrases.SIMPLE_PLAN.code}
+    if not plan.violations:  # the valve scheduler's own tolerance is finer than the check's
+        untrue |= {phrases.NEAREST_PLAN.code, phrases.TIME_RAN_OUT.code if plan.served_fraction == 1 else ""}
     for reason in explain.limits(scheme, plan, evaluation, search, out_of_service):
         if reason.code in (phrases.SWITCHING_COSTS_WATER.code, phrases.SEARCH_FELL_SHORT.code):
             yield from list(_turns(scheme, plan, rules, reason.get("share", 0.0))) or [reason]
-        elif reason.code != phrases.SIMPLE_PLAN.code:
+        elif reason.code not in untrue:
             yield reason
     floats = [tank.id for tank in scheme.tanks if tank.control == Control.FLOAT]
     if rules.is_hand.any() and not len(rules.turn_times_s):

@@ -9,7 +9,7 @@ from planner.arrays import Bools, Floats, Ints
 from planner.scheduling.plan import Slot
 from planner.scheduling.request import Situation
 from planner.scheduling.turns.timelines import TIME_BITS, Timelines, by_row
-from planner.scheduling.valves.rules import Rules
+from planner.scheduling.valves.rules import Boundary, Rules
 from planner.scheme.horizon import Horizon
 from planner.scheme.model import Control, Scheme
 
@@ -20,7 +20,7 @@ _MOST_FILL_IN_A_STEP = 0.25  # of a tank
 # As shares of a day's cost.
 _PRICES = {Control.HAND: 0.0015, Control.RADIO: 0.001, Control.NODE: 0.0002, Control.FLOAT: 0.0}
 _KEPT_TURN, _MOVED_TURN, _NEW_TURN = -0.006, 0.002, 0.006
-_LEFT_OTHERWISE = 0.03
+_LEFT_OTHERWISE, _POOR_JOIN = 0.02, 0.004
 _MOVED_WITHIN_S = 3600
 _ROUNDING_S = 1
 
@@ -59,8 +59,8 @@ class TurnRules:
         self._usual_prices: Floats | None = None
         self._after: Bools | None = None
 
-    def keep_to(self, usual: Sequence[Slot], after: frozenset[str] | None) -> None:
-        """Prices turns by how far they are from these slots', and leaving things otherwise than `after` has them."""
+    def keep_to(self, usual: Sequence[Slot], after: Boundary) -> None:
+        """Prices turns by how far they are from these slots', and any poor join with the day that comes `after`."""
         minutes = np.arange(self.length_s // 60 + 1)
         prices = np.tile(self._prices[:, None, None], (2, len(minutes)))
         prices[self.is_hand] = _NEW_TURN
@@ -75,8 +75,10 @@ class TurnRules:
                     moved = _MOVED_TURN + (_NEW_TURN - _MOVED_TURN) * (away_s / _MOVED_WITHIN_S) ** 2
                     np.minimum(its, np.where(away_s, moved, _KEPT_TURN), out=its)
         self._usual_prices = prices
-        if after is not None and not self.wraps:
-            self._after = np.array([device in after for device in (*self.devices, None)])
+        if after.bits is not None:
+            self._after = np.append(after.bits, False)
+            prices[:-1] += _POOR_JOIN * (60 * minutes > self.length_s - 3600 * after.quiet_h[:, None, None])
+            self.most_starts[self.is_pump, 1] = (self.most_starts[self.is_pump, 1] - after.pump_starts).clip(0)
 
     def on_the_clock(self, times_s: Ints) -> Ints:
         """The nearest times at which a person may be asked for a turn."""
@@ -102,11 +104,9 @@ class TurnRules:
             return np.asarray(self._prices[devices].sum(axis=1))
         prices: Floats = self._usual_prices[devices, timelines.turns_on.astype(np.intp), timelines.times_s // 60].sum(1)
         if self._after is not None:
-            is_last = (timelines.following == np.arange(devices.shape[1])) & self.is_hand[devices]
-            mended = np.where(timelines.turns_on == self._after[devices], 1, 0) - by_row(
-                timelines.first == self._after, devices
-            )
-            prices -= _LEFT_OTHERWISE * (is_last * mended).sum(axis=1)
+            is_last = (timelines.following == np.arange(devices.shape[1])) & timelines.is_real
+            mended = (timelines.turns_on == self._after[devices]) * 1 - by_row(timelines.first == self._after, devices)
+            prices -= (is_last * mended * np.where(self.is_hand, _LEFT_OTHERWISE, _POOR_JOIN)[devices]).sum(axis=1)
         return prices
 
     def faults(self, timelines: Timelines) -> Ints:

@@ -12,10 +12,11 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import takewhile
 
 import numpy as np
 
-from planner.arrays import Floats
+from planner.arrays import Floats, Ints
 from planner.flows.base import Flows
 from planner.scheduling import phrases
 from planner.scheduling.check.verdict import checked
@@ -38,10 +39,12 @@ from planner.scheduling.valves.problem import Problem, Schedule
 from planner.scheduling.valves.rules import Rules
 from planner.scheduling.valves.states import States
 from planner.scheduling.volumes import planned_volumes_m3
-from planner.scheme.horizon import Horizon, nominal_day
+from planner.scheme.horizon import Horizon, nominal_day, through_days_off
 from planner.scheme.model import Control, Scheme
 
 _LEAST_WORK_S = 0.25  # even with no effort
+_LP_WORK_S = 1.0
+_URGENCY = 4.0  # of each priority over the one below it
 _FLOAT_WAIT_S = 600
 _NEARLY_WHOLE = 0.95  # of the demand: a brief search that serves so much promises that a longer will serve all
 _NEARLY_VALID = 0.08  # of a tank: what a live day may miss by, as every replan makes up for that
@@ -99,18 +102,22 @@ class _Task:
     def _is_live(self) -> bool:
         return not self.settings.ration_to_keep_range
 
+    @property
+    def _ranks(self) -> Ints:
+        """Of each tank's priority, from 0 for the lowest."""
+        return np.unique([tank.priority for tank in self.scheme.tanks], return_inverse=True)[1].clip(max=5)
+
     def repeating_day(self, budget: Budget) -> Plan:
         """A brief search for the largest share comes first, so that there is a valid plan in hand."""
-        if self.settings.effort:
-            self.states.enumerate_all(budget.part(0.3))
-        *_, whole, rationed = repeating_problems(
-            self.scheme, self.horizon, self.states, self.settings, self.out_of_service
-        )
-        rules, hint = TurnRules(self.scheme, self.horizon, whole.rules, None), self.settings.hint
-        if hint and self.settings.keeps_routine:
-            rules.keep_to(hint.slots, None)
-        relaxed = Relaxation(whole).solve(budget.part(0.1, 1.0)) if self.settings.effort else None
-        hints = [hint] if hint else []
+        settings, hint, relaxed = self.settings, self.settings.hint, None
+        if wants_bound := settings.effort and settings.wants_bound:
+            self.states.enumerate_all(budget.part(0.2))
+        *_, whole, rationed = repeating_problems(self.scheme, self.horizon, self.states, settings, self.out_of_service)
+        rules, hints = TurnRules(self.scheme, self.horizon, whole.rules, None), [hint] if hint else []
+        if hint and settings.keeps_routine:
+            rules.keep_to(hint.slots, whole.rules.after)
+        if wants_bound:
+            relaxed = Relaxation(whole).solve(budget.part(0.1, _LP_WORK_S))
         found = [self._search(rationed, rules, hints, budget.part(0.08, _LEAST_WORK_S))]
         is_possible = not relaxed or relaxed.is_feasible or not (relaxed.is_converged and self.states.is_complete)
         is_likely = is_possible and found[0].plan.served_fraction >= _NEARLY_WHOLE
@@ -123,39 +130,41 @@ class _Task:
             if self._is_usable(last) if problem is whole else last.plan.served_fraction < _NEARLY_WHOLE:
                 break
         best = min(reversed(found), key=self._rank)
-        if relaxed and best.water.problem is rationed:
-            relaxed = Relaxation(rationed).solve(Budget(1.0, budget.deadline_s))
+        if best.water.problem is rationed and min(best.plan.shares.values()) < 1 and settings.effort:
+            relaxed = Relaxation(rationed).solve(Budget(_LP_WORK_S, budget.deadline_s + 0.3))
         return self._explained(best, relaxed, any(one.plan.is_cut_short for one in found), budget)
 
     def from_now(self, situation: Situation, repeating: Plan, budget: Budget) -> Plan:
         scheme, horizon = self.scheme, self.horizon
+        if self._is_live and situation.on is not None:
+            horizon = through_days_off(scheme, horizon)
         usual = seeds.laid_over(repeating, horizon.start_clock_s, horizon.length_s)
         in_force = seeds.laid_over(repeating, horizon.start_clock_s, horizon.length_s, situation.in_force)
         day, target_m3 = steering_to(scheme, self.flows, horizon, repeating)
-        if self._is_live:  # a village behind a float draws what it likes
-            day = replace(day, shares={**day.shares, **dict.fromkeys(scheme.worked_by(Control.FLOAT), 1.0)})
-        limits = Rules(scheme, horizon, self.states, situation, None)
+        limits = Rules(scheme, horizon, self.states, situation, repeating)
         rules = TurnRules(scheme, horizon, limits, situation)
         if self._is_live:
-            rules.keep_to(in_force, repeating.on_at(horizon.end_clock_s))
+            rules.keep_to(in_force, limits.after)
+            # A village behind a float draws what it likes, and a small lack may be only the search's.
+            floats = scheme.worked_by(Control.FLOAT)
+            in_full = [tank for tank, share in day.shares.items() if share >= _NEARLY_WHOLE or tank in floats]
+            day = replace(day, shares={**day.shares, **dict.fromkeys(in_full, 1.0)})
         earlier = [replace(repeating, slots=tuple(slots)) for slots in dict.fromkeys(map(tuple, (in_force, usual)))]
         found: list[_Found] = []
-        for problem in self._replan_problems(limits, situation, day, target_m3):
+        for problem in self._to_try(
+            list(replan_problems(scheme, horizon, limits, situation, self.settings, day, target_m3))
+        ):
             part = budget.part(0.9 if self._is_live else 0.6, max(0.25 * budget.work_s, _LEAST_WORK_S))
             found.append(self._search(problem, rules, earlier + [one.plan for one in found], part))
             if not found[-1].plan.violations:
                 break
-        best = min(found, key=lambda one: len(one.plan.violations))
+        best = min(reversed(found), key=lambda one: len(one.plan.violations))
         return self._explained(best, None, any(one.plan.is_cut_short for one in found), budget)
 
-    def _replan_problems(
-        self, limits: Rules, situation: Situation, day: Plan, target_m3: dict[str, float]
-    ) -> Iterator[Problem]:
-        """A live plan only prefers the working range, so one search does for it."""
-        problems = list(replan_problems(self.scheme, self.horizon, limits, situation, self.settings, day, target_m3))
+    def _to_try(self, problems: list[Problem]) -> Iterator[Problem]:
+        """Of a replan's: those that keep the working range, unless it is live; then the one that only prefers it."""
         if not self._is_live:
-            low = problems[0].levels
-            yield from (one for one in problems if one.levels.hard_min is low.hard_min and not one.is_final)
+            yield from takewhile(lambda one: not one.is_final, problems)
         yield next(one for one in reversed(problems) if one.is_final)
 
     def _search(self, problem: Problem, rules: TurnRules, earlier: list[Plan], budget: Budget) -> _Found:
@@ -177,14 +186,16 @@ class _Task:
 
         first = [seeds.following(water, one.slots, shares(one), start(one)) for one in earlier]
         first += seeds.plain(water, problem.shares.most, start(None), is_brief=bool(earlier))
-        search = Annealing(Merit(water, self._is_live), self.settings.seed, budget)
+        search = Annealing(
+            Merit(water, self._is_live, np.asarray(_URGENCY**self._ranks, float)), self.settings.seed, budget
+        )
         draft = search.run(first, is_warm=bool(self.situation or self.settings.hint))
         is_cut_short = budget.clock_progress() > budget.spent_s / budget.work_s
         return _Found(replace(self._as_plan(water, draft), is_cut_short=is_cut_short), draft, water)
 
     def _as_plan(self, water: Water, draft: Draft) -> Plan:
         scheme, states, masks = self.scheme, self.states, draft.slots.masks[:, 0]
-        ends_s = np.round(draft.slots.ends_h[:, 0] * 3600).astype(int).tolist()
+        ends_s = np.round(draft.slots.ends_h[:, 0] * 3600).astype(int).clip(max=self.horizon.length_s).tolist()
         slots = joined(
             Slot(start_s, end_s, states.state_of(states.bits_of(mask)), bool(row > 0 and states.is_predicted[row]))
             for start_s, end_s, mask, row in zip([0, *ends_s], ends_s, masks.tolist(), water.rows(masks), strict=False)
@@ -207,18 +218,17 @@ class _Task:
 
     def _rank(self, found: _Found) -> tuple[bool, float, float]:
         """By water, in which each priority outweighs those below it, and then by cost."""
-        plan, priorities = found.plan, sorted({tank.priority for tank in self.scheme.tanks})
         if not self._is_usable(found):
             return True, 0, found.draft.merit
-        withheld_m3 = {one.id: (1 - plan.shares[one.id]) * one.daily_demand_m3 for one in self.scheme.tanks}
-        lost_m3 = sum(withheld_m3[one.id] * 30.0 ** priorities.index(one.priority) for one in self.scheme.tanks)
-        return False, lost_m3, not found.water.problem.shares.are_fixed
+        withheld_m3 = [(1 - found.plan.shares[one.id]) * one.daily_demand_m3 for one in self.scheme.tanks]
+        return False, float(withheld_m3 @ 30.0**self._ranks), not found.water.problem.shares.are_fixed
 
     def _explained(self, found: _Found, relaxed: Relaxed | None, is_cut_short: bool, budget: Budget) -> Plan:
         plan, evaluation = replace(found.plan, is_cut_short=is_cut_short), _evaluation(found)
         limits = explain.limits(self.scheme, plan, found.water.rules, evaluation, relaxed, self.out_of_service)
         plan, is_by_time = replace(plan, limited_by=tuple(dict.fromkeys(limits))), self.scheme.objective == "time"
-        if not relaxed or plan.violations or bool(evaluation.problem.rates.per_supply_h) != is_by_time:
+        is_proper = bool(evaluation.problem.rates.per_supply_h) == is_by_time and not plan.violations
+        if not (relaxed and is_proper and self.settings.wants_bound):
             return plan
         reached = plan.supply_s if is_by_time else plan.cost
         if (bound := proven_bound(evaluation, relaxed, reached, budget)) is None:

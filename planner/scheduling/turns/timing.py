@@ -91,7 +91,11 @@ class Timing:
         water, timeline = self.merit.water, draft.timeline
         has_floats = len(water.rules.floats) > 0
         slots = _without_idle_ends(draft.slots) if has_floats else water.slots(timeline, self.rng)
-        reach_h = None if draft.is_valid else min(self.rng.uniform(3, 8) * draft.miss**0.5 + 0.15, 1.5)
+        reach_h = (
+            None
+            if draft.is_valid and self.merit.is_exact
+            else min(self.rng.uniform(3, 8) * draft.miss**0.5 + self.rng.uniform(0.1, 0.5), 1.5)
+        )
         causes = slots.causes[:, 0]
         self.budget.charge(6e-3 + 2e-6 * len(causes) ** 2)
         if not (

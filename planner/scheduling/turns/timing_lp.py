@@ -8,7 +8,7 @@ from planner.arrays import Bools, Floats, Ints
 from planner.scheduling.solver.budget import Budget
 from planner.scheduling.solver.lp import Program, Term
 from planner.scheduling.turns.diving import Bounds, Choices, Dive
-from planner.scheduling.turns.merit import END_BAND, FIRM, FLOAT_SPARE, LATE_PRICE, Merit
+from planner.scheduling.turns.merit import BARRED_AN_HOUR, END_BAND, FLOAT_SPARE, LATE_PRICE, SPARE_PRICE, Merit
 from planner.scheduling.turns.rules import ROUND_S
 from planner.scheduling.turns.timelines import Timelines
 from planner.scheduling.turns.water import BY_FLOAT, Slots
@@ -16,7 +16,7 @@ from planner.scheduling.valves.problem import ABOVE_RANGE, BELOW_RANGE_AN_HOUR
 from planner.scheme.model import FLOAT_BAND
 
 _MOVING_A_TURN, _MOVING = 0.02, 1e-4  # an hour, as shares of a day's cost
-_FORBIDDEN = 20 * FIRM  # so that no rounding pays its way past a limit
+_EXACTLY = 20  # times the price of a hard limit, so that no rounding pays its way past a limit
 _ROUNDING = 0.015  # what a round time for one turn may cost
 _CROWDING = 0.3  # an hour by which a float's switching is too near another
 
@@ -36,6 +36,7 @@ class TimingLp:
     ) -> None:
         """With `reach_h`, switchings may move so far, past the periods' edges too. The levels are then not exact."""
         self._merit, self._timeline, self._slots, self.lp = merit, timeline, slots, Program()
+        self._firmness = merit.firmness * (_EXACTLY if merit.is_exact else 1)
         self._problem = problem = merit.water.problem
         self._pieces = pieces = merit.water.pieces(slots, rng)
         lengths_h, count = pieces.lengths_h[:, 0], len(slots.masks)
@@ -44,7 +45,7 @@ class TimingLp:
         self._growth = np.hstack([growth, -growth])
         """[piece, move]: how each changes its length."""
         most_h, price = self._freedom(may_leave_clock)
-        cost = merit.hourly_costs(pieces)[:, 0] @ self._growth + np.tile(price, 2)
+        cost = (merit.hourly_costs(pieces) + BARRED_AN_HOUR * pieces.is_barred)[:, 0] @ self._growth + np.tile(price, 2)
         self.moves = self.lp.variables(2 * count, 0, np.minimum(most_h, reach_h or np.inf), cost)
         self.shares = self.lp.variables(
             len(problem.shares.most), problem.shares.least, problem.shares.most, -problem.shares.reward
@@ -165,7 +166,7 @@ class TimingLp:
     def _add_ranges(self) -> None:
         """Only a turning point can be the first to leave the range."""
         merit, levels, period = self._merit, self._problem.levels, self._pieces.period[:, 0]
-        value, firm = merit.value, _FORBIDDEN * merit.firmness
+        value, firm = merit.value, merit.range_price * self._firmness
         direction = np.sign(self._slope) * merit.is_tracked
         is_turn = direction != np.vstack([direction[1:], 0 * direction[:1]])
         piece, tank = np.nonzero(is_turn & (direction > 0))
@@ -192,7 +193,7 @@ class TimingLp:
             credit = min(merit.end_prices[0][1], 0)
             near_price = np.where(is_soft, near - sign * credit, 2.0) * merit.value
             self._limit(points, tanks, sign, levels.end, near_price, has_start)
-            far_price = np.where(is_soft, (far - near) * merit.value, _FORBIDDEN * merit.firmness)
+            far_price = np.where(is_soft, (far - near) * merit.value, merit.drift_price * self._firmness)
             self._limit(points, tanks, sign, levels.end + sign * band, far_price, has_start)
         if credit:
             tanks = tanks[is_soft]
@@ -206,7 +207,7 @@ class TimingLp:
         is_shut = water.may_pass(masks[:, 0], pieces.period[:, 0]) & ~is_open
         piece, which = np.nonzero(is_shut & ~np.vstack([is_shut[1:], is_shut[:1] & False]))
         tank = floats[which]
-        self._limit(piece + 1, tank, -1, top[tank] - 0.98 * FLOAT_BAND, _FORBIDDEN * merit.firmness[tank])
+        self._limit(piece + 1, tank, -1, top[tank] - 0.98 * FLOAT_BAND, merit.range_price * self._firmness[tank])
         piece, which = np.nonzero(is_open[:-1] & is_shut[1:])
         tank = floats[which]
         self._limit(piece + 1, tank, -1, np.minimum(level[piece + 1, tank], top[tank]), merit.value[tank])
@@ -214,7 +215,7 @@ class TimingLp:
         tank = np.where(self._problem.states.is_way_out[pieces.rows[piece, 0]], top - level[piece + 1], -1).argmax(
             axis=1
         )
-        self._limit(piece + 1, tank, 1, top[tank] - FLOAT_SPARE, np.full(len(tank), 0.5))
+        self._limit(piece + 1, tank, 1, top[tank] - FLOAT_SPARE, np.full(len(tank), SPARE_PRICE))
 
 
 def _joined_or_apart(gap_h: float, least_h: float, nearer_h: float) -> list[Bounds]:
