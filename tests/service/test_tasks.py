@@ -62,9 +62,9 @@ def test_with_its_link_down_a_pump_runs_on_and_keeps_its_last_path():
 
 def test_when_nobody_taps_water_flows_replans_are_few_and_one_alarm_says_so():
     bench = in_turn()
-    for _ in range(5 * 12):
-        assert bench.run(300).on() == {"P", "A"}
-    assert 2 <= len(bench.reasons()) <= 4
+    for _ in range(3 * 6):
+        assert bench.run(600).on() == {"P", "A"}
+    assert len(bench.reasons()) == 2
     [title] = bench.watch(6).titles
     assert title.startswith("No turn has been confirmed since")
 
@@ -139,6 +139,10 @@ def test_a_pump_runs_only_while_some_float_tank_surely_has_room():
     assert "P" not in look(bench, A=95, B=95, C=80, error_m3=8).run(60).on()
     assert "P" not in look(bench, A=88, B=88, C=88).run(60).on()
     assert "P" in look(bench, A=88, B=88, C=70).run(60).on()
+    look(bench, A=95, B=95, C=95)
+    with bench.engine.context(bench.site.id, bench.now) as (_, context):
+        context.state.looked_s += 2 * HOUR  # as after looks that failed
+    assert "P" in bench.run(60).on()
 
 
 def test_the_service_sees_a_level_leave_its_band_and_a_reckoned_level_is_an_estimate():

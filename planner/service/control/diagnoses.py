@@ -5,9 +5,11 @@ from collections.abc import Iterable, Sequence
 from planner.estimation.diagnosis import PROBE_AILMENTS, Ailment, Diagnoses, Diagnosis
 from planner.estimation.phrases import diagnosis_title
 from planner.estimation.steps import STEP_S
+from planner.service import phrases
 from planner.service.control.context import SchemeContext
 from planner.service.control.positions import is_wrong_turn
 from planner.service.control.state import Trigger
+from userfiles.phrase import Phrase
 
 _SUSPECT_S = 2 * 3600
 
@@ -17,14 +19,18 @@ def take_up(context: SchemeContext, diagnoses: Sequence[Diagnosis], suspects: It
 
     A wrong turn only changes where its valve is believed to stand, until the next report of that.
     """
-    state = context.state
-    known = {(one.ailment, one.device) for one in state.diagnoses}
-    state.diagnoses = [one for one in diagnoses if not _is_answered(context, one)]
-    for one in state.diagnoses:
-        if is_wrong_turn(context, one) and (one.ailment, one.device) not in known:
-            context.request_replan(Trigger.TURN, diagnosis_title(one))
+    before = _wrong_turns(context)
+    context.state.diagnoses = [one for one in diagnoses if not _is_answered(context, one)]
+    after = _wrong_turns(context)
+    for key in sorted(before.keys() ^ after.keys()):
+        context.request_replan(Trigger.TURN, after.get(key) or phrases.MENDED(fault=before[key]))
     for valve in suspects:
         suspect(context, valve)
+
+
+def _wrong_turns(context: SchemeContext) -> dict[tuple[str, Ailment], Phrase]:
+    standing = context.state.diagnoses
+    return {(one.device, one.ailment): diagnosis_title(one) for one in standing if is_wrong_turn(context, one)}
 
 
 def _is_answered(context: SchemeContext, diagnosis: Diagnosis) -> bool:

@@ -76,7 +76,8 @@ def _not_full(context: SchemeContext, tank: str) -> IntervalSet:
     planned, until_s = state.plan_on_times.get(tank, NEVER), state.room_until_s.get(tank)
     if tank in state.out_of_service:
         return NEVER
-    if until_s is None:
+    # If the estimator has stopped working, water comes first.
+    if until_s is None or tank not in state.reckoned or state.reckoned[tank].time_s < state.looked_s - _FULL_FOR_S:
         return planned
     is_nearly_full = until_s < state.looked_s + UNTIL_NEXT_LOOK_S
     return ALWAYS.until(until_s) | (planned.since(state.looked_s + _FULL_FOR_S) if is_nearly_full else planned)

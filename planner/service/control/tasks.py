@@ -132,9 +132,9 @@ def _notice_if_overdue(context: SchemeContext, task: Task) -> None:
     """It makes a replan at once; but while nobody answers at all, at most one in `replan_gap_s`."""
     state = context.state
     context.wake_at(overdue_s(context, task))
-    if task.is_overdue or not context.is_due(overdue_s(context, task)):
+    was_overdue, task.is_overdue = task.is_overdue, context.is_due(overdue_s(context, task))
+    if was_overdue or not task.is_overdue:
         return
-    task.is_overdue = True
     phrase = phrases.TURN_OVERDUE(turn=phrases.turn(task.device, task.is_on, task.device in context.layout.pumps))
     context.log("overdue", phrase, device=task.device)
     is_answered = max((one.reported_s for one in state.positions.values()), default=0) >= state.overdue_s
