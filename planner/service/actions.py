@@ -139,11 +139,13 @@ class Actions:
             connection.execute(slips.where(tables.readings.c.time_s.between(at_s - _CORRECTION_S, at_s)))
             upsert(connection, tables.readings, [row])
             phrase = phrases.ENTERED_LEVEL(actor=self._actor, tank=tank, volume_m3=volume_m3)
-            is_routine, wait_s = tank in (*self._site.tasked, *self._site.floats), context.settings.debounce_s
+            is_routine = tank in (*self._site.tasked, *self._site.floats) and tank in context.state.bands
+            wait_s = context.settings.debounce_s
             self._log(context, "enter_level", phrase, tank, replan_after_s=None if is_routine else wait_s)
             if is_routine:  # one plan waits for the rest of the round, unless this level cannot
                 context.request_replan(Trigger.LEVEL, phrases.LEVELS_READ(), context.settings.replan_gap_s)
-                check_band(context, tank, at_s, volume_m3, wait_s)
+                started_s = context.state.planned_s + context.settings.lead_s  # a band says nothing before its plan
+                check_band(context, tank, max(at_s, started_s), volume_m3, wait_s)
 
     def confirm_task(self, task_id: int, at_s: float | None = None) -> None:
         """The turn was made, at `at_s` or else now. It counts even if a replan has replaced the task, but only once."""

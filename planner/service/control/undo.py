@@ -17,7 +17,8 @@ def can_undo(context: SchemeContext, task: Task) -> bool:
         return position is None or position.is_on != task.is_on
     if task.stage != TaskStage.DONE or position is None:
         return False
-    return position.is_on == task.is_on and position.since_s == position.reported_s == task.closed_s
+    has_turned_it = position.since_s >= min(task.due_s, task.closed_s)  # or else it stood so already
+    return has_turned_it and position.is_on == task.is_on and position.reported_s == task.closed_s
 
 
 def undo_answer(context: SchemeContext, task: Task) -> None:
