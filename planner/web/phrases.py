@@ -82,7 +82,7 @@ TAPPED = {
     "fail_task": wording("page.tap.fail_task", "Saved. The plan will change."),
     "undo_task": wording("page.tap.undo_task", "Your answer is taken back."),
     "report_position": wording("page.tap.report_position", "Saved. Look at the list again: it may change."),
-    "enter_level": wording("page.tap.enter_level", "The level is saved. If it was wrong, give it again now."),
+    "enter_level": wording("page.tap.enter_level", "The level is saved."),
     "again": wording("page.tap.again", "That is already saved."),
     "done_before": wording("page.tap.done_before", "Nothing was saved. That turn is already marked as done."),
     "done_replaced": wording(

@@ -142,6 +142,8 @@ async def test_an_operator_works_through_a_days_tasks(page, tmp_path):
 
     async def do(page, verb, tank):
         await expect(page.locator(".turn")).to_contain_text(f"Do it now {verb} the valve of {tank}")
+        box = await page.get_by_role("button", name="Done").bounding_box()
+        assert box["height"] >= 70 and box["y"] + box["height"] <= 740
         bench.turned_on ^= {tank}
         async with page.expect_navigation():
             await page.get_by_role("button", name="Done").click()
@@ -156,8 +158,6 @@ async def test_an_operator_works_through_a_days_tasks(page, tmp_path):
         await do(page, "Open", "B")
         await page.get_by_role("button", name="Half").click()
         await expect(page.get_by_role("status")).to_contain_text("The level is saved")
-        box = await page.get_by_role("button", name="Could not").bounding_box()
-        assert box["height"] >= 56 and box["y"] + box["height"] <= 740
         await do(page, "Shut", "A")
         bench.until(15, 1)
         await do(page, "Open", "C")

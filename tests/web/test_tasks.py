@@ -83,9 +83,10 @@ def test_a_tap_on_a_replaced_or_forgotten_task_says_what_became_of_it(bench):
     assert "what you did" not in ravi.read(f"{TASKS}?said=done_replaced&at={bench.now - 600}")
 
 
-def test_a_wrong_done_is_undone_as_if_it_had_never_been_tapped(bench):
-    ravi, task = bench.until(12, 59).browser("ravi", "operator"), bench.task("B").id
-    assert "Done, 12:59 Open the valve of B Undo" in tap(bench, ravi, "confirm_task", task=task)
+@pytest.mark.parametrize("clock", [(12, 59), (13, 1)])
+def test_a_wrong_done_is_undone_as_if_it_had_never_been_tapped(bench, clock):
+    ravi, task = bench.until(*clock).browser("ravi", "operator"), bench.task("B").id
+    assert "Done, {}:{:02} Open the valve of B Undo".format(*clock) in tap(bench, ravi, "confirm_task", task=task)
     for _ in range(2):
         assert "Your answer is taken back. Do it now Open the valve of B" in tap(bench, ravi, "undo_task", task=task)
     assert not any(is_on for _, is_on in stored(bench, "B", "is_on"))
@@ -110,11 +111,18 @@ def test_a_level_is_one_tap_and_a_slip_is_replaced(bench):
     tap(bench, ravi, "enter_level", tank="C", percent=0)
     page = tap(bench, ravi, "enter_level", tank="C", percent=70)
     assert [m3 for _, m3 in stored(bench, "C", "volume_m3")] == [pytest.approx(70)]
+    assert "The level is saved. C: 70% Change it" in page
     assert re.findall(r"(\w) No recent reading", page) == ["A", "B"]
     assert "C about 70% OK Reported shut 5 min ago Read just now, by eye" in ravi.read(HERE)
     assert " dots" in bench.run(300).browser("vani", "viewer").get(f"{HERE}/devices/C").text
     assert ravi.submit(TASKS, action="enter_level", tank="C", percent="lots").status_code == 422
     assert ravi.submit(TASKS, action="replan").status_code == 422
+
+
+def test_a_low_level_given_before_a_new_plan_starts_is_planned_for_at_once(bench):
+    bench.act().replan()
+    tap(bench.run(1), bench.browser("ravi", "operator"), "enter_level", tank="C", percent=10)
+    assert bench.run(60).plans[-1].levels["C"].volume_m3 < 11
 
 
 def test_a_new_scheme_asks_how_its_devices_stand_and_shows_no_guess_as_a_fact():

@@ -1,6 +1,7 @@
 """The operator's task list, and the taps on it."""
 
 from typing import Any
+from urllib.parse import urlencode
 
 from fastapi import APIRouter, Response
 from fastapi.responses import RedirectResponse
@@ -19,10 +20,10 @@ _SAID_FOR_S = 120
 
 
 @router.get(f"{SCHEME}/tasks")
-def tasks_page(access: Viewer, tank: str = "", said: str = "", at: int = 0) -> Response:
-    """`tank` is the one whose level to ask for. `said` names the outcome of a tap, which was made `at` that time."""
+def tasks_page(access: Viewer, tank: str = "", said: str = "", at: int = 0, of: str = "") -> Response:
+    """`tank` is the one whose level to ask for. The rest tell of a tap: its outcome, its time, and a level's tank."""
     is_fresh = said in phrases.TAPPED and access.snapshot.now_s - at < _SAID_FOR_S
-    return _page(access, tank, said=said if is_fresh else None)
+    return _page(access, tank, said=said if is_fresh else None, read=access.snapshot.projections.get(of))
 
 
 @router.post(f"{SCHEME}/tasks")
@@ -36,7 +37,14 @@ def tap(access: Operator, form: Form) -> Response:
             operations.perform(access, operation)
     except InputError as error:
         return _page(access, code=422, said=None, error=error)
-    return RedirectResponse(f"{scheme_path(access.site.id, 'tasks')}?said={said}&at={access.snapshot.now_s}", 303)
+    query: dict[str, object] = {"said": said, "at": access.snapshot.now_s}
+    if isinstance(operation, operations.EnterLevel):
+        query["of"] = operation.tank
+    address = f"{scheme_path(access.site.id, 'tasks')}?{urlencode(query)}"
+    if isinstance(operation, operations.ReportPosition):
+        unreported = {*access.site.tasked} - {operation.device, *access.snapshot.context.state.positions}
+        address += "#positions" if unreported else ""
+    return RedirectResponse(address, 303)
 
 
 def _outcome(access: Access, operation: operations.Tap) -> str:
