@@ -140,6 +140,8 @@ def test_a_new_scheme_asks_how_its_devices_stand_and_shows_no_guess_as_a_fact():
     page = ravi.read(HERE)
     assert "B about 60% No reading Float valve" in page and "C ? No reading Float valve" in page
     assert "Seems shut, though reported open" in page and not re.search(r"(Open|Shut) [^:]*\b[BC]\b.{0,9}\d:", page)
+    preview = ravi.submit(f"{HERE}/preview", action="announce", until="2027-01-15T15:00").text
+    assert "A float valve is shown only" in preview and "<b>Open</b> A</span>" in preview
     Totals(served.engine).add_up_due(served.now)
     for path, answer in crawl(ravi).items():
         assert 'value="override"' not in answer.text and not re.search(r"\b[Nn]ode\b|None\b(?! )", answer.text), path
