@@ -48,7 +48,9 @@ _URGENCY = 4.0  # of each priority over the one below it
 _FLOAT_WAIT_S = 600
 _NEARLY_WHOLE = 0.95  # of the demand: a brief search that serves so much promises that a longer will serve all
 _NEARLY_VALID = 0.08  # of a tank: what a live day may miss by, as every replan makes up for that
-_NEAR_MISSES = {one.code for one in (phrases.DOES_NOT_REPEAT, phrases.RUNS_EMPTY, phrases.OVERFLOWS)}
+_NEAR_MISSES = {
+    one.code for one in (phrases.DOES_NOT_REPEAT, phrases.RUNS_EMPTY, phrases.OVERFLOWS, phrases.FLOAT_OPEN_LATE)
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +120,11 @@ class _Task:
             rules.keep_to(hint.slots, whole.rules.after)
         if wants_bound:
             relaxed = Relaxation(whole).solve(budget.part(0.1, _LP_WORK_S))
+        if self._is_live:  # its range is only preferred, where the rationed day's is binding
+            first = self._search(whole, rules, hints, budget.part(0.8, _LEAST_WORK_S))
+            if self._is_usable(first):
+                return self._explained(first, relaxed, first.plan.is_cut_short, budget)
+            hints = [*hints, first.plan]
         found = [self._search(rationed, rules, hints, budget.part(0.08, _LEAST_WORK_S))]
         is_possible = not relaxed or relaxed.is_feasible or not (relaxed.is_converged and self.states.is_complete)
         is_likely = is_possible and found[0].plan.served_fraction >= _NEARLY_WHOLE
