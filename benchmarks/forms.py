@@ -38,6 +38,7 @@ class Form(NamedTuple):
     controls: tuple[Control, ...]
     """Given to the tanks in turn."""
     level: LevelSource = "radio"
+    pump: Control = Control.NODE
     most_unserved: float = 0.005
 
 
@@ -46,7 +47,7 @@ FORMS = {
     "nodes": Form("village-12", (Control.NODE,)),
     "mixed": Form("village-12", (Control.NODE, Control.HAND, Control.FLOAT)),
     "floats": Form("village-12", (Control.FLOAT,)),
-    "by-eye": Form("village-12", (Control.FLOAT,), "eye"),
+    "no-hardware": Form("village-12", (Control.FLOAT,), "eye", Control.HAND),
 }
 
 
@@ -68,13 +69,14 @@ def main() -> int:
 
 
 def scheme_of(form: Form) -> Scheme:
-    """Any hand valves are turned by the staff of `by-hand-6`."""
+    """Any hand devices are turned by the staff of `by-hand-6`."""
     scheme, by_hand = (load_scheme(example_path(name) / "scheme.toml") for name in (form.example, "by-hand-6"))
     tanks = tuple(replace(tank, control=control) for tank, control in zip(scheme.tanks, cycle(form.controls)))
-    if Control.HAND not in form.controls:
-        return replace(scheme, tanks=tanks)
+    scheme = replace(scheme, tanks=tanks, pumps=tuple(replace(pump, control=form.pump) for pump in scheme.pumps))
+    if not scheme.worked_by(Control.HAND):
+        return scheme
     limits = replace(scheme.limits, hand_turn_s=by_hand.limits.hand_turn_s)
-    return replace(scheme, tanks=tanks, staff=by_hand.staff, limits=limits)
+    return replace(scheme, staff=by_hand.staff, limits=limits)
 
 
 def _measure(form: Form, args: argparse.Namespace) -> dict[str, Any]:
@@ -82,7 +84,10 @@ def _measure(form: Form, args: argparse.Namespace) -> dict[str, Any]:
     equipment = Equipment(levels={tank.id: form.level for tank in scheme.tanks if tank.control != Control.NODE})
     run = Simulation(scheme, load_flows(scheme), {}, days, Noise(), args.seed, (), equipment, hardware=QUICK_HARDWARE)
     with run.running(PlanningSettings(effort=args.effort, time_limit_s=None)) as twin:
-        twin.event_queue.run_until(end_s := midnight(scheme, days).timestamp())
+        for day in range(1, days + 1):
+            twin.event_queue.run_until(end_s := midnight(scheme, day).timestamp())
+            so_far = twin.water.totals()
+            print(f"day {day}: {so_far.unserved_m3:.0f} m3 unserved, {so_far.overflow_m3:.0f} spilt", flush=True)
         with twin.service.database.begin() as connection:
             replans = stored_replans(connection, scheme.name)
             raised = connection.execute(select(alarms).where(alarms.c.raised_s.is_not(None))).all()
@@ -99,6 +104,7 @@ def _measure(form: Form, args: argparse.Namespace) -> dict[str, Any]:
         "pump_starts_a_day": round(totals.pump_starts / days, 1),
         "replans_a_day": round(len(replans) / days, 1),
         "alarms": dict(Counter(one.kind for one in raised)),
+        "alarm_titles": [one.title for one in raised],
         "longest_alarm_h": round(longest_s / 3600, 1),
         "cpu_s": round(time.process_time() - started_s),
         "meets_targets": unserved < form.most_unserved and overflow < 0.01 and longest_s < _STANDING_S,

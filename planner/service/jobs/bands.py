@@ -95,11 +95,12 @@ def _curve_of(tank: Tank, times_s: Floats, volumes_m3: Floats) -> Curve:
     return Curve(tuple(np.rint(times_s[kept]).astype(int).tolist()), tuple(_rounded(tank, volumes_m3[kept]).tolist()))
 
 
-def band_of(tank: Tank, curve: Curve, end_s: int, planning: PlanningSettings) -> Band:
+def band_of(tank: Tank, curve: Curve, end_s: int, planning: PlanningSettings, late_s: int = 0) -> Band:
     """The levels outside which the tank's node asks for a replan.
 
     A shortfall matters only if it would soon take half of the tank's reserve. An excess matters little, as the node
     shuts its valve at full. Where nothing shuts by itself, the band also keeps the tank from filling.
+    A rise that is up to `late_s` late is no shortfall.
     """
     times_s = np.append(np.arange(curve.times_s[0], end_s, _BAND_STEP_S), end_s).astype(float)
     # It may take hours to make good a shortfall before a peak that outruns the inflow, so that looks twice as far.
@@ -113,7 +114,8 @@ def band_of(tank: Tank, curve: Curve, end_s: int, planning: PlanningSettings) ->
     if is_turned := tank.control in (Control.HAND, Control.RADIO):
         room_m3 += planning.dry_level * capacity_m3  # a replan changes a person's day, so it waits for the very brim
     excess_m3 = room_m3 if is_turned or isinstance(tank, Reservoir) else _WIDEST_EXCESS * capacity_m3
-    limits_m3 = np.column_stack([planned_m3 - spare_m3, planned_m3 + excess_m3])
+    late_m3 = np.minimum(planned_m3, np.interp(times_s - late_s, curve.times_s, curve.volumes_m3))
+    limits_m3 = np.column_stack([late_m3 - spare_m3, planned_m3 + excess_m3])
     limits_m3 = np.clip(limits_m3, -capacity_m3, 1.1 * capacity_m3)
     kept = _corners(times_s, limits_m3, _BAND_TOLERANCE * capacity_m3)
     rows = zip(times_s[kept].tolist(), _rounded(tank, limits_m3[kept]).tolist(), strict=True)

@@ -92,7 +92,10 @@ def _plan(request: PlanRequest, scheduler_for: SchedulerFor) -> PlanResult:
         levels=request.levels,
         on_times=on_times,
         curves=curves,
-        bands={tank.id: band_of(tank, curves[tank.id], end_s, request.settings) for tank in watched},
+        bands={
+            tank.id: band_of(tank, curves[tank.id], end_s, request.settings, _late_s(request, tank.id))
+            for tank in watched
+        },
         hourly_draw_m3={tank: tuple(m3) for tank, m3 in zip(scheme.tank_ids, hourly_m3.T.tolist(), strict=True)},
         reserve_m3=forecast.reserve_m3,
         usual_cuts=request.cuts.between(request.start_s, end_s, ZoneInfo(scheme.timezone)),
@@ -111,6 +114,13 @@ def _forecast(request: PlanRequest, history: Mapping[str, Draws]) -> DemandForec
     # A tank may already be short by as much as its band allows when the draw runs ahead, so it needs more than that.
     demand, low_level = request.settings.demand, 2 * request.settings.dry_level
     return forecast_demand(scheme, history, start, end, demand, request.weather, request.cuts.reserve_s, low_level)
+
+
+def _late_s(request: PlanRequest, tank: str) -> int:
+    """By how much its filling may be late before any turn counts as missed."""
+    turned = request.scheme.worked_by(Control.HAND, Control.RADIO)
+    pumps = (pump for pump, path in request.layout.pumps.items() if tank in path)
+    return 0 if turned.isdisjoint((tank, *pumps)) else request.settings.turn_patience_s
 
 
 def _cut_reserve_s(request: PlanRequest, steady: Scheme, day: Plan) -> int:

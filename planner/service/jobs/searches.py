@@ -13,7 +13,7 @@ from planner.scheduling.plan import Plan
 from planner.scheduling.request import Hold, Settings, Situation
 from planner.scheduling.scheduler import Scheduler
 from planner.scheme.horizon import Horizon, nominal_day
-from planner.scheme.model import DAY_S, Scheme
+from planner.scheme.model import DAY_S, Control, Scheme
 from planner.service import phrases
 from planner.service.control.availability import ForcedState
 from planner.service.control.intervals import ALWAYS
@@ -21,6 +21,9 @@ from planner.service.jobs.cuts import avoiding
 from planner.service.jobs.demand import with_fair_draws
 from planner.service.jobs.inputs import PlanRequest
 from planner.service.jobs.margins import harm_m3, keeping, most_cautious, negligible_m3
+
+_ROUGH = 0.02  # of a day's demand
+_NEW_ROUTINE = 8  # times the effort, up to the usual 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,15 +45,22 @@ class Searches:
         settings = replace(self._settings, hint=last.repeating if last else None)
         cuts = self._cuts_of_next_day()
 
-        def planned(day: Horizon) -> tuple[Scheme, Plan]:
+        def planned(day: Horizon, settings: Settings, schemes: list[Scheme]) -> tuple[Scheme, Plan]:
             def plan_with(scheduler: Scheduler) -> Plan:
                 return avoiding(cuts, day, cautious, self.flows, lambda dear: scheduler.plan_day(dear, settings))
 
-            return most_cautious(schemes, self.scheduler, plan_with, day)
+            return most_cautious(schemes, self.scheduler, plan_with, day, self._rough_m3)
 
-        scheme, plan = planned(day)
+        if self._rough_m3:
+            # A routine of turns is quick to adjust but slow to find, and is worth that: it is kept from day to day.
+            if last:
+                plan = planned(day, settings, [cautious])[1]
+                if sum(plan.shortfall_m3.values()) <= self._rough_m3:
+                    return cautious, plan
+            settings = replace(settings, effort=max(settings.effort, min(_NEW_ROUTINE * settings.effort, 1)))
+        scheme, plan = planned(day, settings, schemes)
         if sum(plan.shortfall_m3.values()) > negligible_m3(scheme) and (fair := with_fair_draws(request, day)):
-            return planned(fair)
+            return planned(fair, settings, schemes)
         return scheme, plan
 
     def from_now(self, steady: Scheme, day: Plan, horizon: Horizon) -> Plan:
@@ -63,6 +73,7 @@ class Searches:
         unread = [name for name, level in request.levels.items() if level.read_s is None]
         situation = replace(request.situation, holds=holds, never_read=frozenset(() if request.last else unread))
         schemes, unavoidable_m3 = [steady, keeping(0, steady, request.scheme)], sum(day.shortfall_m3.values())
+        unavoidable_m3 += self._rough_m3
 
         def planned(horizon: Horizon, situation: Situation) -> tuple[Plan, float]:
             def plan_with(scheduler: Scheduler) -> Plan:
@@ -113,6 +124,13 @@ class Searches:
         start_s = self.request.start_s + DAY_S
         shift_s = int(clock_s(np.array([start_s], float), ZoneInfo(self.request.scheme.timezone))[0]) % DAY_S
         return [(a + by_s, b + by_s) for a, b in self._cuts(start_s, DAY_S) for by_s in (shift_s, shift_s - DAY_S)]
+
+    @property
+    def _rough_m3(self) -> float:
+        """Turns at round times and floats cannot be timed exactly, so this much harm is not the margins' doing."""
+        tanks = self.request.scheme.tanks
+        is_rough = self.request.scheme.worked_by(Control.HAND, Control.FLOAT, Control.RADIO)
+        return _ROUGH * sum(tank.daily_demand_m3 for tank in tanks) if is_rough else 0
 
     @property
     def _settings(self) -> Settings:
