@@ -47,6 +47,7 @@ FORMS = {
     "nodes": Form("village-12", (Control.NODE,)),
     "mixed": Form("village-12", (Control.NODE, Control.HAND, Control.FLOAT)),
     "floats": Form("village-12", (Control.FLOAT,)),
+    "by-eye": Form("village-12", (Control.FLOAT,), "eye"),
     "no-hardware": Form("village-12", (Control.FLOAT,), "eye", Control.HAND),
 }
 

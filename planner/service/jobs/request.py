@@ -1,6 +1,7 @@
 """Builds a planning job's request from a scheme's state and its history."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from datetime import datetime, time
 from zoneinfo import ZoneInfo
 
@@ -36,6 +37,7 @@ from planner.service.record import Level, PlanRecord
 
 _RECENT_S = 27 * 3600
 _TRIES_S = 120  # longer than a pump runs before its guard finds no flow
+_MOST_DOUBT = 0.15  # of capacity
 _DRAWS_S = 12 * 7 * DAY_S
 
 
@@ -107,7 +109,10 @@ def _levels(context: SchemeContext, telemetry: Telemetry, last: PlanRecord | Non
         reading = (int(times_s[-1]), float(volumes_m3[-1])) if len(times_s) else None
         curve = last.curves.get(tank.id) if last else None
         fresh_from_s, reckoned = context.now_s - context.settings.fresh_s, context.state.reckoned.get(tank.id)
-        levels[tank.id] = level_at(tank, start_s, reading, curve, fresh_from_s, reckoned)
+        levels[tank.id] = level = level_at(tank, start_s, reading, curve, fresh_from_s, reckoned)
+        if reckoned and level.is_estimated and tank.control == Control.FLOAT:  # to guess low is safe behind a float
+            doubt_m3 = min(reckoned.error_m3, _MOST_DOUBT * tank.capacity_m3)
+            levels[tank.id] = replace(level, volume_m3=max(level.volume_m3 - doubt_m3, 0))
     return levels
 
 
