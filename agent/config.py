@@ -15,6 +15,7 @@ from agent.protocol.topics import Address
 from agent.protocol.uplink import MAX_MORE_QUANTITIES
 from agent.runtime.broker import BrokerSettings
 from firmware_bridge.config import HardwareConfig, Table, check_name
+from userfiles.outlets import outlet_id
 from userfiles.quantities import QUANTITIES, Quantity, by_register, quantity_in
 from userfiles.toml import read_toml
 
@@ -63,6 +64,8 @@ class Controlled(Table):
 
 class TankConfig(Controlled, Shape):
     valve: str | None = None
+    outlet_valve: str | None = None
+    """To the village."""
     level: str | None = None
     float_switch: str | None = None
     sensor_height_m: Metres | None = None
@@ -162,6 +165,11 @@ class NodeConfig(HardwareConfig):
     def address(self) -> Address:
         return Address(self.scheme, self.node)
 
+    @property
+    def outlets(self) -> dict[str, str]:
+        """The output of each valve to a village, by that valve's id."""
+        return {outlet_id(name): tank.outlet_valve for name, tank in self.tanks.items() if tank.outlet_valve}
+
     def state_folder(self, node_file: Path) -> Path:
         from_systemd = os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
         return node_file.parent / (self.state_dir or from_systemd or "state")
@@ -207,13 +215,14 @@ class NodeConfig(HardwareConfig):
     @model_validator(mode="after")
     def _check_outputs(self) -> Self:
         owners: dict[str, str] = {}
-        for table, part in self._parts():
-            is_pump = isinstance(part, PumpConfig)
-            key, name = ("output", part.output) if isinstance(part, PumpConfig) else ("valve", part.valve)
+        keys = ("valve", "outlet_valve", "output")
+        for table, key, name in ((table, key, getattr(part, key, None)) for table, part in self._parts() for key in keys):
+            is_pump = key == "output"
             fitting = {name: output for name, output in self.outputs.items() if (output.kind == "pump") == is_pump}
             check_name(table, key, name, fitting, f"{'pumps' if is_pump else 'valves'} in [outputs]")
-            if name is not None and owners.setdefault(name, table) != table:
-                raise ValueError(f'[{owners[name]}] and [{table}] both work "{name}". Give each its own output.')
+            owner = f"the outlet of [{table}]" if key == "outlet_valve" else f"[{table}]"
+            if name is not None and owners.setdefault(name, owner) != owner:
+                raise ValueError(f'{owners[name]} and {owner} both work "{name}". Give each its own output.')
         for name in self.outputs.keys() - owners.keys():
             raise ValueError(f"no tank or pump works [outputs.{name}]. Name it as a valve or an output, or remove it.")
         return self

@@ -57,7 +57,7 @@ class Node:
         self._disk, self._events = Disk(storage), EventLog()
         self.clock = Timekeeper(self._disk, config.timing, monotonic_s, utc_s, boot_id, rng)
         switched = {name for name, tank in config.tanks.items() if tank.valve}
-        switched |= {name for name, pump in config.pumps.items() if pump.output}
+        switched |= {name for name, pump in config.pumps.items() if pump.output} | config.outlets.keys()
         self._downlink = DownlinkState(self._disk, config.planner_keys, switched, monotonic_s)
         context = NodeContext(config, self._downlink, self._events)
         self._controllers = Controllers(context, self._disk, blind_zones_m or {}, monotonic_s)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pydantic import BaseModel
 
 from agent.control.cycle import Inputs, NodeContext
+from agent.control.outlet import OutletControl
 from agent.control.pump import MeteredPump, PumpControl
 from agent.control.tank import TankControl
 from agent.disk import Disk, StateFile
@@ -26,8 +27,9 @@ class Controllers:
             PumpControl(name, pump.output, node, tanks) if pump.output else MeteredPump(name, node)
             for name, pump in node.config.pumps.items()
         ]
+        outlets = [OutletControl(name, output, node) for name, output in node.config.outlets.items()]
         # Tanks go first, as pumps look at their sumps and outlets.
-        self._controls: list[TankControl | PumpControl | MeteredPump] = [*tanks.values(), *pumps]
+        self._controls: list[TankControl | OutletControl | PumpControl | MeteredPump] = [*tanks.values(), *outlets, *pumps]
         self._outputs = [control.output for control in self._controls if control.output]
         self._gauges = {name: tank.gauge for name, tank in tanks.items() if tank.gauge}
         self._reported: dict[str, object] = {}

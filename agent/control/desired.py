@@ -22,6 +22,7 @@ class DesiredState:
     def __init__(self, device: str, is_valve: bool, part: Controlled, node: NodeContext) -> None:
         self._device, self._is_valve, self._part = device, is_valve, part
         self._local_s, self._downlink, self._events = node.config.timing.local_override_s, node.downlink, node.events
+        self._is_outlet = device in node.config.outlets
         self._position: bool | None = None
         self._has_seen_switch = False
         self._local_ends_s = -math.inf
@@ -44,7 +45,7 @@ class DesiredState:
         elif remote:
             self.is_on, self.why = remote.on, Why.OVERRIDE
             self.lasts_s = remote.until_s - now.utc_s if now.is_trusted else math.inf
-        elif timeline and now.is_trusted:
+        elif timeline and now.is_trusted and (not self._is_outlet or self._device in (timeline.outlets or ())):
             self._follow(timeline, now)
         else:
             self.is_on, self.why, self.lasts_s = self.is_on_in_fallback, Why.FALLBACK, math.inf
@@ -79,7 +80,7 @@ class DesiredState:
         allowance_s = max(math.ceil(now.error_s - timeline.clock_error_s), 0) * (1 if self._is_valve else -1)
         span = self._span
         if timeline is not self._timeline or allowance_s != span[0] or not span[1] <= now.utc_s < span[2]:
-            schedule = timeline.schedules.get(self._device, Schedule())
+            schedule = ((timeline.outlets or {}) if self._is_outlet else timeline.schedules).get(self._device, Schedule())
             self._timeline = timeline
             self._span = allowance_s, now.utc_s, *_next_switching(schedule, now.utc_s, allowance_s)
         self.is_on, self.why, self.lasts_s = self._span[3], None, self._span[2] - now.utc_s

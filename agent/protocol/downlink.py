@@ -25,6 +25,8 @@ class Timeline(Message):
     schedules: dict[Id, Schedule]
     """By device: a tank's id for its valve, or a pump's id. A device left out stays OFF."""
     bands: dict[Id, Band] = Field(default_factory=dict)
+    outlets: dict[Id, Schedule] | None = None
+    """For the valves to villages. One left out stays open. A node that has no such valve ignores its schedule."""
     clock_error_s: Annotated[float, Field(ge=0, le=3600)] = 15.0
     """How wrong each node's clock may be: the schedules of two nodes overlap by twice this, plus valve travel.
 

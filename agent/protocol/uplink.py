@@ -210,7 +210,7 @@ class Override(Value):
 
 class DeviceInfo(Value):
     kind: Word
-    """One of valve or pump; or, for what is only measured, level or meter."""
+    """One of valve, outlet or pump; or, for what is only measured, level or meter."""
     travel_s: float = 0.0
     full_m3: float | None = None
     """The volume at which the valve closes by itself."""

@@ -52,6 +52,17 @@ _WITH_VALVE = """\
 valve = "inlet{n}"
 # float_switch = "float{n}"  # EDIT: with a float switch, uncomment this and its table below
 """
+_WITH_OUTLET = 'outlet_valve = "outlet{n}"\n'
+_OUTLET = """
+[outputs.outlet{n}]  # to the village
+kind = "{kind}"  # EDIT: solenoid, latching or motorised
+device = "{outlet_board}"
+channel = {outlet_channel}
+travel_s = {travel_s}
+invert = true  # EDIT: wire it to be open while its relay is off
+safe_state = "on"
+lease_s = 60  # the board opens it if the node dies; prove it with `tankwise probe node.toml --test outlet{n}`
+"""
 _PROBE = """
 [devices.probe{n}]
 bus = "rs485"
@@ -149,11 +160,12 @@ def node_toml(scheme: Scheme, node: Node, broker: Broker, planner_key: str) -> s
     # A gravity main's valve is the inlet of its reservoir, and shuts when that is full.
     tanks |= {link: tanks[scheme.upstream.station_of(link).destination] for link in scheme.upstream.valve_ids}
     measured = scheme.worked_by(Control.HAND, Control.FLOAT, Control.RADIO).union(scheme.upstream.reservoir_ids)
+    outlets = [device for device in node.devices if device in scheme.node_outlets]
     has_relays = not set(node.devices) <= measured
+    relays = len(node.devices) * has_relays
     unit_ids = iter(range(1, 256))
     for index, device in enumerate(node.devices):
-        board_index, channel = divmod(index, _RELAYS_ON_A_BOARD)
-        board = f"relays{board_index + 1 if board_index else ''}"
+        board, channel = _relay(index)
         if channel == 0 and has_relays:
             parts.append(_BOARD.format(board=board, unit_id=next(unit_ids)))
         fields = {"id": toml_string(device), "n": index + 1 if len(node.devices) > 1 else "", "board": board}
@@ -161,13 +173,26 @@ def node_toml(scheme: Scheme, node: Node, broker: Broker, planner_key: str) -> s
         if device in tanks:
             kind = "motorised" if node.travel_s else "solenoid"
             capacity_m3 = f"{tanks[device].capacity_m3:.10g}"
-            text = _STORAGE + (_PROBE if device in measured else _WITH_VALVE + _PROBE + _VALVE)
+            text = _PROBE if device in measured else _WITH_VALVE + _PROBE + _VALVE
+            if device in outlets:
+                board, channel = _relay(relays + outlets.index(device))
+                fields |= {"outlet_board": board, "outlet_channel": channel + 1}
+                text = _WITH_OUTLET + text + _OUTLET
+                if channel == 0:
+                    parts.append(_BOARD.format(board=board, unit_id=next(unit_ids)))
+            text = _STORAGE + text
             parts.append(text.format(capacity_m3=capacity_m3, kind=kind, travel_s=node.travel_s, **fields))
         else:
             fields |= {"reservoirs": _reservoirs_of(scheme, node, device), "mains_unit_id": next(unit_ids)}
             text = _METERED_PUMP + _METERS if device in measured else _PUMP + _METERS + _STARTER
             parts.append(text.format(fallback="" if _stops_at_full(scheme, node, device) else _BY_TIMELINE, **fields))
     return "".join(parts)
+
+
+def _relay(index: int) -> tuple[str, int]:
+    """Its board, and its place there from 0. The outlets have those after all the inlets and pumps."""
+    board_index, channel = divmod(index, _RELAYS_ON_A_BOARD)
+    return f"relays{board_index + 1 if board_index else ''}", channel
 
 
 def _stops_at_full(scheme: Scheme, node: Node, pump: str) -> bool:

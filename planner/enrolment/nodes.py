@@ -78,7 +78,7 @@ def load_nodes(data: Path, scheme: Scheme) -> tuple[Node, ...]:
     nodes = enrolled_nodes(data, scheme.name)
     claimed = {device for node in nodes.values() for device in node.devices}
     for device in present:
-        if device not in claimed and device not in unworked:
+        if device not in claimed and (device not in unworked or device in scheme.node_outlets):
             node = nodes.get(device) or Node(id=device, devices=())
             nodes[device] = node.model_copy(update={"devices": (*node.devices, device)})
     trimmed = (

@@ -81,6 +81,8 @@ def forecast_demand(
     patterns = np.diff(nominal_day(scheme).drawn_m3(HOUR_S * np.arange(DAY_H + 1.0)), axis=0).T / M3_PER_LPS_HOUR
     past = [None if tank.is_balancing else draws.get(tank.id) for tank in scheme.tanks]
     history, origin = _history(past, patterns, start_hour, zone)
+    is_shut = (patterns <= 1e-9) & np.array([[scheme.outlet_of(tank.id) is not None] for tank in scheme.tanks])
+    history = _within_hours(history, origin, is_shut)
     hours = max(end_hour + 2, start_hour + DAY_H) - origin  # with room for the clocks to go back
     conditions = None
     if weather is not None:
@@ -88,7 +90,7 @@ def forecast_demand(
         conditions = np.array([binned(index, values, history.shape[1] + hours) for values in weather.values.T])
     calendar = calendar_for(scheme.timezone, settings.holidays, settings.extra_holidays)
     made = forecast(history, origin, hours, calendar, patterns, conditions)
-    lps = np.maximum(made.values, 0)
+    lps = np.maximum(made.values, 0) * ~is_shut[:, (origin + np.arange(hours)) % DAY_H]
 
     first_day = lps[:, start_hour - origin :][:, :DAY_H]
     by_clock = np.roll(first_day, start_hour, axis=1)
@@ -134,6 +136,22 @@ def _history(draws: list[Draws | None], patterns: Floats, start_hour: int, zone:
     unread_h = int(MAX_HISTORY_H - 1 - seen[-1])
     unread_h = unread_h if unread_h < DAY_H else 0
     return history[:, seen[0] : MAX_HISTORY_H - unread_h], start_hour - unread_h
+
+
+def _within_hours(history: Floats, origin: int, is_shut: Bools) -> Floats:
+    """Moves what was drawn while an outlet should have been shut, as after a late turn, to the nearest of its hours.
+
+    `is_shut` is by [tank, hour of the day].
+    """
+    hours = np.arange(history.shape[1])
+    for tank in np.flatnonzero(is_shut.any(axis=1) & ~is_shut.all(axis=1)):
+        away = (np.flatnonzero(~is_shut[tank]) - np.arange(DAY_H)[:, None] + DAY_H // 2) % DAY_H - DAY_H // 2
+        shifts = away[np.arange(DAY_H), np.abs(away).argmin(axis=1)][(origin - len(hours) + hours) % DAY_H]
+        is_moved = (shifts != 0) & np.isfinite(history[tank])
+        is_kept = is_moved & (hours + shifts >= 0) & (hours + shifts < len(hours))
+        history[tank] += np.bincount((hours + shifts)[is_kept], history[tank, is_kept], len(hours))
+        history[tank, is_moved] = 0
+    return history
 
 
 def _reshaped(nominal_lps: Floats, nominal_hour_lps: Floats, hour_lps: Floats) -> Floats:

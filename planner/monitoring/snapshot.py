@@ -54,7 +54,8 @@ class Snapshot:
 
     @cached_property
     def node_of(self) -> dict[str, str]:
-        return {device: node.id for node in self.context.site.nodes for device in node.devices}
+        site = self.context.site
+        return {device: node.id for node in site.nodes for device in site.spoken_for(node)}
 
     @cached_property
     def projections(self) -> dict[str, LevelProjection]:

@@ -29,6 +29,7 @@ MAX_STATION_PUMPS = 12
 MAX_UNLISTED_PUMPS = 6
 MAX_COMBINATIONS = 63
 MAX_SENSORS = 2000
+MAX_OUTLET_WINDOWS = 12
 
 
 def whole_seconds(minutes: float) -> int:
@@ -247,6 +248,8 @@ class TankForm(_Form):
     priority: int = Field(0, ge=-MAX_PRIORITY, le=MAX_PRIORITY)
     population: Annotated[int, Field(ge=0, le=MAX_POPULATION)] | None = None
     control: InletControl = "node"
+    outlet_hours: Annotated[list[WindowForm], Field(min_length=1, max_length=MAX_OUTLET_WINDOWS)] | None = None
+    outlet_control: Literal["node", "hand"] | None = None
     min_level: Fraction | None = None
     max_level: Fraction | None = None
 

@@ -7,8 +7,9 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from agent.protocol.schedule import merge
 from planner.arrays import Bools, Floats, Ints
-from planner.scheme.model import DAY_S, Control, Scheme, SupplyWindow, Tank
+from planner.scheme.model import DAY_S, Control, Outlet, Scheme, SupplyWindow, Tank
 
 _CLOCK_CHANGE_GRID_S = 900  # every zone changes its clocks on a quarter hour of UTC
 _A_MONDAY = datetime(2024, 1, 1, tzinfo=UTC)
@@ -111,7 +112,7 @@ def nominal_day(scheme: Scheme) -> Horizon:
         days[0],
         may_supply=on_any_day(scheme.supply),
         price_per_kwh=np.mean([day.price_per_kwh for day in days], axis=0),
-        staff_s=_staff_s(scheme, edges_s, on_any_day(scheme.staff)),
+        staff_s=_staff_s(scheme, edges_s, clocks_s, on_any_day(scheme.staff)),
     )
 
 
@@ -179,12 +180,31 @@ def day_span_s(scheme: Scheme, day: date) -> tuple[int, int]:
     return int(start.timestamp()), int(end.timestamp())
 
 
+def outlet_openings_s(scheme: Scheme, outlet: Outlet, from_s: float, to_s: float) -> list[tuple[int, int]]:
+    """When it is due to open and to shut, in Unix time, for each window that reaches into that time."""
+    zone = ZoneInfo(scheme.timezone)
+    first, last = (datetime.fromtimestamp(time_s, zone).toordinal() for time_s in (from_s, to_s))
+    midnights = [datetime.fromordinal(day).replace(tzinfo=zone) for day in range(first - 1, last + 1)]
+    clocks_s = [(one.from_s, one.from_s + (one.to_s - one.from_s) % DAY_S) for one in outlet.hours]
+    windows_s = (
+        (int((midnight + timedelta(seconds=a)).timestamp()), int((midnight + timedelta(seconds=b)).timestamp()))
+        for midnight in midnights
+        for a, b in clocks_s
+    )
+    return [(start_s, end_s) for start_s, end_s in merge(windows_s) if start_s < to_s and end_s > from_s]
+
+
 def _clock_edges_s(scheme: Scheme) -> Floats:
     edges_s: list[float] = [0, DAY_S, *(band.from_s for band in scheme.tariff)]
     windows = scheme.supply + (scheme.staff if scheme.worked_by(Control.HAND) else ())
+    windows += (*_busy_at_outlets(scheme), *(window for outlet in scheme.outlets for window in outlet.hours))
     edges_s += [edge for window in windows for edge in (window.from_s, window.to_s)]
-    for steps in {len(tank.pattern) for tank in scheme.tanks if tank.pattern}:
+    with_outlets = {outlet.tank for outlet in scheme.outlets}
+    for steps in {len(tank.pattern) for tank in scheme.tanks if tank.pattern and tank.id not in with_outlets}:
         edges_s += [DAY_S * step / steps for step in range(steps)]
+    for pattern in (tank.pattern for tank in scheme.tanks if tank.pattern and tank.id in with_outlets):
+        # It may have a step for every minute, and few that differ.
+        edges_s += (DAY_S * (np.flatnonzero(np.diff(pattern)) + 1) / len(pattern)).tolist()
     return np.unique(np.round(edges_s, 6)).astype(float)
 
 
@@ -198,7 +218,7 @@ def _horizon(scheme: Scheme, edges_s: Floats, week_s: Floats) -> Horizon:
         # Index -1, before the day's first band, is its last: it wraps at midnight.
         price_per_kwh[weekdays == day] = prices[np.searchsorted(starts_s, clocks_s[weekdays == day], side="right") - 1]
     draw_lps = np.array([_draw_lps(tank, clocks_s) for tank in scheme.tanks]).reshape(-1, len(clocks_s)).T.copy()
-    staff_s = _staff_s(scheme, edges_s, _is_open(scheme.staff, week_s))
+    staff_s = _staff_s(scheme, edges_s, clocks_s, _is_open(scheme.staff, week_s))
     return Horizon(edges_s, price_per_kwh, _is_open(scheme.supply, week_s), draw_lps, staff_s=staff_s)
 
 
@@ -209,8 +229,17 @@ def _is_open(windows: tuple[SupplyWindow, ...], week_s: Floats) -> Bools:
     return is_open
 
 
-def _staff_s(scheme: Scheme, edges_s: Floats, is_at_work: Bools) -> tuple[tuple[int, int], ...] | None:
-    if not (scheme.staff and scheme.worked_by(Control.HAND)):
+def _busy_at_outlets(scheme: Scheme) -> tuple[SupplyWindow, ...]:
+    """When no inlet or pump can be turned by hand, because the turn of an outlet is too near."""
+    gap_s = scheme.limits.hand_turn_s
+    turns = scheme.outlet_turns if gap_s and scheme.outlets and scheme.worked_by(Control.HAND) else ()
+    return tuple(SupplyWindow((clock_s - gap_s) % DAY_S, (clock_s + gap_s) % DAY_S) for clock_s, _, _ in turns)
+
+
+def _staff_s(scheme: Scheme, edges_s: Floats, clocks_s: Floats, is_at_work: Bools) -> tuple[tuple[int, int], ...] | None:
+    if busy := _busy_at_outlets(scheme):
+        is_at_work = is_at_work & ~_is_open(busy, clocks_s)
+    elif not (scheme.staff and scheme.worked_by(Control.HAND)):
         return None
     return tuple((round(from_s), round(to_s)) for from_s, to_s in _stretches(edges_s, is_at_work))
 

@@ -6,6 +6,7 @@ import zoneinfo
 from pathlib import Path
 
 from planner.scheme.form import SchemeForm, whole_seconds
+from planner.scheme.load_outlets import with_outlets
 from planner.scheme.load_sensors import with_sensors
 from planner.scheme.load_upstream import load_upstream, origins_of
 from planner.scheme.model import EVERY_DAY, WEEKDAYS, Control, Limits, Pump, Scheme, SupplyWindow, Tank, TariffBand
@@ -41,7 +42,7 @@ def scheme_of(file: TomlFile) -> Scheme:
     limits, upstream = form.limits, load_upstream(file, form, history)
     villages = [
         Tank(
-            **tank.model_dump(exclude={"pattern", "origin", "control"}),
+            **tank.model_dump(exclude={"pattern", "origin", "control", "outlet_hours", "outlet_control"}),
             control=Control(tank.control),
             origin=origin,
             pattern=tuple(form.patterns[tank.pattern]) if tank.pattern else None,
@@ -88,6 +89,7 @@ def scheme_of(file: TomlFile) -> Scheme:
         upstream=upstream,
         path=path,
     )
+    scheme = with_outlets(file, form, scheme)
     return with_sensors(file, form, scheme) if form.sensors or form.radio_valves else scheme
 
 

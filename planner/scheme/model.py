@@ -12,6 +12,7 @@ import numpy as np
 from planner.arrays import Bools, Floats
 from planner.scheme.rating import Rating
 from planner.sensors.model import RadioValve, Sender, Sensor
+from userfiles.outlets import outlet_id
 
 DAY_S = 86_400
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
@@ -120,6 +121,28 @@ class SupplyWindow:
         """At seconds from Monday's midnight. For a window of every day, the time of day will do."""
         opened, since_s = np.divmod(week_s - self.from_s, DAY_S)
         return (since_s < ((self.to_s - self.from_s) % DAY_S or DAY_S)) & np.isin(opened % 7, list(self.days))
+
+
+@dataclass(frozen=True)
+class Outlet:
+    """The valve from a tank to its village. Its tank's pattern is 0 outside its hours, which is all that plans need."""
+
+    tank: str
+    control: Control
+    hours: tuple[SupplyWindow, ...]
+    """The same every day, in order and apart."""
+
+    @property
+    def id(self) -> str:
+        return outlet_id(self.tank)
+
+    @property
+    def turns(self) -> list[tuple[int, bool]]:
+        """The time of day of each, and whether it opens the valve."""
+        return [turn for window in self.hours for turn in ((window.from_s, True), (window.to_s, False))]
+
+    def is_open(self, clocks_s: Floats) -> Bools:
+        return np.asarray(np.any([window.holds(clocks_s) for window in self.hours], axis=0))
 
 
 @dataclass(frozen=True)
@@ -277,6 +300,7 @@ class Scheme:
     sensors: tuple[Sensor, ...] = ()
     """Other makers', heard over MQTT. One that has a `gauge` gives its device's level every `every_s`."""
     radio_valves: tuple[RadioValve, ...] = ()
+    outlets: tuple[Outlet, ...] = ()
     path: Path | None = field(default=None, compare=False)
     """The file that it was read from."""
 
@@ -329,6 +353,20 @@ class Scheme:
         """The pumps and valves on the mains that have any of these controls. All upstream of them have nodes."""
         devices: tuple[Pump | Tank, ...] = (*self.pumps, *self.tanks)
         return frozenset(device.id for device in devices if device.control in controls)
+
+    def outlet_of(self, tank: str) -> Outlet | None:
+        return next((outlet for outlet in self.outlets if outlet.tank == tank), None)
+
+    @cached_property
+    def node_outlets(self) -> Mapping[str, Outlet]:
+        """Those that nodes work, by tank."""
+        return {outlet.tank: outlet for outlet in self.outlets if outlet.control == Control.NODE}
+
+    @cached_property
+    def outlet_turns(self) -> tuple[tuple[int, str, bool], ...]:
+        """A day's turns of the outlets that are worked by hand, in order: the time, the id, and whether it opens."""
+        by_hand = (outlet for outlet in self.outlets if outlet.control == Control.HAND)
+        return tuple(sorted((clock_s, one.id, is_on) for one in by_hand for clock_s, is_on in one.turns))
 
     @cached_property
     def senders(self) -> tuple[Sender, ...]:

@@ -49,6 +49,7 @@ class Actions:
         _check_name("scheme", scheme, engine.sites)
         self._engine, self._site, self._actor, self._now_s = engine, engine.sites[scheme], actor, int(now_s)
         self._switched = [device for device, kind in self._site.scheme.devices.items() if kind != DeviceKind.RESERVOIR]
+        self._switched += self._site.outlet_nodes
         self._lock = partial(engine.context, scheme, now_s)
 
     def replan(self) -> None:
@@ -176,7 +177,7 @@ class Actions:
 
     def report_position(self, device: str, is_on: bool, at_s: float | None = None) -> None:
         """Where a hand or radio device stood, at `at_s` or else now, whatever the plan says."""
-        _check_name("device", device, self._site.tasked)
+        _check_name("device", device, (*self._site.tasked, *self._site.hand_outlets))
         words = phrases.REPORTED_ON if is_on else phrases.REPORTED_OFF
         with self._lock() as (_, context):
             turns.report_position(context, device, is_on, self._past_s(at_s))
@@ -205,7 +206,7 @@ class Actions:
         if unworked := [*self._site.tasked, *self._site.floats]:
             raise ActionRefused(self._site.id, phrases.CANNOT_HOLD(devices=unworked), phrases.USE_SHEET())
         for device in on:
-            _check_name("device", device, self._switched)
+            _check_name("device", device, [one for one in self._switched if one not in self._site.outlet_nodes])
         self._check_end(until_s, DAY_S)
         words = phrases.HOLDS if on else phrases.HOLDS_ALL_OFF
         with self._lock() as (_, context):

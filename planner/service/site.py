@@ -24,8 +24,16 @@ class Site:
     tasked: tuple[str, ...] = field(init=False)
     """The pumps and valves that are turned by hand or by radio."""
     floats: tuple[str, ...] = field(init=False)
+    hand_outlets: tuple[str, ...] = field(init=False)
+    """The valves to villages that are turned by hand. They have tasks too, but are no part of any plan."""
+    outlet_nodes: dict[str, str] = field(init=False)
+    """The node of each of the others."""
 
     def __post_init__(self) -> None:
+        worked = self.scheme.node_outlets
+        nodes = {worked[tank].id: node.id for node in self.nodes for tank in node.devices if tank in worked}
+        object.__setattr__(self, "outlet_nodes", nodes)
+        object.__setattr__(self, "hand_outlets", tuple(one.id for one in self.scheme.outlets if one.tank not in worked))
         object.__setattr__(self, "tasked", tuple(sorted(self.scheme.worked_by(Control.HAND, Control.RADIO))))
         object.__setattr__(self, "floats", tuple(sorted(self.scheme.worked_by(Control.FLOAT))))
         paths = {pump: self._path_valves(pump) for pump in self.scheme.pump_ids}
@@ -38,6 +46,10 @@ class Site:
         # A tank that the table has yet to measure can only be the lone pump's, so that a survey may open it.
         listed = flows.listed_states()
         return fed | valves.difference(*listed) if listed and len(scheme.pumps) == 1 else fed
+
+    def spoken_for(self, node: Node) -> tuple[str, ...]:
+        """Its tanks and pumps, and their outlets."""
+        return *node.devices, *(outlet for outlet, its in self.outlet_nodes.items() if its == node.id)
 
     @property
     def id(self) -> str:

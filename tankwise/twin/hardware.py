@@ -13,7 +13,7 @@ from tankwise.twin.water.model import Sensors, WaterModel
 
 RELAY_BOARD, RELAY_UNIT, RELAY_CHANNEL = "waveshare-relay", 1, 1
 INSTRUMENT_UNIT = 2
-OUTPUT, SENSOR = "output", "sensor"
+OUTPUT, OUTLET, SENSOR = "output", "outlet", "sensor"
 
 _MODBUS_TIMEOUT_S = 10.0  # real seconds: a busy machine must not pass for a dead device
 _FLOW_METER, _LEVEL_PROBE = ("tuf-2000m", "flow_lps"), ("qdy30a", "level_m")
@@ -50,6 +50,10 @@ class NodeHardware:
             valve = "motorised" if water.travel_s else "solenoid"
             output |= {"kind": valve, "travel_s": water.travel_s, "lease_s": self.valve_lease_s}
             controlled = {"tanks": {device: _tank_table(water, device)}}
+        outputs = {OUTPUT: output} if kind == DeviceKind.PUMP or _works_valve(water, device) else {}
+        if device in water.scheme.node_outlets:
+            outputs[OUTLET] = output | {"channel": RELAY_CHANNEL + 1, "invert": True, "safe_state": "on"}
+            controlled["tanks"][device]["outlet_valve"] = OUTLET
         bus = {"kind": "tcp", "host": "127.0.0.1", "port": modbus_port, "timeout_s": _MODBUS_TIMEOUT_S}
         return NodeConfig.model_validate(
             {
@@ -65,7 +69,7 @@ class NodeHardware:
                     "instrument": {"bus": "lan", "profile": profile, "unit_id": INSTRUMENT_UNIT},
                 },
                 "sensors": {SENSOR: {"device": "instrument", "quantity": quantity}},
-                "outputs": {OUTPUT: output} if kind == DeviceKind.PUMP or _works_valve(water, device) else {},
+                "outputs": outputs,
                 **controlled,
             }
         )

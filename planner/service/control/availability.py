@@ -12,7 +12,7 @@ from planner.service.control.diagnoses import doubted_valves
 from planner.service.control.intervals import ALWAYS, NEVER, IntervalSet
 from planner.service.control.positions import believed_on, hand_runs, is_wrong_turn, known_open
 from planner.service.control.rollout import Uncertainty
-from planner.service.control.state import Reason, Stage, Trigger
+from planner.service.control.state import Override, Reason, Stage, Trigger
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def uncertainty_of(context: SchemeContext) -> Uncertainty:
     may_run = hand_runs(context)
     spans = [(device, False, now_s, fault.until_s) for device, fault in state.faults.items()]
     spans += [(device, False, *interval) for device, interval in state.full.items()]
-    spans += [(o.device, o.is_on, now_s, o.until_s) for o in state.overrides if o.stage != Stage.WAITING]
+    spans += [(o.device, o.is_on, now_s, o.until_s) for o in _on_the_mains(context) if o.stage != Stage.WAITING]
     spans += [(device, is_on, now_s, until_s) for device, is_on, until_s in _local_overrides(context)]
     for device, is_on, start_s, end_s in spans:
         is_valve = device in context.layout.margin_s
@@ -146,8 +146,13 @@ def _is_off_timeline(context: SchemeContext, name: str) -> bool:
 
 def _overrides(context: SchemeContext) -> list[tuple[str, bool, int]]:
     """The service's and the local ones, as (device, is_on, until_s)."""
-    overrides = [(o.device, o.is_on, o.until_s) for o in context.state.overrides if o.stage != Stage.CANCELLING]
+    overrides = [(o.device, o.is_on, o.until_s) for o in _on_the_mains(context) if o.stage != Stage.CANCELLING]
     return overrides + _local_overrides(context)
+
+
+def _on_the_mains(context: SchemeContext) -> list[Override]:
+    """The service's overrides, but for those of outlets."""
+    return [one for one in context.state.overrides if one.device not in context.site.outlet_nodes]
 
 
 def _local_overrides(context: SchemeContext) -> list[tuple[str, bool, int]]:

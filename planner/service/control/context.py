@@ -65,7 +65,7 @@ class SchemeContext:
         self.layout = Layout(devices, self.site.paths, margin_s, self.site.scheme.limits.min_pump_s)
 
     def node_of(self, device: str) -> str:
-        return next(node.id for node in self.site.nodes if device in node.devices)
+        return next(node.id for node in self.site.nodes if device in self.site.spoken_for(node))
 
     def is_due(self, time_s: float) -> bool:
         return time_s <= self.now_s

@@ -33,6 +33,7 @@ from planner.service.control.commands import expire_commands, reissued, release_
 from planner.service.control.context import Job, SchemeContext
 from planner.service.control.intervals import NEVER, IntervalSet, OnTimes
 from planner.service.control.node_events import detect_failures, detect_lost_nodes, handle_message
+from planner.service.control.outlets import outlet_schedules
 from planner.service.control.radio import send_radio_commands
 from planner.service.control.radio_reports import follow_radio_reports
 from planner.service.control.rollout import Step, with_overlaps
@@ -67,7 +68,7 @@ def decide(
     _drop_expired(context)
     _advance_rollout(context)
     release_overrides(context)
-    if context.site.tasked:
+    if context.site.tasked or context.site.hand_outlets:
         follow_tasks(context)
         send_radio_commands(context)
     if context.site.tasked or context.site.floats:
@@ -169,6 +170,12 @@ def _update_timeline(context: SchemeContext, node_id: str, node: NodeState) -> N
     timelines = context.state.rollout.timelines_of(node_id)
     if node.revision > timelines.latest.revision > 0:  # the database was restored from a backup
         timelines.issue(timelines.latest.on_times, context.now_s, above=node.revision)
+    outlets = outlet_schedules(context, node_id) or None
+    sent, is_planned = node.timeline, timelines.latest.revision > 0
+    is_due = outlets != (sent and sent.outlets) and timelines.latest.revision == (sent.revision if sent else 0)
+    # Before the first plan, a timeline would shut the node's inlets.
+    if is_due and not node.is_lost and (is_planned or not context.layout.devices[node_id]):
+        timelines.issue(timelines.latest.on_times, context.now_s)
     latest = timelines.latest
     if latest.revision == (node.timeline.revision if node.timeline else 0):
         return
@@ -177,6 +184,7 @@ def _update_timeline(context: SchemeContext, node_id: str, node: NodeState) -> N
         revision=latest.revision,
         schedules={device: times.as_schedule() for device, times in latest.on_times.items()},
         bands={device: bands[device] for device in latest.on_times if device in bands},
+        outlets=outlets,
         clock_error_s=context.settings.clock_error_s,
     )
     node.resend_s = 0

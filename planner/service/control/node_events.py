@@ -34,12 +34,12 @@ def sync_with_site(context: SchemeContext) -> None:
     }
     state.rollout.timelines = {node: state.rollout.timelines_of(node) for node in state.nodes}
     devices, tasked = context.site.scheme.devices, context.site.tasked
-    state.tasks = [task for task in state.tasks if task.device in tasked]
-    state.positions = {device: position for device, position in state.positions.items() if device in tasked}
+    turned = {*tasked, *context.site.hand_outlets}
+    state.tasks = [task for task in state.tasks if task.device in turned]
+    state.positions = {device: position for device, position in state.positions.items() if device in turned}
     state.reckoned = {tank: one for tank, one in state.reckoned.items() if tank in (*tasked, *context.site.floats)}
-    state.overrides = [
-        one for one in state.overrides if one.device in devices and one.device not in context.site.floats
-    ]
+    switched = {*devices, *context.site.outlet_nodes} - {*context.site.floats}
+    state.overrides = [one for one in state.overrides if one.device in switched]
     state.out_of_service = [tank for tank in state.out_of_service if tank in devices]
     state.faults = {device: fault for device, fault in state.faults.items() if device in devices}
     state.suspects = {valve: until_s for valve, until_s in state.suspects.items() if until_s > context.now_s}
@@ -155,6 +155,8 @@ def _handle_command_ack(context: SchemeContext, node: NodeState, ack: Ack) -> No
 def handle_request(context: SchemeContext, event: Event) -> None:
     state, device = context.state, str(event.device)
     if event.at_s < context.now_s - _OLDEST_REQUEST_S and not event.is_time_guessed:
+        return
+    if device in context.site.outlet_nodes:  # no plan can make up for it, and its tank's level tells the rest
         return
     kind = context.site.scheme.devices.get(device)
     is_valveless, is_balancing = kind == DeviceKind.RESERVOIR, kind == DeviceKind.BALANCING_RESERVOIR

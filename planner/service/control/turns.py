@@ -7,6 +7,7 @@ from planner.scheme.model import Control
 from planner.service import phrases
 from planner.service.control.context import SchemeContext
 from planner.service.control.node_events import record_fault
+from planner.service.control.outlets import fail_outlet_turn, report_outlet
 from planner.service.control.positions import believed_on, is_wrong_turn, patience_s, pending_tasks
 from planner.service.control.state import Position, Task, TaskStage, Trigger
 
@@ -21,7 +22,7 @@ def confirm_turn(context: SchemeContext, task: Task, at_s: int) -> bool:
     if task.stage == TaskStage.DONE:
         return False
     report_position(context, task.device, task.is_on, at_s)
-    if task.is_pending:  # it was not the device's next
+    if task.is_pending and task.device in context.site.tasked:  # it was not the device's next
         _replan_for(context, task.device, task.is_on)
     task.close(TaskStage.DONE, at_s)
     return True
@@ -29,6 +30,8 @@ def confirm_turn(context: SchemeContext, task: Task, at_s: int) -> bool:
 
 def fail_turn(context: SchemeContext, task: Task) -> bool:
     """The turn cannot be made, so plans leave the device as it stands for a while. False if it no longer matters."""
+    if task.device in context.site.hand_outlets:
+        return fail_outlet_turn(context, task)
     first = next(iter(pending_tasks(context, task.device)), None)
     if task.stage in (TaskStage.MISSED, TaskStage.DROPPED) and first and first.is_on == task.is_on:
         task.close(TaskStage.FAILED, context.now_s)
@@ -49,6 +52,9 @@ def report_position(context: SchemeContext, device: str, is_on: bool, at_s: int,
     It completes the device's next task if that asks for this position. A turn that no task asked for about then makes
     a replan. `until_s` is when an open radio valve will shut by itself: no pump counts on it after that.
     """
+    if device in context.site.hand_outlets:
+        report_outlet(context, device, is_on, at_s)
+        return
     state, last, was_on = context.state, context.state.positions.get(device), believed_on(context, device)
     has_moved = last is None or last.is_on != is_on
     if has_moved or device in context.site.scheme.worked_by(Control.HAND):  # a radio valve repeats itself all day

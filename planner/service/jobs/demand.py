@@ -85,6 +85,8 @@ def with_surges(scheme: Scheme, horizon: Horizon, draws: Mapping[str, Draws], st
         coming_m3 = _usual_m3(scheme, index, its, hours_s)
         # Where little is usually drawn a ratio means nothing, so the excess itself goes on.
         if drawn_m3 > _MAX_SURGE * usual_m3:
+            if scheme.outlet_of(tank.id):  # its valve was late, and the draw ends when that is shut
+                continue
             extra_m3 = coming_m3 + (drawn_m3 - usual_m3) * _SURGE_LASTS_H / is_recent.sum() - expected_m3[index]
             horizon = horizon.with_draw(index, 0, lasts_s, extra_lps=1000 * max(extra_m3, 0) / lasts_s)
         elif expected_m3[index] > 0:

@@ -11,31 +11,30 @@ from agent.protocol.uplink import Event, Reading
 from agent.protocol.wire import Packet
 from agent.storage import MemoryStorage
 from firmware_bridge.actuators import MAX_STEPS, Feedback, OutputState, make_actuator
-from tankwise.twin.hardware import RELAY_CHANNEL
 from tankwise.twin.instruments import instruments_at, wired
 from tankwise.twin.virtual.broker import Broker, VirtualConnection
 from tankwise.twin.virtual.events import EventQueue, Timer
 from tankwise.twin.virtual.polling import IdlePolls
 from tankwise.twin.water.model import Sensors, WaterModel
 
-_SEEN = {is_on: Feedback({RELAY_CHANNEL: is_on}) for is_on in (False, True)}
 _NTP_ERROR_S = 0.5
 _TICK_S = 1e-3  # Unix times lose their last digits, which must not wake a node just before it is due
 
 
 class RelayBoard:
-    def __init__(self, event_queue: EventQueue, water: WaterModel, device: str, is_renewed: bool) -> None:
+    def __init__(self, event_queue: EventQueue, water: WaterModel, device: str, is_renewed: bool, is_inverted: bool = False) -> None:
         """With `is_renewed`, a lease begins to run out only at `lose_agent`."""
         self.is_on = False
         self.is_silent = False
         """It answers nothing, though a lease still runs out."""
         self._event_queue, self._water, self._device, self._is_renewed = event_queue, water, device, is_renewed
+        self._is_inverted = is_inverted
         self._lease_s = self._until_s = math.inf
         self._timer = Timer(event_queue, self._end_lease)
 
     def set(self, is_on: bool, for_s: float | None = None) -> None:
         self.is_on, self._lease_s, self._until_s = is_on, for_s or math.inf, math.inf
-        self._water.switch(self._device, is_on)
+        self._water.switch(self._device, is_on != self._is_inverted)
         if not self._is_renewed:
             self.lose_agent()
 
@@ -64,6 +63,12 @@ class VirtualNode:
         self.instruments = instruments_at(water, sensors, config.node)
         self.storage = MemoryStorage()
         self.board = RelayBoard(broker.event_queue, water, config.node, skips_idle_polls)
+        self._outlets = {
+            name: RelayBoard(broker.event_queue, water, outlet, skips_idle_polls, config.outputs[name].invert)
+            for outlet, name in config.outlets.items()
+        }
+        """By output. Each is one more relay of the same board."""
+        self._relays = [self.board, *self._outlets.values()]
         downlink = config.address.downlink.removesuffix("#")
         self.link = VirtualConnection(
             broker, lambda topic: topic.startswith(downlink), self._receive, self._connection_changed
@@ -104,7 +109,8 @@ class VirtualNode:
         """Kills the agent. The relay stays as it is, until its lease runs out."""
         self._stops += 1
         self._node = None
-        self.board.lose_agent()
+        for relay in self._relays:
+            relay.lose_agent()
         self.link.close()
 
     def reboot(self) -> None:
@@ -117,7 +123,8 @@ class VirtualNode:
         if is_cut and self._power_cuts == 1:
             self._off_since_s = self._event_queue.now_s
             self.stop()
-            self.board.set(False)
+            for relay in self._relays:
+                relay.set(False)
         elif not self._power_cuts:
             lost_s = 0.0 if self.config.timing.clock_has_battery else self._event_queue.now_s - self._off_since_s
             self._behind_s = (self._behind_s or 0.0) + lost_s
@@ -125,8 +132,9 @@ class VirtualNode:
             self.start()
 
     def silence_board(self, is_silent: bool) -> None:
-        self.board.is_silent = is_silent
-        self.board.lose_agent()
+        for relay in self._relays:
+            relay.is_silent = is_silent
+            relay.lose_agent()
         if self._idle:
             self._idle.watch()
             self._poll_if_needed()
@@ -163,9 +171,9 @@ class VirtualNode:
             self._timer.fire_by(self._poll_due_s)
 
     def _drive(self, name: str, is_wanted_on: bool, now_s: float) -> OutputState:
-        board = self.board
+        board, channel = self._outlets.get(name, self.board), self.config.outputs[name].channel
         for _ in range(MAX_STEPS):
-            seen = Feedback(None) if board.is_silent else _SEEN[board.is_on]
+            seen = Feedback(None if board.is_silent else {channel: board.is_on})
             step = self._actuators[name].step(is_wanted_on, now_s, seen)
             if not step.writes or board.is_silent:
                 break

@@ -46,6 +46,9 @@ class Operator:
         for device in self._devices:
             water.switch(device, is_on := device in water.scheme.tank_ids)
             events.after(1, partial(self._tap, Actions.report_position, device, is_on))
+        for outlet in service.site.hand_outlets:
+            water.switch(outlet, water.is_told_on(outlet))  # as its hours have it, until somebody turns it
+            self._devices.append(outlet)
         if self._devices:
             events.after(_GLANCE_S, self._glance)
         if tanks := [tank.id for tank in water.scheme.tanks if water.equipment.level_of(tank) == "eye"]:

@@ -74,6 +74,13 @@ class WaterBalance:
         elif not self.may_deliver_late:
             self._count_unserved()
 
+    def go_without(self, demand_m3: float) -> None:
+        """It was wanted, and the outlet was shut."""
+        self.daily_m3[-1] += demand_m3
+        self.volume_m3, held_m3 = -demand_m3, self.volume_m3
+        self._count_unserved()
+        self.volume_m3 = held_m3
+
     def end_day(self) -> None:
         self._count_unserved()
         self.daily_m3.append(0.0)

@@ -22,6 +22,7 @@ from tankwise.twin.water.hydraulics import Hydraulics, Rates, Setting
 from tankwise.twin.water.mains import Mains
 from tankwise.twin.water.network import SteppedNetwork
 from tankwise.twin.water.noise import NO_NOISE, Noise, factor, stream
+from tankwise.twin.water.outlets import Outlets
 from tankwise.twin.water.periods import next_midnight
 from tankwise.twin.water.top_fed import TopFed
 from tankwise.twin.water.true_flows import TrueFlows
@@ -91,6 +92,7 @@ class WaterModel:
             if isinstance(flows, Network)
             else (FloatControlled if has_floats else TopFed)(scheme, self.flows, start, noise, seed, mains, self.faults)
         )
+        self.outlets = self.hydraulics.outlets if isinstance(self.hydraulics, TopFed) else Outlets(scheme)
         self.start_s = self.time_s = self._booked_s = float(int(start.timestamp()))
         self.on: State = floats
         """The pumps that really run and the valves that are more than half open."""
@@ -134,13 +136,16 @@ class WaterModel:
         self.time_s = max(self.time_s, time_s)
 
     def switch(self, device: str, is_on: bool) -> None:
-        if self._devices[device].is_told_on != is_on:
+        if device in self.outlets:
+            self.outlets.switch(device, is_on)
+            self._update_rates()
+        elif self._devices[device].is_told_on != is_on:
             self._devices[device].record_travel(self.time_s)
             self._devices[device].is_told_on = is_on
             self._update_rates()
 
     def is_told_on(self, device: str) -> bool:
-        return self._devices[device].is_told_on
+        return self.outlets.is_open(device) if device in self.outlets else self._devices[device].is_told_on
 
     def volume_m3(self, storage: str) -> float:
         balance = self._balances[storage]
@@ -236,7 +241,10 @@ class WaterModel:
         holds_s = math.inf
         for tank in self.scheme.villages:
             leak_lps = sum(self.faults.sizes(tank.id, Kind.TANK_LEAK)) if self.faults.active else 0.0
+            leak_lps += self.outlets.wasted_lps(tank.id)
             rebound_lps, wait_s = self._balances[tank.id].rebound(self.rates.net_lps(tank.id) - leak_lps)
+            if self.outlets.is_shut(tank.id):
+                rebound_lps, wait_s = 0.0, math.inf
             holds_s = min(holds_s, wait_s)
             if leak_lps or rebound_lps:
                 self._more_lps[tank.id] = leak_lps, rebound_lps

@@ -19,6 +19,8 @@ class Period(NamedTuple):
     draw_lps: list[float]
     price_per_kwh: float
     may_supply: bool
+    in_hours: frozenset[str]
+    """The tanks whose outlets are due to be open."""
 
 
 def clock_s(scheme: Scheme, time_s: float) -> float:
@@ -49,5 +51,7 @@ def periods_from(scheme: Scheme, start: datetime, noise: Noise, seed: int) -> It
         draws_lps = (day.draw_lps * hourly[(day.edges_s[:-1] // HOUR_S).astype(int)]).tolist()
         rows = zip(day.edges_s[1:].tolist(), draws_lps, day.price_per_kwh.tolist(), day.may_supply, strict=True)
         for end_s, draw_lps, price_per_kwh, may_supply in rows:
-            yield Period(int(start.timestamp()) + end_s, draw_lps, price_per_kwh, bool(may_supply))
+            end_s += int(start.timestamp())
+            in_hours = frozenset(one.tank for one in scheme.outlets if one.is_open(np.array(clock_s(scheme, end_s - 0.5))))
+            yield Period(end_s, draw_lps, price_per_kwh, bool(may_supply), in_hours)
         start = midnight

@@ -12,6 +12,7 @@ from tankwise.twin.events import Faults, Kind
 from tankwise.twin.water.hydraulics import Balances, Rates, Setting
 from tankwise.twin.water.mains import Mains
 from tankwise.twin.water.noise import Noise, factor, stream
+from tankwise.twin.water.outlets import Outlets
 from tankwise.twin.water.periods import periods_from, week_s
 from tankwise.twin.water.true_flows import TrueFlows
 
@@ -43,6 +44,7 @@ class TopFed:
         self._factors = {station: factor(numbers, noise.branch_flow) for station in scheme.upstream.stations}
         self._periods = periods_from(scheme, start, noise, seed)
         self._period = next(self._periods)
+        self.outlets = Outlets(scheme)
 
     def rates(self, time_s: float, setting: Setting, balances: Balances) -> Rates:
         while time_s >= self._period.end_s:
@@ -78,6 +80,7 @@ class TopFed:
         shares = _shares_met(asked, [name for name in scheme.reservoir_ids if balances[name].level <= 0])
         inflow_lps = dict.fromkeys(balances, 0.0)
         sent_lps, outflow_lps = inflow_lps.copy(), inflow_lps | self._draws_lps()
+        draws_hold_s = self.outlets.limit(time_s, outflow_lps, period.in_hours, balances)
         given_lps, lost_lps = [transfer.lps * shares.get(transfer.origin, 1) for transfer in asked], 0.0
         for (origin, destination, _, is_lost), lps in zip(asked, given_lps, strict=True):
             sent_lps[destination] += lps
@@ -91,7 +94,7 @@ class TopFed:
             pump_lps |= {pump: lps / len(lift.on) for pump in lift.on}
             pump_kw |= {pump: lift.power_kw / len(lift.on) for pump in lift.on}
         net_lps = {name: lps - outflow_lps[name] for name, lps in inflow_lps.items()}
-        waits_s = [power_changes_in_s, mains.holds_s, self._mains.floats_hold_s(balances, net_lps)]
+        waits_s = [power_changes_in_s, draws_hold_s, mains.holds_s, self._mains.floats_hold_s(balances, net_lps)]
         waits_s += [balances[name].time_to_reach_s(0, net_lps[name]) for name in scheme.reservoir_ids]
         power_kw = mains.power_kw + sum(lift.power_kw for lift in lifts.values())
         return Rates(
