@@ -16,7 +16,15 @@ from agent.protocol.uplink import MAX_MORE_QUANTITIES
 from agent.runtime.broker import BrokerSettings
 from firmware_bridge.config import HardwareConfig, Table, check_name
 from userfiles.outlets import outlet_id
-from userfiles.quantities import QUANTITIES, Quantity, by_register, quantity_in
+from userfiles.quantities import (
+    GROUNDWATER,
+    OUTLET_TOTAL,
+    QUANTITIES,
+    VILLAGE_PRESSURE,
+    Quantity,
+    by_register,
+    quantity_in,
+)
 from userfiles.toml import read_toml
 
 MAX_DEVICES = 32
@@ -32,6 +40,9 @@ _METER_KEYS = {
     "pressure": "pressure_m",
     "power": "power_kw",
     "energy": "energy_kwh",
+    "outlet_total": OUTLET_TOTAL,
+    "village_pressure": VILLAGE_PRESSURE,
+    "groundwater": GROUNDWATER,
 }
 
 
@@ -56,6 +67,7 @@ class Controlled(Table):
 
     flow: str | None = None
     total: str | None = None
+    groundwater: str | None = None
     meters: tuple[str, ...] = Field(default=(), max_length=MAX_MORE_QUANTITIES)
     """Further sensors to report, of any declared quantity."""
     hand_switch: str | None = None
@@ -65,7 +77,9 @@ class Controlled(Table):
 class TankConfig(Controlled, Shape):
     valve: str | None = None
     outlet_valve: str | None = None
-    """To the village."""
+    outlet_total: str | None = None
+    village_pressure: str | None = None
+    """These three are on the way to the village. `flow` and `total` are the inlet's."""
     level: str | None = None
     float_switch: str | None = None
     sensor_height_m: Metres | None = None
@@ -129,7 +143,7 @@ class PumpConfig(Controlled):
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.output is None:
-            measured = {"flow", "total", "meters", "pressure", "power", "energy"}
+            measured = {"flow", "total", "meters", "pressure", "power", "energy", "groundwater"}
             self._refuse('a pump with no "output"', *sorted(self.model_fields_set - measured))
             if not any(getattr(self, key) for key in measured):
                 raise ValueError('this pump is neither worked nor measured. Add "output", or a meter such as "flow".')
@@ -201,13 +215,17 @@ class NodeConfig(HardwareConfig):
     def _check_sensors(self, table: str, part: Controlled) -> None:
         wanted: list[tuple[str, str | None, tuple[str, ...]]] = [
             ("level", getattr(part, "level", None), _LEVEL_REGISTERS),
-            *((key, getattr(part, key, None), (QUANTITIES[one].register or one,)) for key, one in _METER_KEYS.items()),
+            *((key, getattr(part, key, None), _registers(QUANTITIES[one])) for key, one in _METER_KEYS.items()),
             *(("voltages", name, _VOLTAGE_REGISTERS) for name in getattr(part, "voltages", ())),
             *(("meters", name, tuple(by_register())) for name in part.meters),
         ]
         for key, name, registers in wanted:
             fitting = {name: one for name, one in self.sensors.items() if one.quantity.endswith(registers)}
             check_name(table, key, name, fitting, f"[sensors] of {' or '.join(registers)}")
+        if isinstance(part, TankConfig) and part.outlet_total and part.outlet_total in (part.total, *part.meters):
+            raise ValueError(
+                f'[{table}] has "{part.outlet_total}" on both its inlet and its outlet. Name it only once.'
+            )
         reported = [one.name for _, one in self.meters_of(part)] + ["level_m"] * bool(getattr(part, "level", None))
         for twice in (name for name in reported if reported.count(name) > 1):
             raise ValueError(f'[{table}] has two sensors of {twice}. Take one out of "meters".')
@@ -216,7 +234,9 @@ class NodeConfig(HardwareConfig):
     def _check_outputs(self) -> Self:
         owners: dict[str, str] = {}
         keys = ("valve", "outlet_valve", "output")
-        for table, key, name in ((table, key, getattr(part, key, None)) for table, part in self._parts() for key in keys):
+        for table, key, name in (
+            (table, key, getattr(part, key, None)) for table, part in self._parts() for key in keys
+        ):
             is_pump = key == "output"
             fitting = {name: output for name, output in self.outputs.items() if (output.kind == "pump") == is_pump}
             check_name(table, key, name, fitting, f"{'pumps' if is_pump else 'valves'} in [outputs]")
@@ -248,6 +268,12 @@ class NodeConfig(HardwareConfig):
     def _parts(self) -> Iterator[tuple[str, TankConfig | PumpConfig]]:
         yield from ((f"tanks.{name}", tank) for name, tank in self.tanks.items())
         yield from ((f"pumps.{name}", pump) for name, pump in self.pumps.items())
+
+
+def _registers(quantity: Quantity) -> tuple[str, ...]:
+    """What device profiles call the registers that can give it."""
+    alike = (quantity, QUANTITIES[quantity.like]) if quantity.like else (quantity,)
+    return tuple(one.register or one.name for one in alike if one.register is not None)
 
 
 def load_node(path: Path) -> NodeConfig:

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from userfiles.phrase import Wording, wording
 
 KPA_PER_M = 9.80665
+OUTLET_TOTAL, VILLAGE_PRESSURE = "outlet_total_m3", "village_pressure_m"
+CHLORINE, GROUNDWATER = "chlorine_mg_per_l", "groundwater_m"
 
 
 @dataclass(frozen=True)
@@ -20,9 +22,11 @@ class Quantity:
     """A running total, so an hour is summed up by its highest value and not by its mean."""
     decimals: int = 3
     register: str | None = ""
-    """What device profiles call it, if not `name`. None if it is calculated and no sensor gives it."""
+    """What device profiles call it, if not `name`. None if no profile has it under a name of its own."""
     register_scale: float = 1.0
     """From the unit of `register` to `unit`."""
+    like: str | None = None
+    """The same thing measured elsewhere. A sensor of that can give this, where a file says so."""
 
     def from_sensor(self, raw: float | None) -> float | None:
         """The value to report; None if it is missing or implausible."""
@@ -52,6 +56,22 @@ QUANTITIES = {
         Quantity("energy_kwh", wording("quantity.energy", "Energy meter"), "kWh", -1e9, 1e9, True, decimals=2),
         Quantity("voltage_v", wording("quantity.voltage", "Supply voltage"), "V", 0, 15_000, decimals=1),
         Quantity("current_a", wording("quantity.current", "Current drawn"), "A", -1e4, 1e4, decimals=2),
+        Quantity(
+            OUTLET_TOTAL, wording("quantity.outlet_total", "Outlet meter"), "m³", -1e9, 1e9, True, like="total_m3"
+        ),
+        Quantity(
+            VILLAGE_PRESSURE,
+            wording("quantity.village_pressure", "Pressure at the village"),
+            "m",
+            -10,
+            1e3,
+            decimals=2,
+            register=None,
+            register_scale=1 / KPA_PER_M,
+            like="pressure_m",
+        ),
+        Quantity(CHLORINE, wording("quantity.chlorine", "Residual chlorine"), "mg/L", -0.1, 20),
+        Quantity(GROUNDWATER, wording("quantity.groundwater", "Groundwater level"), "m", -2e3, 9e3, like="level_m"),
     )
 }
 

@@ -29,7 +29,11 @@ class Controllers:
         ]
         outlets = [OutletControl(name, output, node) for name, output in node.config.outlets.items()]
         # Tanks go first, as pumps look at their sumps and outlets.
-        self._controls: list[TankControl | OutletControl | PumpControl | MeteredPump] = [*tanks.values(), *outlets, *pumps]
+        self._controls: list[TankControl | OutletControl | PumpControl | MeteredPump] = [
+            *tanks.values(),
+            *outlets,
+            *pumps,
+        ]
         self._outputs = [control.output for control in self._controls if control.output]
         self._gauges = {name: tank.gauge for name, tank in tanks.items() if tank.gauge}
         self._reported: dict[str, object] = {}

@@ -80,7 +80,9 @@ class DesiredState:
         allowance_s = max(math.ceil(now.error_s - timeline.clock_error_s), 0) * (1 if self._is_valve else -1)
         span = self._span
         if timeline is not self._timeline or allowance_s != span[0] or not span[1] <= now.utc_s < span[2]:
-            schedule = ((timeline.outlets or {}) if self._is_outlet else timeline.schedules).get(self._device, Schedule())
+            schedule = ((timeline.outlets or {}) if self._is_outlet else timeline.schedules).get(
+                self._device, Schedule()
+            )
             self._timeline = timeline
             self._span = allowance_s, now.utc_s, *_next_switching(schedule, now.utc_s, allowance_s)
         self.is_on, self.why, self.lasts_s = self._span[3], None, self._span[2] - now.utc_s

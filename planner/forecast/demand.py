@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from planner.arrays import Floats
+from planner.arrays import Bools, Floats
 from planner.forecast.calendar import calendar_for
 from planner.forecast.clock import HOUR_S, binned, clock_hour, clock_s
 from planner.forecast.cuts import cut_draw_m3

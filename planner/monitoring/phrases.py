@@ -179,6 +179,55 @@ FREE_DEVICES = wording(
     "It is the nearest plan that was found. End any override, mend any failed device, and press Replan now.",
 )
 
+# Outlets and standards. Those for chlorine and pressure are a title and its advice, for too little and for too much.
+OUTLET_NOT_WORKED = wording("alarm.outlet_not_worked", "Node {node} does not work {outlet}")
+ADD_OUTLET = wording(
+    "advice.add_outlet",
+    'Upgrade the node and add outlet_valve to its node.toml, or set outlet_control = "hand" in the scheme file.',
+)
+CHLORINE = (
+    (
+        wording("alarm.chlorine_low", "Too little chlorine at {tank}: {value:g} mg/L"),
+        wording("advice.chlorine_low", "It should be {low:g} to {high:g}. Test it by hand, and check the doser."),
+    ),
+    (
+        wording("alarm.chlorine_high", "Too much chlorine at {tank}: {value:g} mg/L"),
+        wording("advice.chlorine_high", "It should be {low:g} to {high:g}. Test it by hand, and lower the dose."),
+    ),
+)
+PRESSURE = (
+    (
+        wording("alarm.pressure_low", "Low pressure in the village of {tank}: {value:g} m"),
+        wording(
+            "advice.pressure_low",
+            "It should be {low:g} to {high:g}. Look for a valve that is part shut, a leak, or pumps on the taps.",
+        ),
+    ),
+    (
+        wording("alarm.pressure_high", "High pressure in the village of {tank}: {value:g} m"),
+        wording(
+            "advice.pressure_high",
+            "It should be {low:g} to {high:g}. Look for a shut branch, or raise max_pressure_m if this is usual.",
+        ),
+    ),
+)
+FEW_HOURS = wording("alarm.few_hours", "The village of {tank} had water for only {hours:g} h on {day}")
+CHECK_OUTLET = wording(
+    "advice.check_outlet", "It should have at least {hours:g} h. Check its outlet valve, and whether its tank ran dry."
+)
+FEW_LITRES = wording("alarm.few_litres", "The village of {tank} got only {litres} L a person on {day}")
+RAISE_SUPPLY = wording(
+    "advice.raise_supply",
+    "It should get {litres:g}. Check its hours of supply, and its population and daily demand in the scheme file.",
+)
+GROUNDWATER_LOW = wording("alarm.groundwater_low", "The groundwater at {device} fell to {level_m:g} m")
+GROUNDWATER_FALLING = wording(
+    "alarm.groundwater_falling", "The groundwater at {device} has fallen by {fall_m:g} m within a month"
+)
+SPARE_BOREWELL = wording(
+    "advice.spare_borewell", "Check that the pump stays under water. Pump less, or find a second source in good time."
+)
+
 # The log, and the messages that are sent.
 LOGGED = {
     "raised": wording("alarm.log.raised", "Alarm raised: {title}"),

@@ -6,6 +6,8 @@ from typing import Generic, TypeVar
 from sqlalchemy import Connection, Table, bindparam, func, select
 
 from planner.estimation.diagnosis import PROBE_AILMENTS
+from planner.monitoring.locale import Locale
+from planner.monitoring.measures import measures_for_alarms
 from planner.monitoring.projection import LevelReading
 from planner.monitoring.snapshot import LatestReading, Snapshot
 from planner.scheme.model import DAY_S
@@ -64,7 +66,7 @@ class SnapshotReader:
             capacity_m3 = {tank.id: tank.capacity_m3 for tank in context.site.scheme.storages}
             readings, levels = {}, {}
             blind = {one.device: one.since_s for one in context.state.diagnoses if one.ailment in PROBE_AILMENTS}
-            for device in context.site.scheme.device_ids:
+            for device in (*context.site.scheme.device_ids, *context.site.outlet_nodes):
                 key = {"scheme": scheme, "device": device, "to_s": context.now_s + 4 * context.settings.clock_error_s}
                 if (row := _LATEST.first(connection, key)) is None:
                     continue
@@ -83,4 +85,6 @@ class SnapshotReader:
                 if row and row.volume_m3 is not None:
                     levels[device] = LevelReading(row.time_s, row.volume_m3, row.stream == BY_EYE)
             plan, findings = self._plans.of(connection, scheme), self._findings.of(connection, scheme) or ()
-            return Snapshot(context, plan, queries.heard_s(connection, scheme), readings, levels, findings)
+            today = Locale(context.now_s, context.site.scheme.timezone).local(context.now_s).date()
+            measures = measures_for_alarms(connection, scheme, today)
+            return Snapshot(context, plan, queries.heard_s(connection, scheme), readings, levels, findings, measures)

@@ -9,6 +9,7 @@ from agent.protocol.uplink import Alarm as NodeAlarm
 from agent.protocol.uplink import AlarmCode
 from planner.flows.learned.version import Finding
 from planner.monitoring.locale import Locale
+from planner.monitoring.measures import Measures
 from planner.monitoring.projection import LevelProjection, LevelReading, project_level
 from planner.reports.summary import share_met
 from planner.scheme.horizon import Horizon, horizon_between
@@ -39,6 +40,7 @@ class Snapshot:
     readings: Mapping[str, LatestReading]
     levels: Mapping[str, LevelReading]
     findings: tuple[Finding, ...] = ()
+    measures: tuple[Measures, ...] = ()
 
     @property
     def scheme(self) -> Scheme:

@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from planner.scheme.model import DAY_S, EVERY_DAY, WEEKDAYS
+from planner.scheme.model import DAY_S, EVERY_DAY, WEEKDAYS, Standards
 from planner.scheme.names import checked_id, printable
 from planner.scheme.rating import Rating
 from planner.sensors.topics import checked_topic
@@ -238,6 +238,35 @@ class ProductionForm(_Form):
     history: str | None = None
 
 
+class StandardsForm(_Form):
+    min_litres_per_person: float = Field(Standards.litres_per_person, ge=0, le=1000)
+    min_supply_hours: Annotated[float, Field(ge=0, le=24)] | None = None
+    min_chlorine_mg_per_l: float = Field(Standards.chlorine_mg_per_l[0], ge=0, le=20)
+    max_chlorine_mg_per_l: float = Field(Standards.chlorine_mg_per_l[1], ge=0, le=20)
+    min_pressure_m: float = Field(Standards.pressure_m[0], ge=0, le=1000)
+    max_pressure_m: float = Field(Standards.pressure_m[1], ge=0, le=1000)
+    min_groundwater_m: Annotated[float, Field(ge=-2000, le=9000)] | None = None
+    max_groundwater_fall_m: Metres = Standards.groundwater_fall_m
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for name in ("chlorine_mg_per_l", "pressure_m"):
+            if (low := getattr(self, f"min_{name}")) >= (high := getattr(self, f"max_{name}")):
+                raise ValueError(f"min_{name} {low:g} is not below max_{name} {high:g}. Leave a range between them.")
+        return self
+
+    @property
+    def standards(self) -> Standards:
+        return Standards(
+            self.min_litres_per_person,
+            (self.min_chlorine_mg_per_l, self.max_chlorine_mg_per_l),
+            (self.min_pressure_m, self.max_pressure_m),
+            self.min_supply_hours and 3600 * self.min_supply_hours,
+            self.min_groundwater_m,
+            self.max_groundwater_fall_m,
+        )
+
+
 class TankForm(_Form):
     id: Id
     capacity_m3: float = Field(gt=0, le=MAX_VOLUME_M3)
@@ -304,6 +333,7 @@ class SchemeForm(_FileForm):
     objective: Literal["cost", "time"] | None = None
     flows: FlowsForm = Field(default_factory=FlowsForm)
     limits: LimitsForm = Field(default_factory=LimitsForm)
+    standards: StandardsForm | None = None
     patterns: dict[Id, Pattern] = {}
     tariff: list[BandForm] = Field([], max_length=MAX_BANDS)
     supply: list[SupplyForm] = Field([], max_length=MAX_BANDS)

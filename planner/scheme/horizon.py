@@ -236,7 +236,9 @@ def _busy_at_outlets(scheme: Scheme) -> tuple[SupplyWindow, ...]:
     return tuple(SupplyWindow((clock_s - gap_s) % DAY_S, (clock_s + gap_s) % DAY_S) for clock_s, _, _ in turns)
 
 
-def _staff_s(scheme: Scheme, edges_s: Floats, clocks_s: Floats, is_at_work: Bools) -> tuple[tuple[int, int], ...] | None:
+def _staff_s(
+    scheme: Scheme, edges_s: Floats, clocks_s: Floats, is_at_work: Bools
+) -> tuple[tuple[int, int], ...] | None:
     if busy := _busy_at_outlets(scheme):
         is_at_work = is_at_work & ~_is_open(busy, clocks_s)
     elif not (scheme.staff and scheme.worked_by(Control.HAND)):

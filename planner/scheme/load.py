@@ -87,6 +87,7 @@ def scheme_of(file: TomlFile) -> Scheme:
         predict=form.flows.predict,
         shared_pipes=tuple(map(frozenset, form.flows.shared_pipes)),
         upstream=upstream,
+        standards=form.standards.standards if form.standards else None,
         path=path,
     )
     scheme = with_outlets(file, form, scheme)

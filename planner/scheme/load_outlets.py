@@ -76,7 +76,9 @@ def _check_turns(scheme: Scheme, places: dict[str, str]) -> None:
         if scheme.staff and (days := [name for name, is_so in zip(WEEKDAYS, is_staffed, strict=True) if not is_so]):
             cause = f"it is turned by hand at {clock_text(clock_s)}, which is outside the [[staff]] hours"
             cause += f" on {listing(days)}" * (len(days) < 7)
-            raise InputError(places[outlet], cause, 'Change these hours or the staff\'s, or set outlet_control = "node".')
+            raise InputError(
+                places[outlet], cause, 'Change these hours or the staff\'s, or set outlet_control = "node".'
+            )
         last_s, last, _ = turns[index - 1]
         if (clock_s - last_s) % DAY_S < scheme.limits.hand_turn_s:
             cause = f'its turn by hand at {clock_text(clock_s)} is too near that of "{last}" at {clock_text(last_s)}'

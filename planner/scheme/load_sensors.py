@@ -11,7 +11,7 @@ from planner.sensors.profile import ANY_QUANTITY, DISTANCE, Mapping, Profile, pr
 from planner.sensors.topics import server_of
 from userfiles.depths import depth_curve
 from userfiles.errors import InputError, suggest
-from userfiles.quantities import QUANTITIES
+from userfiles.quantities import OUTLET_TOTAL, QUANTITIES, VILLAGE_PRESSURE
 from userfiles.toml import TomlFile
 
 _LEVELS = ("level_m", DISTANCE, "volume_m3")
@@ -55,6 +55,8 @@ def _sensor(form: SensorForm, scheme: Scheme, earlier: list[Sensor]) -> Sensor:
         raise _Fault("quantity", "nothing says what it measures", 'Add a "profile", or a "quantity" such as "level_m".')
     if quantity not in (known := (*QUANTITIES, DISTANCE)):
         raise _Fault("quantity", f'"{quantity}" is not a known quantity', suggest(quantity, known, max_names=40))
+    if quantity in (OUTLET_TOTAL, VILLAGE_PRESSURE) and all(tank.id != form.device for tank in scheme.villages):
+        raise _Fault("device", f'"{form.device}" supplies no village', "Name the village's tank.")
     alike = _LEVELS if quantity in _LEVELS else (quantity,)
     if any(one.device == form.device and one.quantity in alike for one in earlier):
         raise _Fault("device", f'an earlier sensor measures the same at "{form.device}"', "Keep one of them.")
@@ -78,9 +80,11 @@ def _profile(form: SenderForm, names: list[str]) -> Profile:
 
 
 def _mapping(form: SensorForm, profile: Profile | None, quantity: str) -> Mapping:
-    if profile and profile.quantities.keys().isdisjoint((quantity, ANY_QUANTITY)):
+    like = QUANTITIES[quantity].like if quantity in QUANTITIES else None
+    given = like if profile and like and like in profile.quantities else quantity
+    if profile and profile.quantities.keys().isdisjoint((given, ANY_QUANTITY)):
         raise _Fault("quantity", f"the {profile.model} does not give it", suggest(quantity, profile.quantities))
-    ready = (profile.quantities.get(quantity) or profile.quantities[ANY_QUANTITY]) if profile else Mapping()
+    ready = (profile.quantities.get(given) or profile.quantities[ANY_QUANTITY]) if profile else Mapping()
     mapping = ready.model_copy(update=form.model_dump(include={"field", "scale", "offset"}, exclude_none=True))
     if not mapping.scale:
         raise _Fault("scale", "its scale is missing or 0", f'Give the {quantity} for each 1 of "{mapping.field}".')

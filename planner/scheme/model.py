@@ -141,8 +141,26 @@ class Outlet:
         """The time of day of each, and whether it opens the valve."""
         return [turn for window in self.hours for turn in ((window.from_s, True), (window.to_s, False))]
 
+    @property
+    def open_s(self) -> int:
+        """In a day."""
+        return sum((window.to_s - window.from_s) % DAY_S for window in self.hours)
+
     def is_open(self, clocks_s: Floats) -> Bools:
         return np.asarray(np.any([window.holds(clocks_s) for window in self.hours], axis=0))
+
+
+@dataclass(frozen=True)
+class Standards:
+    """What each village should get, and each borewell keep to. Only alarms and charts use them."""
+
+    litres_per_person: float = 55.0
+    chlorine_mg_per_l: tuple[float, float] = (0.2, 0.5)
+    pressure_m: tuple[float, float] = (2.0, 7.0)
+    supply_s: float | None = None
+    """The least in a day. None: half of its outlet's hours, if it has one."""
+    groundwater_m: float | None = None
+    groundwater_fall_m: float = 3.0
 
 
 @dataclass(frozen=True)
@@ -301,6 +319,8 @@ class Scheme:
     """Other makers', heard over MQTT. One that has a `gauge` gives its device's level every `every_s`."""
     radio_valves: tuple[RadioValve, ...] = ()
     outlets: tuple[Outlet, ...] = ()
+    standards: Standards | None = None
+    """None: the usual ones, and only for what is measured."""
     path: Path | None = field(default=None, compare=False)
     """The file that it was read from."""
 
@@ -356,6 +376,11 @@ class Scheme:
 
     def outlet_of(self, tank: str) -> Outlet | None:
         return next((outlet for outlet in self.outlets if outlet.tank == tank), None)
+
+    def least_supply_s(self, tank: str) -> float | None:
+        """For which its village should have water each day."""
+        stated_s, outlet = self.standards.supply_s if self.standards else None, self.outlet_of(tank)
+        return outlet.open_s / 2 if stated_s is None and outlet else stated_s
 
     @cached_property
     def node_outlets(self) -> Mapping[str, Outlet]:

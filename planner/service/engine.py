@@ -145,10 +145,11 @@ class Engine:
             if isinstance(message, TimeRequest):
                 answers.append((address, TimeAnswer(nonce=message.nonce, time_s=now_s)))
                 continue
-            batch.add(address, node.devices, message)
+            site = self.sites.get(address.scheme)
+            batch.add(address, devices := site.spoken_for(node) if site else node.devices, message)
             if isinstance(message, Telemetry):
                 answers.append((address, Receipt.of(message.stream, message.seqs)))
-                if others := {device for reading in message.readings for device in reading.devices} - {*node.devices}:
+                if others := {device for reading in message.readings for device in reading.devices} - {*devices}:
                     self.ignore(topic, f"it also reports {min(others)!r}, which is not enrolled on this node")
         with self.database.begin() as connection:
             batch.store(connection)

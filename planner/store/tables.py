@@ -261,3 +261,13 @@ tank_totals = _scheme_table(
     Column("basis", Text),  # this and `error_m3` are null for a day that an earlier release added up
     Column("error_m3", Double),
 )
+
+# The columns are the fields of `Measures`. A device has a row only for a day on which something is known of it.
+day_measures = _scheme_table(
+    "day_measures",
+    Column("day", Text, primary_key=True),
+    Column("device", Text, primary_key=True),
+    *(Column(name, Double) for name in ("metered_m3", "supply_s", "litres_per_person", "error_litres")),
+    *(Column(f"{one}_{name}", Double) for name in ("chlorine_mg_per_l", "pressure_m") for one in ("least", "last")),
+    *(Column(f"{one}_groundwater_m", Double) for one in ("least", "rest")),
+)

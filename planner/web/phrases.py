@@ -91,3 +91,10 @@ TAPPED = {
     "replaced": wording("page.tap.replaced", "The list had changed. Look at the new list."),
     "gone": wording("page.tap.gone", "Nothing was saved: that turn is too old. Say below what is open or shut now."),
 }
+
+# The charts of a device's days.
+METERED_BY_DAY = wording("page.days.metered", "Metered, m³ a day")
+LITRES_BY_DAY = wording("page.days.litres", "Litres a person a day")
+HOURS_BY_DAY = wording("page.days.hours", "Hours of supply a day")
+REST_BY_DAY = wording("page.days.rest", "Groundwater at rest, m")
+STANDARD = wording("page.days.standard", "The least it should be")

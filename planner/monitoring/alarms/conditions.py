@@ -8,7 +8,9 @@ from planner.monitoring.alarms.diagnoses import diagnosed
 from planner.monitoring.alarms.levels import low_tanks
 from planner.monitoring.alarms.model import FORECAST_DELAY_S, LEVEL_DELAY_S, Condition, Key, Kind
 from planner.monitoring.alarms.nodes import node_conditions
+from planner.monitoring.alarms.outlets import outlet_conditions
 from planner.monitoring.alarms.sensors import sensor_conditions
+from planner.monitoring.alarms.standards import standard_conditions
 from planner.monitoring.alarms.turns import turn_conditions
 from planner.monitoring.snapshot import WHOLE_SHARE, Snapshot
 from planner.service.record import PlanRecord
@@ -29,6 +31,7 @@ def conditions(snapshot: Snapshot, standing: Collection[Key] = ()) -> list[Condi
     found = [*diagnosed(snapshot), *_findings(snapshot), *_plan_conditions(snapshot), *node_conditions(snapshot)]
     found += turn_conditions(snapshot)
     found += sensor_conditions(snapshot)
+    found += [*outlet_conditions(snapshot), *standard_conditions(snapshot, standing)]
     found += low_tanks(snapshot, standing, {one.key for one in found if not one.is_recovering})
     first: dict[Key, Condition] = {}
     for condition in found:

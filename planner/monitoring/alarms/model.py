@@ -32,6 +32,11 @@ class Kind(StrEnum):
     VALVE_OPEN = "valve_open"
     NO_SUPPLY = "no_supply"
     MISSED_TURN = "missed_turn"
+    CHLORINE = "chlorine"
+    PRESSURE = "pressure"
+    SUPPLY_HOURS = "supply_hours"
+    LITRES = "litres_per_person"
+    GROUNDWATER = "groundwater"
 
 
 Key: TypeAlias = tuple[str, str]

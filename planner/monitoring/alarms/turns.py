@@ -17,7 +17,7 @@ _BRIM = 0.99  # of capacity
 
 def turn_conditions(snapshot: Snapshot) -> Iterator[Condition]:
     state = snapshot.context.state
-    if not snapshot.context.site.tasked:
+    if not (snapshot.context.site.tasked or snapshot.context.site.hand_outlets):
         return
     missed = [task for task in state.tasks if _is_missed(task)]
     heard_s = max((one.reported_s for one in state.positions.values()), default=0)

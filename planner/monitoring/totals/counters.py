@@ -17,17 +17,18 @@ _RANGES = np.sort([10.0**n for n in range(2, 10)] + [2**bits / 10**n for bits in
 """Where counters wrap: at the end of their digits, or of a register that counts in decimal parts of the unit."""
 
 
-def counted(counter: Series, edges_s: Floats, on: Floats, expected: Floats) -> Floats:
+def counted(counter: Series, edges_s: Floats, on: Floats, expected: Floats, least_rate: float = 0.0) -> Floats:
     """By stretch between the edges, with NaN where the counter does not tell.
 
     Each rise is shared out in proportion to what was `expected`, in the counter's unit; failing that, over the time in
     which its device was `on`; and failing that, evenly. Both are by stretch, with NaN for unknown.
+    Its usual rate, by which a reset is told from a rise, is taken to be at least `least_rate` a second.
     """
     times_s, values = counter.between(edges_s[0], edges_s[-1] + 1)
     if len(times_s) < 2:
         return np.full(len(expected), np.nan)
     steps_s, rises = np.diff(edges_s), np.diff(values)
-    rate = max(_usual_rate(Series(times_s, values)), np.nan_to_num(expected / steps_s).max())
+    rate = max(_usual_rate(Series(times_s, values)), np.nan_to_num(expected / steps_s).max(), least_rate)
     tick = min(rises[rises > 0].min(initial=1.0), 1.0)
     weights = np.select([np.isnan(expected), on != 0], [0.5, 1e-3], 1e-9) * (rate or 1) * steps_s + np.nan_to_num(
         expected

@@ -6,11 +6,12 @@ from dataclasses import asdict
 from datetime import date, datetime, timedelta
 from zoneinfo import ZoneInfo
 
-from sqlalchemy import Connection, select, update
+from sqlalchemy import Connection, delete, select, update
 from sqlalchemy.exc import OperationalError
 
 from planner.flows.learned.refine import RefinedFlows
 from planner.flows.readings import LONGEST_SILENCE_S
+from planner.monitoring.totals.measuring import Day, measure_day, read_measured
 from planner.monitoring.totals.sums import AFTER_S, BEFORE_S, Known, add_up
 from planner.reports.baselines import baselines
 from planner.scheduling.plan import Plan
@@ -22,7 +23,7 @@ from planner.service.record import expecting
 from planner.service.site import Site
 from planner.store import tables
 from planner.store.database import insert_new, upsert
-from planner.store.tables import day_totals, tank_totals
+from planner.store.tables import day_measures, day_totals, tank_totals
 
 log = logging.getLogger(__name__)
 
@@ -119,6 +120,8 @@ class Totals:
             times_s += [telemetry.positions(device).times_s for device in telemetry.reported]
             is_heard = any(((its >= start_s - LONGEST_SILENCE_S) & (its < to_s)).any() for its in times_s)
             known = _known(connection, site, date.fromisoformat(day)) if is_heard else None
+            if is_heard:
+                measured = read_measured(connection, site.scheme, start_s - DAY_S, min(end_s + AFTER_S, now_s))
         this = update(day_totals).where(_DAY.scheme == site.id, _DAY.day == day)
         due_s = None if age_s > OPEN_DAYS * DAY_S else self._next_due_s(now_s, age_s)
         if known is None or to_s <= start_s:
@@ -128,6 +131,11 @@ class Totals:
         found = add_up(site.scheme, known, telemetry, start_s, to_s)
         covered_s = found.covered_s
         is_final = age_s >= AFTER_S and min(covered_s, found.heard_s) >= _WHOLE * (end_s - start_s)
+        villages, measures = measure_day(
+            site.scheme, telemetry, measured, Day(day, start_s, to_s, age_s >= 0), found.villages
+        )
+        if any(one.metered_m3 is not None for one in measures):
+            covered_s = sum(one.covered_s for one in villages) / len(villages)
         price = self._usual_cost_per_m3(site)
         row = {"covered_s": covered_s, "supply_s": found.supply_s, "energy_kwh": found.energy_kwh, "cost": found.cost}
         usual_cost = price and price * sum(tank.inflow_m3 for tank in found.villages) + found.lift_cost
@@ -136,8 +144,10 @@ class Totals:
             # Readings that have since been thinned out or deleted must not spoil a day that was added up from them.
             is_no_worse = _DAY.covered_s <= covered_s + LONGEST_SILENCE_S
             if connection.execute(this.where(is_no_worse).values(usual_cost=usual_cost, **row)).rowcount:
-                rows = [{"scheme": site.id, "day": day} | asdict(one) for one in found.villages]
+                rows = [{"scheme": site.id, "day": day} | asdict(one) for one in villages]
                 upsert(connection, tank_totals, rows)
+                connection.execute(delete(day_measures).filter_by(scheme=site.id, day=day))
+                upsert(connection, day_measures, [{"scheme": site.id} | one._asdict() for one in measures])
 
     def _usual_cost_per_m3(self, site: Site) -> float | None:
         """With float valves, or with all valves open where that cannot be worked out. Lift stations are left out."""

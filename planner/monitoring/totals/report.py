@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, Row, select
 
+from planner.monitoring.measures import Measures, measures_between
 from planner.monitoring.totals.villages import TOLERANCE, Basis
 from planner.scheme.table import csv_text
 from planner.store.tables import day_totals, tank_totals
 from userfiles.errors import InputError
 
 _WELL_COVERED = 0.95
+_SHORTEST_DAY_S = 23 * 3600
 
 
 class Period(NamedTuple):
@@ -59,6 +61,13 @@ class Village:
     basis: Basis
     error_m3: float | None
     unknown_days: int
+    metered_m3: float | None
+    metered_days: int
+    """On how many days its outlet's meter told."""
+    village_supply_hours: float | None
+    """In a day: the mean of those on which it is known."""
+    least_chlorine_mg_per_l: float | None
+    least_pressure_m: float | None
 
 
 @dataclass(frozen=True)
@@ -78,7 +87,22 @@ class Total:
     """None with no villages."""
     error_m3: float | None
     unknown_days: int
-    """Each village's count."""
+    """Each village's count, as `metered_days` is."""
+    metered_m3: float | None
+    metered_days: int
+    village_supply_hours: float | None
+    least_chlorine_mg_per_l: float | None
+    least_pressure_m: float | None
+
+
+@dataclass(frozen=True)
+class Borewell:
+    """One day of it."""
+
+    device: str
+    period: str
+    least_groundwater_m: float
+    rest_groundwater_m: float | None
 
 
 @dataclass(frozen=True)
@@ -86,10 +110,12 @@ class Report:
     total: Total
     villages: list[Village]
     days: list[Total]
+    borewells: list[Borewell]
 
     def to_csv(self, by: str) -> str:
         """With the mark by which a spreadsheet knows that names are in UTF-8."""
-        kind, rows = (Village, self.villages) if by == "village" else (Total, self.days)
+        tables: dict[str, tuple[type, Sequence[Any]]] = {"village": (Village, self.villages), "day": (Total, self.days)}
+        kind, rows = tables.get(by, (Borewell, self.borewells))
         return "\ufeff" + csv_text([[field.name for field in fields(kind)], *(list(asdict(r).values()) for r in rows)])
 
 
@@ -103,13 +129,28 @@ def read_report(connection: Connection, scheme: str, period: Period, tank_ids: S
         ).all()
         for table in (day_totals, tank_totals)
     )
-    days = days[next((index for index, day in enumerate(days) if day.covered_s), len(days)) :]
+    measures = measures_between(connection, scheme, *period)
+    measured = {row.day for row in measures}
+    days = days[next((index for index, day in enumerate(days) if day.covered_s or day.day in measured), len(days)) :]
     order = {tank: index for index, tank in enumerate(tank_ids)}
     tanks = sorted(tanks, key=lambda row: (order.get(row.tank, len(order)), row.tank))
     return Report(
-        total=_total(period.name, days, tanks),
-        villages=_villages(days, tanks) if days else [],
-        days=[_total(day.day, [day], [row for row in tanks if row.day == day.day]) for day in days],
+        total=_total(period.name, days, tanks, measures),
+        villages=_villages(days, tanks, measures) if days else [],
+        days=[
+            _total(
+                day.day,
+                [day],
+                [row for row in tanks if row.day == day.day],
+                [row for row in measures if row.day == day.day],
+            )
+            for day in days
+        ],
+        borewells=[
+            Borewell(row.device, row.day, row.least_groundwater_m, row.rest_groundwater_m)
+            for row in measures
+            if row.least_groundwater_m is not None
+        ],
     )
 
 
@@ -122,7 +163,7 @@ def equity(shares: Sequence[float]) -> float | None:
     return round(max(1 - sum(abs(share - mean) for share in capped) / sum(capped), 0.0), 4)
 
 
-def _villages(days: Sequence[Row[Any]], tanks: Sequence[Row[Any]]) -> list[Village]:
+def _villages(days: Sequence[Row[Any]], tanks: Sequence[Row[Any]], measures: Sequence[Measures] = ()) -> list[Village]:
     by_tank = defaultdict(list)
     for row in tanks:
         by_tank[row.tank].append(row)
@@ -137,12 +178,13 @@ def _villages(days: Sequence[Row[Any]], tanks: Sequence[Row[Any]]) -> list[Villa
             dry_hours=round(_sum(rows, "dry_s") / 3600, 2),
             coverage=_coverage(rows, days),
             **_marks(rows, days, 1),
+            **_measured([row for row in measures if row.device == tank], days),
         )
         for tank, rows in by_tank.items()
     ]
 
 
-def _total(name: str, days: Sequence[Row[Any]], tanks: Sequence[Row[Any]]) -> Total:
+def _total(name: str, days: Sequence[Row[Any]], tanks: Sequence[Row[Any]], measures: Sequence[Measures]) -> Total:
     compared = [day for day in days if day.usual_cost is not None]
     return Total(
         period=name,
@@ -157,7 +199,24 @@ def _total(name: str, days: Sequence[Row[Any]], tanks: Sequence[Row[Any]]) -> To
         saving=round(_sum(compared, "usual_cost") - _sum(compared, "cost"), 3) if compared else None,
         coverage=_coverage(days, days),
         **_marks(tanks, days, len({row.tank for row in tanks})),
+        **_measured(measures, days),
     )
+
+
+def _measured(rows: Sequence[Measures], days: Sequence[Row[Any]]) -> dict[str, Any]:
+    """Each is None where nothing is known. A day that has not ended would pull a mean of several down."""
+
+    def known(column: str, among: Sequence[Measures] = rows) -> list[float]:
+        return [value for row in among if (value := getattr(row, column)) is not None]
+
+    whole = {day.day for day in days if day.elapsed_s >= _SHORTEST_DAY_S or len(days) == 1}
+    metered_m3, supply_s = known("metered_m3"), known("supply_s", [row for row in rows if row.day in whole])
+    return {
+        "metered_m3": round(sum(metered_m3), 3) if metered_m3 else None,
+        "metered_days": len(metered_m3),
+        "village_supply_hours": round(sum(supply_s) / len(supply_s) / 3600, 2) if supply_s else None,
+        **{column: min(known(column), default=None) for column in ("least_chlorine_mg_per_l", "least_pressure_m")},
+    }
 
 
 def _marks(rows: Sequence[Row[Any]], days: Sequence[Row[Any]], villages: int) -> dict[str, Any]:

@@ -21,13 +21,13 @@ TOLERANCE = 0.05
 _MARGIN = 2.0  # standard errors
 _LEAST_DAY = 0.2  # of the daily demand: the tolerance for a village that got next to nothing is a share of this
 _PROBE_ERROR, _UNREAD_ERROR = 0.003, 0.3  # of capacity
-_DRAW_ERROR = 0.3  # of the usual draw, where that stands in for the real one
+DRAW_ERROR = 0.3  # of the usual draw, where that stands in for the real one
 _UNSETTLED_ERROR = 0.2  # of the inflow
 _JUMP_S, _FASTEST_DRAW = 900, 3.0  # times the usual
 _RIPPLE = 0.05  # of capacity
 _ODD = 0.3  # of the usual day
 _METERED = 0.99
-_SPARSE_S = 4500  # for how long a level stands that may be read only hourly
+SPARSE_S = 4500  # for how long a level stands that may be read only hourly
 
 
 class Basis(StrEnum):
@@ -81,7 +81,7 @@ def tank_sums(tank: Tank, index: int, stretches: Stretches, inflows: Inflows, ev
     ends = np.flatnonzero(np.diff(is_covered, prepend=False, append=False))
     errors_m3 = [
         inflows.error_m3[is_covered & ~is_full, index].sum(),
-        _DRAW_ERROR * usual_m3[is_full].sum(),
+        DRAW_ERROR * usual_m3[is_full].sum(),
         _UNSETTLED_ERROR * inflow_m3[is_covered & ~is_metered & inflows.is_unsettled].sum(),
         *_level_errors_m3(tank, inflows.is_level_read[:, index], usual_m3)[ends],
     ]
@@ -101,7 +101,7 @@ def tank_sums(tank: Tank, index: int, stretches: Stretches, inflows: Inflows, ev
         basis = Basis.MEASURED
     else:
         basis = Basis.ESTIMATED
-    read_m3 = stretches.latest(evidence.read_m3, LONGEST_SILENCE_S if tank.control == Control.NODE else _SPARSE_S)
+    read_m3 = stretches.latest(evidence.read_m3, LONGEST_SILENCE_S if tank.control == Control.NODE else SPARSE_S)
     return TankSums(
         tank=tank.id,
         covered_s=covered_s,
@@ -147,5 +147,5 @@ def _level_errors_m3(tank: Tank, is_read: Bools, usual_m3: Floats) -> Floats:
     drawn_m3 = np.append(0, np.cumsum(usual_m3))
     is_known = np.append(is_read, False) | np.append(False, is_read)
     since_m3 = drawn_m3 - np.maximum.accumulate(np.where(is_known, drawn_m3, -np.inf))
-    errors_m3: Floats = _PROBE_ERROR * tank.capacity_m3 + _DRAW_ERROR * since_m3
+    errors_m3: Floats = _PROBE_ERROR * tank.capacity_m3 + DRAW_ERROR * since_m3
     return errors_m3.clip(max=_UNREAD_ERROR * tank.capacity_m3)

@@ -154,9 +154,8 @@ def _handle_command_ack(context: SchemeContext, node: NodeState, ack: Ack) -> No
 
 def handle_request(context: SchemeContext, event: Event) -> None:
     state, device = context.state, str(event.device)
-    if event.at_s < context.now_s - _OLDEST_REQUEST_S and not event.is_time_guessed:
-        return
-    if device in context.site.outlet_nodes:  # no plan can make up for it, and its tank's level tells the rest
+    is_old = event.at_s < context.now_s - _OLDEST_REQUEST_S and not event.is_time_guessed
+    if is_old or device in context.site.outlet_nodes:  # no plan can make up for an outlet
         return
     kind = context.site.scheme.devices.get(device)
     is_valveless, is_balancing = kind == DeviceKind.RESERVOIR, kind == DeviceKind.BALANCING_RESERVOIR

@@ -63,7 +63,9 @@ def release_outlet_tasks(context: SchemeContext) -> None:
             context.wake_at(overdue_s(context, task))
             if not task.is_overdue and context.is_due(overdue_s(context, task)):
                 task.is_overdue = True
-                context.log("overdue", phrases.TURN_OVERDUE(turn=phrases.turn(outlet, task.is_on, False)), device=outlet)
+                context.log(
+                    "overdue", phrases.TURN_OVERDUE(turn=phrases.turn(outlet, task.is_on, False)), device=outlet
+                )
 
 
 def report_outlet(context: SchemeContext, outlet: str, is_on: bool, at_s: int) -> None:
@@ -72,7 +74,8 @@ def report_outlet(context: SchemeContext, outlet: str, is_on: bool, at_s: int) -
     last = context.state.positions.get(outlet)
     if last and at_s < last.reported_s:
         return
-    context.state.positions[outlet] = Position(is_on, last.since_s if last and last.is_on == is_on else at_s, at_s)
+    since_s = last.since_s if last and last.is_on == is_on else at_s if last or is_on else 0
+    context.state.positions[outlet] = Position(is_on, since_s, at_s)
     for task in pending_tasks(context, outlet):
         if task.is_on == is_on and task.due_s - NOTICE_S <= at_s:
             task.close(TaskStage.DONE, at_s)

@@ -13,6 +13,7 @@ from planner.service.control.availability import uncertainty_of
 from planner.service.control.context import SchemeContext
 from planner.service.control.diagnoses import suspect
 from planner.service.control.intervals import NEVER, IntervalSet
+from planner.service.control.outlets import outlet_turns, release_outlet_tasks
 from planner.service.control.positions import NOTICE_S, believed_on, overdue_s, pending_tasks
 from planner.service.control.state import Task, TaskStage, Trigger
 
@@ -26,7 +27,7 @@ def lay_out_tasks(context: SchemeContext, start_s: int) -> None:
     state, asked_s = context.state, start_s - context.settings.lead_s
     state.tasks_until_s = max(start_s, context.now_s) + DAY_S
     turns = _turns(context, start_s, state.tasks_until_s)
-    for task in pending_tasks(context):
+    for task in _planned_tasks(context):
         if overdue_s(context, task) <= asked_s:
             _withdraw(context, task)
         elif (turn := (task.device, task.is_on, task.due_s)) in turns:
@@ -42,9 +43,12 @@ def follow_tasks(context: SchemeContext) -> None:
     if state.tasks_until_s and state.tasks_until_s < now_s + DAY_S:
         _add(context, _turns(context, max(state.tasks_until_s, now_s), now_s + DAY_S))
         state.tasks_until_s = now_s + DAY_S
+    if context.site.hand_outlets:
+        _add(context, outlet_turns(context))
+        release_outlet_tasks(context)
     for device in context.site.tasked:
         _drop_needless(context, device)
-    due = [task for task in pending_tasks(context) if context.is_due(task.due_s - NOTICE_S)]
+    due = [task for task in _planned_tasks(context) if context.is_due(task.due_s - NOTICE_S)]
     for task in due:
         _release(context, task, due)
         _notice_if_overdue(context, task)
@@ -53,6 +57,11 @@ def follow_tasks(context: SchemeContext) -> None:
     closed = [task for task in state.tasks if not task.is_pending and task.due_s > now_s - _KEPT_S]
     kept = {task.id for task in sorted(closed, key=lambda task: task.closed_s or 0)[-_MAX_KEPT:]}
     state.tasks = [task for task in state.tasks if task.is_pending or task.id in kept]
+
+
+def _planned_tasks(context: SchemeContext) -> list[Task]:
+    """The pending ones, but for those of outlets."""
+    return [task for task in pending_tasks(context) if task.device in context.site.tasked]
 
 
 def _turns(context: SchemeContext, from_s: int, to_s: int) -> list[tuple[str, bool, int]]:

@@ -14,7 +14,7 @@ from planner.monitoring.snapshot import Snapshot
 from planner.reports import charts
 from planner.scheme.model import DAY_S, Control
 from planner.service.control.intervals import NEVER
-from planner.web import drawings, present, readings
+from planner.web import drawings, measures, present, readings
 from planner.web.auth.access import Access, Viewer
 from planner.web.history import Today, probe_faults
 from planner.web.links import SCHEME
@@ -22,6 +22,7 @@ from planner.web.pages.scheme import in_force
 from planner.web.present import Device
 from planner.web.rendering import render_scheme
 from planner.web.senders import senders_of
+from userfiles.outlets import outlet_id
 from userfiles.quantities import QUANTITIES, Quantity
 
 router = APIRouter()
@@ -46,10 +47,12 @@ def device_page(access: Viewer, name: str, days: Annotated[int, Query(ge=1, le=3
         **in_force(access, device),
         device=device,
         days=days,
-        alarms=[one for one in access.run(shown_alarms) if one.subject in (name, device.node)],
+        alarms=[one for one in access.run(shown_alarms) if one.subject in (name, outlet_id(name), device.node)],
+        outlet=measures.outlet_view(snapshot, name),
+        day_charts=measures.day_charts(access, name, days),
         tank_charts=_tank_charts(access, device, from_s, today, volumes) if device.projection else {},
         measurements=[
-            (QUANTITIES[quantity], its, _history_chart(snapshot, QUANTITIES[quantity], its.series, from_s, today.now_s))
+            (QUANTITIES[quantity], its, _history_chart(snapshot, name, QUANTITIES[quantity], its.series, from_s))
             for quantity, its in past.items()
             if not (device.projection and quantity in _IN_LEVEL_CHART)
         ],
@@ -88,9 +91,10 @@ def _tank_charts(access: Access, tank: Device, from_s: int, today: Today, actual
     return found
 
 
-def _history_chart(snapshot: Snapshot, quantity: Quantity, past: Series, from_s: int, to_s: int) -> Markup:
+def _history_chart(snapshot: Snapshot, device: str, quantity: Quantity, past: Series, from_s: int) -> Markup:
     label = snapshot.locale.words(quantity.label())
     # A counter's rise would be lost on a scale that starts at zero.
     span = (float(np.nanmin(past.values)), float(np.nanmax(past.values))) if quantity.is_counter else None
-    line = charts.Series(label, *past, is_filled=not quantity.is_counter)
-    return charts.line_chart(drawings.axis_of(snapshot, from_s, to_s), [line], label, span=span)
+    band = measures.standard_range(snapshot.scheme, device, quantity.name)
+    line = charts.Series(label, *past, is_filled=not (quantity.is_counter or band))
+    return charts.line_chart(drawings.axis_of(snapshot, from_s, snapshot.now_s), [line], label, span=span, band=band)

@@ -40,7 +40,7 @@ def report_page(access: Viewer, period: str = "") -> Response:
 
 
 @router.get(f"{SCHEME}/report.csv")
-def report_file(access: Viewer, period: str, by: Literal["village", "day"] = "village") -> Response:
+def report_file(access: Viewer, period: str, by: Literal["village", "day", "borewell"] = "village") -> Response:
     report = access.run(read_report, Period.named(period), access.site.scheme.tank_ids)
     name = quote(f"{folder_name(access.site.id)}-{period}-by-{by}.csv")
     headers = {"content-disposition": f"attachment; filename*=UTF-8''{name}"}

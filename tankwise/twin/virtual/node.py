@@ -22,7 +22,9 @@ _TICK_S = 1e-3  # Unix times lose their last digits, which must not wake a node 
 
 
 class RelayBoard:
-    def __init__(self, event_queue: EventQueue, water: WaterModel, device: str, is_renewed: bool, is_inverted: bool = False) -> None:
+    def __init__(
+        self, event_queue: EventQueue, water: WaterModel, device: str, is_renewed: bool, is_inverted: bool = False
+    ) -> None:
         """With `is_renewed`, a lease begins to run out only at `lose_agent`."""
         self.is_on = False
         self.is_silent = False

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from planner.flows.base import Flows
 from planner.scheduling.network.model import Network
 from planner.scheme.model import Control, Scheme, State
-from tankwise.twin.events import STUCK_VALVES, SUPPLY_FAULTS, Equipment, Faults, FieldEvent, Kind
+from tankwise.twin.events import STUCK_VALVES, SUPPLY_FAULTS, Equipment, Faults, FieldEvent, Kind, LevelSource
 from tankwise.twin.water.balance import WaterBalance
 from tankwise.twin.water.devices import Device
 from tankwise.twin.water.float_policy import FloatControlled
@@ -80,6 +80,9 @@ class WaterModel:
     ) -> None:
         self.scheme, self.travel_s, self._has_floats = scheme, travel_s, has_floats
         self.equipment, self.faults = equipment or Equipment(), Faults()
+        if scheme.node_outlets:  # the node that works an outlet reads the level too
+            levels: dict[str, LevelSource] = {**self.equipment.levels, **dict.fromkeys(scheme.node_outlets, "node")}
+            self.equipment = replace(self.equipment, levels=levels)
         self.flows = TrueFlows(scheme, flows, noise.branch_flow, seed)
         # Where floats run the scheme, they are its only valves.
         floats = frozenset() if has_floats else scheme.worked_by(Control.FLOAT)

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from planner.scheme.model import DAY_S, Scheme
+from planner.scheme.model import Scheme
 from tankwise.twin.water.hydraulics import Balances
 
 _HURRY = 0.5  # of its mean draw: how much faster a village draws until it has caught up
@@ -27,10 +27,7 @@ class Outlets:
     def __init__(self, scheme: Scheme) -> None:
         demands_m3 = {tank.id: tank.daily_demand_m3 for tank in scheme.tanks}
         self._tanks = {outlet.id: outlet.tank for outlet in scheme.outlets}
-        self._villages = {
-            one.tank: _Village(1000 * demands_m3[one.tank] / sum((w.to_s - w.from_s) % DAY_S for w in one.hours))
-            for one in scheme.outlets
-        }
+        self._villages = {one.tank: _Village(1000 * demands_m3[one.tank] / one.open_s) for one in scheme.outlets}
         self._since_s = 0.0
 
     def __contains__(self, device: str) -> bool:

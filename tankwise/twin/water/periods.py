@@ -52,6 +52,8 @@ def periods_from(scheme: Scheme, start: datetime, noise: Noise, seed: int) -> It
         rows = zip(day.edges_s[1:].tolist(), draws_lps, day.price_per_kwh.tolist(), day.may_supply, strict=True)
         for end_s, draw_lps, price_per_kwh, may_supply in rows:
             end_s += int(start.timestamp())
-            in_hours = frozenset(one.tank for one in scheme.outlets if one.is_open(np.array(clock_s(scheme, end_s - 0.5))))
+            in_hours = frozenset(
+                one.tank for one in scheme.outlets if one.is_open(np.array(clock_s(scheme, end_s - 0.5)))
+            )
             yield Period(end_s, draw_lps, price_per_kwh, bool(may_supply), in_hours)
         start = midnight
