@@ -12,7 +12,6 @@ from sqlalchemy import Connection
 from planner.monitoring import phrases
 from planner.monitoring.alarms.outbox import Outbox
 from planner.monitoring.snapshot import Snapshot
-from planner.scheme.model import Control
 from planner.service import queries
 from planner.service.control.context import SchemeContext
 from planner.service.control.positions import overdue_s
@@ -49,7 +48,7 @@ _TOLD = TypeAdapter(_Told)
 
 def hand_tasks(context: SchemeContext) -> list[Task]:
     """Pending and closed, in the order in which they are to be done."""
-    by_hand = context.site.scheme.worked_by(Control.HAND)
+    by_hand = context.site.scheme.turned_by_hand
     return [task for task in context.state.tasks if task.device in by_hand]
 
 
@@ -59,7 +58,7 @@ def turn_of(context: SchemeContext, task: Task) -> Phrase:
 
 def needs_release(context: SchemeContext, task: Task) -> bool:
     """Shutting a valve or starting a pump too soon may leave a pump with no open valve."""
-    return task.is_on == (task.device in context.layout.pumps)
+    return task.device in context.site.tasked and task.is_on == (task.device in context.layout.pumps)
 
 
 def is_late(context: SchemeContext, task: Task) -> bool:
@@ -70,7 +69,7 @@ def is_late(context: SchemeContext, task: Task) -> bool:
 
 def remind(connection: Connection, snapshot: Snapshot, outbox: Outbox) -> None:
     context, scheme = snapshot.context, snapshot.scheme.name
-    if not context.site.tasked or not outbox.is_reminding(scheme):
+    if not (context.site.tasked or context.site.hand_outlets) or not outbox.is_reminding(scheme):
         return
     body = queries.document(connection, scheme, _DOCUMENT)
     told, pending = _TOLD.validate_json(body or "{}"), [task for task in hand_tasks(context) if task.is_pending]

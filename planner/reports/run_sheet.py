@@ -5,7 +5,8 @@ from markupsafe import Markup
 from planner.reports.page import note, notices, page, section, subheading, table
 from planner.reports.summary import Summary
 from planner.reports.timetable import STEPS, Timetable
-from userfiles.words import count_text
+from planner.scheme.model import Control, Outlet
+from userfiles.words import clock_text, count_text
 
 _BOX = Markup('<span class="box"></span>')
 
@@ -15,6 +16,8 @@ def run_sheet(summary: Summary) -> str:
     timetable = summary.timetable
     listed = timetable.by_hand or set(timetable.devices) - timetable.floats
     cards = Markup().join(_card(timetable, device) for device in timetable.devices if device in listed)
+    outlets = (one for one in timetable.outlets if one.control == Control.HAND or not timetable.by_hand)
+    cards += Markup().join(map(_outlet_card, outlets))
     in_order = [
         note("Work along each row from left to right, so that a pump never runs against closed valves."),
         switching_table(timetable, with_boxes=True),
@@ -23,7 +26,8 @@ def run_sheet(summary: Summary) -> str:
         f"Run sheet: {summary.title}",
         "Date: ______________ \u2003 Operator: ____________________",
         notices(summary.violations(), is_urgent=True),
-        turns_section(timetable, with_boxes=True) if timetable.by_hand else section("In order of time", *in_order),
+        turns_section(timetable, with_boxes=True) if timetable.has_turns else "",
+        "" if timetable.by_hand else section("In order of time", *in_order),
         _pump_hours(timetable),
         section(
             "By place",
@@ -35,7 +39,7 @@ def run_sheet(summary: Summary) -> str:
 
 def turns_section(timetable: Timetable, with_boxes: bool = False) -> Markup:
     rows = [
-        [timetable.turn_clock(turn), f"{turn.step} {turn.device}", *[_BOX] * with_boxes] for turn in timetable.turns
+        [timetable.turn_clock(turn), f"{turn.step} {turn.device}", *[_BOX] * with_boxes] for turn in timetable.all_turns
     ]
     return section(
         count_text(len(rows), "turn") + " by hand",
@@ -60,6 +64,11 @@ def switching_table(timetable: Timetable, with_boxes: bool = False) -> Markup:
         for switching in switchings
     ]
     return table(["Time", *(STEPS[step] for step in used), *["Done"] * with_boxes], rows)
+
+
+def _outlet_card(outlet: Outlet) -> Markup:
+    rows = [[Markup("{} {}").format(_BOX, clock_text(at_s)) for at_s in (one.from_s, one.to_s)] for one in outlet.hours]
+    return Markup("<div>{}{}</div>").format(subheading(outlet.id), table(("Open", "Close"), rows))
 
 
 def _card(timetable: Timetable, device: str) -> Markup:

@@ -44,7 +44,9 @@ class Summary:
     def timetable(self) -> Timetable:
         scheme = self.scheme
         by_hand, floats = scheme.worked_by(Control.HAND), scheme.worked_by(Control.FLOAT)
-        return Timetable(self.plan, scheme.all_pump_ids, scheme.all_valve_ids, scheme.start_clock_s, by_hand, floats)
+        return Timetable(
+            self.plan, scheme.all_pump_ids, scheme.all_valve_ids, scheme.start_clock_s, by_hand, floats, scheme.outlets
+        )
 
     @cached_property
     def inflow_m3(self) -> dict[str, float]:

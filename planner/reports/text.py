@@ -45,9 +45,9 @@ def timetable_text(timetable: Timetable) -> str:
 
 
 def turns_text(timetable: Timetable) -> str:
-    if not timetable.by_hand:
+    if not timetable.has_turns:
         return ""
-    turns = (f"{timetable.turn_clock(turn)}  {turn.step} {turn.device}" for turn in timetable.turns)
+    turns = (f"{timetable.turn_clock(turn)}  {turn.step} {turn.device}" for turn in timetable.all_turns)
     return "\n".join(["By hand:", *_wrap(timetable.overnight(), WIDTH), *turns])
 
 

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from planner.scheduling.plan import Plan
+from planner.scheme.model import Control, Outlet
 from planner.scheme.table import csv_text
 from userfiles.words import clock_text, duration_text, needs_seconds
 
@@ -38,6 +39,7 @@ class Timetable:
     start_clock_s: int = 0
     by_hand: frozenset[str] = frozenset()
     floats: frozenset[str] = frozenset()
+    outlets: tuple[Outlet, ...] = ()
 
     @property
     def devices(self) -> tuple[str, ...]:
@@ -88,12 +90,25 @@ class Timetable:
             if device in self.by_hand
         ]
 
+    @cached_property
+    def all_turns(self) -> list[Turn]:
+        """With those of the outlets that are worked by hand, which are no part of the plan."""
+        by_hand = (outlet for outlet in self.outlets if outlet.control == Control.HAND)
+        outlets = [Turn(at_s, "Open" if is_on else "Close", one.id) for one in by_hand for at_s, is_on in one.turns]
+        return sorted([*self.turns, *outlets], key=lambda turn: turn.time_s)
+
+    @property
+    def has_turns(self) -> bool:
+        return bool(self.by_hand or self.all_turns)
+
     def turn_clock(self, turn: Turn) -> str:
         return clock_text(self.start_clock_s + turn.time_s, any(one.time_s % 60 for one in self.turns))
 
     def overnight(self) -> str:
         """How the devices that are worked by hand stand before the first turn."""
         left_on = [device for device in self.devices if device in self.by_hand & self.plan.slots[-1].on]
+        late = (one for one in self.outlets if any(window.to_s < window.from_s for window in one.hours))
+        left_on += [outlet.id for outlet in late if outlet.control == Control.HAND]
         if not left_on:
             return "At midnight, all that is worked by hand is closed or off."
         return f"At midnight these are open or running: {', '.join(left_on)}. Any other is closed or off."

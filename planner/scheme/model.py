@@ -388,6 +388,11 @@ class Scheme:
         return {outlet.tank: outlet for outlet in self.outlets if outlet.control == Control.NODE}
 
     @cached_property
+    def turned_by_hand(self) -> frozenset[str]:
+        """All that is on a person's list: pumps, inlets and outlets."""
+        return self.worked_by(Control.HAND) | {outlet for _, outlet, _ in self.outlet_turns}
+
+    @cached_property
     def outlet_turns(self) -> tuple[tuple[int, str, bool], ...]:
         """A day's turns of the outlets that are worked by hand, in order: the time, the id, and whether it opens."""
         by_hand = (outlet for outlet in self.outlets if outlet.control == Control.HAND)

@@ -13,7 +13,7 @@ from planner.monitoring.locale import Locale
 from planner.monitoring.reminders import turn_of
 from planner.monitoring.status import scheme_status
 from planner.monitoring.totals.report import Period, read_report
-from planner.scheme.model import DAY_S, Control
+from planner.scheme.model import DAY_S
 from planner.service.control.state import Stage
 from planner.service.record import PlanRecord
 from planner.web import history, operations, present, readings, task_list
@@ -78,7 +78,7 @@ def get_plan(access: Viewer) -> Json:
 @router.get(f"{SCHEME}/tasks")
 def list_tasks(access: Viewer) -> Json:
     context = access.snapshot.context
-    by_hand = context.site.scheme.worked_by(Control.HAND)
+    by_hand = context.site.scheme.turned_by_hand
     return {
         "tasks": [
             {
@@ -97,7 +97,7 @@ def list_tasks(access: Viewer) -> Json:
 
 @router.get(f"{SCHEME}/readings")
 def list_readings(access: Viewer, device: str, start: datetime | None = None, until: datetime | None = None) -> Json:
-    if device not in access.site.scheme.device_ids:
+    if device not in (*access.site.scheme.device_ids, *(outlet.id for outlet in access.site.scheme.outlets)):
         raise HTTPException(404, "The scheme has no such tank or pump.")
     to_s = operations.unix_s(access, until) if until else int(access.backend.now_s()) + 1
     from_s = operations.unix_s(access, start) if start else to_s - DAY_S

@@ -149,7 +149,7 @@ def devices(snapshot: Snapshot) -> dict[str, Device]:
 def position_of(snapshot: Snapshot, device: str) -> Reported | None:
     """Of a hand or radio device, once it has been reported."""
     context = snapshot.context
-    if device not in context.site.tasked or (position := context.state.positions.get(device)) is None:
+    if (position := context.state.positions.get(device)) is None:
         return None
     is_being_turned = any(task.stage == TaskStage.READY for task in pending_tasks(context, device))
     return Reported(position.is_on, position.reported_s, bool(believed_on(context, device)), is_being_turned)

@@ -6,7 +6,7 @@ from datetime import datetime
 import numpy as np
 
 from agent.protocol.downlink import Action, Command, KeySet, Timeline
-from agent.protocol.schedule import is_on_at
+from agent.protocol.schedule import Schedule, is_on_at
 from agent.protocol.signing import SigningKey
 from agent.protocol.topics import Address, parse_topic
 from agent.protocol.uplink import Ack, DeviceReading, Event, Reading, Status, Telemetry
@@ -79,7 +79,7 @@ class Stub:
     def is_on(self, now):
         if self.override and now < self.override.until_s:
             return self.override.action == Action.ON
-        return bool(self.timeline) and is_on_at(self.timeline.schedules[self.device], now)
+        return bool(self.timeline) and is_on_at(self.timeline.schedules.get(self.device, Schedule()), now)
 
     def status(self, **more):
         revision = self.timeline.revision if self.timeline else 0

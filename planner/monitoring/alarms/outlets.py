@@ -22,13 +22,15 @@ def outlet_conditions(snapshot: Snapshot) -> Iterator[Condition]:
 
 
 def _missed_turn(snapshot: Snapshot, outlet: str) -> Iterator[Condition]:
-    """No replan can make it good, so the first matters. It stands until the valve is next known to have been turned."""
+    """No replan can make it good, so the first matters. A shutting is missed only if the valve is known to be open."""
     state = snapshot.context.state
-    position = state.positions.get(outlet)
-    for task in (task for task in state.tasks if task.device == outlet):
+    position, own = state.positions.get(outlet), [task for task in state.tasks if task.device == outlet]
+    is_open = position is not None and position.is_on
+    opened_s = [task.due_s for task in own if task.is_on and task.stage == TaskStage.DONE]
+    opened_s += [position.reported_s] if position and is_open else []
+    for task in (task for task in reversed(own) if task.due_s <= snapshot.now_s):
         is_missed = task.stage == TaskStage.FAILED or (task.is_overdue and task.stage != TaskStage.DONE)
-        is_made_good = position is not None and (position.is_on == task.is_on or position.since_s > task.due_s)
-        if is_missed and not is_made_good:
+        if is_missed and max(opened_s, default=0) < task.due_s and (task.is_on or is_open):
             title = phrases.MISSED_TURN(turn=turn(outlet, task.is_on, False), due_s=task.due_s)
             causes = ((Kind.MISSED_TURN, ""),)
             yield Condition(

@@ -17,25 +17,26 @@ _RANGES = np.sort([10.0**n for n in range(2, 10)] + [2**bits / 10**n for bits in
 """Where counters wrap: at the end of their digits, or of a register that counts in decimal parts of the unit."""
 
 
-def counted(counter: Series, edges_s: Floats, on: Floats, expected: Floats, least_rate: float = 0.0) -> Floats:
+def counted(counter: Series, edges_s: Floats, on: Floats, expected: Floats, peak_rate: float | None = None) -> Floats:
     """By stretch between the edges, with NaN where the counter does not tell.
 
     Each rise is shared out in proportion to what was `expected`, in the counter's unit; failing that, over the time in
     which its device was `on`; and failing that, evenly. Both are by stretch, with NaN for unknown.
-    Its usual rate, by which a reset is told from a rise, is taken to be at least `least_rate` a second.
+
+    With `peak_rate`, what it is likely to reach in a second, it rests for hours and has not hung when it does.
     """
     times_s, values = counter.between(edges_s[0], edges_s[-1] + 1)
     if len(times_s) < 2:
         return np.full(len(expected), np.nan)
     steps_s, rises = np.diff(edges_s), np.diff(values)
-    rate = max(_usual_rate(Series(times_s, values)), np.nan_to_num(expected / steps_s).max(), least_rate)
+    rate = max(_usual_rate(Series(times_s, values)), np.nan_to_num(expected / steps_s).max(), peak_rate or 0)
     tick = min(rises[rises > 0].min(initial=1.0), 1.0)
     weights = np.select([np.isnan(expected), on != 0], [0.5, 1e-3], 1e-9) * (rate or 1) * steps_s + np.nan_to_num(
         expected
     )
     weight_at, expected_at = (np.append(0, np.cumsum(one)) for one in (weights, np.nan_to_num(expected)))
 
-    spans = np.array(list(_spans(times_s.tolist(), values.tolist(), rate, tick)))
+    spans = np.array(list(_spans(times_s.tolist(), values.tolist(), rate, tick, may_hang=peak_rate is None)))
     ends_s, rises, still_until_s = np.append(times_s[0], spans[:, 0]), spans[:, 1], spans[:, 2]
     missed = np.interp(still_until_s, edges_s, expected_at) - np.interp(ends_s[:-1], edges_s, expected_at)
     is_held = missed > _FASTEST * (rises + tick)
@@ -68,20 +69,23 @@ def _usual_rate(counter: Series) -> float:
     return float(np.median(rates)) if len(rates) >= _ENOUGH_RISES else 0.0
 
 
-def _spans(times_s: list[float], values: list[float], rate: float, tick: float) -> Iterator[tuple[float, float, float]]:
+def _spans(
+    times_s: list[float], values: list[float], rate: float, tick: float, may_hang: bool
+) -> Iterator[tuple[float, float, float]]:
     """From each change to the next: when that came, the rise or NaN, and until when the counter was seen to be still.
 
     A coarse counter stands still between its ticks, and one whose display has hung catches up, so repeats end no span.
     """
 
     def rise(first: int, later: int) -> float:
+        since = first if may_hang else min(still, later)
         found = values[later] - values[first]
         if found < 0:
             found += _RANGES[min(int(np.searchsorted(_RANGES, values[first])), len(_RANGES) - 1)]
-        is_possible = 0 <= found <= _FASTEST * rate * (times_s[later] - times_s[first] + _LAG_S) + tick
+        is_possible = 0 <= found <= _FASTEST * rate * (times_s[later] - times_s[since] + _LAG_S) + tick
         return found if is_possible else np.nan
 
-    first, last = 0, len(values) - 1
+    first, still, last = 0, 0, len(values) - 1
     while first < last:
         still = first
         while still < last and values[still + 1] == values[first] and not _is_gap(times_s, still):

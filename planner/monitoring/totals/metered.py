@@ -29,7 +29,6 @@ def metered(tank: Tank, index: int, supply: Supply, meter: Series) -> Metered | 
     """None unless the counter tells of nearly all the day so far."""
     stretches, is_shut = supply.stretches, supply.valve == 0
     usual_m3, lengths_s, is_in_day = stretches.demand_m3[:, index], stretches.lengths_s, stretches.is_in_day
-    # A village may draw nothing for hours, so nothing is expected of it and a counter that stands still has not hung.
     expected_m3, peak_m3_per_s = np.where(is_shut, 0, np.nan), float((usual_m3 / lengths_s).max())
     m3 = counted(meter, stretches.edges_s, supply.valve, expected_m3, peak_m3_per_s)
     is_told, read_s = is_in_day & np.isfinite(m3), meter.between(*stretches.day_s).times_s

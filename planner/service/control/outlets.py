@@ -74,8 +74,7 @@ def report_outlet(context: SchemeContext, outlet: str, is_on: bool, at_s: int) -
     last = context.state.positions.get(outlet)
     if last and at_s < last.reported_s:
         return
-    since_s = last.since_s if last and last.is_on == is_on else at_s if last or is_on else 0
-    context.state.positions[outlet] = Position(is_on, since_s, at_s)
+    context.state.positions[outlet] = Position(is_on, at_s, at_s)
     for task in pending_tasks(context, outlet):
         if task.is_on == is_on and task.due_s - NOTICE_S <= at_s:
             task.close(TaskStage.DONE, at_s)

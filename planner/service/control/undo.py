@@ -27,6 +27,6 @@ def undo_answer(context: SchemeContext, task: Task) -> None:
     task.stage, task.ready_s, task.closed_s = TaskStage.WAITING, None, None
     if done_s is not None:  # at the tap's own time, so that the stored position is replaced
         report_position(context, task.device, not task.is_on, done_s)
-    else:
+    elif task.device in context.site.tasked:
         context.state.faults.pop(task.device, None)
         context.request_replan(Trigger.TURN, phrases.CAN_BE_TURNED(device=task.device))

@@ -18,6 +18,7 @@ from planner.web.links import SCHEME
 from planner.web.overview import summaries_for
 from planner.web.present import Device, Health
 from planner.web.rendering import render, render_scheme
+from userfiles.outlets import outlet_id
 
 router = APIRouter()
 Page = Annotated[int, Query(ge=1, le=1_000_000)]
@@ -109,7 +110,7 @@ def in_force(access: Access, only: Device | None = None) -> dict[str, Any]:
     """What people have asked for and still stands: in the whole scheme, or for one device."""
     snapshot = access.snapshot
     state, pending = snapshot.context.state, list(present.pending_plans(snapshot))
-    overrides = [one for one in state.overrides if only is None or one.device == only.id]
+    overrides = [one for one in state.overrides if only is None or one.device in (only.id, outlet_id(only.id))]
     return {
         "overrides": [(one, present.override_stage(snapshot, one)) for one in overrides],
         "announcements": [one for one in state.announcements if only is None or one.tank == only.id],

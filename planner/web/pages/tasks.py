@@ -54,6 +54,8 @@ def _outcome(access: Access, operation: operations.Tap) -> str:
         return action
     if (task := find_task(context, operation.task)) is None:
         return "gone"
+    if task.is_pending and action == "fail_task" and task.device in context.site.hand_outlets:
+        return "confirm_task"  # no plan will change
     if task.is_pending or action == "undo_task":
         return action
     if action == "confirm_task":
@@ -77,6 +79,7 @@ def _page(access: Access, tank: str = "", code: int = 200, **values: Any) -> Res
         levels=snapshot.levels,
         levels_due=task_list.levels_due(snapshot),
         positions={device: present.position_of(snapshot, device) for device in access.site.tasked},
+        outlets={outlet: present.position_of(snapshot, outlet) for outlet in access.site.hand_outlets},
         has_plan=snapshot.plan is not None,
         is_pending=coming is not None and not coming.is_released and snapshot.context.is_due(coming.task.due_s),
     )
