@@ -184,6 +184,7 @@ def test_a_borewell_falls_by_its_level_at_rest(tmp_path):
 
 
 def test_another_makers_meter_can_be_the_outlets(tmp_path):
-    entry = '[[sensors]]\ndevice = "A"\nprofile = "milesight-em300-di"\nscale = 0.01\ntopic = "meters/{0}"\nquantity = "{0}"\n'
+    entry = '[[sensors]]\ndevice = "A"\nprofile = "milesight-em300-di"\nscale = 0.01\n'
+    entry += 'topic = "meters/{0}"\nquantity = "{0}"\n'
     inlet, outlet = scheme_with(tmp_path, rest=entry.format("total_m3") + entry.format("outlet_total_m3")).sensors
     assert (outlet.quantity, outlet.mapping) == ("outlet_total_m3", inlet.mapping)

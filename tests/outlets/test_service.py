@@ -1,11 +1,9 @@
 """The service sends an outlet's hours to its node, or lists them as tasks. The bench starts at noon."""
 
-from dataclasses import replace
-
 from agent.protocol.schedule import intervals_between
 from agent.protocol.uplink import DeviceInfo
 from planner.service.control.state import TaskStage
-from tests.outlets.support import BY_HAND, HOURS, site_with
+from tests.outlets.support import BY_HAND, HOURS, site_with, unplanned
 from tests.service.support import DAY, HOUR, NOON, at
 from tests.web.support import Served
 
@@ -36,8 +34,8 @@ def test_its_node_has_the_hours_for_ever_and_no_pump_counts_on_it(tmp_path):
 
 
 def test_a_node_that_works_nothing_else_hears_of_a_change_of_the_clocks_in_time(tmp_path):
-    site = site_with(tmp_path, HOURS + 'control = "float"\noutlet_control = "node"', timezone="Europe/London")
-    served = Served(replace(site, flows=None), now=at("2027-03-26T03:00Z"))
+    site = unplanned(tmp_path, HOURS + 'control = "float"\noutlet_control = "node"', timezone="Europe/London")
+    served = Served(site, now=at("2027-03-26T03:00Z"))
     first = served.nodes["A"].timeline
     assert served.run(HOUR).nodes["A"].timeline is first
     assert opens(served.run(2 * HOUR), at("2027-03-28T11:00Z")) == [[17, 18], [30, 32]]
@@ -65,17 +63,22 @@ def test_a_node_that_lacks_the_output_is_named(tmp_path):
     assert served.watch(22).titles == ["Node A does not work A outlet"]
 
 
-def test_by_hand_each_window_is_two_tasks_that_no_replan_moves(tmp_path):
-    served = Served(site_with(tmp_path, BY_HAND))
+def test_a_replan_neither_moves_nor_withdraws_its_tasks_and_none_is_made_for_them(tmp_path):
+    served = Served(site_with(tmp_path, BY_HAND), now=NOON + 5 * HOUR - 300, turn_patience_s=60)
+    ids, plans = [task.id for task in served.state.tasks if task.is_pending], len(served.plans)
+    assert served.run(300).state.tasks[0].is_overdue and len(served.plans) == plans
+    served.act().replan()
+    assert [task.id for task in served.run(60).state.tasks if task.is_pending][:4] == ids[:4]
+    assert len(served.plans) == plans + 1
+
+
+def test_by_hand_each_window_is_two_tasks(tmp_path):
+    served = Served(unplanned(tmp_path, BY_HAND))
     assert pending(served) == [(True, 17), (False, 18), (True, 30), (False, 32)]
     opening = served.state.tasks[0]
-    served.act().replan()
     assert (go_to(served, 17).state.tasks[0].id, served.state.tasks[0].stage) == (opening.id, TaskStage.READY)
-    plans = len(served.plans)
     assert go_to(served, 17.6).titles == ["Not done since 17:00: Open the valve of A outlet"]
-    assert len(served.plans) == plans
-    served.act().replan()
-    served.watch(2).act().confirm_task(opening.id)
+    served.act().confirm_task(opening.id)
     assert pending(served.watch(12))[0] == (False, 18) and served.titles == []
 
     # It was shut, and nobody said so: the village must still get its next supply.
@@ -86,10 +89,10 @@ def test_by_hand_each_window_is_two_tasks_that_no_replan_moves(tmp_path):
 
 
 def test_an_opening_is_asked_for_in_a_window_that_has_begun(tmp_path):
-    served = Served(site_with(tmp_path, BY_HAND), now=NOON + 5 * HOUR + 1800)
+    served = Served(unplanned(tmp_path, BY_HAND), now=NOON + 5 * HOUR + 1800)
     assert pending(served)[:2] == [(True, 17), (False, 18)]
     browser, task = served.browser("asha", "operator"), served.state.tasks[0]
-    assert "Do it now. Open the valve of A outlet 17:00" in browser.read("/schemes/three/tasks")
+    assert "Do it now Open the valve of A outlet 17:00" in browser.read("/schemes/three/tasks")
     for action, is_on in ("confirm_task", False), ("undo_task", True):
         browser.submit("/schemes/three/tasks", action=action, task=task.id)
         assert pending(served.run(60))[0][0] == is_on

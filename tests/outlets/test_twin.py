@@ -31,7 +31,7 @@ def test_a_node_and_a_person_supply_their_villages_and_a_dead_node_opens_its_val
     site, off = site_with(tmp_path, HOURS, b=BY_HAND), FieldEvent(Kind.NODE_OFF, "A", 9.2 * HOUR, HOUR)
     hardware = EnrolledHardware(reading_every_s=600, report_every_s=600)
     simulation = Simulation(site.scheme, site.flows, dict.fromkeys("ABC", 30), 1, NO_NOISE, 0, [off], hardware=hardware)
-    with simulation.running(PlanningSettings(effort=0, time_limit_s=None)) as twin:
+    with simulation.running(PlanningSettings(effort=0.002, time_limit_s=None)) as twin:
         seen = []
         for hour in 5.9, 6.5, 9, 9.3:
             twin.event_queue.run_until(twin.water.start_s + hour * HOUR)

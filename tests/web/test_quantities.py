@@ -28,7 +28,6 @@ from tests.web.support import Served
 from userfiles.phrase import wording
 from userfiles.quantities import QUANTITIES, Quantity
 
-CHLORINE = Quantity("chlorine_mg_per_l", wording("test.chlorine", "Residual chlorine"), "mg/L", 0, 20)
 DOSED = Quantity("dosed_l", wording("test.dosed", "Hypochlorite dosed"), "L", 0, 1e6, is_counter=True)
 PROFILE = """
 model = "An analyser"
@@ -46,8 +45,7 @@ HOUR_BEFORE = NOON // HOUR * HOUR - HOUR
 
 @pytest.fixture
 def served(database, monkeypatch):
-    for quantity in CHLORINE, DOSED:
-        monkeypatch.setitem(QUANTITIES, quantity.name, quantity)
+    monkeypatch.setitem(QUANTITIES, DOSED.name, DOSED)
     return Served(database=database)
 
 
