@@ -70,6 +70,7 @@ QUANTITIES = {
             register_scale=1 / KPA_PER_M,
             like="pressure_m",
         ),
+        # An analyser may read a little under 0 when there is none, which must not pass for its own fault.
         Quantity(CHLORINE, wording("quantity.chlorine", "Residual chlorine"), "mg/L", -0.1, 20),
         Quantity(GROUNDWATER, wording("quantity.groundwater", "Groundwater level"), "m", -2e3, 9e3, like="level_m"),
     )

@@ -79,7 +79,7 @@ async def test_a_new_quantity_goes_from_a_modbus_register_to_the_page(served, tm
         assert "[Residual chlorine: 0.42 mg/L]" in capsys.readouterr().out
         field.units[4].set("chlorine_mg_per_l", 300)
         assert await asyncio.to_thread(main, ["probe", str(field.node_file)]) == 1
-        assert "outside the plausible 0 to 20 mg/L" in capsys.readouterr().out
+        assert "outside the plausible -0.1 to 20 mg/L" in capsys.readouterr().out
         field.units[4].set("chlorine_mg_per_l", 0.42)
         field.start_task()
         await until(lambda: any(isinstance(one, Reading) for one in field.stored.values()), "a reading")

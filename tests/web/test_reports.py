@@ -64,7 +64,7 @@ def test_a_month_adds_up_its_days_and_downloads(served):
     first, second = csv.DictReader(answer.text.removeprefix("\ufeff").splitlines())
     assert list(first)[:4] == ["period", "inflow_m3", "delivered_m3", "demand_m3"]
     assert [float(value) for value in list(first.values())[1:4]] == pytest.approx([216, 180, 216], abs=0.2)
-    assert (list(second)[-3:], second["basis"]) == (["basis", "error_m3", "unknown_days"], "unknown")
+    assert (list(second)[11:14], second["basis"]) == (["basis", "error_m3", "unknown_days"], "unknown")
     assert answer.headers["content-disposition"].endswith("three-2027-01-by-day.csv")
 
 
