@@ -29,6 +29,7 @@ class DraftTank:
     priority: int | None = None
     population: int | None = None
     origin: str | None = None
+    control: str | None = None
     guessed: set[str] = field(default_factory=set)
     """The keys whose values are only placeholders."""
 
@@ -141,7 +142,8 @@ class Draft:
 
 def _tank_toml(tank: DraftTank, pattern: str, origin: str | None) -> str:
     lines = ["[[tanks]]"]
-    for key in ("id", "from", "valve", "capacity_m3", "daily_demand_m3", "pattern", "priority", "population"):
+    keys = "id", "from", "valve", "control", "capacity_m3", "daily_demand_m3", "pattern", "priority", "population"
+    for key in keys:
         value = pattern if key == "pattern" else origin if key == "from" else getattr(tank, key)
         if value is not None:
             text = toml_string(value) if isinstance(value, str) else f"{value:.6g}" if type(value) is not int else value

@@ -175,7 +175,7 @@ def _apply_sheet(draft: Draft, path: Path) -> None:
     for given, place in zip(sheet.tanks, sheet.places, strict=True):
         if (name := ids.find(given.id)) is None:
             raise InputError(place, f'the network has no tank "{given.id}"', suggest(given.id, tanks))
-        for key in ("capacity_m3", "daily_demand_m3", "priority", "population"):
+        for key in ("capacity_m3", "daily_demand_m3", "priority", "population", "control"):
             if getattr(given, key) is not None:
                 setattr(tanks[name], key, getattr(given, key))
     draft.assumptions += [f"The values in {path.name} replace the network's.", *sheet.assumptions]

@@ -99,7 +99,7 @@ def draft_from_tanks(name: str, sheet: TankSheet, pumps: list[str], states_path:
 
 
 def _tank(name: str, entry: Entry) -> DraftTank:
-    tank = DraftTank(name, entry.values.get("capacity_m3"), entry.values.get("daily_demand_m3"))
+    tank = DraftTank(name, entry.values.get("capacity_m3"), entry.values.get("daily_demand_m3"), control=entry.control)
     tank.population, tank.priority = (
         round(entry.values[key]) if key in entry.values else None for key in ("population", "priority")
     )

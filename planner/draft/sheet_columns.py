@@ -30,6 +30,8 @@ VILLAGE_HEADINGS = tuple(
 OTHER_NAME_HEADINGS = ("name", "id", *TANK_KINDS, "location")
 _STRUCTURES = ("tank", "reservoir", "structure", "storage")
 TYPE_HEADINGS = ("type", *(form.format(kind) for kind in _STRUCTURES for form in ("{} type", "type of {}")))
+CONTROL_HEADINGS = ("control", "valve control", "inlet control", "valve operation", "mode of operation")
+CONTROL_WORDS = {"float": r"\bfloat", "radio": r"\b(radio|lora)", "hand": r"\b(hand|manual)", "node": r"\b(node|motor)"}
 
 _PRESENT = r"present|current|existing|base"
 _QUALIFIERS = re.compile(

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from planner.draft.sheet_columns import (
+    CONTROL_HEADINGS,
+    CONTROL_WORDS,
     OTHER_NAME_HEADINGS,
     QUANTITIES,
     TANK_HEADINGS,
@@ -33,6 +35,7 @@ class Entry:
     kind: str
     values: dict[str, float]
     """By the keys of QUANTITIES, for those that it gives."""
+    control: str | None = None
 
     @property
     def needs(self) -> dict[str, float]:
@@ -54,11 +57,30 @@ def read_entries(table: Table, remarks: list[str]) -> list[Entry]:
     for row in rows:
         own_name, own_village, kind = ("" if column is None else table.text(row, column) for column in naming)
         entries.append(Entry(row, own_name, own_village, kind, {}))
-    used = {*naming, *(column for key in QUANTITIES for column in _read_quantity(table, entries, key, remarks))}
+    used = {*naming, _read_controls(table, entries, remarks)}
+    used |= {column for key in QUANTITIES for column in _read_quantity(table, entries, key, remarks)}
     if unused := [f'"{heading}"' for column, heading in enumerate(table.header) if heading and column not in used]:
         remarks.append(f"These columns are not used: {listing(unused)}.")
     _fill_down_villages(entries)
     return entries
+
+
+def _read_controls(table: Table, entries: list[Entry], remarks: list[str]) -> int | None:
+    """Returns the column that says who works each valve."""
+    if (column := table.column(*CONTROL_HEADINGS)) is None:
+        return None
+    unknown = []
+    for entry in entries:
+        text = table.text(entry.row, column)
+        entry.control = next((name for name, words in CONTROL_WORDS.items() if re.search(words, text, re.I)), None)
+        unknown += [f'"{text}"'] if text and not entry.control else []
+    if unknown:
+        remarks.append(f"CHECK: {listing(unknown)} is not node, hand, float or radio, so those tanks are given nodes.")
+    if any(entry.control == "hand" for entry in entries):
+        remarks.append(
+            "TO DO: give the [[staff]] hours and hand_turn_minutes, or plans may ask for a turn at any time."
+        )
+    return column
 
 
 def _fill_down_villages(entries: list[Entry]) -> None:

@@ -1,6 +1,6 @@
 """Simulated annealing of a few timelines side by side. Each step scores many changes to each, and takes one."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,7 +21,8 @@ _LP_SHARE = 0.3  # of the work
 _WORK_FOR_A_CHAIN_S = 2.5
 _MOST_CHAINS = 4
 _NEAR = 0.004  # of the water: a miss that another try may mend
-_PATIENCE_S = 4.0
+_PATIENCE_S = 4.0  # of work past its own, for the last resort to find anything valid
+_SIMPLE_WORK_S, _MOST_SIMPLE_TANKS = 0.2, 20
 
 
 class Annealing:
@@ -31,6 +32,7 @@ class Annealing:
         self._timing = Timing(merit, self._rng, budget)
         self._has_floats, self._is_cyclic = len(self._rules.floats) > 0, self._problem.rules.is_cyclic
         self._is_exact = merit.is_exact
+        self._is_last_resort = self._is_cyclic and not self._problem.shares.are_fixed
         self._solves, self._lp_s, self._progress = self._problem.states.solves, 0.0, 0.0
         count = int(np.clip(budget.work_s / _WORK_FOR_A_CHAIN_S / (1 + 3 * self._has_floats), 1, _MOST_CHAINS))
         self._prices = np.zeros((count, 2, self._problem.tank_count))
@@ -42,7 +44,10 @@ class Annealing:
         budget, count, timing = self._budget, len(self._prices), self._timing
         best, chains = best_of(map(timing.drafted, seeds)), stacked(seeds)
         merits = self._score(chains, np.zeros(len(chains), np.intp)).merit + FAULT * self._rules.faults(chains)
-        chains = chains[np.resize(np.argsort(merits, kind="stable")[: (count + 1) // 2], count)]
+        order = np.argsort(merits, kind="stable")
+        chains = chains[np.resize(order[: (count + 1) // 2], count)]
+        if self._is_last_resort and not (best.is_valid or self._merit.is_live):
+            best = best_of([best, *self._simple([seeds[one] for one in order])])
         if is_warm and self._is_exact:
             best = timing.closed(best, may_leave_clock=False)
         culls, lp_from = [0.85, 0.7, 0.55], 0.0 if is_warm else 0.3
@@ -60,17 +65,21 @@ class Annealing:
         drafts = [best, *(timing.drafted(chains[[one]]) for one in range(count))]
         if self._is_exact or not self._has_floats:
             drafts = [timing.closed(one, self._is_exact) for one in drafts]
-        if self._is_exact and not (
-            self._merit.is_live or best_of(drafts).is_valid
-        ):  # plain ones leave the LP most room
-            drafts += [timing.closed(timing.drafted(one), True) for one in seeds if budget.whole_seconds_left() > -0.5]
         return best_of(drafts)
 
+    def _simple(self, seeds: Sequence[Timelines]) -> Iterator[Draft]:
+        """The seeds, timed by the LP alone until one is valid. A late plan beats none, so this heeds no deadline."""
+        budget = Budget(_SIMPLE_WORK_S)
+        timing = Timing(self._merit, self._rng, budget)
+        for seed in seeds if self._problem.tank_count <= _MOST_SIMPLE_TANKS and not self._has_floats else ():
+            yield (draft := timing.mended(timing.mended(timing.drafted(seed), True), True))
+            if draft.is_valid or budget.is_spent():
+                return
+
     def _must_go_on(self, best: Draft) -> bool:
-        """Rationing is the last resort, so it is given longer to find anything valid."""
         budget, patience_s = self._budget, _PATIENCE_S / (8 if self._merit.is_live else 1)
-        is_last_resort = self._is_cyclic and not (best.is_valid or self._problem.shares.are_fixed)
-        return is_last_resort and budget.spent_s < budget.work_s + patience_s and budget.whole_seconds_left() > 0
+        has_patience = budget.spent_s < budget.work_s + patience_s and budget.whole_seconds_left() > 0
+        return self._is_last_resort and not best.is_valid and has_patience
 
     def _score(self, timelines: Timelines, chains: Ints) -> Scores:
         leniency = Leniency(self._prices[chains], self._stiffness, self._most_shares)

@@ -10,6 +10,8 @@ from planner.scheduling.solver import highs
 from planner.scheduling.solver.budget import Budget
 from planner.scheduling.solver.lp import Program
 
+_GRACE_S = 0.6  # past the deadline
+
 Bounds: TypeAlias = tuple[float, float]
 Choices: TypeAlias = Callable[[float], Sequence[Bounds]]
 """From a row's value to the bounds that would mend it. There are none if it is right as it is."""
@@ -31,6 +33,9 @@ class Dive:
         rows, model = dict(rows), self._solver.getLp()
         free = list(zip(model.row_lower_, model.row_upper_, strict=True))
         while np.isfinite(self.objective):
+            if self._budget.whole_seconds_left() < -_GRACE_S:
+                self.objective = np.inf
+                return
             values = self._solver.getSolution().row_value
             if (row := next((row for row, choices in rows.items() if choices(values[row])), None)) is None:
                 return
@@ -42,5 +47,5 @@ class Dive:
         if change:
             self._solver.changeRowBounds(*change)
         self._budget.charge(self._solve_s)
-        is_solved = highs.solve(self._solver, self._budget.whole_seconds_left() + 0.6)
+        is_solved = highs.solve(self._solver, self._budget.whole_seconds_left() + _GRACE_S)
         return float(self._solver.getObjectiveValue()) if is_solved else np.inf

@@ -210,6 +210,8 @@ class Merit:
         limits, lengths_h = self.water.problem.levels, pieces.lengths_h[..., None]
         top, is_rising = limits.soft_max.take(pieces.period, axis=0), level[1:] > level[:-1]
         under, over = (limits.soft_min - lows).clip(0), (level[1:] - top).clip(0) * is_rising
+        if self.is_live:  # a reserve is there to be used, and only the last of it is worth changing a person's day for
+            under *= 0.25 + 1.5 * under / limits.soft_min.clip(0.1)
         soft = ((BELOW_RANGE_AN_HOUR * under + over) * lengths_h).sum(axis=0) + ABOVE_RANGE * over.max(axis=0)
         soft += 2 * under.max(axis=0)
         if late is not None:

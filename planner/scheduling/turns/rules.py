@@ -19,7 +19,7 @@ _MOST_FILL_IN_A_STEP = 0.25  # of a tank
 
 # As shares of a day's cost.
 _PRICES = {Control.HAND: 0.0015, Control.RADIO: 0.001, Control.NODE: 0.0002, Control.FLOAT: 0.0}
-_KEPT_TURN, _MOVED_TURN, _NEW_TURN = -0.006, 0.002, 0.006
+_KEPT_TURN, _MOVED_TURN, _NEW_TURN = -0.008, 0.002, 0.008
 _LEFT_OTHERWISE, _POOR_JOIN = 0.02, 0.004
 _MOVED_WITHIN_S = 3600
 _ROUNDING_S = 1
@@ -90,6 +90,11 @@ class TurnRules:
         is_turn: Bools = self.is_hand[timelines.devices] & ~self.is_forced(timelines)
         return is_turn & is_off
 
+    def is_near_midnight(self, times_s: Ints) -> Bools:
+        """A plan file's first and last slots are held to the least length too."""
+        away_s = np.minimum(times_s, self.length_s - times_s)
+        return np.asarray((away_s > 0) & (away_s < self.min_slot_s * self.wraps - _ROUNDING_S))
+
     def is_forced(self, timelines: Timelines) -> Bools:
         """[timeline, switching]: at an edge of one of its device's holds. A person can be forced only into one."""
         if not len(self.holds):
@@ -113,6 +118,7 @@ class TurnRules:
         """How many times each breaks a rule. The staff's hours are not counted: no turn is ever put outside them."""
         is_free = timelines.is_real & ~self.is_forced(timelines)
         faults: Ints = (is_free & (timelines.times_s < self.earliest_s[timelines.devices] - _ROUNDING_S)).sum(axis=1)
+        faults += (is_free & self.is_near_midnight(timelines.times_s)).sum(axis=1)
         for _, _, spare_s, is_bound in self.gaps(timelines, is_free):
             faults += (is_bound & (spare_s < -_ROUNDING_S)).sum(axis=1)
         days = 2 * len(self.is_hand)

@@ -42,10 +42,11 @@ from planner.scheduling.volumes import planned_volumes_m3
 from planner.scheme.horizon import Horizon, nominal_day, through_days_off
 from planner.scheme.model import Control, Scheme
 
-_LEAST_WORK_S = 0.25  # even with no effort
+_MOST_SEEDED = 150  # timelines times tanks
+_OVERHEAD_S = 0.02  # for each tank: no search is begun with less time than this
 _LP_WORK_S = 1.0
+_GRACE_S = 0.6
 _URGENCY = 4.0  # of each priority over the one below it
-_FLOAT_WAIT_S = 600
 _NEARLY_WHOLE = 0.95  # of the demand: a brief search that serves so much promises that a longer will serve all
 _NEARLY_VALID = 0.08  # of a tank: what a live day may miss by, as every replan makes up for that
 _NEAR_MISSES = {
@@ -105,12 +106,17 @@ class _Task:
         return not self.settings.ration_to_keep_range
 
     @property
+    def _least_work_s(self) -> float:
+        """For a search, even with no effort."""
+        return min(0.04 * len(self.states.devices), 0.4)
+
+    @property
     def _ranks(self) -> Ints:
         """Of each tank's priority, from 0 for the lowest."""
         return np.unique([tank.priority for tank in self.scheme.tanks], return_inverse=True)[1].clip(max=5)
 
     def repeating_day(self, budget: Budget) -> Plan:
-        """A brief search for the largest share comes first, so that there is a valid plan in hand."""
+        """A brief search for the largest share comes before the long one, so that there is a valid plan in hand."""
         settings, hint, relaxed = self.settings, self.settings.hint, None
         if wants_bound := settings.effort and settings.wants_bound:
             self.states.enumerate_all(budget.part(0.2))
@@ -120,22 +126,31 @@ class _Task:
             rules.keep_to(hint.slots, whole.rules.after)
         if wants_bound:
             relaxed = Relaxation(whole).solve(budget.part(0.1, _LP_WORK_S))
-        if self._is_live:  # its range is only preferred, where the rationed day's is binding
-            first = self._search(whole, rules, hints, budget.part(0.8, _LEAST_WORK_S))
-            if self._is_usable(first):
-                return self._explained(first, relaxed, first.plan.is_cut_short, budget)
-            hints = [*hints, first.plan]
-        found = [self._search(rationed, rules, hints, budget.part(0.08, _LEAST_WORK_S))]
-        is_possible = not relaxed or relaxed.is_feasible or not (relaxed.is_converged and self.states.is_complete)
-        is_likely = is_possible and found[0].plan.served_fraction >= _NEARLY_WHOLE
-        for problem in (whole, rationed) if is_likely else (rationed, whole)[: 1 + is_possible]:
-            is_sure = not is_possible or (is_likely and not found[0].plan.violations)
-            part = budget.part(0.93 if is_sure or len(found) > 1 else 0.65, max(budget.work_s / 2, _LEAST_WORK_S))
-            if budget.seconds_left() > 0:
-                found.append(self._search(problem, rules, [*hints, *(one.plan for one in found)], part))
-            last = found[-1]
-            if self._is_usable(last) if problem is whole else last.plan.served_fraction < _NEARLY_WHOLE:
-                break
+        found: list[_Found] = []
+
+        def search(problem: Problem, part: Budget) -> _Found:
+            found.append(self._search(problem, rules, [*hints, *(one.plan for one in found)], part))
+            return found[-1]
+
+        # A live day's range is only preferred, where a rationed day's is binding, so it tries for the whole at once.
+        if not (self._is_live and self._is_usable(search(whole, budget.part(0.8, self._least_work_s)))):
+            brief = budget.part(0.08, self._least_work_s)
+            if budget.seconds_left() < _GRACE_S:  # a late plan beats none
+                brief = Budget(self._least_work_s, time.monotonic() + _GRACE_S)
+            first = search(rationed, brief).plan
+            is_possible = not relaxed or relaxed.is_feasible or not (relaxed.is_converged and self.states.is_complete)
+            is_likely = is_possible and first.served_fraction >= _NEARLY_WHOLE
+            fraction = 0.93 if not is_possible or (is_likely and not first.violations) else 0.65
+            for problem in (whole, rationed) if is_likely else (rationed, whole)[: 1 + is_possible]:
+                if budget.seconds_left() < _OVERHEAD_S * len(self.scheme.tanks):
+                    found[-1] = replace(found[-1], plan=replace(found[-1].plan, is_cut_short=True))
+                    break
+                last, fraction = (
+                    search(problem, budget.part(fraction, max(budget.work_s / 2, self._least_work_s))),
+                    0.93,
+                )
+                if self._is_usable(last) if problem is whole else last.plan.served_fraction < _NEARLY_WHOLE:
+                    break
         best = min(reversed(found), key=self._rank)
         if best.water.problem is rationed and min(best.plan.shares.values()) < 1 and settings.effort:
             relaxed = Relaxation(rationed).solve(Budget(_LP_WORK_S, budget.deadline_s + 0.3))
@@ -161,7 +176,7 @@ class _Task:
         for problem in self._to_try(
             list(replan_problems(scheme, horizon, limits, situation, self.settings, day, target_m3))
         ):
-            part = budget.part(0.9 if self._is_live else 0.6, max(0.25 * budget.work_s, _LEAST_WORK_S))
+            part = budget.part(0.9 if self._is_live else 0.6, max(0.25 * budget.work_s, self._least_work_s))
             found.append(self._search(problem, rules, earlier + [one.plan for one in found], part))
             if not found[-1].plan.violations:
                 break
@@ -176,9 +191,9 @@ class _Task:
 
     def _search(self, problem: Problem, rules: TurnRules, earlier: list[Plan], budget: Budget) -> _Found:
         limits = self.scheme.limits
-        wait_s = max(_FLOAT_WAIT_S, *([] if self._is_live else [limits.min_slot_s, limits.min_valve_s]), 0)
+        least_slot_s = 0 if self._is_live else max(limits.min_slot_s, limits.min_valve_s)
         top = np.array([self.scheme.working_range_m3(tank)[1] for tank in self.scheme.tanks]) / self.states.unit_m3
-        water = Water(problem, rules, top, wait_s / 3600)
+        water = Water(problem, rules, top, least_slot_s)
 
         def start(plan: Plan | None) -> Floats:
             if problem.levels.start is not None:
@@ -192,7 +207,11 @@ class _Task:
             return problem.shares.least_of(np.array([plan.shares.get(tank, 1.0) for tank in self.scheme.tank_ids]))
 
         first = [seeds.following(water, one.slots, shares(one), start(one)) for one in earlier]
-        first += seeds.plain(water, problem.shares.most, start(None), is_brief=bool(earlier))
+        first += [seeds.all_off(water, problem.shares.most, start(None))]
+        for seed in () if earlier else seeds.rounds(water, problem.shares.most, start(None)):
+            first.append(seed)
+            if budget.whole_seconds_left() < 0 or len(first) * len(top) > _MOST_SEEDED:
+                break
         search = Annealing(
             Merit(water, self._is_live, np.asarray(_URGENCY**self._ranks, float)), self.settings.seed, budget
         )
@@ -224,9 +243,12 @@ class _Task:
         return codes <= _NEAR_MISSES and bool((missed < _NEARLY_VALID).all())
 
     def _rank(self, found: _Found) -> tuple[bool, float, float]:
-        """By water, in which each priority outweighs those below it, and then by cost."""
+        """By water, in which each priority outweighs those below it, and then by cost.
+
+        A live day that is no use anyway had better not ration too.
+        """
         if not self._is_usable(found):
-            return True, 0, found.draft.merit
+            return True, self._is_live and not found.water.problem.shares.are_fixed, found.draft.merit
         withheld_m3 = [(1 - found.plan.shares[one.id]) * one.daily_demand_m3 for one in self.scheme.tanks]
         return False, float(withheld_m3 @ 30.0**self._ranks), not found.water.problem.shares.are_fixed
 

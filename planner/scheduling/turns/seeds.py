@@ -1,7 +1,7 @@
 """Timelines to start a search from. Each keeps the staff's hours and the time between turns."""
 
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 
@@ -29,22 +29,25 @@ def following(water: Water, slots: Sequence[Slot], shares: Floats, start: Floats
     return _made_legal(water, np.array([max(slot.start_s, 0) for slot in slots]), is_on, shares, start)
 
 
-def plain(water: Water, shares: Floats, start: Floats, is_brief: bool) -> Iterator[Timelines]:
-    """All off; and rounds in which the valves open together, or one at a time, and each shuts when it has its due."""
+def all_off(water: Water, shares: Floats, start: Floats) -> Timelines:
+    return _made_legal(water, np.zeros(1, np.intp), np.zeros((1, len(water.bits)), bool), shares, start)
+
+
+def rounds(water: Water, shares: Floats, start: Floats) -> Iterator[Timelines]:
+    """A few times a day, the valves open together, or one at a time, and each shuts when it has had its due."""
     problem, rules = water.problem, water.rules
-    yield _made_legal(water, np.zeros(1, np.intp), np.zeros((1, len(rules.is_hand)), bool), shares, start)
     due = (np.diff(problem.edges_h) @ problem.draw * (problem.shares.member @ shares)).clip(0)
     supplied_h = np.append(0, np.cumsum(np.diff(problem.edges_h) * water.may_supply))
     staffed_h = rules.turn_times_s[[0, -1]] / 3600 if rules.is_hand.any() and len(rules.turn_times_s) else (0, 24)
     windows_h = dict.fromkeys([tuple(np.interp(staffed_h, problem.edges_h, supplied_h)), (0.0, supplied_h[-1])])
-    for is_together in () if is_brief else (True, False):
+    for is_together in (True, False):
         masks, lengths_h = _round(water, due, is_together)
-        for (from_h, to_h), rounds in ((one, rounds) for one in windows_h for rounds in (1, 2, 3)):
+        for count, (from_h, to_h) in product((2, 1, 3), windows_h):
             if masks and to_h > from_h:
-                each_h = lengths_h * min(1, (to_h - from_h) / lengths_h.sum()) / rounds
-                begins_h = np.linspace(from_h, to_h, rounds + 1)[:-1, None] + np.append(0, np.cumsum(each_h))
+                each_h = lengths_h * min(1, (to_h - from_h) / lengths_h.sum()) / count
+                begins_h = np.linspace(from_h, to_h, count + 1)[:-1, None] + np.append(0, np.cumsum(each_h))
                 times_h = np.interp(begins_h.ravel() + 1e-9, supplied_h, problem.edges_h)
-                is_on = np.array([[*problem.states.bits_of(mask), False] for mask in [0, *[*masks, 0] * rounds]])
+                is_on = np.array([[*problem.states.bits_of(mask), False] for mask in [0, *[*masks, 0] * count]])
                 yield _made_legal(
                     water, np.append(0, np.round(times_h * 60) * 60).astype(np.intp), is_on, shares, start
                 )
@@ -121,7 +124,7 @@ class _Walk:
         is_starter = np.append(problem.states.bits_of(problem.states.starter_mask), False)
         wanted &= is_held | ~is_starter | np.where(rules.is_hand, has_supply & will_have, has_supply)
         may_switch = (time_s >= self._free_s) & (self.on | (self._starts_left[:, day] > 0))
-        may_switch &= time_s >= self._slot_free_s
+        may_switch &= time_s >= self._slot_free_s and not rules.is_near_midnight(np.array(time_s))
         switches = (wanted != self.on) & (is_held | may_switch & ~rules.is_hand)
         turns = np.flatnonzero((wanted != self.on) & may_switch & rules.is_hand & ~is_held)
         if time_s in self._turn_times_s and time_s >= self._hand_free_s and len(turns):

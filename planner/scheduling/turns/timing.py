@@ -15,7 +15,7 @@ from planner.scheduling.turns.water import BY_FLOAT, Slots
 
 FAULT = 1e6
 """The price of a broken rule, which outweighs all else."""
-_ANY_ODD_TURN, _ODD_TURN = 0.015, 0.003  # as shares of a day's cost
+_ANY_UNTIDY, _UNTIDY = 0.015, 0.003  # for turns at odd times, and floats' short slots, as shares of a day's cost
 _MOST_TRIES = 10
 _GRACE_S = 0.3  # past the deadline
 
@@ -51,11 +51,10 @@ class Timing:
             self.budget.charge(1.5e-4 * len(slots.masks) * bool(len(rules.floats)))
         scores, faults = self.merit.score(timeline, slots=slots), int(rules.faults(timeline)[0])
         odd = int(rules.is_off_the_clock(timeline, rules.step_s).sum())
-        merit = (
-            scores.merit[0]
-            + FAULT * faults
-            + self.merit.switching_weight * (_ANY_ODD_TURN * bool(odd) + _ODD_TURN * odd)
-        )
+        lengths_s = np.diff(_without_idle_ends(slots).ends_h[:, 0], prepend=0) * 3600
+        short = int(((lengths_s > 0.5) & (lengths_s < self.merit.water.least_slot_s - 1)).sum())
+        untidy = _ANY_UNTIDY * (bool(odd) + bool(short)) + _UNTIDY * (odd + short)
+        merit = scores.merit[0] + FAULT * faults + self.merit.switching_weight * untidy
         is_valid, miss = bool(scores.is_valid[0]) and not faults, float(np.abs(scores.misses).sum())
         return Draft(timeline, slots, float(merit), is_valid, scores.level[:, 0], odd, miss)
 
@@ -68,7 +67,7 @@ class Timing:
     def mended(self, draft: Draft, may_leave_clock: bool) -> Draft:
         """Retimed for as long as that brings it much nearer to valid."""
         for _ in range(_MOST_TRIES):
-            if draft.is_valid or self.budget.whole_seconds_left() < -_GRACE_S:
+            if draft.is_valid:
                 break
             last_miss, draft = draft.miss, self.retimed(draft, may_leave_clock)
             if draft.miss > 0.7 * last_miss:
@@ -80,8 +79,6 @@ class Timing:
         for is_leaving in (False, True, True) if may_leave_clock else (False,):
             draft = self.mended(draft, is_leaving)
         for _ in range(_MOST_TRIES * draft.is_valid):
-            if self.budget.whole_seconds_left() < -_GRACE_S:
-                break
             last_merit, draft = draft.merit, self.retimed(draft)
             if draft.merit > last_merit - 1e-4:
                 break
@@ -89,6 +86,8 @@ class Timing:
 
     def _solved(self, draft: Draft, is_free: Bools) -> Draft:
         water, timeline = self.merit.water, draft.timeline
+        if self.budget.whole_seconds_left() < -_GRACE_S:
+            return draft
         has_floats = len(water.rules.floats) > 0
         slots = _without_idle_ends(draft.slots) if has_floats else water.slots(timeline, self.rng)
         reach_h = (

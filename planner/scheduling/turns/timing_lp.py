@@ -18,7 +18,6 @@ from planner.scheme.model import FLOAT_BAND
 _MOVING_A_TURN, _MOVING = 0.02, 1e-4  # an hour, as shares of a day's cost
 _EXACTLY = 20  # times the price of a hard limit, so that no rounding pays its way past a limit
 _ROUNDING = 0.015  # what a round time for one turn may cost
-_CROWDING = 0.3  # an hour by which a float's switching is too near another
 
 
 class TimingLp:
@@ -71,7 +70,6 @@ class TimingLp:
         level = start + self._sent - self._drawn * share
         if not problem.rules.is_cyclic:  # an empty tank gives no draw
             self._sent -= np.minimum.accumulate(level.clip(max=0)) * merit.may_run_dry
-        self._slot_rows: dict[int, Choices] = {}
         self._add_gaps(may_regroup=reach_h is not None)
         self._add_ranges()
         self._add_ends()
@@ -90,6 +88,8 @@ class TimingLp:
         for step_s in (one for one in ROUND_S if one <= rules.step_s and len(turns)):
             choices: list[Choices] = [partial(_round_times, clock_h, step_s / 3600) for clock_h in clocks_h]
             dive.settle(dict(zip(rows, choices, strict=True)), _ROUNDING * step_s / rules.step_s + _ROUNDING)
+        dive.settle(self._slot_rows)
+        dive.settle(self._float_rows, _ROUNDING)
         dive.settle(self._slot_rows)
         if not np.isfinite(dive.objective):
             return None
@@ -127,23 +127,27 @@ class TimingLp:
         for earlier, later, spare_s, is_bound in rules.gaps(timeline, is_free, with_slots=False):
             nearer = self._apart(slot_of[earlier[is_bound]], slot_of[later[is_bound]])
             self.lp.rows(int(is_bound.sum()), -np.inf, spare_s[is_bound].clip(0) / 3600, nearer)
-        ends_h = self._slots.ends_h[:, 0]
-        if rules.min_slot_s and len(earlier := np.sort(slot_of[is_free[0]])) > 1:
-            later, count = np.roll(earlier, -1), len(earlier) - 1 + rules.wraps
-            gaps_h = (ends_h[later] - ends_h[earlier] + rules.length_s / 3600 * (later < earlier))[:count]
-            least_h = rules.min_slot_s / 3600
-            # Only a timeline that misses a limit is worth the work of joining and parting its switchings.
-            bounds_h = np.where(gaps_h < 1e-6, 0, -np.inf), np.where(gaps_h < 1e-6, 0, (gaps_h - least_h).clip(0))
-            rows = self.lp.rows(
-                count, *((-np.inf, gaps_h) if may_regroup else bounds_h), self._apart(earlier[:count], later[:count])
-            )
-            self._slot_rows = {
-                row: partial(_joined_or_apart, gap_h, least_h) for row, gap_h in zip(rows.tolist(), gaps_h, strict=True)
-            }
-        lengths_h = np.diff(ends_h)
-        if self._merit.is_float.any():
-            apart, wait_h = np.flatnonzero(lengths_h > 1e-6), self._merit.water.wait_h
-            self.lp.at_most(len(apart), lengths_h[apart] - wait_h, _CROWDING, self._apart(apart, apart + 1))
+        last = len(causes) - 1  # the day's ends count as switchings, where it follows itself
+        switched = np.sort(slot_of[is_free[0]])
+        self._slot_rows = self._spaced(
+            np.append(switched, last) if rules.wraps else switched, rules.min_slot_s, may_regroup
+        )
+        self._float_rows = self._spaced(np.arange(last + 1), self._merit.water.least_slot_s, True)
+
+    def _spaced(self, slots: Ints, least_s: int, may_regroup: bool) -> dict[int, Choices]:
+        """Rows for the ends of these slots to be together or far enough apart, and how to settle each."""
+        rules, ends_h = self._merit.water.rules, self._slots.ends_h[:, 0]
+        if not least_s or len(slots) < 2:
+            return {}
+        earlier, later = slots[: len(slots) - 1 + rules.wraps], np.roll(slots, -1)[: len(slots) - 1 + rules.wraps]
+        gaps_h, least_h = ends_h[later] - ends_h[earlier] + rules.length_s / 3600 * (later < earlier), least_s / 3600
+        as_they_are = np.where(gaps_h < 1e-6, 0, -np.inf), np.where(gaps_h < 1e-6, 0, (gaps_h - least_h).clip(0))
+        rows = self.lp.rows(
+            len(later), *((-np.inf, gaps_h) if may_regroup else as_they_are), self._apart(earlier, later)
+        )
+        return {
+            row: partial(_joined_or_apart, gap_h, least_h) for row, gap_h in zip(rows.tolist(), gaps_h, strict=True)
+        }
 
     def _limit(
         self, points: Ints, tanks: Ints, sign: int, limit: Floats, price: Floats, with_start: bool = True
@@ -178,7 +182,7 @@ class TimingLp:
         point, tank = np.nonzero(is_low | (dip > 0))
         self._limit(point, tank, -1, levels.hard_min.clip(0)[tank] + dip[point, tank], firm[tank])
         soft = np.where(levels.soft_min > levels.hard_min, levels.soft_min, -np.inf)[tank] + dip[point, tank]
-        self._limit(point, tank, -1, soft, 1.5 * BELOW_RANGE_AN_HOUR * value[tank])
+        self._limit(point, tank, -1, soft, (0.75 if merit.is_live else 1.5) * BELOW_RANGE_AN_HOUR * value[tank])
         overrun = self._slope * merit.late_h[merit.late_devices(self._timeline, self._slots, self._pieces)[:, 0]]
         for sign, limits in ((1, levels.soft_max[period]), (-1, np.broadcast_to(levels.soft_min, overrun.shape))):
             piece, tank = np.nonzero(sign * overrun > 0)

@@ -15,6 +15,7 @@ BY_ZONE, BY_FLOAT = -1, -2
 """The causes of a slot's end, besides a timeline's switchings."""
 FLOAT_DROP = 0.05
 """Of a tank: a float that has shut is open again once there is this much room."""
+_FLOAT_STEP_S = 600  # floats that would shut within this of one another shut together
 _UNASKED = -2
 _MOST_TABLED_DEVICES = 20
 
@@ -47,9 +48,9 @@ class Pieces(NamedTuple):
 
 
 class Water:
-    def __init__(self, problem: Problem, rules: TurnRules, top: Floats, float_wait_h: float) -> None:
-        """`float_wait_h` is the least time between switchings that the floats' are timed to keep, where they can."""
-        self.problem, self.rules, self.wait_h = problem, rules, float_wait_h
+    def __init__(self, problem: Problem, rules: TurnRules, top: Floats, least_slot_s: int) -> None:
+        """`least_slot_s` is a time between switchings that the floats' should keep too, where they can."""
+        self.problem, self.rules, self.least_slot_s = problem, rules, least_slot_s * bool(len(rules.floats))
         count = len(rules.devices)
         # Python's own integers hold the masks of a large scheme.
         self.bits = np.array([*(1 << place for place in range(count)), 0], np.intp if count < 63 else object)
@@ -140,7 +141,7 @@ class Water:
 
     def _with_floats(self, planned: Slots, timelines: Timelines) -> Slots:
         """Steps every timeline to its own next switching, until all have reached the end."""
-        problem, floats, wait_h = self.problem, self.rules.floats, self.wait_h
+        problem, floats, wait_h = self.problem, self.rules.floats, max(self.least_slot_s, _FLOAT_STEP_S) / 3600
         width, last, bits = len(timelines), len(planned.masks) - 1, self.bits[floats]
         share, full_h = timelines.shares @ problem.shares.member[floats].T, self._main_full_h(planned)
         draw = problem.draw[:, floats]
