@@ -30,6 +30,7 @@ TIME_LIMITS_S = {
     "lab-five/scheme": 10,
     "lab-five/short": 10,
     "village-12/scheme": 20,
+    "by-hand-6/scheme": 30,
     "frd-16/scheme": 60,
     "village-30/scheme": 60,
     "village-107/scheme": 120,

@@ -112,6 +112,9 @@ def _notes(advice: Advice) -> list[str]:
             "sensors, and the water that late turns spill, are not priced here: `tankwise simulate` shows those."
         )
     floats = next((one.outcome for one in advice.options if one.part == Part.FLOAT_VALVES), None)
+    is_tried = any(one.part == Part.FLOAT_VALVES for one in advice.options)
+    if advice.options and not is_tried and any(tank.control == Control.HAND for tank in scheme.tanks):
+        notes.append("Float valves are not priced: the table lacks some states. Put predict = true under [flows].")
     if floats and floats.delivered_m3 < advice.demand_m3 - advice.noise_m3:
         notes.append("Float valves cannot ration. With too little water, the near villages would take the far ones'.")
     if len(scheme.tanks) - len(scheme.worked_by(Control.NODE) & set(scheme.tank_ids)) > MOST_VALVES:

@@ -77,7 +77,7 @@ class Advice:
 
 def advise(scheme: Scheme, flows: Flows, day: Horizon, settings: Settings) -> Advice:
     """Every part's search starts from the best plan without it, so that luck counts for as little as it can."""
-    planner = _Planner(flows, day, settings, SEARCHES + 1 + len(list(_changes(scheme, None))))
+    planner = _Planner(flows, day, settings, SEARCHES + 1 + len(list(_changes(scheme, flows, None))))
     tries = [planner.plan(scheme, seed=seed) for seed in range(1 if scheme.is_all_nodes else SEARCHES)]
     demand_m3 = planner.demand_m3
 
@@ -116,13 +116,13 @@ def advise(scheme: Scheme, flows: Flows, day: Horizon, settings: Settings) -> Ad
             fewer_turns=now.turns - option.outcome.turns,
         )
 
-    options = [option(*change) for change in _changes(scheme, best)]
+    options = [option(*change) for change in _changes(scheme, flows, best)]
     options.sort(key=lambda one: one.worth, reverse=True)
     options.sort(key=lambda one: list(Part).index(one.part))
     return Advice(scheme, demand_m3, now, tuple(options), noise, noise_m3, planner.is_cut_short)
 
 
-def _changes(scheme: Scheme, plan: Plan | None) -> Iterator[tuple[Part, tuple[str, ...], Control]]:
+def _changes(scheme: Scheme, flows: Flows, plan: Plan | None) -> Iterator[tuple[Part, tuple[str, ...], Control]]:
     """Of many valves, those that the plan moves most are tried."""
     pumps = tuple(pump.id for pump in scheme.pumps if pump.control == Control.HAND)
     valves = [tank.id for tank in scheme.tanks if tank.control != Control.NODE]
@@ -131,7 +131,9 @@ def _changes(scheme: Scheme, plan: Plan | None) -> Iterator[tuple[Part, tuple[st
         yield Part.PUMP_NODES, pumps, Control.NODE
     for valve in sorted(valves, key=lambda one: (one not in by_hand, -count_operations(states, [one])))[:MOST_VALVES]:
         yield Part.MOTOR_VALVE, (valve,), Control.NODE
-    if turned := tuple(valve for valve in valves if valve in by_hand):
+    listed = flows.listed_states()
+    has_all_states = listed is None or len(listed) >= 2 ** len(scheme.tanks) - 1  # floats may shut in any order
+    if has_all_states and (turned := tuple(valve for valve in valves if valve in by_hand)):
         yield Part.FLOAT_VALVES, turned, Control.FLOAT
     if bool(pumps) + len(valves) > 1:
         yield Part.ALL_NODES, (*pumps, *valves), Control.NODE

@@ -35,18 +35,20 @@ def scheme(tmp_path):
 
 
 def test_advice_prices_a_motor_valve_as_it_works_out_on_paper(scheme, tmp_path, capsys):
-    assert tankwise("advise", scheme, "--effort", 0.02, "--json", out := tmp_path / "advice.json") == 0
+    out = tmp_path / "advice.json"
+    assert tankwise("advise", scheme, "--effort", 0.02, "--json", out) == 0
     advice = json.loads(out.read_text())
     assert advice["as_it_is"] == pytest.approx({"cost": 3 * 1 + 2 * 5, "delivered_m3": 50, "turns": 2}, rel=0.005)
-    motor, floats = advice["options"]
+    (motor,) = advice["options"]
     assert (motor["saving"], motor["more_m3"], motor["fewer_turns"]) == (pytest.approx(8, rel=0.01), 0, 2)
-    assert (floats["part"], floats["plan"]["turns"]) == ("float_valves", 0)
+    assert any("Float valves are not priced" in note for note in advice["notes"])
     assert advice["motorise_first"] == "A" and "Motorise A first: it saves the most." in capsys.readouterr().out
 
 
 def test_a_difference_within_the_noise_is_no_saving(scheme, tmp_path, capsys):
     scheme.write_text(SCHEME.replace("price = 5", "price = 1.005"))
-    assert tankwise("advise", scheme, "--effort", 0.01, "--json", out := tmp_path / "advice.json") == 0
+    out = tmp_path / "advice.json"
+    assert tankwise("advise", scheme, "--effort", 0.01, "--json", out) == 0
     motor = json.loads(out.read_text())["options"][0]
     assert (motor["saving"], motor["fewer_turns"]) == (0, 2)
     assert "no one valve clearly saves money or water" in " ".join(capsys.readouterr().out.split())

@@ -1,13 +1,14 @@
 """Small schemes, and a second-by-second check of a plan that shares no code with the scheduler."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 
 from planner.flows.base import StateFlow
 from planner.flows.table import TableFlows
 from planner.scheduling.request import Settings
-from planner.scheme.model import DAY_S, Limits, Pump, Scheme, SupplyWindow, Tank, TariffBand
+from planner.scheme.model import DAY_S, Control, Limits, Pump, Scheme, SupplyWindow, Tank, TariffBand
 
 HOUR_S = 3600
 EVEN = (1.0,)
@@ -123,7 +124,19 @@ def switching_faults(scheme, flows, plan, *, repeats=True, from_clock_s=0):
     may_flow = supply_by_second(scheme)
     if ((by_second(plan, total_lps) > 0) & ~may_flow[(from_clock_s + np.arange(plan.length_s)) % DAY_S]).any():
         faults.append("water flows outside the windows")
-    return faults
+    return faults + hand_faults(scheme, plan) * repeats
+
+
+def hand_faults(scheme, plan):
+    """Of a day that repeats."""
+    by_hand, olds = scheme.worked_by(Control.HAND), plan.slots[-1:] + plan.slots
+    turns_s = [new.start_s for old, new in itertools.pairwise(olds) for _ in (old.on ^ new.on) & by_hand]
+    if not turns_s:
+        return []
+    is_at_work = supply_by_second(replace(scheme, supply=scheme.staff))
+    found = ["a turn is outside the staff's hours"] * any(not (is_at_work[at] or is_at_work[at - 1]) for at in turns_s)
+    is_crowded = np.diff([*turns_s, turns_s[0] + DAY_S]).min() < scheme.limits.hand_turn_s - 1
+    return found + ["two turns are too close"] * int(is_crowded)
 
 
 def faults(scheme, flows, plan, *, repeats=True, slack=0.001):

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from itertools import pairwise
 
 import pytest
 
@@ -83,8 +84,7 @@ def test_a_replan_keeps_the_turns_in_force_and_not_the_usual_ones(routine):
     scheme, flows = pair()
     edges = [(0, "A"), (5, "P A"), (9, ""), (9.5, "P B"), (13.5, "B"), (16, ""), (16.5, "A"), (24, "")]
     in_force = tuple(
-        Slot(int(a * HOUR_S), int(b * HOUR_S), frozenset(on.split()))
-        for (a, on), (b, _) in zip(edges, edges[1:], strict=False)
+        Slot(int(a * HOUR_S), int(b * HOUR_S), frozenset(on.split())) for (a, on), (b, _) in pairwise(edges)
     )
     usual = replace(routine, slots=in_force, initial_m3={"A": 20, "B": 25})
     later = replace(
@@ -112,9 +112,7 @@ def test_the_last_turn_before_a_day_off_lasts_until_the_staff_are_back():
     scheme = staffed(scheme_of(*tanks), (6, 18), days=frozenset(range(6)))
     flows, saturday = table(scheme, {"P A": (1, 20, 0), "P B": (1, 0, 20)}), datetime(2026, 3, 7, tzinfo=UTC)
     edges = [(0, "B"), (2, "P B"), (4, "B"), (8, "P A"), (10, "B"), (24, "")]
-    slots = tuple(
-        Slot(a * HOUR_S, b * HOUR_S, frozenset(on.split())) for (a, on), (b, _) in zip(edges, edges[1:], strict=False)
-    )
+    slots = tuple(Slot(a * HOUR_S, b * HOUR_S, frozenset(on.split())) for (a, on), (b, _) in pairwise(edges))
     usual = replace(plan_day(scheme, flows, Settings(effort=0)), slots=slots, initial_m3={"A": 25, "B": 120})
     horizon = horizon_between(scheme, saturday, saturday + timedelta(1))
     plan = replan(scheme, flows, horizon, Situation(usual.initial_m3, frozenset("B")), LIVE, usual)

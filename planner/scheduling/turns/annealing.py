@@ -77,7 +77,7 @@ class Annealing:
                 return
 
     def _must_go_on(self, best: Draft) -> bool:
-        budget, patience_s = self._budget, _PATIENCE_S / (8 if self._merit.is_live else 1)
+        budget, patience_s = self._budget, min(_PATIENCE_S, self._budget.work_s * (1 if self._merit.is_live else 8))
         has_patience = budget.spent_s < budget.work_s + patience_s and budget.whole_seconds_left() > 0
         return self._is_last_resort and not best.is_valid and has_patience
 
