@@ -21,8 +21,10 @@ from planner.service.jobs.cuts import avoiding
 from planner.service.jobs.demand import with_fair_draws
 from planner.service.jobs.inputs import PlanRequest
 from planner.service.jobs.margins import harm_m3, keeping, most_cautious, negligible_m3
+from planner.service.record import PlanRecord
 
 _ROUGH = 0.02  # of a day's demand
+_UNFIT = 0.25  # a change in any tank's demand
 _NEW_ROUTINE = 8  # times the effort, up to the usual 1
 
 
@@ -36,31 +38,26 @@ class Searches:
         """The scheme as it was planned, and its day. Replans reuse both, as the day's levels suit only that demand."""
         request, day = self.request, nominal_day(cautious)
         last = request.last if request.last and request.last.basis == request.basis else None
-        if last and not request.is_daily:
+        if last and (not request.is_daily or self._keeps_routine(last, cautious)):
             return replace(cautious, tanks=last.tanks), last.repeating
         for tank in request.situation.out_of_service:
             day = day.with_draw(cautious.tank_ids.index(tank), 0, DAY_S, scale=0)
         schemes = [keeping(share, cautious, request.scheme) for share in (1, 0.5, 0)]
         # Starting from the last repeating day lets the search's gains add up from one day to the next.
         settings = replace(self._settings, hint=last.repeating if last else None)
+        if self._rough_m3:  # a routine is slow to find, and is kept for days
+            settings = replace(settings, effort=max(settings.effort, min(_NEW_ROUTINE * settings.effort, 1)))
         cuts = self._cuts_of_next_day()
 
-        def planned(day: Horizon, settings: Settings, schemes: list[Scheme]) -> tuple[Scheme, Plan]:
+        def planned(day: Horizon) -> tuple[Scheme, Plan]:
             def plan_with(scheduler: Scheduler) -> Plan:
                 return avoiding(cuts, day, cautious, self.flows, lambda dear: scheduler.plan_day(dear, settings))
 
             return most_cautious(schemes, self.scheduler, plan_with, day, self._rough_m3)
 
-        if self._rough_m3:
-            # A routine of turns is quick to adjust but slow to find, and is worth that: it is kept from day to day.
-            if last:
-                plan = planned(day, settings, [cautious])[1]
-                if sum(plan.shortfall_m3.values()) <= self._rough_m3:
-                    return cautious, plan
-            settings = replace(settings, effort=max(settings.effort, min(_NEW_ROUTINE * settings.effort, 1)))
-        scheme, plan = planned(day, settings, schemes)
+        scheme, plan = planned(day)
         if sum(plan.shortfall_m3.values()) > negligible_m3(scheme) and (fair := with_fair_draws(request, day)):
-            return planned(fair, settings, schemes)
+            return planned(fair)
         return scheme, plan
 
     def from_now(self, steady: Scheme, day: Plan, horizon: Horizon) -> Plan:
@@ -124,6 +121,17 @@ class Searches:
         start_s = self.request.start_s + DAY_S
         shift_s = int(clock_s(np.array([start_s], float), ZoneInfo(self.request.scheme.timezone))[0]) % DAY_S
         return [(a + by_s, b + by_s) for a, b in self._cuts(start_s, DAY_S) for by_s in (shift_s, shift_s - DAY_S)]
+
+    def _keeps_routine(self, last: PlanRecord, cautious: Scheme) -> bool:
+        """Where turns are rough, the repeating day is renewed weekly, or when it is short or no longer fits.
+
+        Each day's own plan still follows the latest forecast.
+        """
+        is_weekly = self.request.start_s // DAY_S % 7 == 0
+        if not self._rough_m3 or is_weekly or sum(last.repeating.shortfall_m3.values()) > self._rough_m3:
+            return False
+        pairs = zip(last.tanks, cautious.tanks, strict=True)
+        return all(abs(new.daily_demand_m3 - old.daily_demand_m3) <= _UNFIT * old.daily_demand_m3 for old, new in pairs)
 
     @property
     def _rough_m3(self) -> float:

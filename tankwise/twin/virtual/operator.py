@@ -15,7 +15,7 @@ from tankwise.twin.virtual.service import VirtualService
 from tankwise.twin.water.model import WaterModel
 
 _NAME = "the operator"
-_GLANCE_S = 120
+_GLANCE_S = 300
 _LONGEST_TAP_S = 90  # from a turn to its tap
 _ROUNDS_S = 7 * 3600, 17 * 3600
 _BETWEEN_TANKS_S = 240
