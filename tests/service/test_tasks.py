@@ -128,6 +128,13 @@ def test_a_hand_pump_starts_after_its_path_and_stops_before_it():
     assert bench.turn("P").ready() == [("A", False)]
 
 
+def test_a_shutting_is_taken_back_when_a_running_hand_pump_loses_its_other_path():
+    bench = ByHand(worked(P="hand", **HANDS), "PA", "PB", found_on="PA").until(13)
+    assert bench.turn("B").ready() == [("A", False)]
+    bench.act().report_position("B", False)
+    assert bench.run(0).ready() == []
+
+
 def test_motor_valves_stay_open_for_a_hand_pump_that_is_stopped_late():
     bench = ByHand(worked(P="hand"), "", "PA", found_on="").until(13)
     assert {"P", "A"} <= bench.turn("P").until(14, 20).on()

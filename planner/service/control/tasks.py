@@ -12,7 +12,7 @@ from planner.service import phrases
 from planner.service.control.availability import uncertainty_of
 from planner.service.control.context import SchemeContext
 from planner.service.control.diagnoses import suspect
-from planner.service.control.intervals import NEVER, IntervalSet
+from planner.service.control.intervals import ALWAYS, NEVER, IntervalSet
 from planner.service.control.outlets import outlet_turns, release_outlet_tasks
 from planner.service.control.positions import NOTICE_S, believed_on, overdue_s, pending_tasks
 from planner.service.control.state import Task, TaskStage, Trigger
@@ -86,7 +86,7 @@ def _add(context: SchemeContext, turns: list[tuple[str, bool, int]]) -> None:
 
 
 def _withdraw(context: SchemeContext, task: Task) -> None:
-    is_released = task.stage == TaskStage.READY
+    is_released = task.ready_s is not None
     if is_released and not task.is_on and task.device not in context.layout.pumps:
         suspect(context, task.device)  # it may have been shut, and nobody told
     is_missed = is_released and context.is_due(overdue_s(context, task))
@@ -106,7 +106,7 @@ def _drop_needless(context: SchemeContext, device: str) -> None:
 
 def _release(context: SchemeContext, task: Task, due: list[Task]) -> None:
     is_pump = task.device in context.layout.pumps
-    if task is not pending_tasks(context, task.device)[0] or (task.stage == TaskStage.READY and not is_pump):
+    if task is not pending_tasks(context, task.device)[0]:
         return
     if is_pump != task.is_on or (_has_path(context, task) if is_pump else _is_spare(context, task.device)):
         task.stage, task.ready_s = TaskStage.READY, task.ready_s or context.now_s
@@ -114,8 +114,10 @@ def _release(context: SchemeContext, task: Task, due: list[Task]) -> None:
     # Rather than stop a pump, the shutting waits for the valve that is to take over.
     paths = (path for path in context.layout.pumps.values() if task.device in path)
     relieving = {other.device for other in due if other.is_on} - {task.device}
-    is_waiting = is_pump or any(path & relieving for path in paths)
-    task.stage, task.ready_s = TaskStage.WAITING if is_waiting else TaskStage.CLEARING, None
+    if is_pump or (task.ready_s is None and any(path & relieving for path in paths)):
+        task.stage, task.ready_s = TaskStage.WAITING, None
+    else:  # one that was released and is no longer safe may be under way, so its valve is not counted on again
+        task.stage = TaskStage.CLEARING
     context.wake_at(context.now_s + _RECHECK_S)
 
 
@@ -130,8 +132,10 @@ def _has_path(context: SchemeContext, start: Task) -> bool:
 def _is_spare(context: SchemeContext, valve: str) -> bool:
     """Whether no pump that may run, now or later, counts on this valve alone."""
     uncertainty, from_s = uncertainty_of(context), context.now_s - 2 * context.settings.clock_error_s
+    doubts = uncertainty.may_shut | {valve: NEVER}  # a valve that is in doubt may still be all that a pump has
     open_, shut = (
-        replace(uncertainty, known_open=uncertainty.known_open | {valve: times}) for times in (~NEVER, NEVER)
+        replace(uncertainty, may_shut=doubts, known_open=uncertainty.known_open | {valve: times})
+        for times in (ALWAYS, NEVER)
     )
     before, after = (context.state.rollout.at_risk(context.layout, one, from_s) for one in (open_, shut))
     return not any(after[pump] - before[pump] for pump in after)
