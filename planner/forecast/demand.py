@@ -81,7 +81,8 @@ def forecast_demand(
     patterns = np.diff(nominal_day(scheme).drawn_m3(HOUR_S * np.arange(DAY_H + 1.0)), axis=0).T / M3_PER_LPS_HOUR
     past = [None if tank.is_balancing else draws.get(tank.id) for tank in scheme.tanks]
     history, origin = _history(past, patterns, start_hour, zone)
-    is_shut = (patterns <= 1e-9) & np.array([[scheme.outlet_of(tank.id) is not None] for tank in scheme.tanks])
+    has_outlet = np.array([scheme.outlet_of(tank) is not None for tank in scheme.tank_ids], bool)
+    is_shut = (patterns <= 1e-9) & has_outlet[:, None]
     history = _within_hours(history, origin, is_shut)
     hours = max(end_hour + 2, start_hour + DAY_H) - origin  # with room for the clocks to go back
     conditions = None

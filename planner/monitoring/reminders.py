@@ -14,9 +14,8 @@ from planner.monitoring.alarms.outbox import Outbox
 from planner.monitoring.snapshot import Snapshot
 from planner.service import queries
 from planner.service.control.context import SchemeContext
-from planner.service.control.positions import overdue_s
+from planner.service.control.positions import overdue_s, turn_of
 from planner.service.control.state import Task, TaskStage
-from planner.service.phrases import turn
 from planner.store import tables
 from planner.store.database import upsert
 from userfiles.phrase import Phrase
@@ -50,10 +49,6 @@ def hand_tasks(context: SchemeContext) -> list[Task]:
     """Pending and closed, in the order in which they are to be done."""
     by_hand = context.site.scheme.turned_by_hand
     return [task for task in context.state.tasks if task.device in by_hand]
-
-
-def turn_of(context: SchemeContext, task: Task) -> Phrase:
-    return turn(task.device, task.is_on, task.device in context.layout.pumps)
 
 
 def needs_release(context: SchemeContext, task: Task) -> bool:

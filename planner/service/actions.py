@@ -18,6 +18,7 @@ from planner.service.control.commands import cancel_override, queue_command
 from planner.service.control.context import Job, SchemeContext
 from planner.service.control.decide import begin_rollout
 from planner.service.control.levels import check_band
+from planner.service.control.positions import turn_of
 from planner.service.control.state import Announcement, Override, Reason, SurveyHold, Task, Trigger
 from planner.service.control.undo import can_undo, undo_answer
 from planner.service.engine import Engine
@@ -266,7 +267,7 @@ class Actions:
 def _task_and_turn(context: SchemeContext, task_id: int) -> tuple[Task, Phrase]:
     if (task := turns.find_task(context, task_id)) is None:
         raise ActionRefused("task", phrases.NO_SUCH_TASK(), phrases.REPORT_INSTEAD())
-    return task, phrases.turn(task.device, task.is_on, task.device in context.layout.pumps)
+    return task, turn_of(context, task)
 
 
 def _check_name(kind: str, name: str, known: Collection[str]) -> None:

@@ -140,6 +140,12 @@ _STOP = wording("turn.stop", "Stop pump {device}")
 CAN_BE_TURNED = wording("reason.can_be_turned", "{device} can be turned after all")
 
 
+OUTLET_TURNS = (
+    wording("turn.shut_outlet", "Shut the outlet from {tank} to the village"),
+    wording("turn.open_outlet", "Open the outlet from {tank} to the village"),
+)
+
+
 def turn(device: str, is_on: bool, is_pump: bool) -> Phrase:
     return ((_SHUT, _OPEN), (_STOP, _START))[is_pump][is_on](device=device)
 

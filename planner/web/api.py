@@ -10,10 +10,10 @@ from fastapi import APIRouter, HTTPException, Query, Request
 from planner.monitoring.alarms.conditions import conditions
 from planner.monitoring.alarms.store import shown_alarms
 from planner.monitoring.locale import Locale
-from planner.monitoring.reminders import turn_of
 from planner.monitoring.status import scheme_status
 from planner.monitoring.totals.report import Period, read_report
 from planner.scheme.model import DAY_S
+from planner.service.control.positions import turn_of
 from planner.service.control.state import Stage
 from planner.service.record import PlanRecord
 from planner.web import history, operations, present, readings, task_list

@@ -48,8 +48,8 @@ def standard_range(scheme: Scheme, device: str, quantity: str) -> tuple[float, f
     return ranges.get(quantity) if any(tank.id == device for tank in scheme.villages) else None
 
 
-def day_charts(access: Access, device: str, days: int) -> list[tuple[Phrase, Markup]]:
-    """Each figure that is known for some of the days that are over, with its title. The other days are gaps."""
+def day_charts(access: Access, device: str, days: int) -> list[tuple[Phrase, Phrase | None, Markup]]:
+    """Each figure that is known for some of the days that are over, with its title and its standard."""
     snapshot, limits = access.snapshot, access.site.scheme.standards or Standards()
     today = snapshot.locale.local(snapshot.now_s).date()
     dates = [today - timedelta(back) for back in range(max(days, _FEWEST_DAYS), 0, -1)]
@@ -63,10 +63,9 @@ def day_charts(access: Access, device: str, days: int) -> list[tuple[Phrase, Mar
     ):
         values = [getattr(rows.get(str(day), Measures(str(day), device)), column) for day in dates]
         if any(value is not None for value in values):
-            label = snapshot.locale.words(title)
-            found.append(
-                (title, _by_day(snapshot, dates, scale * np.array(values, float), label, least and scale * least))
-            )
+            least = least and scale * least
+            chart = _by_day(snapshot, dates, scale * np.array(values, float), snapshot.locale.words(title), least)
+            found.append((title, phrases.STANDARD(least=least) if least else None, chart))
     return found
 
 
@@ -74,6 +73,6 @@ def _by_day(snapshot: Snapshot, dates: Sequence[date], values: Floats, label: st
     edges_s = [day_span_s(snapshot.scheme, day)[0] for day in (*dates, dates[-1] + timedelta(1))]
     lines = [charts.steps(label, edges_s, values, "water")]
     if least:
-        name = snapshot.locale.words(phrases.STANDARD())
+        name = snapshot.locale.words(phrases.STANDARD(least=least))
         lines.append(charts.Series(name, [edges_s[0], edges_s[-1]], [least, least], "muted", is_dashed=True))
     return charts.line_chart(drawings.axis_of(snapshot, edges_s[0], edges_s[-1]), lines, label, height_px=110)

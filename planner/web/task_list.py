@@ -3,9 +3,10 @@
 from enum import StrEnum
 from typing import NamedTuple
 
-from planner.monitoring.reminders import LEAD_S, hand_tasks, is_late, needs_release, turn_of
+from planner.monitoring.reminders import LEAD_S, hand_tasks, is_late, needs_release
 from planner.monitoring.snapshot import Snapshot
 from planner.service.control.context import SchemeContext
+from planner.service.control.positions import turn_of
 from planner.service.control.state import Task, TaskStage
 from planner.service.control.undo import can_undo
 from planner.web import phrases

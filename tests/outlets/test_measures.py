@@ -131,7 +131,7 @@ def test_a_dry_tank_supplies_nothing_and_its_pressure_is_not_judged(tmp_path):
     served = Served(unplanned(tmp_path, HOURS))
     store(served, level=lambda hour: 50 * (hour < 7), village_pressure_m=lambda hour: 4 * (6 <= hour < 7))
     assert figures(report(served)["villages"][0]) == [None, 1, None, 4]
-    assert served.watch(2).titles == ["The village of A had water for only 1 h on 2027-01-14"]
+    assert served.watch(7).titles == ["The village of A had water for only 1 h on 2027-01-14"]
 
 
 @pytest.mark.parametrize(

@@ -77,7 +77,7 @@ def test_by_hand_each_window_is_two_tasks(tmp_path):
     assert pending(served) == [(True, 17), (False, 18), (True, 30), (False, 32)]
     opening = served.state.tasks[0]
     assert (go_to(served, 17).state.tasks[0].id, served.state.tasks[0].stage) == (opening.id, TaskStage.READY)
-    assert go_to(served, 17.6).titles == ["Not done since 17:00: Open the valve of A outlet"]
+    assert go_to(served, 17.6).titles == ["Not done since 17:00: Open the outlet from A to the village"]
     served.act().confirm_task(opening.id)
     assert pending(served.watch(12))[0] == (False, 18) and served.titles == []
 
@@ -85,14 +85,17 @@ def test_by_hand_each_window_is_two_tasks(tmp_path):
     assert pending(go_to(served, 30.1))[0] == (True, 30)
     assert [task.stage for task in served.state.tasks[:3]] == [TaskStage.DONE, TaskStage.MISSED, TaskStage.READY]
     served.act().fail_task(served.state.tasks[2].id)
-    assert served.watch(7).titles == ["Not done since 06:00: Open the valve of A outlet"] and not served.state.faults
+    assert (
+        served.watch(7).titles == ["Not done since 06:00: Open the outlet from A to the village"]
+        and not served.state.faults
+    )
 
 
 def test_an_opening_is_asked_for_in_a_window_that_has_begun(tmp_path):
     served = Served(unplanned(tmp_path, BY_HAND), now=NOON + 5 * HOUR + 1800)
     assert pending(served)[:2] == [(True, 17), (False, 18)]
     browser, task = served.browser("asha", "operator"), served.state.tasks[0]
-    assert "Do it now Open the valve of A outlet 17:00" in browser.read("/schemes/three/tasks")
+    assert "Do it now Open the outlet from A to the village 17:00" in browser.read("/schemes/three/tasks")
     for action, is_on in ("confirm_task", False), ("undo_task", True):
         browser.submit("/schemes/three/tasks", action=action, task=task.id)
         assert pending(served.run(60))[0][0] == is_on

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from planner.monitoring import phrases
 from planner.monitoring.alarms.model import FORECAST_DELAY_S, LEVEL_DELAY_S, Condition, Kind
 from planner.monitoring.snapshot import Snapshot
+from planner.service.control.positions import turn_of
 from planner.service.control.state import TaskStage
-from planner.service.phrases import turn
 
 
 def outlet_conditions(snapshot: Snapshot) -> Iterator[Condition]:
@@ -31,7 +31,7 @@ def _missed_turn(snapshot: Snapshot, outlet: str) -> Iterator[Condition]:
     for task in (task for task in reversed(own) if task.due_s <= snapshot.now_s):
         is_missed = task.stage == TaskStage.FAILED or (task.is_overdue and task.stage != TaskStage.DONE)
         if is_missed and max(opened_s, default=0) < task.due_s and (task.is_on or is_open):
-            title = phrases.MISSED_TURN(turn=turn(outlet, task.is_on, False), due_s=task.due_s)
+            title = phrases.MISSED_TURN(turn=turn_of(snapshot.context, task), due_s=task.due_s)
             causes = ((Kind.MISSED_TURN, ""),)
             yield Condition(
                 Kind.MISSED_TURN, outlet, title, (phrases.HAVE_TURNED(),), causes=causes, delay_s=LEVEL_DELAY_S

@@ -11,7 +11,7 @@ from statistics import median
 
 from planner.monitoring import phrases
 from planner.monitoring.alarms.causes import tank_causes
-from planner.monitoring.alarms.model import Condition, Key, Kind
+from planner.monitoring.alarms.model import LEVEL_DELAY_S, Condition, Key, Kind
 from planner.monitoring.measures import RECENT_DAYS, Measures
 from planner.monitoring.snapshot import Snapshot
 from planner.scheme.model import Standards
@@ -64,7 +64,9 @@ def _shortage(
     causes += (*tank_causes(snapshot, tank), (Kind.RATIONING, ""))
     if hours_s and (row := _latest(rows, "supply_s")) and (row.supply_s or 0) < hours_s:
         title = phrases.FEW_HOURS(tank=tank, hours=round((row.supply_s or 0) / 3600, 1), day=row.day)
-        yield Condition(Kind.SUPPLY_HOURS, tank, title, (phrases.CHECK_OUTLET(hours=hours_s / 3600),), causes=causes)
+        # After an outage, the day may have yet to be added up to its end.
+        advice = phrases.CHECK_OUTLET(hours=hours_s / 3600)
+        yield Condition(Kind.SUPPLY_HOURS, tank, title, (advice,), causes=causes, delay_s=LEVEL_DELAY_S)
     if row := _latest(rows, "litres_per_person"):
         litres, is_standing = row.litres_per_person or 0, (Kind.LITRES, tank) in standing
         if litres + (row.error_litres or 0) * (not is_standing) < limits.litres_per_person:

@@ -9,7 +9,7 @@ from planner.scheme.model import DAY_S, Control
 from planner.service import phrases
 from planner.service.control.context import SchemeContext
 from planner.service.control.intervals import IntervalSet
-from planner.service.control.positions import NOTICE_S, overdue_s, pending_tasks
+from planner.service.control.positions import NOTICE_S, overdue_s, pending_tasks, turn_of
 from planner.service.control.state import Position, Task, TaskStage
 
 _WRITTEN_OUT_S = 2 * DAY_S  # of a schedule, so that its node has a change of the clocks ahead of time
@@ -63,9 +63,7 @@ def release_outlet_tasks(context: SchemeContext) -> None:
             context.wake_at(overdue_s(context, task))
             if not task.is_overdue and context.is_due(overdue_s(context, task)):
                 task.is_overdue = True
-                context.log(
-                    "overdue", phrases.TURN_OVERDUE(turn=phrases.turn(outlet, task.is_on, False)), device=outlet
-                )
+                context.log("overdue", phrases.TURN_OVERDUE(turn=turn_of(context, task)), device=outlet)
 
 
 def report_outlet(context: SchemeContext, outlet: str, is_on: bool, at_s: int) -> None:

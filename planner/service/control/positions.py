@@ -2,9 +2,11 @@
 
 from planner.estimation.diagnosis import POSITIONS, Ailment, Diagnosis
 from planner.scheme.model import DAY_S, Control
+from planner.service import phrases
 from planner.service.control.context import SchemeContext
 from planner.service.control.intervals import ALWAYS, NEVER, IntervalSet, OnTimes
 from planner.service.control.state import Task, TaskStage
+from userfiles.phrase import Phrase
 
 NOTICE_S = 120
 """A task is released this long before it is due."""
@@ -31,6 +33,12 @@ def is_wrong_turn(context: SchemeContext, diagnosis: Diagnosis) -> bool:
 def pending_tasks(context: SchemeContext, device: str | None = None) -> list[Task]:
     """Of one device or of all, in the order in which they are to be done."""
     return [task for task in context.state.tasks if task.is_pending and device in (None, task.device)]
+
+
+def turn_of(context: SchemeContext, task: Task) -> Phrase:
+    for outlet in (one for one in context.site.scheme.outlets if one.id == task.device):
+        return phrases.OUTLET_TURNS[task.is_on](tank=outlet.tank)
+    return phrases.turn(task.device, task.is_on, task.device in context.layout.pumps)
 
 
 def overdue_s(context: SchemeContext, task: Task) -> int:
