@@ -28,6 +28,7 @@ from userfiles.phrase import Phrase
 _FINISHING_S = 0.3  # for the step under way at the deadline, and to put the plan together
 _OUTLET_M3 = 0.1  # an EPANET reservoir that takes more in a day is not a source
 _SHARE_TO_EXPLAIN = 0.3  # of the time that the simple plans leave
+_SHARE_FOR_RIVALS = 0.7  # at most: it takes only two replays
 _SHARE_TO_MEND = 0.2
 _MIN_SEARCH_S = 0.5  # a slow start must not leave the search with nothing
 
@@ -52,7 +53,7 @@ def best_plan(network: Network, settings: Settings, hint: Schedule | None = None
         if (nearest := simple or first).replay.violation:
             cause = find_cause(network, nearest.replay.run, _SHARE_TO_EXPLAIN * budget.seconds_left())
             if network.tanks and not cause and (incumbent.best or first).replay.violation:
-                cause = find_rivals(network, _SHARE_TO_EXPLAIN * budget.seconds_left())
+                cause = find_rivals(network, _SHARE_FOR_RIVALS * budget.seconds_left())
                 simple = mended(network, nearest, settings.effort, _SHARE_TO_MEND * budget.seconds_left())
         own_fine = own_checker.replay(None, FINE_STEP_S, SPARE_STEPS).totals()
         share = 0.9 if method == "milp" else 0.5
