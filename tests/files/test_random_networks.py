@@ -26,10 +26,11 @@ from tests.files.support import refusal, write
 
 ASKED = os.environ.get("TANKWISE_SEEDS")
 SEEDS = range(*map(int, ASKED.split(":"))) if ASKED else (*range(20), 26, 70, 325, 399, 523)  # the last found faults
-BARE_SEEDS = SEEDS if ASKED else (0, 1, 3, 9, 11, 27, 34, 35, 37, 38, 44)  # those that EPANET replays quickly
+BARE_SEEDS = SEEDS if ASKED else (0, 1, 3, 9, 11, 27, 34, 35, 37, 38, 44, 196)  # those that EPANET replays quickly
 # Units are converted to five digits or so, and any difference sends a search another way, as another seed would. So
 # where brief searches disagree, longer ones must agree.
-BRIEF, LONGER, CLOSE = 0.02, 0.5, 0.02
+BRIEF, LONGER = 0.02, 0.5
+CLOSE, CLOSE_BARE = 0.02, 0.05  # of the cost. In a bare network, the second at which a full tank shuts matters too.
 
 
 def both_drawings(seed, folder):
@@ -42,10 +43,10 @@ def planned(path, effort=BRIEF):
     return json.loads(plan_json(DayToPlan.read(path, None, NetworkRules()).planned(Settings(effort=effort))))
 
 
-def assert_same_cost(paths, plans, key="cost"):
-    if plans[1][key] != pytest.approx(plans[0][key], rel=CLOSE):
+def assert_same_cost(paths, plans, key, close):
+    if plans[1][key] != pytest.approx(plans[0][key], rel=close):
         first, second = (planned(path, LONGER)[key] for path in paths)
-        assert second == pytest.approx(first, rel=CLOSE)
+        assert second == pytest.approx(first, rel=close)
 
 
 def drafted(path):
@@ -97,7 +98,7 @@ def test_drafted(seed, tmp_path, monkeypatch):
     assert plans[1]["shares"] == pytest.approx(plans[0]["shares"], abs=0.05)
     key = "cost" if draft.all_pumps else "supply_s"
     if best_share == 1:  # when water is short, the search hardly heeds the cost
-        assert_same_cost((scheme, other_scheme), plans, key)
+        assert_same_cost((scheme, other_scheme), plans, key, CLOSE)
     if plans[0]["lower_bound"] and plans[1]["lower_bound"] and plans[0]["shares"] == plans[1]["shares"]:
         assert plans[1]["lower_bound"] == pytest.approx(plans[0]["lower_bound"], rel=0.01)
 
@@ -125,7 +126,7 @@ def test_bare(seed, tmp_path):
     if not any("EPANET loses" in note for plan in plans for note in plan["notes"]):
         assert plans[0]["valid"] == plans[1]["valid"]
         if plans[0]["valid"]:
-            assert_same_cost(paths, plans)
+            assert_same_cost(paths, plans, "cost", CLOSE_BARE)
 
 
 def test_water_that_epanet_loses_is_given_as_the_reason_when_it_is_more_than_the_tanks_lack(tmp_path):

@@ -149,7 +149,16 @@ class _BestCase:
             levels[index] = min(max(tank.level(tank.capacity_m3 - room_m3), tank.low + least), tank.high - least)
 
         def inflow(running: Running) -> float:
-            return float(self._solved(time_s, running, levels)[list(group)].sum())
+            m3_per_s = float(self._solved(time_s, running, levels)[list(group)].sum())
+            return m3_per_s if running == self._all_on or self._may_serve(time_s, running) else -np.inf
 
         all_on = inflow(self._all_on)
         return all_on + sum(max(map(inflow, its)) - all_on for its in choices)
+
+    def _may_serve(self, time_s: int, running: Running) -> bool:
+        """These pumps were solved last. No valid plan runs them if a consumer goes short even with every tank full."""
+        consumers = len(self._network.consumers)
+        if self._instants.margins_m()[:consumers].min(initial=0) > -_CLEARLY_SHORT_M:
+            return True
+        full = self._instants.at(time_s, running, [tank.high for tank in self._network.tanks])
+        return full.code == UNBALANCED or bool(self._instants.margins_m()[:consumers].min() > -_CLEARLY_SHORT_M)
