@@ -45,7 +45,12 @@ STAND_INS = {
 }
 TUTORIAL_PORT = "18883"
 # Added to a command, where they outrank the page's own.
-QUICKLY = {"plan": "--effort 0.02", "simulate": "--days 1 --effort 0.002", "serve": "--port 0"}
+QUICKLY = {
+    "plan": "--effort 0.02",
+    "advise": "--time-limit 0",
+    "simulate": "--days 1 --effort 0.002",
+    "serve": "--port 0",
+}
 QUICK_SERVICE = "[planning]\neffort = 0.02\ndebounce_s = 1\nresend_s = 1\n"
 # A command that goes on: what it prints once it works, and its exit code when it is then terminated.
 LONG_RUNNING = {

@@ -1,9 +1,10 @@
 """What each next part would save, for the terminal and for programs."""
 
 import json
+import textwrap
 
-from planner.reports.text import columns, paragraphs
-from planner.scheduling.advice import MOST_VALVES, SEARCHES, Advice, Option, Outcome, Part
+from planner.reports.text import WIDTH, columns, paragraphs
+from planner.scheduling.advice import MOST_VALVES, Advice, Option, Outcome, Part
 from planner.scheme.model import Control
 from userfiles.words import amount_text, count_text, duration_text, listing
 
@@ -48,7 +49,7 @@ def advice_text(advice: Advice) -> str:
         )
     header = ["A day", "Supply time" if is_timed else "Cost", "Served", "Turns", "Saves", "More m3", "Fewer turns"]
     noise = (
-        f"{SEARCHES + 1} searches of the scheme as it is put the noise at {amount(advice.noise)} and "
+        f"Repeated searches of the scheme as it is put the noise at {amount(advice.noise)} and "
         f"{amount_text(advice.noise_m3)} m3 a day. A smaller difference is shown as a dash."
     )
     notes = [noise, *_notes(advice)] if advice.options else _notes(advice)
@@ -56,7 +57,7 @@ def advice_text(advice: Advice) -> str:
         f"{scheme.name}: what each next part would save, if it were the only one",
         columns(header, rows, range(1, 7)),
     ]
-    return "\n\n".join([*blocks, _verdict(advice), paragraphs("Notes", notes)]).rstrip()
+    return "\n\n".join([*blocks, textwrap.fill(_verdict(advice), WIDTH), paragraphs("Notes", notes)]).rstrip()
 
 
 def advice_json(advice: Advice) -> str:
@@ -87,6 +88,8 @@ def advice_json(advice: Advice) -> str:
 def _verdict(advice: Advice) -> str:
     if advice.scheme.is_all_nodes:
         return 'Every pump and valve has a node. Mark any that has none with control = "hand", "float" or "radio".'
+    if not advice.options:
+        return "The plan is short of water, perhaps only for want of time, so no part is priced. Raise --time-limit."
     if not (first := advice.first_valve):
         return "No single motor valve gains anything that can be told from the noise."
     valves = [one for one in advice.options if one.part == Part.MOTOR_VALVE and one is not first]

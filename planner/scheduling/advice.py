@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from enum import StrEnum
 
 from planner.flows.base import Flows
+from planner.scheduling import phrases
 from planner.scheduling.check.verdict import checked
 from planner.scheduling.plan import Plan, count_operations
 from planner.scheduling.request import Settings
@@ -14,7 +15,7 @@ from planner.scheduling.scheduler import scheduler_for
 from planner.scheme.horizon import Horizon
 from planner.scheme.model import Control, Scheme
 
-SEARCHES = 3
+_SEARCHES = 3
 """Of the scheme as it is. Their spread is the noise."""
 MOST_VALVES = 12
 _LEAST_NOISE = 0.005  # of the cost, and of the demand
@@ -77,8 +78,9 @@ class Advice:
 
 def advise(scheme: Scheme, flows: Flows, day: Horizon, settings: Settings) -> Advice:
     """Every part's search starts from the best plan without it, so that luck counts for as little as it can."""
-    planner = _Planner(flows, day, settings, SEARCHES + 1 + len(list(_changes(scheme, flows, None))))
-    tries = [planner.plan(scheme, seed=seed) for seed in range(1 if scheme.is_all_nodes else SEARCHES)]
+    planner = _Planner(flows, day, settings, _SEARCHES + 1 + len(list(_changes(scheme, flows, None))))
+    seeds = range(1 if scheme.is_all_nodes else _SEARCHES)
+    tries = [planner.plan(scheme, seed=seed) for seed in seeds if not seed or planner.seconds_left() > 0]
     demand_m3 = planner.demand_m3
 
     def best_of(plans: list[Plan]) -> Plan:
@@ -96,6 +98,8 @@ def advise(scheme: Scheme, flows: Flows, day: Horizon, settings: Settings) -> Ad
         max(one.per_m3 for one in outcomes) * now.delivered_m3 - now.objective, _LEAST_NOISE * abs(now.objective)
     )
     noise_m3 = max(now.delivered_m3 - min(one.delivered_m3 for one in outcomes), _LEAST_NOISE * demand_m3)
+    if best.is_cut_short and best.served_fraction < 1 and (phrases.TIME_RAN_OUT() in best.limited_by):
+        return Advice(scheme, demand_m3, now, is_cut_short=True)  # any part would seem to add water
 
     def option(part: Part, devices: tuple[str, ...], control: Control) -> Option:
         changed = _with_control(scheme, devices, control)
@@ -154,8 +158,11 @@ class _Planner:
         self._deadline_s = time.monotonic() + (math.inf if settings.time_limit_s is None else settings.time_limit_s)
         self.demand_m3 = float(day.drawn_m3(day.edges_s[-1:]).sum())
 
+    def seconds_left(self) -> float:
+        return self._deadline_s - time.monotonic()
+
     def plan(self, scheme: Scheme, hint: Plan | None = None, seed: int = 0) -> Plan:
-        left_s, self._left = self._deadline_s - time.monotonic(), self._left - 1
+        left_s, self._left = self.seconds_left(), self._left - 1
         if hint and left_s < 0:
             self.is_cut_short = True
             return checked(hint, scheme, self._flows, self._day, None, self.settings)

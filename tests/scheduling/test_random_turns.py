@@ -1,6 +1,6 @@
 """Whatever works the valves and pumps, the plan keeps every rule, by a check that shares no code with the scheduler.
 
-To draw more: RANDOM_TURNS=300 pytest tests/scheduling/test_random_turns.py
+To draw more: RANDOM_TURNS=30 pytest tests/scheduling/test_random_turns.py
 """
 
 import os

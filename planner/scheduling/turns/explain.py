@@ -13,6 +13,7 @@ from planner.scheduling.valves.evaluation import Evaluation
 from planner.scheme.model import Control, Scheme
 from userfiles.phrase import Phrase
 
+_NOTICEABLE_SHARE = 0.001
 _BUSY = 0.75  # of the turns that the staff's hours hold
 
 
@@ -24,16 +25,17 @@ def limits(
     relaxed: Relaxed | None,
     out_of_service: frozenset[str],
 ) -> Iterator[Phrase]:
-    """The valve scheduler's reasons. Where it would blame the switching or the search, the turns come first."""
+    """The valve scheduler's reasons. Where it would blame the switching or the search, the turns are named instead."""
     search = explain.Search(evaluation, relaxed, plan.is_cut_short) if relaxed else None
     untrue = {phrases.SIMPLE_PLAN.code}
     if not plan.violations:  # the valve scheduler's own tolerance is finer than the check's
         untrue |= {phrases.NEAREST_PLAN.code, phrases.TIME_RAN_OUT.code if plan.served_fraction == 1 else ""}
-    for reason in explain.limits(scheme, plan, evaluation, search, out_of_service):
-        if reason.code in (phrases.SWITCHING_COSTS_WATER.code, phrases.SEARCH_FELL_SHORT.code):
-            yield from list(_turns(scheme, plan, rules, reason.get("share", 0.0))) or [reason]
-        elif reason.code not in untrue:
-            yield reason
+    by_turns = list(_turns(scheme, plan, rules, _lost_share(scheme, plan, evaluation, relaxed))) if relaxed else []
+    if by_turns:
+        untrue |= {phrases.SWITCHING_COSTS_WATER.code, phrases.SEARCH_FELL_SHORT.code}
+    reasons = explain.limits(scheme, plan, evaluation, search, out_of_service)
+    yield from (reason for reason in reasons if reason.code not in untrue)
+    yield from by_turns
     floats = [tank.id for tank in scheme.tanks if tank.control == Control.FLOAT]
     if rules.is_hand.any() and not len(rules.turn_times_s):
         yield phrases.NO_STAFF(devices=sorted(scheme.worked_by(Control.HAND)))
@@ -43,7 +45,15 @@ def limits(
         yield phrases.FLOATS_NEED_STATES()
 
 
+def _lost_share(scheme: Scheme, plan: Plan, evaluation: Evaluation, relaxed: Relaxed) -> float:
+    """Against the LP, which may switch anything at any time."""
+    at_best = evaluation.problem.shares.member @ relaxed.shares
+    return float((at_best - [plan.shares[tank] for tank in scheme.tank_ids]).max())
+
+
 def _turns(scheme: Scheme, plan: Plan, rules: TurnRules, share: float) -> Iterator[Phrase]:
+    if share <= _NOTICEABLE_SHARE:
+        return
     states, spans_s = [slot.on for slot in plan.slots], rules.horizon.staff_s
     if by_hand := scheme.worked_by(Control.HAND):
         turns, most, free_s = count_operations(states, by_hand), 0, 0

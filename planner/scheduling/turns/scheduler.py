@@ -47,7 +47,8 @@ _OVERHEAD_S = 0.02  # for each tank: no search is begun with less time than this
 _LP_WORK_S = 1.0
 _GRACE_S = 0.6
 _URGENCY = 4.0  # of each priority over the one below it
-_NEARLY_WHOLE = 0.95  # of the demand: a brief search that serves so much promises that a longer will serve all
+_PROMISING = 0.75  # of the demand: where a search for the largest share finds so much, one for the whole may succeed
+_NEARLY_WHOLE = 0.95
 _NEARLY_VALID = 0.08  # of a tank: what a live day may miss by, as every replan makes up for that
 _NEAR_MISSES = {
     one.code for one in (phrases.DOES_NOT_REPEAT, phrases.RUNS_EMPTY, phrases.OVERFLOWS, phrases.FLOAT_OPEN_LATE)
@@ -139,8 +140,10 @@ class _Task:
                 brief = Budget(self._least_work_s, time.monotonic() + _GRACE_S)
             first = search(rationed, brief).plan
             is_possible = not relaxed or relaxed.is_feasible or not (relaxed.is_converged and self.states.is_complete)
-            is_likely = is_possible and first.served_fraction >= _NEARLY_WHOLE
-            fraction = 0.93 if not is_possible or (is_likely and not first.violations) else 0.65
+            is_likely = is_possible and first.served_fraction >= _PROMISING
+            fraction = (
+                0.93 if not is_possible or (first.served_fraction >= _NEARLY_WHOLE and not first.violations) else 0.65
+            )
             for problem in (whole, rationed) if is_likely else (rationed, whole)[: 1 + is_possible]:
                 if budget.seconds_left() < _OVERHEAD_S * len(self.scheme.tanks):
                     found[-1] = replace(found[-1], plan=replace(found[-1].plan, is_cut_short=True))
@@ -149,11 +152,11 @@ class _Task:
                     search(problem, budget.part(fraction, max(budget.work_s / 2, self._least_work_s))),
                     0.93,
                 )
-                if self._is_usable(last) if problem is whole else last.plan.served_fraction < _NEARLY_WHOLE:
+                if self._is_usable(last) if problem is whole else last.plan.served_fraction < _PROMISING:
                     break
         best = min(reversed(found), key=self._rank)
-        if best.water.problem is rationed and min(best.plan.shares.values()) < 1 and settings.effort:
-            relaxed = Relaxation(rationed).solve(Budget(_LP_WORK_S, budget.deadline_s + 0.3))
+        if best.water.problem is rationed and settings.effort:
+            relaxed = Relaxation(rationed).solve(Budget(_LP_WORK_S, budget.deadline_s + _GRACE_S / 2))
         return self._explained(best, relaxed, any(one.plan.is_cut_short for one in found), budget)
 
     def from_now(self, situation: Situation, repeating: Plan, budget: Budget) -> Plan:
