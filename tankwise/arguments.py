@@ -30,6 +30,15 @@ def _within(kind: type[_Number], minimum: float, maximum: float, wanted: str) ->
 seed = whole_number(0, 2**32 - 1)
 
 
+def add_search_options(parser: argparse.ArgumentParser, effort: float) -> None:
+    what = "for the whole command; the best so far is returned"
+    parser.add_argument("--time-limit", type=number(0, 1e6), metavar="SECONDS", help=what)
+    what = "the same seed gives the same result (default: 0)"
+    parser.add_argument("--seed", type=seed, default=0, metavar="N", help=what)
+    what = "scales the search (default: %(default)g)"
+    parser.add_argument("--effort", type=number(0.001, 1000), default=effort, metavar="X", help=what)
+
+
 def add_data_option(parser: argparse.ArgumentParser) -> None:
     what = "the service's data folder (default: %(default)s)"
     parser.add_argument("--data", type=Path, default=Path("tankwise-data"), metavar="DIR", help=what)

@@ -18,18 +18,7 @@ _NO_VALID_PLAN = 1
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, metavar="SCHEME.toml")
-    parser.add_argument(
-        "--time-limit",
-        type=arguments.number(0, 1e6),
-        metavar="SECONDS",
-        help="for the whole command, shared by its plans",
-    )
-    parser.add_argument(
-        "--seed", type=arguments.seed, default=0, metavar="N", help="the same seed gives the same advice (default: 0)"
-    )
-    parser.add_argument(
-        "--effort", type=arguments.number(0.001, 1000), default=0.5, metavar="X", help="for each plan (default: 0.5)"
-    )
+    arguments.add_search_options(parser, effort=0.5)
     parser.add_argument("--json", type=Path, metavar="OUT", help="write the advice, for programs")
 
 

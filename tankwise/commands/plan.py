@@ -44,18 +44,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="mon|tue|...",
         help="whose supply hours and tariff to use, where they differ by weekday (default: mon)",
     )
-    parser.add_argument(
-        "--time-limit",
-        type=arguments.number(0, 1e6),
-        metavar="SECONDS",
-        help="for the whole command; the best plan so far is returned",
-    )
-    parser.add_argument(
-        "--seed", type=arguments.seed, default=0, metavar="N", help="the same seed gives the same plan (default: 0)"
-    )
-    parser.add_argument(
-        "--effort", type=arguments.number(0.001, 1000), default=1.0, metavar="X", help="scales the search (default: 1)"
-    )
+    arguments.add_search_options(parser, effort=1.0)
     outputs = parser.add_argument_group("files to write")
     for name, (metavar, summary) in _OUTPUTS.items():
         outputs.add_argument(f"--{name.replace('_', '-')}", type=Path, metavar=metavar, help=summary)

@@ -50,8 +50,8 @@ class Annealing:
             best = best_of([best, *self._simple([seeds[one] for one in order])])
         if is_warm and self._is_exact:
             best = timing.closed(best, may_leave_clock=False)
-        culls, lp_from = [0.85, 0.7, 0.55], 0.0 if is_warm else 0.3
-        spent = 0.0
+        culls = [0.85, 0.7, 0.55]  # at which the best chain takes the place of the worst
+        lp_from, spent = 0.0 if is_warm else 0.3, 0.0
         while len(self._rules.planned) and ((progress := budget.progress()) < 1 or self._must_go_on(best)):
             learning, spent, self._progress = min(_LEARNING * (progress - spent), _FASTEST), progress, min(progress, 1)
             temperature = _COLD * (_HOT / _COLD) ** ((1 - self._progress) / (1 + is_warm))

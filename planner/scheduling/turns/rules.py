@@ -21,6 +21,7 @@ _MOST_FILL_IN_A_STEP = 0.25  # of a tank
 _PRICES = {Control.HAND: 0.0015, Control.RADIO: 0.001, Control.NODE: 0.0002, Control.FLOAT: 0.0}
 _KEPT_TURN, _MOVED_TURN, _NEW_TURN = -0.008, 0.002, 0.008
 _LEFT_OTHERWISE, _POOR_JOIN = 0.02, 0.004
+_TOO_FEW = 0.002
 _MOVED_WITHIN_S = 3600
 _ROUNDING_S = 1
 
@@ -56,6 +57,8 @@ class TurnRules:
         self._find_holds(rules)
         self.step_s, self.turn_times_s = self._turn_times(rules)
         self._prices = np.array([_PRICES[control] for control in controls])
+        self._fine_wanted = min(len(scheme.tanks) + 4, 16) * (situation is None and self.is_hand[:-1].sum() > 2)
+        """Switchings that may be at any time. With fewer than there are tanks, turns must leave the round times."""
         self._usual_prices: Floats | None = None
         self._after: Bools | None = None
 
@@ -68,10 +71,8 @@ class TurnRules:
             for device in (self.devices.index(one) for one in old.on ^ new.on if one in self.devices):
                 if self.is_hand[device]:
                     time_s = self.on_the_clock(np.array(new.start_s))
-                    away_s, its = (
-                        np.abs(minutes - time_s // 60) * 60,
-                        prices[device, int(self.devices[device] in new.on)],
-                    )
+                    away_s = np.abs(minutes - time_s // 60) * 60
+                    its = prices[device, int(self.devices[device] in new.on)]
                     moved = _MOVED_TURN + (_NEW_TURN - _MOVED_TURN) * (away_s / _MOVED_WITHIN_S) ** 2
                     np.minimum(its, np.where(away_s, moved, _KEPT_TURN), out=its)
         self._usual_prices = prices
@@ -85,8 +86,8 @@ class TurnRules:
         allowed_s = self.turn_times_s
         return allowed_s[np.searchsorted((allowed_s[1:] + allowed_s[:-1]) / 2, times_s)] if len(allowed_s) else times_s
 
-    def is_off_the_clock(self, timelines: Timelines, step_s: int) -> Bools:
-        is_off = (timelines.times_s + self.horizon.start_clock_s) % step_s > 0
+    def is_off_the_clock(self, timelines: Timelines) -> Bools:
+        is_off = (timelines.times_s + self.horizon.start_clock_s) % self.step_s > 0
         is_turn: Bools = self.is_hand[timelines.devices] & ~self.is_forced(timelines)
         return is_turn & is_off
 
@@ -106,7 +107,8 @@ class TurnRules:
     def prices(self, timelines: Timelines) -> Floats:
         devices = timelines.devices
         if self._usual_prices is None:
-            return np.asarray(self._prices[devices].sum(axis=1))
+            fine = (timelines.is_real & ~self.is_hand[devices]).sum(axis=1)
+            return np.asarray(self._prices[devices].sum(axis=1) + _TOO_FEW * (self._fine_wanted - fine).clip(0))
         prices: Floats = self._usual_prices[devices, timelines.turns_on.astype(np.intp), timelines.times_s // 60].sum(1)
         if self._after is not None:
             is_last = (timelines.following == np.arange(devices.shape[1])) & timelines.is_real

@@ -6,6 +6,8 @@ A person's few turns matter more than the order of the states, so a plan is sear
 2. `seeds` gives first timelines: the plan in force, the usual day, and some plain rounds.
 3. `annealing` changes them by `moves`, within the `rules`. `water` replays them, floats and all, and `merit` scores.
 4. `timing` times the nodes' switchings around the turns, so that every tank gets just its due.
+
+A *live* plan is the service's, whose working range is only preferred.
 """
 
 import math

@@ -50,7 +50,7 @@ class Timing:
             slots = self.merit.water.slots(timeline)
             self.budget.charge(1.5e-4 * len(slots.masks) * bool(len(rules.floats)))
         scores, faults = self.merit.score(timeline, slots=slots), int(rules.faults(timeline)[0])
-        odd = int(rules.is_off_the_clock(timeline, rules.step_s).sum())
+        odd = int(rules.is_off_the_clock(timeline).sum())
         lengths_s = np.diff(_without_idle_ends(slots).ends_h[:, 0], prepend=0) * 3600
         short = int(((lengths_s > 0.5) & (lengths_s < self.merit.water.least_slot_s - 1)).sum())
         untidy = _ANY_UNTIDY * (bool(odd) + bool(short)) + _UNTIDY * (odd + short)
@@ -61,7 +61,7 @@ class Timing:
     def retimed(self, draft: Draft, may_leave_clock: bool = False) -> Draft:
         """The better of it and its retiming. Turns at round times stay, unless they may leave them."""
         rules, timeline = self.merit.water.rules, draft.timeline
-        is_free = rules.is_off_the_clock(timeline, rules.step_s)[0] | may_leave_clock
+        is_free = rules.is_off_the_clock(timeline)[0] | may_leave_clock
         return best_of([draft, self._solved(draft, is_free)])
 
     def mended(self, draft: Draft, may_leave_clock: bool) -> Draft:
@@ -90,18 +90,12 @@ class Timing:
             return draft
         has_floats = len(water.rules.floats) > 0
         slots = _without_idle_ends(draft.slots) if has_floats else water.slots(timeline, self.rng)
-        reach_h = (
-            None
-            if draft.is_valid and self.merit.is_exact
-            else min(self.rng.uniform(3, 8) * draft.miss**0.5 + self.rng.uniform(0.1, 0.5), 1.5)
-        )
-        causes = slots.causes[:, 0]
+        causes, reach_h = slots.causes[:, 0], None
+        if not (draft.is_valid and self.merit.is_exact):  # the nearer it is, the less error the LP may bring in
+            reach_h = min(self.rng.uniform(3, 8) * draft.miss**0.5 + self.rng.uniform(0.1, 0.5), 1.5)
         self.budget.charge(6e-3 + 2e-6 * len(causes) ** 2)
-        if not (
-            solution := TimingLp(self.merit, timeline, slots, draft.level[0], self.rng, is_free, reach_h).solved(
-                self.budget
-            )
-        ):
+        program = TimingLp(self.merit, timeline, slots, draft.level[0], self.rng, is_free, reach_h)
+        if not (solution := program.solved(self.budget)):
             return draft
         ends_h, shares, start = solution
         ends_s = np.maximum.accumulate(np.round(np.round(ends_h * 3600, 2)))

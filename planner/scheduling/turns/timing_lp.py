@@ -192,9 +192,9 @@ class TimingLp:
         merit, levels, has_start = self._merit, self._problem.levels, not self._problem.rules.is_cyclic
         tanks, is_soft = np.arange(len(merit.value)), levels.end_is_soft
         points, band = np.full(len(tanks), len(self._slope)), np.where(is_soft, END_BAND, merit.drift)
+        # A row cannot pay for a surplus. So one more row charges for all that is short of a level out of reach.
+        credit = min(merit.end_prices[0][1], 0)
         for sign, near, far in zip((-1, 1), *merit.end_prices, strict=True):
-            # The LP cannot be paid for a surplus, so that goes into the price of every hour's filling instead.
-            credit = min(merit.end_prices[0][1], 0)
             near_price = np.where(is_soft, near - sign * credit, 2.0) * merit.value
             self._limit(points, tanks, sign, levels.end, near_price, has_start)
             far_price = np.where(is_soft, (far - near) * merit.value, merit.drift_price * self._firmness)
@@ -216,9 +216,8 @@ class TimingLp:
         tank = floats[which]
         self._limit(piece + 1, tank, -1, np.minimum(level[piece + 1, tank], top[tank]), merit.value[tank])
         piece = np.flatnonzero(merit.on_floats_alone(pieces))
-        tank = np.where(self._problem.states.is_way_out[pieces.rows[piece, 0]], top - level[piece + 1], -1).argmax(
-            axis=1
-        )
+        is_way_out = self._problem.states.is_way_out[pieces.rows[piece, 0]]
+        tank = np.where(is_way_out, top - level[piece + 1], -1).argmax(axis=1)
         self._limit(piece + 1, tank, 1, top[tank] - FLOAT_SPARE, np.full(len(tank), SPARE_PRICE))
 
 
