@@ -74,6 +74,7 @@ def test_one_missed_turn_is_asked_for_again_with_no_alarm_and_its_late_tap_count
     missed, kept = bench.task("B"), bench.task("C")
     bench.watch(25)
     assert "Not done in time: Open the valve of B" in bench.reasons()[0]
+    assert bench.requests[-1].unconfirmed == ((missed.ready_s, float("inf")),)
     assert bench.task("B").id != missed.id and bench.task("C").id == kept.id and not bench.alarms
     bench.turned_on.add("B")
     bench.act().confirm_task(missed.id, bench.now - 60)
@@ -118,6 +119,14 @@ def test_a_wrong_tap_that_the_water_shows_is_asked_for_again_and_not_taken_for_a
     assert ("B", True) in bench.run(300).ready()
     assert not bench.requests[-1].jammed
     assert bench.turn("B") and diagnose() is True
+
+
+def test_a_tank_that_stays_empty_has_its_valve_asked_for_again_while_the_pump_runs_on():
+    bench = ByHand(worked(**HANDS), "PA", replan_gap_s=DAY)
+    assert look(bench, A=3, B=50, C=50).run(300).ready() == []
+    assert look(bench.until(13), A=3, B=50, C=50).run(300).ready() == [("A", True)]
+    assert "A stays empty, so its valve may not be open" in bench.reasons()[0] and "P" in bench.on()
+    assert look(bench.turn("A"), A=3, B=50, C=50).run(300).ready() == []
 
 
 def test_a_hand_pump_starts_after_its_path_and_stops_before_it():

@@ -11,14 +11,17 @@ from planner.scheme.model import Control, Tank
 from planner.service import phrases
 from planner.service.control.availability import uncertainty_of
 from planner.service.control.context import SchemeContext
-from planner.service.control.intervals import ALWAYS
-from planner.service.control.positions import UNTIL_NEXT_LOOK_S, pending_tasks
+from planner.service.control.intervals import ALWAYS, any_of
+from planner.service.control.positions import UNTIL_NEXT_LOOK_S, believed_on, in_force, pending_tasks
 from planner.service.control.state import ReckonedLevel, Trigger
 
 # Of capacity.
 _HIGHEST_FLOAT = 0.95
 _MOST_DOUBT = 0.2  # to allow for more would keep the pump from filling a tank that is seldom read
 _ROOM_TO_RESUME, _NEARLY_FULL = 0.1, 0.08
+_EMPTY, _FILLING = 0.1, 0.25
+
+_FED_S = 2700  # in which a tank that is open should have risen
 
 
 def follow_levels(context: SchemeContext, flows: Flows, levels: Mapping[str, tuple[float, float]]) -> None:
@@ -28,6 +31,7 @@ def follow_levels(context: SchemeContext, flows: Flows, levels: Mapping[str, tup
     state.reckoned = {tank.id: ReckonedLevel(time_s, *(round(m3, 4) for m3 in levels[tank.id])) for tank in tanks}
     for tank in tanks:
         check_band(context, tank.id, time_s, state.reckoned[tank.id].volume_m3, context.gap_left_s())
+    _follow_starved(context, [tank for tank in tanks if tank.control == Control.HAND])
     if context.site.floats:
         any_state = AnyState(context.site.scheme, flows)
         state.room_until_s = {t.id: _room_until_s(context, any_state, t) for t in tanks if t.control == Control.FLOAT}
@@ -41,6 +45,27 @@ def check_band(context: SchemeContext, tank: str, time_s: int, volume_m3: float,
     if limits_m3 and not limits_m3[0] <= volume_m3 <= limits_m3[1]:
         words = phrases.BELOW_BAND if volume_m3 < limits_m3[0] else phrases.ABOVE_BAND
         context.request_replan(Trigger.LEVEL, words(tank=tank), after_s)
+
+
+def _follow_starved(context: SchemeContext, tanks: list[Tank]) -> None:
+    """An empty tank shows the estimator little, and a mistaken tap must not leave its village dry for good.
+
+    Where several are empty, or a pump is out, the valves are not to blame.
+    """
+    state = context.state
+    levels = {tank.id: state.reckoned[tank.id].volume_m3 / tank.capacity_m3 for tank in tanks}
+    if state.starved and levels.get(state.starved, 1) > _FILLING:
+        context.request_replan(Trigger.TURN, phrases.MENDED(fault=phrases.STARVED(tank=state.starved)))
+        state.starved = None
+    empty = [tank for tank, level in levels.items() if level < _EMPTY and believed_on(context, tank)]
+    if state.starved or state.outages or len(empty) != 1 or not (position := state.positions.get(empty[0])):
+        return
+    pumps = [pump for pump, path in context.site.paths.items() if empty[0] in path]
+    fed = any_of(map(in_force(context).__getitem__, pumps)) if pumps else ALWAYS
+    since_s = max(position.reported_s, context.now_s - 2 * _FED_S)
+    if sum(to_s - from_s for from_s, to_s in fed.within(since_s, context.now_s)) >= _FED_S:
+        state.starved = empty[0]
+        context.request_replan(Trigger.TURN, phrases.STARVED(tank=empty[0]))
 
 
 def _room_m3(context: SchemeContext, tank: Tank) -> float:

@@ -17,6 +17,10 @@ _FULL_FOR_S = 3600
 
 def believed_on(context: SchemeContext, device: str) -> bool | None:
     """Of a hand or radio device: as it was last reported, unless the water shows otherwise. None: never reported."""
+    return False if device == context.state.starved else _diagnosed_on(context, device)
+
+
+def _diagnosed_on(context: SchemeContext, device: str) -> bool | None:
     for one in context.state.diagnoses:
         if one.device == device and is_wrong_turn(context, one):
             return POSITIONS[one.ailment]
@@ -26,7 +30,7 @@ def believed_on(context: SchemeContext, device: str) -> bool | None:
 
 def is_wrong_turn(context: SchemeContext, diagnosis: Diagnosis) -> bool:
     """A hand valve that is not where it was said to be has most likely not been turned. Any other has jammed."""
-    is_misplaced = diagnosis.ailment in (Ailment.VALVE_SHUT, Ailment.VALVE_OPEN)
+    is_misplaced = diagnosis.ailment in (Ailment.VALVE_SHUT, Ailment.AIR_LOCK, Ailment.VALVE_OPEN)
     return is_misplaced and diagnosis.device in context.site.scheme.worked_by(Control.HAND)
 
 
@@ -93,11 +97,11 @@ def _not_full(context: SchemeContext, tank: str) -> IntervalSet:
 
 def _confirmed(context: SchemeContext, valve: str) -> IntervalSet:
     """An open valve stays so for ever, as its shutting is released only when no pump needs it."""
-    if not believed_on(context, valve):
+    if not _diagnosed_on(context, valve):  # a tank may be starved for other reasons, so that stops no pump
         return NEVER
     position, shutting = context.state.positions.get(valve), next(iter(pending_tasks(context, valve)), None)
     ends_s = [position.until_s] if position and position.until_s else []
-    if shutting and shutting.stage != TaskStage.WAITING:
+    if shutting and not shutting.is_on and shutting.stage != TaskStage.WAITING:
         ends_s.append(shutting.due_s if shutting.ready_s is None else shutting.ready_s)
     return ALWAYS.until(min(ends_s)) if ends_s else ALWAYS
 

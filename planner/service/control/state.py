@@ -290,6 +290,8 @@ class SchemeState:
     positions: dict[str, Position] = field(default_factory=dict)
     reckoned: dict[str, ReckonedLevel] = field(default_factory=dict)
     """Of the tanks whose valves no node works."""
+    starved: str | None = None
+    """A tank that stays empty though its hand valve was said to be open. Plans ask for it to be opened again."""
     room_until_s: dict[str, int] = field(default_factory=dict)
     """Until when each float tank is surely not full."""
     radios: dict[str, RadioState] = field(default_factory=dict)

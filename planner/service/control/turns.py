@@ -67,6 +67,7 @@ def report_position(context: SchemeContext, device: str, is_on: bool, at_s: int,
     since_s = last.since_s if last and is_on == was_on else since_s
     state.positions[device] = Position(is_on, since_s, at_s, until_s if is_on else None)
     state.diagnoses = [one for one in state.diagnoses if one.device != device or not is_wrong_turn(context, one)]
+    state.starved = None if state.starved == device else state.starved
     if is_on == was_on:
         return
     state.faults.pop(device, None)

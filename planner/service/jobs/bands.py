@@ -95,7 +95,9 @@ def _curve_of(tank: Tank, times_s: Floats, volumes_m3: Floats) -> Curve:
     return Curve(tuple(np.rint(times_s[kept]).astype(int).tolist()), tuple(_rounded(tank, volumes_m3[kept]).tolist()))
 
 
-def band_of(tank: Tank, curve: Curve, end_s: int, planning: PlanningSettings, late_s: int = 0) -> Band:
+def band_of(
+    tank: Tank, curve: Curve, end_s: int, planning: PlanningSettings, late_s: int = 0, has_staff: bool = False
+) -> Band:
     """The levels outside which the tank's node asks for a replan.
 
     A shortfall matters only if it would soon take half of the tank's reserve. An excess matters little, as the node
@@ -108,6 +110,8 @@ def band_of(tank: Tank, curve: Curve, end_s: int, planning: PlanningSettings, la
     coming_m3 = np.interp(times_s[:, None] + ahead_s, curve.times_s, curve.volumes_m3)
     highest_m3 = coming_m3[:, ahead_s <= planning.look_ahead_s].max(axis=1)
     low_level = max(planning.dry_level, (planning.dry_level + (tank.min_level or 0)) / 2)
+    if has_staff:  # such plans dip into the reserve to save turns, and every replan changes a person's day
+        low_level = min(low_level, 2 * planning.dry_level)
     planned_m3, capacity_m3 = coming_m3[:, 0], tank.capacity_m3
     spare_m3 = np.maximum(coming_m3.min(axis=1) - low_level * capacity_m3, _NARROWEST_BAND * capacity_m3)
     room_m3 = np.maximum((1 - planning.dry_level) * capacity_m3 - highest_m3, _NARROWEST_BAND * capacity_m3)

@@ -57,6 +57,8 @@ class PlanRequest:
     unreliable_pumps: frozenset[str] = frozenset()
     gains: Mapping[str, float] = field(default_factory=dict)
     """The share of its usual inflow that each tank gets, where that has changed. The job works it out."""
+    unconfirmed: tuple[tuple[float, float], ...] = ()
+    """When a turn had been asked for and never answered. It may have been made, so nothing is learned from then."""
     cuts: UsualCuts = field(default_factory=UsualCuts)
     failure: str | None = None
     """Why an earlier try at this job failed. It then gets the simple plan, and nothing is learned."""

@@ -1,5 +1,6 @@
 """What a planning job learns from the last day's readings: flows, filling time, draws and the levels of blind tanks."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from planner.flows.faulty import FaultyFlows
 from planner.flows.learned.refine import RefinedFlows, refine
 from planner.flows.learned.version import FlowsVersion
 from planner.forecast.draws import Draws
+from planner.scheme.model import Scheme
 from planner.service.jobs.demand import recovered_draws
 from planner.service.jobs.inputs import PlanRequest
 from planner.service.record import Level, expecting
@@ -86,4 +88,17 @@ def _estimate(request: PlanRequest, version: FlowsVersion | None) -> Estimate | 
     start_s = end_s - int(end_s - first_s) // STEP_S * STEP_S
     fill = (version.fill_s, version.fill_error_s) if version and version.fill_error_s else None
     scheme = expecting(request.scheme, request.last, request.diagnoses)
-    return estimate(scheme, _flows(request, version), request.telemetry, start_s, end_s, request.diagnoses, fill)
+    found = estimate(scheme, _flows(request, version), request.telemetry, start_s, end_s, request.diagnoses, fill)
+    return _without(found, scheme, request.unconfirmed) if request.unconfirmed else found
+
+
+def _without(found: Estimate, scheme: Scheme, spans: Sequence[tuple[float, float]]) -> Estimate:
+    """Without the levels and the states of these times. One valve changes every tank's flow."""
+    telemetry = found.telemetry.without_probes((tank, *span) for tank in scheme.tank_ids for span in spans)
+    intervals = [
+        one._replace(on=None) if any(one.start_s < to_s and from_s < one.end_s for from_s, to_s in spans) else one
+        for one in found.intervals
+    ]
+    is_out = np.any([(found.edges_s[:-1] < to_s) & (from_s < found.edges_s[1:]) for from_s, to_s in spans], axis=0)
+    inflow_lps = np.where(is_out[:, None], np.nan, found.inflow_lps)
+    return replace(found, telemetry=telemetry, intervals=intervals, inflow_lps=inflow_lps)

@@ -1,6 +1,6 @@
 """Builds a planning job's request from a scheme's state and its history."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime, time
 from zoneinfo import ZoneInfo
@@ -28,7 +28,7 @@ from planner.service.control.context import Job, SchemeContext
 from planner.service.control.cut_offs import is_plausible, reported_full_m3
 from planner.service.control.diagnoses import jammed_valves
 from planner.service.control.intervals import IntervalSet, OnTimes
-from planner.service.control.state import Reason
+from planner.service.control.state import Reason, TaskStage
 from planner.service.jobs.bands import level_at
 from planner.service.jobs.cuts import usual_cuts
 from planner.service.jobs.inputs import PlanRequest
@@ -81,7 +81,17 @@ def build_request(
         jammed=jammed,
         unreliable_pumps=unreliable_pumps(context),
         cuts=usual_cuts(connection, context),
+        unconfirmed=tuple(_unconfirmed(context, telemetry)),
     )
+
+
+def _unconfirmed(context: SchemeContext, telemetry: Telemetry) -> Iterator[tuple[float, float]]:
+    """From the release of each missed task until its device was next reported."""
+    for task in context.state.tasks:
+        is_missed = task.stage == TaskStage.MISSED or (task.is_pending and task.is_overdue)
+        if is_missed and task.ready_s and task.device in context.site.tasked:
+            later_s = (time_s for time_s in telemetry.reported.get(task.device, ()) if time_s > task.ready_s)
+            yield task.ready_s, min(later_s, default=np.inf)
 
 
 def _jammed(context: SchemeContext, seen_on: Mapping[str, bool | None]) -> dict[str, bool]:

@@ -77,6 +77,7 @@ def _plan(request: PlanRequest, scheduler_for: SchedulerFor) -> PlanResult:
     on_times, parts = _on_times(request, plan, tail, end_s), [(horizon, plan), (after, tail)]
     curves = curves_of(forecast.scheme, flows, searches.scheduler(forecast.scheme), on_times, request.start_s, parts)
     skipped = request.situation.out_of_service | request.jammed.keys()
+    has_staff = bool(scheme.worked_by(Control.HAND))
     watched = [one for one in forecast.scheme.storages if one.pattern and one.id not in skipped]
     hourly_m3 = np.diff(horizon.drawn_m3(np.arange(0, horizon.length_s + 1.0, HOUR_S)), axis=0).round(4)
     record = PlanRecord(
@@ -93,7 +94,7 @@ def _plan(request: PlanRequest, scheduler_for: SchedulerFor) -> PlanResult:
         on_times=on_times,
         curves=curves,
         bands={
-            tank.id: band_of(tank, curves[tank.id], end_s, request.settings, _late_s(request, tank.id))
+            tank.id: band_of(tank, curves[tank.id], end_s, request.settings, _late_s(request, tank.id), has_staff)
             for tank in watched
         },
         hourly_draw_m3={tank: tuple(m3) for tank, m3 in zip(scheme.tank_ids, hourly_m3.T.tolist(), strict=True)},
