@@ -11,11 +11,13 @@ from planner.estimation.rivals import GAIN_JUMP, Rivals, Winner
 from planner.estimation.steps import STEP_S, Step
 from planner.estimation.symptoms import Symptom
 from planner.estimation.trends import Creep
+from planner.scheme.model import Control
 
 _CREEP_SIGNS = {Ailment.TANK_LEAK: 1, Ailment.PROBE_DRIFT: -1}
 _OF_A_BRANCH = (Ailment.WEAK_INFLOW, Ailment.BRANCH_LEAK)
 _LEARNED_GAIN = 0.06  # its error
 _LEAST_LPS = 0.001
+_NEVER_OPENED = 0.6  # of its flow: a hand valve that loses more was likelier not turned than blocked
 _MISTAKEN_S = 6 * 3600  # for how long a fault of the inflow may have passed for a creep
 
 
@@ -169,7 +171,16 @@ class Diagnoser:
         pumps, since_s = [pump for pump in self._scheme.pump_ids if pump in step.steady.on], step.end_s - steps * STEP_S
         device = next(iter(pumps), SOURCE) if tank is None else self._scheme.tank_ids[tank]
         alike = _OF_A_BRANCH if ailment in _OF_A_BRANCH else (ailment,)
-        if standing := [one for one in self._diagnoses.standing(*alike) if one.device == device]:
+        standing = [one for one in self._diagnoses.standing(*alike) if one.device == device]
+        is_by_hand = device in self._scheme.worked_by(Control.HAND) and (device, False) not in self._diagnoses.jammed()
+        if is_by_hand and tank is not None and ailment in _OF_A_BRANCH and is_present and size > _NEVER_OPENED:
+            for one in standing:
+                self._diagnoses.end(one, one.since_s)
+            self._toggle((device, False), since_s)
+            self._set_level(tank, self._belief.mean[LEVEL, tank], 1)
+            self._belief.symptoms.weak[tank] = 0
+            self._rivals.drop()
+        elif standing:
             if not is_present:
                 self._diagnoses.end(standing[0], since_s)
         elif is_present and not (ailment == Ailment.MAIN_LEAK and self._diagnoses.jammed()):  # it may be part open
