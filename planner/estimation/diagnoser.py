@@ -9,13 +9,14 @@ from planner.estimation.explanations import ACCEPTED, Explanations
 from planner.estimation.filters import DRAW, GAIN, LEVEL, Movement
 from planner.estimation.rivals import GAIN_JUMP, Rivals, Winner
 from planner.estimation.steps import STEP_S, Step
-from planner.estimation.symptoms import Symptom
+from planner.estimation.symptoms import WEAK_INFLOW, Symptom
 from planner.estimation.trends import Creep
 from planner.scheme.model import Control
 
 _CREEP_SIGNS = {Ailment.TANK_LEAK: 1, Ailment.PROBE_DRIFT: -1}
 _OF_A_BRANCH = (Ailment.WEAK_INFLOW, Ailment.BRANCH_LEAK)
-_LEARNED_GAIN = 0.06  # its error
+_LEARNED_GAIN = 0.07  # its error
+_METER_AGREES = 0.15
 _LEAST_LPS = 0.001
 _NEVER_OPENED = 0.6  # of its flow: a hand valve that loses more was likelier not turned than blocked
 _MISTAKEN_S = 6 * 3600  # for how long a fault of the inflow may have passed for a creep
@@ -49,28 +50,28 @@ class Diagnoser:
         self._retract_drifts(step.end_s, np.where(self.have(Ailment.PROBE_STUCK), np.nan, step.level))
 
     def accept(self, winner: Winner, step: Step, move: Movement, is_metered: bool) -> None:
-        belief = self._belief
+        belief, steps = self._belief, (step.end_s - winner.since_s) // STEP_S
         belief.filling.lead_steps = 0
         self._restart_trends(np.ones(len(step.level), bool))
         if winner.jam:
             self._toggle(winner.jam, winner.since_s, winner.was_unmoved)
             belief.probes.explain_away(winner.is_own, step.end_s)
         elif winner.throttled is not None and self._was_sound(winner.throttled):
-            gains, steps = self._rivals.filters.gains()[ACCEPTED], (step.end_s - winner.since_s) // STEP_S
+            gains = self._rivals.filters.gains()[ACCEPTED]
             flows = move.inflow[ACCEPTED] / self._explanations.per_lps, self._metered(is_metered)
-            for symptom in belief.symptoms.of_throttling(winner.throttled, steps, gains, *flows):
-                self._note(symptom, step)
+            if gains[winner.throttled] < WEAK_INFLOW:
+                self._note(belief.symptoms.of_change(winner.throttled, steps, gains, *flows), step)
 
-    def note_creeps(self, step: Step, move: Movement, is_read: Bools) -> None:
+    def note_creeps(self, step: Step, move: Movement, is_read: Bools, is_metered: bool) -> None:
         belief, rivals = self._belief, self._rivals
         extra, error = belief.mean[DRAW], np.sqrt(belief.covariance[DRAW, DRAW])
-        plain = belief.symptoms.of_tanks(belief.mean, move, self._explanations.mean_draw, error, is_read)
+        plain = belief.symptoms.of_tanks(belief.mean, move, self._explanations.mean_draw, is_read)
         for creep in [*plain, *belief.trends.creeps(self.known_creeps(), self._are_flows_off())]:
             tank, rate = creep.tank, creep.rate
             # One that has stopped by now was a village's supply hours.
             goes_on = np.sign(rate) * extra[tank] > abs(rate) / 2 - error[tank] or creep.is_in_filling
             if not rate or (goes_on and not rivals.bear_out(tank, rate < 0) and not rivals.likely_jams()):
-                self._note_creep(creep, step, move.inflow[ACCEPTED, tank])
+                self._note_creep(creep, step, move.inflow[ACCEPTED], is_metered)
 
     def note_flows(self, step: Step, move: Movement, is_metered: bool) -> None:
         belief, inflow_lps = self._belief, move.inflow[ACCEPTED] / self._explanations.per_lps
@@ -94,6 +95,10 @@ class Diagnoser:
         probes, tank = self._belief.probes, self._scheme.tanks[index]
         since_s, size_m3 = int(probes.still_since_s[index]), float(probes.still_at[index] * tank.capacity_m3)
         self._diagnoses.add(Diagnosis(Ailment.PROBE_STUCK, tank.id, since_s, size_m3))
+        for one in self._diagnoses.standing(*_OF_A_BRANCH):
+            if one.device == tank.id and one.since_s >= since_s:
+                self._diagnoses.end(one, one.since_s)
+        self._belief.symptoms.weak[index] = 0
         self._explain_creeps(tank.id, since_s)
         self._set_level(index, probes.still_at[index] + probes.moved[index], probes.gain[index])
         self._rivals.drop()
@@ -121,7 +126,7 @@ class Diagnoser:
     def _was_sound(self, tank: int) -> bool:
         """Whether its branch and all else were known to pass what they should. If not, that may be what changed."""
         is_known = self._belief.covariance[GAIN, GAIN, tank] < _LEARNED_GAIN**2
-        return bool(is_known) and not self._are_flows_off()
+        return bool(is_known and abs(self._belief.meter[0]) < _METER_AGREES) and not self._are_flows_off()
 
     def _are_flows_off(self) -> bool:
         return bool(self._diagnoses.standing(*_OF_A_BRANCH, Ailment.MAIN_LEAK, Ailment.WEAK_SUPPLY))
@@ -130,13 +135,13 @@ class Diagnoser:
         """The pumps' flow over what reaches the tanks."""
         return float(np.exp(self._rivals.meter.accepted()[0])) if is_metered else np.nan
 
-    def _note_creep(self, creep: Creep, step: Step, inflow: float) -> None:
+    def _note_creep(self, creep: Creep, step: Step, inflow: Floats, is_metered: bool) -> None:
         tank, since_s = creep.tank, step.end_s - creep.steps * STEP_S
         device, belief = self._scheme.tank_ids[tank], self._belief
         standing = [one for one in self._diagnoses.standing(*_CREEP_SIGNS) if one.device == device]
         if creep.rate and standing:
             return
-        if creep.rate and belief.probes.are_doubted()[tank]:
+        if creep.rate and belief.probes.has_stood(tank, creep.steps):
             if belief.probes.bears_out(tank, abs(creep.rate) * creep.steps):
                 self._note_stuck(tank)
             return
@@ -147,9 +152,13 @@ class Diagnoser:
             self._toggle((device, False), since_s)
             self._set_level(tank, belief.mean[LEVEL, tank], 0.5, GAIN_JUMP)
             self._rivals.drop()
-        elif creep.rate > 0 and creep.is_in_filling and inflow:
-            shortfall = belief.symptoms.of_shortfall(creep, inflow)
-            self._set_level(tank, belief.mean[LEVEL, tank], 1 - shortfall.size, GAIN_JUMP / 2)
+        elif creep.rate > 0 and creep.is_in_filling and inflow[tank]:
+            flows, size = (
+                (inflow / self._explanations.per_lps, self._metered(is_metered)),
+                min(creep.rate / inflow[tank], 1),
+            )
+            shortfall = belief.symptoms.of_change(tank, creep.steps, belief.mean[GAIN], *flows)._replace(size=size)
+            self._set_level(tank, belief.mean[LEVEL, tank], 1 - size, GAIN_JUMP / 2)
             self._note(shortfall, step)
         elif creep.rate:
             ailment = Ailment.TANK_LEAK if creep.rate > 0 else Ailment.PROBE_DRIFT
@@ -191,6 +200,8 @@ class Diagnoser:
 
     def _set_level(self, tank: int, level: float, gain: float, gain_error: float = 0.05) -> None:
         variances = np.array([RECKONED_LEVEL_ERROR**2, self._belief.covariance[DRAW, DRAW, tank], gain_error**2])
+        # The meter's bias is against the inflows with their gains.
+        self._rivals.meter.loosen(np.abs(gain - self._rivals.filters.gains()[:, tank]))
         self._rivals.filters.set(tank, np.array([level, 0, gain]), variances)
         self._belief.mean, self._belief.covariance = self._rivals.filters.accepted()
         self._restart_trends(np.arange(len(self._scheme.tanks)) == tank)

@@ -23,8 +23,8 @@ class Estimator:
         self._explanations, self._scheme, self.belief = explanations, explanations.scheme, belief.copy()
         self._rivals, self._diagnoses = Rivals(explanations, belief), self.belief.diagnoses
         self._diagnoser = Diagnoser(explanations, self.belief, self._rivals)
-        self.accepted_s: list[tuple[int, int]] = []
-        """For each rival that was accepted: when it began, and when that was known."""
+        self.decided_s = belief.time_s
+        """The end of the last step in which a rival was accepted, or a diagnosis began or ended."""
 
     def suspects(self) -> dict[str, int]:
         """The valves that more likely than not have jammed, though it is not yet sure, and since when."""
@@ -39,7 +39,7 @@ class Estimator:
 
     def advance(self, step: Step) -> Step:
         """Gives the step as it was understood, with the float valves in it."""
-        belief, rivals = self.belief, self._rivals
+        belief, rivals, before = self.belief, self._rivals, self._diagnoses.every
         self._diagnoser.note_reports(step)
         step = with_floats(self._explanations, belief, step)
         move, full_inflow, is_evidence = expected = expectation(self._explanations, belief, step)
@@ -55,8 +55,8 @@ class Estimator:
             errors = np.sqrt(belief.covariance[LEVEL, LEVEL]) - step.is_throttling * self._explanations.mean_draw
             rivals.filters.narrow(np.where(step.is_throttling, errors.clip(RECKONED_LEVEL_ERROR), UNKNOWN_LEVEL_ERROR))
         self._diagnoser.judge_probes(step)
-        if winner := rivals.judge(belief.probes.score, belief.probes.are_awaited(step.start_s)):
-            self.accepted_s.append((winner.since_s, step.end_s))
+        probe_scores = np.where(self._diagnoser.have(Ailment.PROBE_STUCK), -np.inf, belief.probes.score)
+        if winner := rivals.judge(probe_scores, belief.probes.are_still(), belief.probes.are_awaited(step.start_s)):
             self._diagnoser.accept(winner, step, move, is_metered)
         belief.time_s, belief.meter = step.end_s, rivals.meter.accepted()
         belief.mean, belief.covariance = rivals.filters.accepted()
@@ -68,9 +68,11 @@ class Estimator:
         is_passing = is_evidence[ACCEPTED] & (full_inflow > 0) & ~rivals.are_alive[self._explanations.shut]
         belief.has_passed = (belief.has_passed + is_passing) * is_open
         belief.filling.measure(step.end_s, full_inflow, step.usual_draw, belief.mean, belief.covariance)
-        self._diagnoser.note_creeps(step, move, np.isfinite(level))
+        self._diagnoser.note_creeps(step, move, np.isfinite(level), is_metered)
         if _is_steady(step, is_evidence) and not rivals.likely_jams():
             self._diagnoser.note_flows(step, move, is_metered)
+        if winner or self._diagnoses.every != before:
+            self.decided_s = step.end_s
         return step
 
     def _weigh(self, step: Step, expected: Expectation, level: Floats) -> bool:
@@ -92,7 +94,9 @@ class Estimator:
         better[explanations.open][is_moot] = better[explanations.open][is_moot].clip(None, 0)
         rivals.add_levels(np.where(is_evidence, better, shows_more * better.clip(0)), self._diagnoses.jammed())
 
-        belief.trends.step(move, explanations.mean_draw, self._diagnoser.known_creeps(), (level, variance, step.when))
+        belief.trends.step(
+            move, explanations.mean_draw, self._diagnoser.known_creeps(), step.usual_doubt, (level, variance, step.when)
+        )
         is_regular = belief.trends.are_regular()
         belief.probes.observe(step, variance, move.inflow[ACCEPTED], gains[ACCEPTED], fit[ACCEPTED], is_regular)
         if not is_evidence.any():

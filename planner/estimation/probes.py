@@ -20,7 +20,7 @@ _SLOWEST_S = 4500
 
 @dataclass
 class Probes:
-    """Every field is by tank."""
+    """The last axis of every field is the tank."""
 
     read_s: Floats
     """The start of the last step in which it was read, or 0."""
@@ -34,20 +34,27 @@ class Probes:
     """For which a lively probe has repeated itself exactly."""
     moved: Floats
     """How far the level should have moved while the reading was still."""
-    missed: Floats
-    """The furthest that it should have been from the reading."""
+    span: Floats
+    """[2, tank]: the furthest that it should have been below the reading, and above it."""
     filled: Floats
     """What should have flowed in meanwhile."""
     gain: Floats
     """The tank's, from before the reading was still."""
+    was_regular: Floats
+    """1 if its village kept to its pattern at any time since then. A stuck probe soon makes it seem not to."""
     score: Floats
     """The log of the odds that it is stuck, against the accepted explanation."""
 
     @classmethod
     def fresh(cls, tanks: int) -> "Probes":
         probes = cls(*np.zeros((len(fields(cls)), tanks)))
-        probes.gain[:], probes.score[:] = 1, -_HANDICAP
+        probes.gain[:], probes.score[:], probes.span = 1, -_HANDICAP, np.zeros((2, tanks))
         return probes
+
+    @property
+    def missed(self) -> Floats:
+        missed: Floats = self.span.sum(axis=0)
+        return missed
 
     def variance(self, step: Step) -> Floats:
         """Of the step's level."""
@@ -84,23 +91,32 @@ class Probes:
         self.score += np.where(is_read, -(np.log(spread) + off**2 / spread) / 2 - fit, 0)
         has_moved |= is_read & (self.score < -2 * _HANDICAP)
         self._begin(has_moved, step.start_s, gain)
+        self.was_regular = np.maximum(self.was_regular, is_regular)
         self.still_steps += is_read
         self.still_at += (level - self.still_at) / np.maximum(self.still_steps, 1)
         self.filled += inflow * is_followed
         net = self.gain * inflow - step.usual_draw
-        expected = np.clip(self.still_at + self.moved + np.where(is_regular, net, net.clip(0)), 0, 1)
+        net = np.sign(net) * (np.abs(net) - step.usual_doubt).clip(0)
+        expected = np.clip(self.still_at + self.moved + np.where(self.was_regular, net, net.clip(0)), 0, 1)
         self.moved = np.where(is_followed, expected - self.still_at, self.moved)
         # A level at either end may rest there whatever flows.
-        self.missed = np.maximum(self.missed, np.abs(self.moved) * is_inside * is_read)
+        self.span = np.maximum(self.span, np.outer([-1, 1], self.moved * is_inside * is_read))
         self.score = np.minimum(self.score, _HANDICAP * (3 * self.missed / _MISSED - 1))
 
     def seem_stuck(self) -> Bools:
         limit = _MISSED + np.minimum(_MISSED_INFLOW * self.filled, 2 * _MISSED)
         return ((self.missed > limit) & self.are_doubted()) | self.are_frozen()
 
+    def are_still(self) -> Bools:
+        return self.still_steps > _FROZEN_STEPS
+
+    def has_stood(self, tank: int, steps: int) -> bool:
+        """Whether its reading has been still for most of so many steps, or is more likely stuck than not."""
+        return bool(self.score[tank] > (-_HANDICAP if self.still_steps[tank] >= 0.8 * steps else 0))
+
     def bears_out(self, tank: int, crept: float) -> bool:
         """Whether a level that has crept so far from what it should be has done so by standing still."""
-        return bool(self.score[tank] > 0 and self.missed[tank] > max(crept / 2, _MISSED))
+        return bool(self.missed[tank] > max(crept / 2, _MISSED))
 
     def are_present(self) -> Bools:
         return self.read_s > 0
@@ -117,10 +133,9 @@ class Probes:
 
     def explain_away(self, tanks: Bools, time_s: int) -> None:
         """Something else has accounted for what these have missed."""
-        self.missed[tanks] = 0
         self._begin(tanks, time_s, self.gain)
 
     def _begin(self, tanks: Bools, time_s: int, gain: Floats) -> None:
-        for values in (self.still_steps, self.moved, self.missed, self.filled):
-            values[tanks] = 0
+        for values in (self.still_steps, self.moved, self.span, self.filled, self.was_regular):
+            values[..., tanks] = 0
         self.still_since_s[tanks], self.gain[tanks], self.score[tanks] = time_s, gain[tanks], -_HANDICAP

@@ -112,12 +112,17 @@ class Rivals:
             if explanations.jams[row - 1] not in jammed:
                 self.scores[row] = -np.inf
 
-    def judge(self, stuck_probe_scores: Floats, is_awaited: Bools) -> Winner | None:
+    def judge(self, stuck_probe_scores: Floats, is_still: Bools, is_awaited: Bools) -> Winner | None:
         """After each step's evidence. A probe that has stuck looks like a valve that has, so it is a rival too.
 
         A rival does not age while its own tank's next reading `is_awaited`, or it would be begun again before that.
         """
         self.scores[1:] -= _AGEING * ~(self._explanations.is_own[1:] & is_awaited).any(axis=1)
+        branches, own = self._explanations.throttled, self._own_scores[self._explanations.throttled]
+        # The meter says nothing of a branch that is shut, and a level that stands still needs the meter's word too.
+        is_unshown = (own < 1) & (self._last_inflow == 0)
+        is_unshown |= is_still & (self.scores[branches] + self._handicaps[branches] - own < _CLEAR_LEAD)
+        self.scores[branches] = np.minimum(self.scores[branches], np.where(is_unshown, 0, np.inf))
         second, best = np.argsort(self.scores)[-2:].tolist()
         is_own, jams, score = self._explanations.is_own[best], self._explanations.jams, self.scores[best]
         next_score = max(self.scores[second], stuck_probe_scores[is_own].max(initial=-np.inf))
@@ -129,6 +134,5 @@ class Rivals:
         self.meter.copy(best, is_accepted)
         self.drop()
         jam = jams[best - 1] if best <= len(jams) else None
-        branches = self._explanations.throttled
         throttled = best - branches.start if branches.start <= best < branches.stop else None
         return Winner(jam, int(self._since_s[best]), bool(self._was_unmoved[best]), is_own, throttled)

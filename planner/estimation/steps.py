@@ -32,6 +32,8 @@ class Step(NamedTuple):
     start_s: int
     pieces: list[Piece]
     usual_draw: Floats
+    usual_doubt: Floats
+    """How far that is from the draw in the scheme file. A young forecast may be the one that is wrong."""
     level: Floats
     readings: Floats
     """How many the level is the mean of."""
@@ -58,14 +60,16 @@ class Step(NamedTuple):
         return len(self.pieces) == 1 and not self.is_throttling.any()
 
 
-def steps_of(scheme: Scheme, telemetry: Telemetry, start_s: int, end_s: int) -> Iterator[Step]:
-    """The whole steps from `start_s` that end by `end_s`."""
+def steps_of(
+    scheme: Scheme, telemetry: Telemetry, start_s: int, end_s: int, stated: Scheme | None = None
+) -> Iterator[Step]:
+    """The whole steps from `start_s` that end by `end_s`. `stated` has the file's draws, beside a forecast's."""
     edges_s = np.arange(start_s, end_s + 1, STEP_S, dtype=float)
     if len(edges_s) < 2:
         return
     capacity_m3 = np.array([tank.capacity_m3 for tank in scheme.tanks])
-    horizon = horizon_between(scheme, *(datetime.fromtimestamp(time_s, UTC) for time_s in edges_s[[0, -1]]))
-    usual = np.diff(horizon.drawn_m3(edges_s - start_s), axis=0) / capacity_m3
+    usual = _draws_m3(scheme, edges_s) / capacity_m3
+    doubt = np.abs(_draws_m3(stated, edges_s) / capacity_m3 - usual) if stated else np.zeros_like(usual)
     pieces = _pieces(scheme, telemetry, edges_s)
     steady = [max(its, key=lambda piece: piece.end_s - piece.start_s) for its in pieces]
     spans_s = np.array([(piece.start_s + _METER_LAG_S, piece.end_s) for piece in steady]).T
@@ -85,6 +89,7 @@ def steps_of(scheme: Scheme, telemetry: Telemetry, start_s: int, end_s: int) -> 
             int(time_s),
             pieces[index],
             usual[index],
+            doubt[index],
             level,
             readings,
             when,
@@ -96,6 +101,11 @@ def steps_of(scheme: Scheme, telemetry: Telemetry, start_s: int, end_s: int) -> 
             frozenset(device for device, at in reports if at == index),
             np.zeros(len(capacity_m3), bool),
         )
+
+
+def _draws_m3(scheme: Scheme, edges_s: Floats) -> Floats:
+    horizon = horizon_between(scheme, *(datetime.fromtimestamp(time_s, UTC) for time_s in edges_s[[0, -1]]))
+    return np.diff(horizon.drawn_m3(edges_s - edges_s[0]), axis=0)
 
 
 def _pieces(scheme: Scheme, telemetry: Telemetry, edges_s: Floats) -> list[list[Piece]]:

@@ -16,9 +16,9 @@ from planner.scheme.model import DAY_S
 _STEPS_A_DAY = DAY_S / STEP_S
 _LEAK_DAYS = 0.25  # of a day's demand, drawn beyond the usual
 _LEAK_STEPS, _FLOW_STEPS = 36, 6  # a leak outlasts the hours in which a village is supplied
-_SHOWS = 0.06  # of capacity
+_SHOWS, _FASTEST_DRIFT = 0.06, 0.006  # of capacity, and the second in a step: more is a probe that was moved
 _KNOWN_GAIN = 0.09
-_WEAK_INFLOW, _WEAK_SUPPLY, _LOST = 0.65, 0.8, 0.2
+WEAK_INFLOW, _WEAK_SUPPLY, _LOST = 0.65, 0.8, 0.2
 
 
 class Symptom(NamedTuple):
@@ -42,18 +42,17 @@ class Symptoms:
     rising: Floats
     risen: Floats
     """How far each level has risen beyond what flowed in."""
+    level: Floats
     weak: Floats
     main: Floats
     """Its leak, and its weakness."""
 
     @classmethod
     def fresh(cls, tanks: int) -> "Symptoms":
-        excess, leaking, rising, risen, weak = np.zeros((5, tanks))
-        return cls(excess, leaking, rising, risen, weak, np.zeros(2))
+        excess, leaking, rising, risen, level, weak = np.zeros((6, tanks))
+        return cls(excess, leaking, rising, risen, level, weak, np.zeros(2))
 
-    def of_tanks(
-        self, mean: Floats, move: Movement, mean_draw: Floats, draw_error: Floats, is_read: Bools
-    ) -> Iterator[Creep]:
+    def of_tanks(self, mean: Floats, move: Movement, mean_draw: Floats, is_read: Bools) -> Iterator[Creep]:
         """The creeps that show even in a village with no pattern: a very heavy draw, and water that is given back."""
         level, extra, usual = mean[LEVEL], mean[DRAW], move.usual_draw
         is_seen, daily_draw = is_read & (level > EMPTY) & (level < FULL), mean_draw * _STEPS_A_DAY
@@ -68,7 +67,8 @@ class Symptoms:
         is_leak |= (self.leaking >= 2 * _FLOW_STEPS) & (self.excess > 3 * _LEAK_DAYS * daily_draw)
 
         counts = is_read & (level > EMPTY) & is_shut
-        self.risen = np.minimum(np.maximum(self.risen - counts * (usual + extra + draw_error / 4), 0), _SHOWS)
+        rise, self.level = np.minimum(level - self.level, _FASTEST_DRIFT) - mean_draw / 10, level.copy()
+        self.risen = np.minimum(np.maximum(self.risen + counts * rise, 0), _SHOWS)
         self.rising = (self.rising + counts) * (self.risen > 0)
         has_risen = (self.risen > _SHOWS / 2) & (self.rising >= _FLOW_STEPS)
         for tank in np.flatnonzero(is_leak & (extra > 0) | has_risen & (extra < 0)).tolist():
@@ -77,18 +77,10 @@ class Symptoms:
     def forget(self, tank: int) -> None:
         self.leaking[tank] = self.rising[tank] = self.risen[tank] = 0
 
-    def of_throttling(
-        self, tank: int, steps: int, gain: Floats, inflow_lps: Floats, metered: float
-    ) -> Iterator[Symptom]:
-        """For a branch that is now known to have changed, that many steps ago."""
-        if gain[tank] < _WEAK_INFLOW:
-            self.weak[tank] = max(steps, _FLOW_STEPS)
-            yield self._of_branch(tank, gain, inflow_lps, metered)._replace(steps=steps)
-
-    def of_shortfall(self, creep: Creep, inflow: float) -> Symptom:
-        """For a tank that has risen too slowly ever since it began to fill."""
-        self.weak[creep.tank] = creep.steps
-        return Symptom(Ailment.WEAK_INFLOW, creep.tank, True, creep.steps, creep.rate / max(inflow, creep.rate))
+    def of_change(self, tank: int, steps: int, gain: Floats, inflow_lps: Floats, metered: float) -> Symptom:
+        """For a branch that other evidence shows to have passed too little for that many steps."""
+        self.weak[tank] = max(steps, _FLOW_STEPS)
+        return self._of_branch(tank, gain, inflow_lps, metered)._replace(steps=steps)
 
     def _of_branch(self, tank: int, gain: Floats, inflow_lps: Floats, metered: float) -> Symptom:
         """A blockage lessens what is pumped, and a leak adds to it."""
@@ -101,12 +93,12 @@ class Symptoms:
         gain, variance = mean[GAIN], covariance[GAIN, GAIN]
         is_known, is_open = variance < _KNOWN_GAIN**2, inflow_lps > 0
         typical = min(float(np.median(gain[is_known])), 1) if is_known.sum() > 2 else 1
-        is_weak = gain + 2 * np.sqrt(variance) < _WEAK_INFLOW * typical
+        is_weak = gain + 2 * np.sqrt(variance) < WEAK_INFLOW * typical
         self.weak = _counted(self.weak, is_open & is_weak, is_open & is_known & (gain > 0.8 * typical))
         whole = float(gain @ inflow_lps / inflow_lps.sum())
         for tank in np.flatnonzero((self.weak >= _FLOW_STEPS / 2) | (self.weak <= -_FLOW_STEPS)).tolist():
             yield self._of_branch(tank, gain, inflow_lps, metered)
-        if (self.weak[is_open] > 0).any() or (is_open & (gain < _WEAK_INFLOW * typical)).sum() == 1:
+        if (self.weak[is_open] > 0).any() or (is_open & (gain < WEAK_INFLOW * typical)).sum() == 1:
             return
         error = float(np.sqrt(variance @ inflow_lps**2) / inflow_lps.sum())
         is_leak = 1 - 1 / metered > _LOST / 2 + 2 * error

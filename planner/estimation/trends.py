@@ -97,7 +97,9 @@ class Trends:
         is_regular: Bools = fits[0] > fits[1:].max(axis=0) + _CLEAR
         return is_regular
 
-    def step(self, move: Movement, mean_draw: Floats, known: Floats, read: tuple[Floats, Floats, Floats]) -> None:
+    def step(
+        self, move: Movement, mean_draw: Floats, known: Floats, usual_doubt: Floats, read: tuple[Floats, Floats, Floats]
+    ) -> None:
         """With the accepted inflow, the `known` creep, and each level, its variance and its time in the step."""
         inflow, usual, (level, variance, when) = move.inflow[0], move.usual_draw, read
         seen = np.where(np.isnan(level), self.states[0, :, _LEVEL, 0], level)
@@ -105,7 +107,9 @@ class Trends:
         self.doubt = np.where(level < EMPTY / 2, mean_draw, self.doubt * _DOUBT_FADES)
         slopes, rises = np.zeros((*self.fits.shape, 1, 4)), np.ones((len(usual), 1, 3))
         slopes[..., 0, _GAIN], slopes[..., 0, _DAY], rises[:, 0, 0] = inflow, -usual, -usual - known
-        slopes[..., 0, _HOUR] = -np.hypot(_HOUR_SPREADS * usual, _ANY_HOUR_SPREADS * mean_draw + self.doubt)
+        slopes[..., 0, _HOUR] = -np.hypot(
+            _HOUR_SPREADS * usual, _ANY_HOUR_SPREADS * mean_draw + self.doubt + usual_doubt
+        )
         # An inflow that is a guess is wrong the same way from step to step.
         noise = np.where(move.teaches_gain[0], 1, 4) * move.inflow_error[0] ** 2
         self._read(slopes, rises, np.where(is_blind, np.nan, level), variance + noise / 4, when)

@@ -10,7 +10,7 @@ from planner.estimation.estimator import Estimator
 from planner.estimation.explanations import Explanations
 from planner.estimation.steps import STEP_S, steps_of
 from planner.flows.readings import Telemetry
-from planner.scheme.model import DAY_S
+from planner.scheme.model import DAY_S, Scheme
 
 WATCH = "watch"
 """Its name among a scheme's documents."""
@@ -47,21 +47,21 @@ WATCH_JSON = TypeAdapter(Watch)
 class Lookout:
     """Goes on from its last look, unless readings have come late or another process has looked since."""
 
-    def __init__(self, explanations: Explanations, basis: str) -> None:
-        self._explanations, self._basis = explanations, basis
+    def __init__(self, explanations: Explanations, basis: str, stated: Scheme | None = None) -> None:
+        """`stated` is the scheme as its file has it, if the explanations have a forecast's draws."""
+        self._explanations, self._basis, self._stated = explanations, basis, stated
         self._last: tuple[Watch, Telemetry, Estimator, list[Belief]] | None = None
 
     def look(self, watch: Watch, telemetry: Telemetry, now_s: int, report_s: int) -> tuple[Watch, list[str]]:
         """The new watch, and the valves that are suspected. Nodes report every `report_s`."""
         scheme, start_s = self._explanations.scheme, watch.start_s(now_s)
         estimator, beliefs = self._resumed(watch, telemetry, start_s) or self._restored(watch, start_s)
-        for step in steps_of(scheme, telemetry, estimator.belief.time_s, now_s - min(report_s, STEP_S)):
+        for step in steps_of(scheme, telemetry, estimator.belief.time_s, now_s - min(report_s, STEP_S), self._stated):
             estimator.advance(step)
             beliefs.append(estimator.belief.copy())
         # Rivals are not stored, so the next look must be able to begin before any that matters.
         settled_s = min(now_s - report_s - STEP_S - _FIRST_SIGNS_S, estimator.undecided_since_s())
-        for since_s, known_s in reversed(estimator.accepted_s):
-            settled_s = min(settled_s, since_s) if settled_s < known_s else settled_s
+        settled_s = max(settled_s, estimator.decided_s)  # a second look at the same evidence must not undo an alarm
         beliefs = beliefs[max(max(settled_s, now_s - _LONGEST_LOOK_S) - start_s, 0) // STEP_S :]
         kept = _recent(beliefs[0].diagnoses.every, now_s), _recent(estimator.belief.diagnoses.every, now_s)
         volumes_m3, errors_m3 = (estimator.belief.levels() * self._explanations.capacity_m3).tolist()

@@ -51,7 +51,7 @@ class Watcher:
         if site.id not in self._kept or self._kept[site.id][0] != key:
             # The scheme's own flows, not the learned ones, so that a fault is not learned away.
             scheme = expecting(site.scheme, queries.latest_plan(connection, site.id), state.diagnoses)
-            self._kept[site.id] = key, Lookout(Explanations(scheme, flows), site.fingerprint)
+            self._kept[site.id] = key, Lookout(Explanations(scheme, flows), site.fingerprint, site.scheme)
         telemetry = queries.telemetry(connection, site, watch.start_s(now_s) - LONGEST_SILENCE_S, now_s)
         reports_s = (node.status.report_every_s or 0 for node in state.nodes.values() if node.status)
         report_s = int(min(max((0, *reports_s)), _LATEST_REPORT_S))

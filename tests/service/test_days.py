@@ -15,6 +15,7 @@ from planner.scheduling.volumes import planned_volumes_m3
 from planner.scheme.horizon import nominal_day
 from planner.scheme.model import Limits, SupplyWindow
 from planner.service import queries
+from planner.service.control.intervals import IntervalSet
 from planner.service.control.state import Announcement
 from planner.service.jobs.bands import band_of
 from planner.service.jobs.demand import with_leaks, with_surges, without_faults
@@ -143,6 +144,12 @@ def test_the_forecast_forgets_a_mended_leak_and_never_learns_a_drift(ailment, un
     draws = {"A": Draws(NOON + HOUR * np.arange(4.0), np.arange(4.0), np.zeros(4, bool))}
     fault = Diagnosis(ailment, "A", NOON + HOUR, 1.0, until_h and NOON + until_h * HOUR)
     assert without_faults(draws, [fault])["A"].lps.tolist() == hours
+
+
+def test_the_band_leaves_a_tank_little_room_before_it_is_a_pumps_only_path():
+    curve, alone = Curve((0, 12 * HOUR, 24 * HOUR), (20, 80, 20)), IntervalSet.between(11 * HOUR, 12 * HOUR)
+    band = band_of(three_tanks().scheme.tanks[0], curve, DAY, PlanningSettings(), alone=alone)
+    assert [band_at(band, hour * HOUR)[1] for hour in (2, 9, 18)] == pytest.approx([30 + 50, 65 + 12, 50 + 50], abs=1.5)
 
 
 def test_the_band_is_tight_only_before_the_tank_runs_low():

@@ -13,14 +13,14 @@ from planner.scheduling.plan import Plan, Slot
 from planner.scheduling.scheduler import Scheduler
 from planner.scheme.horizon import Horizon
 from planner.scheme.model import Control, Reservoir, Scheme, Tank
-from planner.service.control.intervals import OnTimes
+from planner.service.control.intervals import NEVER, IntervalSet, OnTimes
 from planner.service.control.state import ReckonedLevel
 from planner.service.record import Curve, Level
 from planner.settings import PlanningSettings
 
 _UNKNOWN_LEVEL = 0.4
 _NARROWEST_BAND = 0.06  # of capacity, each way: several times a sensor's noise
-_WIDEST_EXCESS = 0.5
+_WIDEST_EXCESS, _BALL_VALVE_CLOSES = 0.5, 0.92
 _CURVE_TOLERANCE, _BAND_TOLERANCE = 0.003, 0.015
 _BAND_STEP_S = 600
 _CURVE_STEP_S = 1800.0  # a level is held at empty or full only at a step, so this is how late a curve may get there
@@ -96,12 +96,19 @@ def _curve_of(tank: Tank, times_s: Floats, volumes_m3: Floats) -> Curve:
 
 
 def band_of(
-    tank: Tank, curve: Curve, end_s: int, planning: PlanningSettings, late_s: int = 0, has_staff: bool = False
+    tank: Tank,
+    curve: Curve,
+    end_s: int,
+    planning: PlanningSettings,
+    late_s: int = 0,
+    has_staff: bool = False,
+    alone: IntervalSet = NEVER,
 ) -> Band:
     """The levels outside which the tank's node asks for a replan.
 
     A shortfall matters only if it would soon take half of the tank's reserve. An excess matters little, as the node
-    shuts its valve at full. Where nothing shuts by itself, the band also keeps the tank from filling.
+    shuts its valve at full. Where nothing shuts by itself, the band also keeps the tank from filling. So it does
+    before the times at which the tank is `alone` in giving a pump a path, as a ball valve may shut sooner.
     A rise that is up to `late_s` late is no shortfall.
     """
     times_s = np.append(np.arange(curve.times_s[0], end_s, _BAND_STEP_S), end_s).astype(float)
@@ -117,7 +124,12 @@ def band_of(
     room_m3 = np.maximum((1 - planning.dry_level) * capacity_m3 - highest_m3, _NARROWEST_BAND * capacity_m3)
     if is_turned := tank.control in (Control.HAND, Control.RADIO):
         room_m3 += planning.dry_level * capacity_m3  # a replan changes a person's day, so it waits for the very brim
-    excess_m3 = room_m3 if is_turned or isinstance(tank, Reservoir) else _WIDEST_EXCESS * capacity_m3
+    excess_m3 = np.where(is_turned or isinstance(tank, Reservoir), room_m3, _WIDEST_EXCESS * capacity_m3)
+    for from_s, to_s in alone.within(int(times_s[0]), end_s):
+        top_m3 = max(curve.at(from_s), curve.at(to_s))
+        left_m3 = max(_BALL_VALVE_CLOSES * capacity_m3 - top_m3, _NARROWEST_BAND * capacity_m3)
+        is_near = (times_s > from_s - planning.look_ahead_s) & (times_s < to_s)
+        excess_m3 = np.where(is_near, np.minimum(excess_m3, left_m3), excess_m3)
     late_m3 = np.minimum(planned_m3, np.interp(times_s - late_s, curve.times_s, curve.volumes_m3))
     limits_m3 = np.column_stack([late_m3 - spare_m3, planned_m3 + excess_m3])
     limits_m3 = np.clip(limits_m3, -capacity_m3, 1.1 * capacity_m3)

@@ -19,7 +19,7 @@ from planner.scheduling.plan import Plan
 from planner.scheduling.scheduler import SchedulerFor, scheduler_for
 from planner.scheduling.topology import village_flows
 from planner.scheme.horizon import Horizon, horizon_between
-from planner.scheme.model import DAY_S, Control, Scheme
+from planner.scheme.model import DAY_S, Control, Scheme, Tank
 from planner.service.control.availability import ForcedState
 from planner.service.control.context import Job
 from planner.service.control.intervals import IntervalSet, OnTimes, any_of
@@ -94,7 +94,15 @@ def _plan(request: PlanRequest, scheduler_for: SchedulerFor) -> PlanResult:
         on_times=on_times,
         curves=curves,
         bands={
-            tank.id: band_of(tank, curves[tank.id], end_s, request.settings, _late_s(request, tank.id), has_staff)
+            tank.id: band_of(
+                tank,
+                curves[tank.id],
+                end_s,
+                request.settings,
+                _late_s(request, tank.id),
+                has_staff,
+                _alone(request, on_times, tank),
+            )
             for tank in watched
         },
         hourly_draw_m3={tank: tuple(m3) for tank, m3 in zip(scheme.tank_ids, hourly_m3.T.tolist(), strict=True)},
@@ -122,6 +130,16 @@ def _late_s(request: PlanRequest, tank: str) -> int:
     turned = request.scheme.worked_by(Control.HAND, Control.RADIO)
     pumps = (pump for pump, path in request.layout.pumps.items() if tank in path)
     return 0 if turned.isdisjoint((tank, *pumps)) else request.settings.turn_patience_s
+
+
+def _alone(request: PlanRequest, on_times: OnTimes, tank: Tank) -> IntervalSet:
+    """When the valve of a tank's own node is the only one open for a running pump."""
+    paths = request.layout.pumps.items() if tank.control == Control.NODE else ()
+    return any_of(
+        (on_times[pump] & on_times[tank.id]) - any_of(on_times[other] for other in path - {tank.id})
+        for pump, path in paths
+        if tank.id in path
+    )
 
 
 def _cut_reserve_s(request: PlanRequest, steady: Scheme, day: Plan) -> int:
