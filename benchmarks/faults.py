@@ -3,13 +3,14 @@
 import argparse
 import json
 import os
+import pickle
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command line does
 
@@ -22,6 +23,19 @@ from tankwise.twin.enrolled import EnrolledHardware
 from tankwise.twin.events import Kind
 from tankwise.twin.simulation import CHECK_ALARMS_EVERY_S
 from userfiles.output import write_output
+
+T = TypeVar("T")
+
+
+def _kept(folder: Path | None, name: str, make: Callable[[], T]) -> T:
+    if folder is None:
+        return make()
+    if not (path := folder / f"{name}.pickle").exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        (whole := path.with_suffix(".part")).write_bytes(pickle.dumps(make()))
+        whole.replace(path)
+    found: T = pickle.loads(path.read_bytes())
+    return found
 
 
 def _line(run: Run) -> str:
@@ -78,6 +92,7 @@ def _arguments(argv: list[str] | None, tanks: Sequence[str]) -> argparse.Namespa
     parser.add_argument("--jam", nargs="*", metavar="TANK", help="the valves of village-12 to jam (default: all)")
     for name in ("reading", "report"):
         parser.add_argument(f"--{name}-every", type=whole_number(60, 300), metavar="S", help="for a quicker run")
+    parser.add_argument("--keep", type=Path, metavar="FOLDER", help="keep each run there, and make none of those again")
     parser.add_argument("--verbose", action="store_true", help="list each run's faults, alarms and dry spells")
     parser.add_argument("--jobs", type=whole_number(1, 64), default=min(os.cpu_count() or 1, 8), help="processes")
     args = parser.parse_args(argv)
@@ -105,9 +120,13 @@ def main(argv: list[str] | None = None) -> int:
         return found
 
     with ProcessPoolExecutor(args.jobs) as pool:
-        running = [pool.submit(run_one, args.seed + index, days, hardware) for index, days in enumerate(lengths)]
+        submit = partial(pool.submit, _kept, args.keep)
+        seeds = enumerate(lengths, args.seed)
+        running = [submit(f"{seed}-{days}", partial(run_one, seed, days, hardware)) for seed, days in seeds]
         kinds = Kind.VALVE_SHUT, Kind.VALVE_OPEN
-        jamming = [pool.submit(jam_one, tank, kind, hardware) for tank in args.jam for kind in kinds]
+        jamming = [
+            submit(f"{tank}-{kind}", partial(jam_one, tank, kind, hardware)) for tank in args.jam for kind in kinds
+        ]
         for run in (future.result() for future in running):
             runs.append(run)
             say(_line(run), *(_details(run) if args.verbose else ()))
