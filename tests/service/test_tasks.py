@@ -3,6 +3,7 @@
 import pytest
 
 from planner.estimation.diagnosis import Ailment, Diagnosis
+from planner.monitoring.totals.sums import Known, add_up
 from planner.service import queries
 from planner.service.actions import ActionRefused
 from planner.service.control.diagnoses import take_up
@@ -196,6 +197,22 @@ def test_what_cannot_be_sent_is_refused_and_a_radio_valves_override_is_a_task():
     bench.act().set_in_service("A", False)
     assert bench.run(200).ready() == [("C", True), ("A", False)]
     assert bench.turn("C").state.overrides[0].stage == Stage.CONFIRMED
+
+
+def test_the_daily_plan_keeps_the_routine():
+    bench = ByHand(worked(**HANDS), "PABC", found_on="ABC", now=NOON + 11 * HOUR + 3000)
+    bench.scheduler.states = [frozenset("PAB")]
+    first, daily = bench.run(600).plans
+    assert daily.repeating == first.repeating and daily.plan.on_at(0) == {"P", "A", "B"}
+
+
+def test_reports_count_a_reported_position_until_the_next_and_a_float_as_open():
+    bench = ByHand(worked(P="hand", A="hand", B="float", C="hand"), "PA", found_on="PA")
+    with bench.database.begin() as connection:
+        telemetry = queries.telemetry(connection, bench.site, NOON, NOON + HOUR)
+    sums = add_up(bench.site.scheme, Known(bench.site.flows), telemetry, NOON, NOON + HOUR)
+    assert (sums.heard_s, sums.energy_kwh) == (HOUR, pytest.approx(10))
+    assert [(round(one.inflow_m3), one.basis) for one in sums.villages] == [(9, "unknown")] * 2 + [(0, "unknown")]
 
 
 def test_a_position_outlasts_the_roll_up():
