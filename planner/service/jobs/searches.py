@@ -23,7 +23,7 @@ from planner.service.jobs.inputs import PlanRequest
 from planner.service.jobs.margins import harm_m3, keeping, most_cautious, negligible_m3
 from planner.service.record import PlanRecord
 
-_ROUGH = 0.02  # of a day's demand
+_ROUGH, _SHORT = 0.02, 0.1  # of a day's demand: what a routine may miss by, and may lack before its margins give way
 _UNFIT = 0.25  # a change in any tank's demand
 _NEW_ROUTINE = 8  # times the effort, up to the usual 1
 
@@ -38,11 +38,12 @@ class Searches:
         """The scheme as it was planned, and its day. Replans reuse both, as the day's levels suit only that demand."""
         request, day = self.request, nominal_day(cautious)
         last = request.last if request.last and request.last.basis == request.basis else None
-        if last and (not request.is_daily or self._keeps_routine(last, cautious)):
+        routine = last if last and self._still_fits(last, cautious) else None
+        if last and (not request.is_daily or (routine and request.start_s // DAY_S % 7)):
             return replace(cautious, tanks=last.tanks), last.repeating
         for tank in request.situation.out_of_service:
             day = day.with_draw(cautious.tank_ids.index(tank), 0, DAY_S, scale=0)
-        schemes = [keeping(share, cautious, request.scheme) for share in (1, 0.5, 0)]
+        schemes = [keeping(share, cautious, request.scheme) for share in ((1,) if routine else (1, 0.5, 0))]
         # Starting from the last repeating day lets the search's gains add up from one day to the next.
         settings = replace(self._settings, hint=last.repeating if last else None)
         if self._rough_m3:  # a routine is slow to find, and is kept for days
@@ -53,10 +54,12 @@ class Searches:
             def plan_with(scheduler: Scheduler) -> Plan:
                 return avoiding(cuts, day, cautious, self.flows, lambda dear: scheduler.plan_day(dear, settings))
 
-            return most_cautious(schemes, self.scheduler, plan_with, day, self._rough_m3)
+            return most_cautious(schemes, self.scheduler, plan_with, day, _SHORT / _ROUGH * self._rough_m3)
 
         scheme, plan = planned(day)
-        if sum(plan.shortfall_m3.values()) > negligible_m3(scheme) and (fair := with_fair_draws(request, day)):
+        if routine and _lack_m3(plan) > _lack_m3(routine.repeating) + negligible_m3(scheme):
+            return replace(cautious, tanks=routine.tanks), routine.repeating
+        if _lack_m3(plan) > negligible_m3(scheme) and (fair := with_fair_draws(request, day)):
             return planned(fair)
         return scheme, plan
 
@@ -69,7 +72,7 @@ class Searches:
         # After the first plan, a storage with no reading is taken to be where the last plan has it.
         unread = [name for name, level in request.levels.items() if level.read_s is None]
         situation = replace(request.situation, holds=holds, never_read=frozenset(() if request.last else unread))
-        schemes, unavoidable_m3 = [steady, keeping(0, steady, request.scheme)], sum(day.shortfall_m3.values())
+        schemes, unavoidable_m3 = [steady, keeping(0, steady, request.scheme)], _lack_m3(day)
         unavoidable_m3 += self._rough_m3
 
         def planned(horizon: Horizon, situation: Situation) -> tuple[Plan, float]:
@@ -81,7 +84,7 @@ class Searches:
 
         plan, harm = planned(horizon, situation)
         little_m3 = negligible_m3(steady)
-        if sum(plan.shortfall_m3.values()) > little_m3 and (fair := with_fair_draws(request, horizon)):
+        if _lack_m3(plan) > little_m3 and (fair := with_fair_draws(request, horizon)):
             horizon = fair
             plan, harm = planned(horizon, situation)
         spent = [pump for pump, count in situation.starts_today.items() if starts and count >= starts]
@@ -122,13 +125,12 @@ class Searches:
         shift_s = int(clock_s(np.array([start_s], float), ZoneInfo(self.request.scheme.timezone))[0]) % DAY_S
         return [(a + by_s, b + by_s) for a, b in self._cuts(start_s, DAY_S) for by_s in (shift_s, shift_s - DAY_S)]
 
-    def _keeps_routine(self, last: PlanRecord, cautious: Scheme) -> bool:
-        """Where turns are rough, the repeating day is renewed weekly, or when it is short or no longer fits.
+    def _still_fits(self, last: PlanRecord, cautious: Scheme) -> bool:
+        """Where turns are rough, a repeating day that fits is kept, unless a weekly search finds one as good.
 
         Each day's own plan still follows the latest forecast.
         """
-        is_weekly = self.request.start_s // DAY_S % 7 == 0
-        if not self._rough_m3 or is_weekly or sum(last.repeating.shortfall_m3.values()) > self._rough_m3:
+        if not self._rough_m3 or _lack_m3(last.repeating) > self._rough_m3:
             return False
         pairs = zip(last.tanks, cautious.tanks, strict=True)
         return all(abs(new.daily_demand_m3 - old.daily_demand_m3) <= _UNFIT * old.daily_demand_m3 for old, new in pairs)
@@ -147,6 +149,10 @@ class Searches:
         return Settings(
             planning.time_limit_s, effort=effort, min_open_valves=planning.min_open_valves, wants_bound=False
         )
+
+
+def _lack_m3(plan: Plan) -> float:
+    return sum(plan.shortfall_m3.values())
 
 
 def _holds(forced: Mapping[str, ForcedState], start_s: int, end_s: int) -> tuple[Hold, ...]:
