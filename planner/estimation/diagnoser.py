@@ -160,7 +160,8 @@ class Diagnoser:
             shortfall = belief.symptoms.of_change(tank, creep.steps, belief.mean[GAIN], *flows)._replace(size=size)
             self._set_level(tank, belief.mean[LEVEL, tank], 1 - size, GAIN_JUMP / 2)
             self._note(shortfall, step)
-        elif creep.rate:
+        # Where no node works the valve, a slow rise is likelier an inflow that is not known than a drift.
+        elif creep.rate > 0 or (creep.rate and self._scheme.tanks[tank].control == Control.NODE):
             ailment = Ailment.TANK_LEAK if creep.rate > 0 else Ailment.PROBE_DRIFT
             size_lps = round(float(abs(creep.rate) / self._explanations.per_lps[tank]), 3)
             self._diagnoses.add(Diagnosis(ailment, device, since_s, size_lps))
