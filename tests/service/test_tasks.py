@@ -104,6 +104,8 @@ def test_a_turn_that_could_not_be_made_holds_its_valve_for_a_while():
     assert bench.reasons() == [["Could not be done: Open the valve of B"]]
     assert bench.requests[-1].forced["B"].off.within(NOON, NOON + DAY)[0][1] == NOON + 2 * HOUR
     assert bench.task("B").due_s >= NOON + 2 * HOUR
+    bench.act().fail_task(bench.task("A").id)
+    assert bench.run(120).requests[-1].forced["A"].on and not bench.requests[-1].jammed
 
 
 def test_a_wrong_tap_that_the_water_shows_is_asked_for_again_and_not_taken_for_a_jam():

@@ -96,7 +96,8 @@ def _unconfirmed(context: SchemeContext, telemetry: Telemetry) -> Iterator[tuple
 
 def _jammed(context: SchemeContext, seen_on: Mapping[str, bool | None]) -> dict[str, bool]:
     """The valves that the estimator finds stuck, and those that their nodes find stuck open."""
-    failed = (valve for valve, fault in context.state.faults.items() if not context.is_due(fault.until_s))
+    failed = [valve for valve, fault in context.state.faults.items() if not context.is_due(fault.until_s)]
+    failed = [valve for valve in failed if valve not in context.site.tasked]  # a turn that failed is only put off
     return jammed_valves(context) | {
         valve: True for valve in failed if valve in context.site.scheme.tank_ids and seen_on.get(valve)
     }
