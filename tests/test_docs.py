@@ -47,7 +47,7 @@ TUTORIAL_PORT = "18883"
 # Added to a command, where they outrank the page's own.
 QUICKLY = {
     "plan": "--effort 0.02",
-    "advise": "--time-limit 0",
+    "advise": "--effort 0.001",
     "simulate": "--days 1 --effort 0.002",
     "serve": "--port 0",
 }

@@ -74,7 +74,8 @@ def forecast_demand(
     """A tank with no draws keeps the scheme's pattern. Draws from `start` on are ignored.
 
     A balancing reservoir gets no demand and no reserve: what leaves it is the inflow of other tanks. Each village's
-    `min_level` is also to hold its draw through a power cut of `cut_s`, and all that above `low_level`.
+    `min_level` is also to hold its draw through a power cut of `cut_s`, and all that above `low_level`, up to
+    three times that.
     """
     settings, zone = settings or DemandSettings(), ZoneInfo(scheme.timezone)
     start_hour, end_hour = clock_hour(np.array([start.timestamp(), end.timestamp()]), zone).tolist()
@@ -100,8 +101,10 @@ def forecast_demand(
     is_tracked = np.array([tank.pattern is not None and not tank.is_balancing for tank in tanks])
     reserves = is_tracked * reserves_m3(made.errors, first_day, settings.service_level, settings.cover_hours)
     expected = replace(scheme, tanks=tuple(tanks))
-    below_m3 = cut_draw_m3(nominal_day(expected), cut_s) + low_level * np.array([tank.capacity_m3 for tank in tanks])
-    expected = _with_reserves(expected, reserves + is_tracked * below_m3)
+    floors_m3 = reserves + is_tracked * cut_draw_m3(nominal_day(expected), cut_s)
+    # A tank that is small for its demand needs its working range more than that.
+    low_m3 = is_tracked * low_level * np.array([tank.capacity_m3 for tank in tanks])
+    expected = _with_reserves(expected, np.maximum(floors_m3, np.minimum(floors_m3 + low_m3, 3 * low_m3)))
 
     horizon = horizon_between(scheme, start, end)
     if is_known.any():

@@ -16,7 +16,7 @@ from tests.service.support import DAY, HOUR, NOON
 from tests.web.support import Served
 
 YESTERDAY, TODAY = NOON - DAY - 12 * HOUR, date(2027, 1, 15)
-FIGURES = "metered_m3", "village_supply_hours", "least_chlorine_mg_per_l", "least_pressure_m"
+FIGURES = "metered_m3", "outlet_supply_hours", "least_chlorine_mg_per_l", "least_pressure_m"
 
 
 def is_due(hour):
@@ -109,7 +109,7 @@ def test_a_meter_that_the_levels_deny_is_not_believed(tmp_path):
         (time_s + 1, one, {"is_on": False}) for time_s in range(YESTERDAY - HOUR, NOON - HOUR, 600) for one in "PABC"
     )
     village = report(served)["villages"][0]
-    assert (village["metered_m3"], village["basis"], village["village_supply_hours"]) == (36, "unknown", 3)
+    assert (village["metered_m3"], village["basis"], village["outlet_supply_hours"]) == (36, "unknown", 3)
     assert served.watch(2).titles == []
 
 

@@ -100,7 +100,5 @@ def test_usual_cuts_give_way_to_water_and_the_cost_is_at_the_tariff():
 
 def test_a_cut_at_no_fixed_hour_earns_a_reserve():
     record, line = planned([(2, 10)])
-    assert [tank.min_level for tank in record.tanks] == pytest.approx(
-        [(10 + 8.25 * 3 + record.reserve_m3["A"]) / 100] * 3
-    )
+    assert [tank.min_level for tank in record.tanks] == pytest.approx([(8.25 * 3 + record.reserve_m3["A"]) / 100] * 3)
     assert "a reserve for a power cut of 8 h 15 min" in line

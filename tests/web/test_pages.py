@@ -143,4 +143,4 @@ def test_a_tanks_page_gives_its_reserve(served):
     reserve_m3 = served.plans[-1].reserve_m3["A"]
     page = served.browser("asha", "viewer").read("/schemes/three/devices/A")
     assert reserve_m3 > 0
-    assert f"a reserve of {amount_text(reserve_m3)} m³, and plans keep {amount_text(10)} m³" in page
+    assert f"a reserve of {amount_text(reserve_m3)} m³, and plans keep {amount_text(10 + reserve_m3)} m³" in page

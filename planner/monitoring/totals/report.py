@@ -64,7 +64,7 @@ class Village:
     metered_m3: float | None
     metered_days: int
     """On how many days its outlet's meter told."""
-    village_supply_hours: float | None
+    outlet_supply_hours: float | None
     """In a day: the mean of those on which it is known."""
     least_chlorine_mg_per_l: float | None
     least_pressure_m: float | None
@@ -90,7 +90,7 @@ class Total:
     """Each village's count, as `metered_days` is."""
     metered_m3: float | None
     metered_days: int
-    village_supply_hours: float | None
+    outlet_supply_hours: float | None
     least_chlorine_mg_per_l: float | None
     least_pressure_m: float | None
 
@@ -214,7 +214,7 @@ def _measured(rows: Sequence[Measures], days: Sequence[Row[Any]]) -> dict[str, A
     return {
         "metered_m3": round(sum(metered_m3), 3) if metered_m3 else None,
         "metered_days": len(metered_m3),
-        "village_supply_hours": round(sum(supply_s) / len(supply_s) / 3600, 2) if supply_s else None,
+        "outlet_supply_hours": round(sum(supply_s) / len(supply_s) / 3600, 2) if supply_s else None,
         **{column: min(known(column), default=None) for column in ("least_chlorine_mg_per_l", "least_pressure_m")},
     }
 
