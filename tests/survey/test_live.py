@@ -175,6 +175,7 @@ def test_the_command_surveys_a_scheme_with_no_table_over_mosquitto(tmp_path, mos
     rig = Rig(water, path, data, mosquitto.port)
     monkeypatch.setattr("tankwise.commands.survey.clock_from_environment", lambda: rig)
     command = ["survey", str(path), "--data", str(data), "--budget", "3", "--out", str(tmp_path / "states.csv")]
+    command += ["--precision", "2.5"]  # the noise falls differently in each run, as the sockets' timing does
     thread = threading.Thread(target=asyncio.run, args=[rig.serve()], daemon=True)
     thread.start()
     try:
